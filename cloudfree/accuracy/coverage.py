@@ -1,0 +1,89 @@
+"""How well the clear observations cover the region, and what became of each scene."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cloudfree.plan import Plan
+
+#: With fewer clear views than this, one missed cloud decides the median.
+ENOUGH_VIEWS = 3
+
+
+@dataclass
+class Tally:
+    """The chunks' tallies, added up."""
+
+    #: Pixels of the region with 0, 1, 2... clear observations.
+    histogram: list[int] = field(default_factory=list)
+    #: By scene id: the pixels it gave, and those that its pass saw and had clear.
+    usage: dict[str, list[int]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, tallies: Iterable[Mapping[str, Any]]) -> "Tally":
+        total = cls()
+        for tally in tallies:
+            total.histogram = _added(total.histogram, tally["histogram"])
+            for scene, pixels in tally["usage"].items():
+                total.usage[scene] = _added(total.usage.get(scene, []), pixels)
+        return total
+
+    @property
+    def used(self) -> list[str]:
+        return sorted(scene for scene, pixels in self.usage.items() if pixels[0])
+
+
+def _added(one: list[int], other: list[int]) -> list[int]:
+    longer, shorter = sorted((one, other), key=len, reverse=True)
+    return [count + (shorter[at] if at < len(shorter) else 0) for at, count in enumerate(longer)]
+
+
+def coverage(histogram: list[int]) -> dict[str, Any]:
+    """Shares of the region from 0 to 1, and the spread of clear counts."""
+    pixels = np.array(histogram if sum(histogram) else [1])
+    counts, share = np.flatnonzero(pixels), pixels / pixels.sum()
+    return {
+        "pixels": sum(histogram),
+        "coverage": float(1 - share[0]),
+        "gaps": float(share[0]),
+        "under_three_views": float(share[:ENOUGH_VIEWS].sum()),
+        "clear_count": {
+            "min": int(counts[0]),
+            "median": int(np.searchsorted(np.cumsum(pixels), pixels.sum() / 2)),
+            "mean": float(share @ np.arange(len(share))),
+            "max": int(counts[-1]),
+            "histogram": histogram,
+        },
+    }
+
+
+def scene_outcomes(plan: Plan, tally: Tally, failed: Mapping[str, str]) -> list[dict[str, Any]]:
+    """A row for each scene found. ``reason`` is None for one that was used."""
+    rows = []
+    for each in plan.passes:
+        for scene in each.scenes:
+            given, seen, clear = tally.usage.get(scene.id, (0, 0, 0))
+            if scene.id in failed:
+                reason = failed[scene.id]
+            elif given:
+                reason = None
+            elif clear and any(tally.usage.get(other.id, [0])[0] for other in each.scenes):
+                reason = "another scene of the same pass gave its clear pixels"
+            elif seen and not clear:
+                reason = "the mask left no clear pixel"
+            else:
+                reason = "it has no data in the region"
+            rows.append(
+                {
+                    "id": scene.id,
+                    "date": each.time.date().isoformat(),
+                    "cloud_cover": scene.cloud_cover,
+                    "clear": clear / seen if seen else None,
+                    "pixels": given,
+                    "reason": reason,
+                }
+            )
+    blank = {"date": None, "clear": None, "pixels": 0}
+    return rows + [blank | each.model_dump(exclude={"faulty"}) for each in plan.skipped]

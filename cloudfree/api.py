@@ -1,0 +1,39 @@
+"""The Python API. It takes the same job as the command line, and returns the same summary."""
+
+from typing import Any
+
+from cloudfree.flows import embedded
+from cloudfree.job import Job
+from cloudfree.jobfile import JobLike, build_job
+
+
+def composite(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
+    """Make a composite, and return the summary that is also saved as ``summary.json``.
+
+    ``job`` is a ``Job``, a mapping or the path of a job file, and ``options`` override it:
+    ``composite(source="scenes/", bands=["red", "nir"], rule="p40")``. Raises ``InputError`` for a
+    wrong job, and ``CloudfreeError`` for a run that failed.
+    """
+    return run_composite(build_job(Job, job, options))
+
+
+def search(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
+    """List a job's passes, their cloud cover and the download they would need. Reads no pixel."""
+    return composite(job, **options | {"dry_run": True})
+
+
+def run_composite(job: Job, verbose: bool = False) -> dict[str, Any]:
+    """Run a finished job. A dry run needs no Prefect server, and leaves no record on one."""
+    if job.dry_run:
+        from cloudfree.models.masks import build_masks
+        from cloudfree.plan import make_plan
+        from cloudfree.plan.estimate import describe
+        from cloudfree.store import open_store
+
+        return describe(make_plan(job, open_store(job.store_url), build_masks))
+    if embedded.surely_needed():
+        embedded.embedded_server()  # it starts while the flow is imported
+    from cloudfree.flows.composite import composite as flow
+    from cloudfree.flows.launch import launch
+
+    return launch(flow, job, verbose)

@@ -1,0 +1,85 @@
+"""The command line. Anything slow to import is imported inside the command that needs it."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cloudfree.cli.options import JobFile, Json, Verbose, job_options
+from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.job import Job
+from cloudfree.jobfile import build_job
+from cloudfree.locations import redact
+from cloudfree.version import __version__
+
+app = typer.Typer(
+    help="Cloud-free composites from Sentinel-2, MODIS and Landsat.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"cloudfree {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None: ...
+
+
+def _run(job: Job, as_json: bool, verbose: bool) -> None:
+    from cloudfree.api import run_composite
+    from cloudfree.cli import display
+
+    with display.progress(verbose):
+        summary = run_composite(job, verbose)
+    display.show(summary, as_json)
+
+
+@app.command()
+@job_options(Job)
+def composite(
+    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+) -> None:
+    """Make a cloud-free image of a region, with a count of clear views and a report."""
+    _run(build_job(Job, job_file, options), json, verbose)
+
+
+@app.command()
+@job_options(Job, leave_out=("dry_run",))
+def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None:
+    """List a job's passes, their cloud cover and the download, without reading a pixel."""
+    _run(build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder for the scenes and the result.")] = Path(
+        "cloudfree-demo"
+    ),
+    json: Json = False,
+    verbose: Verbose = False,
+) -> None:
+    """Make a composite of real Sentinel-2 pixels, with no network and no account."""
+    from cloudfree import demo as sample
+
+    print(sample.CREDIT, file=sys.stderr)
+    _run(build_job(Job, sample.prepare(out), {}), json, verbose)
+
+
+def main() -> None:
+    """Exit with 0 when done, 1 when the run failed, and 2 for bad input."""
+    try:
+        app(prog_name="cloudfree")
+    except CloudfreeError as error:
+        print(f"Error: {redact(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

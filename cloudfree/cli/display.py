@@ -1,0 +1,93 @@
+"""What the terminal shows: progress on stderr, and the result on stdout."""
+
+import json
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.filesize import decimal
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from cloudfree.flows.progress import Listener, listening
+
+_MOST_LINES = 10
+
+
+class _Bar(Listener):
+    def __init__(self, bar: Progress) -> None:
+        self._bar, self._task = bar, bar.add_task("Starting", total=None)
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        self._bar.remove_task(self._task)
+        self._task = self._bar.add_task(name, total=total)
+
+    def advance(self) -> None:
+        self._bar.advance(self._task)
+
+
+@contextmanager
+def progress(verbose: bool) -> Iterator[None]:
+    """Show a bar while the block runs, if stderr is a terminal with no log on it."""
+    if verbose or not sys.stderr.isatty():
+        yield
+        return
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    with (
+        Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as bar,
+        listening(_Bar(bar)),
+    ):
+        yield
+
+
+def show(summary: Mapping[str, Any], as_json: bool) -> None:
+    """Print a summary, as JSON or for a person. Warnings go to stderr either way."""
+    for warning in summary["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(summary, indent=1))
+        return
+    skipped = summary["scenes"]["skipped"]
+    for each in skipped[:_MOST_LINES]:
+        print(f"Skipped {each['id']}: {each['reason']}")
+    if len(skipped) > _MOST_LINES:
+        print(f"Skipped {len(skipped) - _MOST_LINES} more.")
+    print("\n".join(_dry_run(summary) if summary.get("dry_run") else _result(summary)))
+
+
+def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
+    yield f"{'date':<12}{'platform':<14}{'cloud':>6}{'download':>11}  scenes"
+    for each in summary["passes"]:
+        cloud = "?" if each["cloud_cover"] is None else f"{each['cloud_cover']:.0f}%"
+        scenes = each["scenes"][0] + (
+            f" and {len(each['scenes']) - 1} more" if each["scenes"][1:] else ""
+        )
+        size = decimal(each["download_bytes"]) if each["download_bytes"] else "-"
+        yield f"{each['date']:<12}{each['platform']:<14}{cloud:>6}{size:>11}  {scenes}"
+    grid, size = summary["grid"], summary["download_bytes"]
+    yield f"{summary['scenes']['used']} {summary['sensor']} scenes in {len(summary['passes'])} passes."
+    crs = grid["crs"] if grid["crs"].startswith("EPSG") else "a CRS with no EPSG code"
+    yield f"Output: {grid['width']} x {grid['height']} pixels in {crs}; {', '.join(summary['bands'])}."
+    yield f"Download: about {decimal(size)}, less what is overcast." if size else "Download: none."
+
+
+def _result(summary: Mapping[str, Any]) -> Iterator[str]:
+    from cloudfree.report.html import percent
+
+    scenes, chunks, figures = summary["scenes"], summary["chunks"], summary["assessment"]
+    yield (
+        f"Used {scenes['used']} of {scenes['found']} scenes. Coverage {percent(figures['coverage'])}, "
+        f"median clear views {figures['clear_count']['median']}. "
+        f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
+    )
+    for product in summary["products"]:
+        yield f"Image:  {product['image']}"
+    yield f"Report: {summary['report']}"

@@ -1,0 +1,86 @@
+"""Command-line options, made from a job model's fields so that the two cannot drift apart."""
+
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_origin
+
+import typer
+from pydantic.fields import FieldInfo
+
+from cloudfree.job import Selection
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+JobFile = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[JOB.yaml]", help="A job file. Options override it.", show_default=False
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON, on stdout.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log on stderr.")]
+
+_PANELS = {
+    "Scenes": "source sensor collection bbox region start end max_cloud requester_pays",
+    "Plain GeoTIFFs": "band_order scale offset date_order",
+    "Running": "out store strict chunk memory max_size dry_run",
+}
+_METAVARS = {
+    "bbox": "W S E N",
+    "start": "DATE",
+    "end": "DATE",
+    "buffer": "METRES",
+    "chunk": "PIXELS",
+}
+
+
+def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Values stay text, for the job model to read and to explain when they are wrong."""
+    flag = "--" + name.replace("_", "-")
+    kind: Any = str
+    if field.annotation is bool:
+        kind, flag = bool, f"{flag}/--no-{flag[2:]}" if field.default else flag
+    elif name == "bbox":
+        kind = tuple[str, str, str, str]
+    elif get_origin(field.annotation) is tuple:
+        kind = list[str]
+    default = (
+        ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
+    )
+    option = typer.Option(
+        flag,
+        help=f"{field.description}{f' Default: {default}.' if default else ''}",
+        metavar=None if kind is bool else _METAVARS.get(name, name.split("_")[-1].upper()),
+        show_default=False,
+        rich_help_panel=next(
+            (title for title, names in _PANELS.items() if name in names.split()), "Method"
+        ),
+    )
+    annotation = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def job_options(
+    kind: type[Selection], leave_out: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """Give a command's ``**options`` one flag for each field. A flag not given is None."""
+
+    def decorate(command: Command) -> Command:
+        own = [
+            each
+            for each in inspect.signature(command).parameters.values()
+            if each.kind is not each.VAR_KEYWORD
+        ]
+        added = [
+            _parameter(name, field)
+            for name, field in kind.model_fields.items()
+            if name not in leave_out
+        ]
+        command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
+        return command
+
+    return decorate

@@ -1,0 +1,90 @@
+"""Dates as people type them and as they stand in file names."""
+
+import calendar
+import re
+from datetime import UTC, date, datetime, timedelta
+
+_MONTHS = "january february march april may june july august september october november december"
+_YEAR = r"(?P<year>19[7-9]\d|20\d\d)"
+_CLOCK = r"(?:[T_ ](?P<hour>[01]\d|2[0-3])[:-]?(?P<minute>[0-5]\d)[:-]?(?P<second>[0-5]\d))?"
+_NAMED = r"(?P<name>jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_GAP = r"[-_./, ]*"
+_SPELLINGS = tuple(
+    re.compile(rf"(?<!\d){pattern}(?!\d)", re.IGNORECASE)
+    for pattern in (
+        rf"{_YEAR}(?P<sep>[-_./ ])(?P<month>\d\d?)(?P=sep)(?P<day>\d\d?){_CLOCK}",
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d){_CLOCK}",
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)",
+        rf"{_YEAR}{_GAP}{_NAMED}{_GAP}(?P<day>\d\d?)",
+        rf"(?P<day>\d\d?)(?:st|nd|rd|th)?{_GAP}{_NAMED}{_GAP}{_YEAR}",
+        rf"{_NAMED}{_GAP}(?P<day>\d\d?)(?:st|nd|rd|th)?[-_./, ]+{_YEAR}",
+        rf"(?P<first>\d\d?)(?P<sep>[-_./])(?P<other>\d\d?)(?P=sep){_YEAR}",
+        rf"{_YEAR}(?P<yday>\d\d\d){_CLOCK}(?:000000)?",
+        rf"(?P<first>\d\d)(?P<other>\d\d){_YEAR}",
+    )
+)
+
+
+class AmbiguousDateError(ValueError):
+    """A date such as 01/02/2024, which reads as two different days."""
+
+
+def _day_and_month(first: int, other: int, order: str | None, text: str) -> tuple[int, int]:
+    if order is None and first != other and 0 < first <= 12 and 0 < other <= 12:
+        raise AmbiguousDateError(f"{text!r} could be day-month or month-day")
+    return (other, first) if order == "mdy" or (order is None and other > 12) else (first, other)
+
+
+def _moment(match: re.Match[str], order: str | None) -> datetime:
+    found = {key: value for key, value in match.groupdict().items() if value}
+    year = int(found["year"])
+    hour, minute, second = (int(found.get(key, 0)) for key in ("hour", "minute", "second"))
+    if "yday" in found:
+        day_of_year = date(year, 1, 1) + timedelta(int(found["yday"]) - 1)
+        if day_of_year.year != year:
+            raise ValueError(f"{year} has no day {found['yday']}")
+        day, month = day_of_year.day, day_of_year.month
+    elif "first" in found:
+        day, month = _day_and_month(int(found["first"]), int(found["other"]), order, match[0])
+    elif "name" in found:
+        day = int(found["day"])
+        month = [name[:3] for name in _MONTHS.split()].index(found["name"].lower()) + 1
+    else:
+        day, month = int(found["day"]), int(found["month"])
+    return datetime(year, month, day, hour, minute, second, tzinfo=UTC)
+
+
+def find_time(name: str, order: str | None = None) -> datetime | None:
+    """Find the date, and the time if there is one, in a file or folder name.
+
+    The first is taken, because product names put sensing before processing. ``order`` is
+    ``dmy`` or ``mdy`` and settles dates that end in the year; without it, one that reads both
+    ways raises ``AmbiguousDateError``.
+    """
+    for spelling in _SPELLINGS:
+        for match in spelling.finditer(name):
+            try:
+                return _moment(match, order)
+            except AmbiguousDateError:
+                raise
+            except ValueError:
+                continue
+    return None
+
+
+def parse_day(text: str, *, last: bool = False) -> date:
+    """Read one typed date. A bare year or month gives its first day, or with ``last`` its last."""
+    text = text.strip()
+    if match := re.fullmatch(rf"{_YEAR}(?:[-/.](?P<month>0?[1-9]|1[0-2]))?", text):
+        year, month = int(match["year"]), int(match["month"] or (12 if last else 1))
+        return date(year, month, calendar.monthrange(year, month)[1] if last else 1)
+    bare = re.sub(r"[T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d:?\d\d|[AP]M)?$", "", text)
+    for spelling in _SPELLINGS:
+        if match := spelling.fullmatch(bare):
+            try:
+                return _moment(match, None).date()
+            except AmbiguousDateError as error:
+                raise ValueError(f"{error}. Write it as YYYY-MM-DD") from None
+            except ValueError:
+                continue
+    raise ValueError(f"{text!r} is not a date. Write it as YYYY-MM-DD")

@@ -1,0 +1,53 @@
+"""The cloud score: clouds are bright in every band, and are not snow."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cloudfree.classes import CLEAR, CLOUD, NODATA, SCALE, UNSEEN
+from cloudfree.masks.base import Mask, Tile
+from cloudfree.rasters.kernels import look_up
+
+BANDS = ("blue", "green", "red", "nir", "swir16", "swir22")
+THRESHOLD = 30
+
+
+def cloud_score(bands: np.ndarray) -> np.ndarray:
+    """uint8 (rows, columns) from 0 to 100, or UNSEEN. ``bands`` is int16 DN, in BANDS' order."""
+    blue, green, red, nir, swir16, swir22 = bands / SCALE
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ndsi = (green - swir16) / (green + swir16)
+    score = np.ones(blue.shape)
+    for value, low, high in (
+        (blue, 0.1, 0.3),
+        (red + green + blue, 0.2, 0.8),
+        (nir + swir16 + swir22, 0.3, 0.8),
+        (ndsi, 0.8, 0.6),
+    ):
+        np.fmin(score, (value - low) / (high - low), out=score)
+    return np.where(bands[0] == NODATA, UNSEEN, np.maximum(score, 0) * 100).astype(np.uint8)
+
+
+class PercentMask(Mask):
+    """Evidence from 0 to 100, which is cloud where it is over a threshold."""
+
+    def __init__(self, threshold: float) -> None:
+        self._classes = np.where(np.arange(256) > threshold, CLOUD, CLEAR).astype(np.uint8)
+        self._classes[UNSEEN] = UNSEEN
+
+    @property
+    def settings(self) -> Any:
+        return self._classes.tolist()
+
+    def label(self, evidence: np.ndarray) -> np.ndarray:
+        return look_up(self._classes, evidence)
+
+
+class CloudScoreMask(PercentMask):
+    """Earth Engine's simple cloud score, without its thermal term."""
+
+    name, layers = "cloud-score", BANDS
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        return (cloud_score(tile.bands(number, BANDS)) for number in numbers)

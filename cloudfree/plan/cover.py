@@ -1,0 +1,47 @@
+"""Measuring the cloud cover of a scene that does not state it, for ``--max-cloud``."""
+
+import numpy as np
+
+from cloudfree.classes import CLOUD, THIN_CLOUD, UNSEEN
+from cloudfree.errors import InputError, SceneError
+from cloudfree.grid import Lattice, Window
+from cloudfree.masks import score
+from cloudfree.rasters import Reader
+from cloudfree.scene import Extent, Scene, Skipped
+from cloudfree.sensors import SENSORS
+from cloudfree.store import Store, make_key
+
+_SIDE = 1024
+
+
+def with_cloud_cover(scene: Scene, extent: Extent, store: Store) -> Scene | Skipped:
+    """Give the scene the share that its quality layer, or else the cloud score, calls cloud."""
+    sensor = SENSORS[scene.sensor]
+    quality = next((each for each in sensor.quality if each.name in scene.assets), None)
+    layers = [quality.name] if quality else score.BANDS
+    if not all(layer in scene.assets for layer in layers):
+        raise InputError(
+            f"--max-cloud needs a cloud cover. {scene.id} states none, and has neither a quality "
+            f"layer nor {', '.join(score.BANDS)} to measure it from. Leave --max-cloud out."
+        )
+    key = make_key("checks", "cover", [scene.assets[layer].content_id for layer in layers])
+    if not (stored := store.get(key)):
+        reader = Reader(sensor, Lattice.of(extent), store)
+        cloudy = seen = 0
+        for window in Window(0, 0, *extent.shape).tiles(_SIDE):
+            try:
+                if quality:
+                    classes = quality.classes[reader.quality([scene], quality.name, window)]
+                else:
+                    evidence = score.cloud_score(reader.bands([scene], layers, window)[0])
+                    classes = score.CloudScoreMask(score.THRESHOLD).label(evidence)
+            except SceneError as error:
+                return Skipped(id=scene.id, reason=error.reasons[scene.id])
+            cloudy += int(np.isin(classes, (CLOUD, THIN_CLOUD)).sum())
+            seen += int((classes != UNSEEN).sum())
+        stored = store.put(key, {"percent": 100 * cloudy / seen if seen else 100})
+    measure = quality.name if quality else "the cloud score"
+    note = f"It states no cloud cover, so --max-cloud went by {measure}."
+    return scene.model_copy(
+        update={"cloud_cover": stored.record["percent"], "notes": (*scene.notes, note)}
+    )

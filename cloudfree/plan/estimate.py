@@ -1,0 +1,105 @@
+"""What a plan would read, worked out from metadata alone."""
+
+from typing import Any
+
+import shapely
+
+from cloudfree.grid import LONLAT, nominal_metres, outline, same_crs, transformer
+from cloudfree.locations import is_url
+from cloudfree.plan.record import Plan
+from cloudfree.scene import Scene
+from cloudfree.sensors import SENSORS
+
+# Typical of DEFLATE and JPEG 2000 files, for catalogues that state no sizes.
+_BYTES_A_PIXEL = {"band": 1.5, "quality": 0.1}
+_HDF4_BYTES = 80e6
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """The answer to a dry run. The download is an upper bound: overcast blocks are not fetched."""
+    area = _area_in_degrees(plan)
+    passes = []
+    for each in plan.passes:
+        covers = [scene.cloud_cover for scene in each.scenes if scene.cloud_cover is not None]
+        passes.append(
+            {
+                "date": each.time.date().isoformat(),
+                "platform": each.scenes[0].platform,
+                "scenes": [scene.id for scene in each.scenes],
+                "cloud_cover": round(sum(covers) / len(covers), 1) if covers else None,
+                "download_bytes": round(sum(_download(plan, scene, area) for scene in each.scenes)),
+            }
+        )
+    used = sum(len(each.scenes) for each in plan.passes)
+    return {
+        "dry_run": True,
+        "sensor": plan.sensor,
+        "bands": list(plan.bands),
+        "grid": grid_summary(plan),
+        "periods": [period.label for period in plan.periods],
+        "passes": passes,
+        "scenes": {
+            "found": used + len(plan.skipped),
+            "used": used,
+            "skipped": [{"id": each.id, "reason": each.reason} for each in plan.skipped],
+        },
+        "download_bytes": sum(each["download_bytes"] for each in passes),
+        "warnings": list(plan.warnings),
+    }
+
+
+def grid_summary(plan: Plan) -> dict[str, Any]:
+    """The output grid, as summaries give it."""
+    return {
+        "crs": plan.lattice.crs,
+        "width": plan.window.shape[1],
+        "height": plan.window.shape[0],
+        "transform": list(plan.lattice.transform(plan.window)[:6]),
+        "chunk": plan.chunk,
+    }
+
+
+def _area_in_degrees(plan: Plan) -> Any:
+    if plan.clip is None:
+        return None
+    lattice = plan.lattice
+    area = shapely.transform(
+        shapely.from_wkb(plan.clip).simplify(1),
+        lambda col, row: lattice.to_map(row, col),
+        interleaved=False,
+    )
+    if same_crs(lattice.crs, LONLAT):
+        return area
+    area = shapely.transform(area, transformer(lattice.crs, LONLAT).transform, interleaved=False)
+    if area.bounds[2] - area.bounds[0] > 180:
+        area = shapely.transform(area, lambda x, y: (x % 360, y), interleaved=False)
+    return shapely.make_valid(area)
+
+
+def _download(plan: Plan, scene: Scene, area: Any) -> float:
+    extent = plan.extents[scene.id]
+    whole = outline(extent)
+    seen = shapely.from_wkt(scene.footprint) if scene.footprint else whole
+    if area is not None:
+        moved = (shapely.affinity.translate(seen, by) for by in (0, 360, -360))
+        covered = sum(each.intersection(area).area for each in moved)
+    else:
+        covered = seen.area
+    share = min(covered / whole.area, 1) if whole.area else 1
+    output = nominal_metres(plan.lattice.crs, plan.lattice.pixel)
+    total, files = 0.0, {}
+    for layer, asset in scene.assets.items():
+        if not is_url(asset.href):
+            continue
+        if asset.format == "hdf4":
+            files[asset.href] = asset.size or _HDF4_BYTES
+            continue
+        own = asset.extent or extent
+        kind = "quality" if SENSORS[plan.sensor].quality_layer(layer) else "band"
+        pixels = own.shape[0] * own.shape[1]
+        # Whole blocks are fetched, so the part that is read is about half a block wider all round.
+        read = min(pixels, ((share * pixels) ** 0.5 + 1024) ** 2) if share else 0
+        if kind == "band" and ".tif" in asset.href.lower():
+            read /= max(1, int(output / nominal_metres(own.crs, own.pixel))) ** 2
+        total += read * (asset.size / pixels if asset.size else _BYTES_A_PIXEL[kind])
+    return total + sum(files.values())

@@ -1,0 +1,215 @@
+"""Making the plan."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+import shapely
+from shapely.affinity import translate
+from shapely.geometry.base import BaseGeometry
+
+from cloudfree.errors import InputError
+from cloudfree.grid import (
+    Lattice,
+    Window,
+    bounds_in,
+    choose_lattice,
+    nominal_metres,
+    outline,
+    parse_crs,
+    project_region,
+)
+from cloudfree.job import Job
+from cloudfree.masks import Mask, Offer
+from cloudfree.plan import inputs
+from cloudfree.plan.cover import with_cloud_cover
+from cloudfree.plan.periods import make_periods
+from cloudfree.plan.record import Plan
+from cloudfree.plan.sizing import fit_chunk
+from cloudfree.region import gathered, job_region
+from cloudfree.rules import get_rule
+from cloudfree.scene import Extent, Pass, Scene, Skipped, group_passes
+from cloudfree.sensors import GENERIC, SENSORS, get_sensor
+from cloudfree.sources import Listing, Query, find_scenes
+from cloudfree.sources.calibration import settle_offset
+from cloudfree.store import Store
+
+MaskBuilder = Callable[[Offer], Sequence[Mask]]
+
+_MOST_UPSAMPLING = 200
+
+
+def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
+    """Search, check what was found, and lay the work out. No pixel is composited."""
+    for name in job.rule:
+        get_rule(name)
+    if job.crs:
+        parse_crs(job.crs)
+    region = job_region(job)
+    listing = find_scenes(Query(job, region, get_sensor(job.sensor) if job.sensor else None, store))
+    sensor = SENSORS[listing.scenes[0].sensor]
+    offered = sorted({layer for scene in listing.scenes for layer in scene.assets})
+    bands = inputs.choose_bands(job, sensor, listing.scenes, offered)
+    masks = build_masks(Offer(job, sensor, frozenset(offered)))
+    layers = list(dict.fromkeys([*bands, *(layer for mask in masks for layer in mask.layers)]))
+
+    warnings = []
+    if not job.bands and tuple(bands) != inputs.DEFAULT_BANDS:
+        warnings.append(
+            f"The scenes lack some of the usual bands, so the output has {', '.join(bands)}."
+        )
+    if sensor is GENERIC and not job.sensor:
+        warnings.append("The files do not name their sensor. If you know it, give --sensor.")
+    if (job.offset is not None or job.scale) and not any(
+        s.plain or s.offset_in_doubt for s in listing.scenes
+    ):
+        warnings.append(
+            "--offset and --scale were not used: the scenes' own metadata settles both."
+        )
+    extents = _check_scenes(job, listing, bands, layers, store, warnings)
+
+    passes = group_passes(listing.scenes)
+    lattice, window, covered, clip = _lay_out(job, region, passes, extents)
+    periods = make_periods(job, passes)
+    share = 1 if clip is None else clip.area / (window.shape[0] * window.shape[1])
+    observed = (_pixels_within(extent, lattice, window) for extent in extents.values())
+    job.check_size(max(share * sum(observed), window.shape[0] * window.shape[1] * share))
+    finest = min(nominal_metres(extent.crs, extent.pixel) for extent in extents.values())
+    coarsening = nominal_metres(lattice.crs, lattice.pixel) / finest
+    if coarsening < 1 / _MOST_UPSAMPLING:
+        raise InputError(
+            f"--resolution {job.resolution:g} is far finer than the scenes' {finest:.0f} m. "
+            "Give it in metres, or in degrees together with --crs EPSG:4326."
+        )
+    deepest = max(len(period.passes) for period in periods)
+    chunk, room = fit_chunk(job, deepest, len(bands), coarsening)
+    if job.chunk and chunk < job.chunk:
+        warnings.append(
+            f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
+        )
+    return Plan(
+        job=job,
+        sensor=sensor.name,
+        offered=tuple(offered),
+        bands=tuple(bands),
+        lattice=lattice,
+        window=window,
+        covered=covered,
+        clip=None if clip is None else clip.wkb_hex,
+        chunk=chunk,
+        room=room,
+        passes=tuple(passes),
+        periods=tuple(periods),
+        extents=extents,
+        skipped=tuple(listing.skipped),
+        warnings=(*warnings, *_scene_notes(listing.scenes)),
+    )
+
+
+def _check_scenes(
+    job: Job,
+    listing: Listing,
+    bands: list[str],
+    layers: list[str],
+    store: Store,
+    warnings: list[str],
+) -> dict[str, Extent]:
+    """Move every scene that cannot or should not be used to ``listing.skipped``."""
+
+    def keep(checked: Iterable[Scene | Skipped]) -> None:
+        checked, listing.scenes = list(checked), []
+        for each in checked:
+            listing.add(each)
+        inputs.check_faults(
+            job, len(listing.scenes) + sum(not s.faulty for s in listing.skipped), listing.skipped
+        )
+
+    whole = {scene.id: scene for scene in listing.scenes}
+    keep(inputs.with_layers(scene, layers) for scene in listing.scenes)
+    try:
+        inputs.check_access(job, listing.scenes)
+    except InputError as error:
+        if not job.dry_run:
+            raise
+        warnings.append(str(error))
+    keep(_under_max_cloud(job, scene) for scene in listing.scenes)
+    if not job.dry_run:
+        keep(inputs.for_each(listing.scenes, inputs.with_versions))
+    located = list(
+        zip(listing.scenes, inputs.locate(listing.scenes, bands, store, job.dry_run), strict=True)
+    )
+    extents = {scene.id: found for scene, found in located if isinstance(found, Extent)}
+    keep(found if isinstance(found, Skipped) else scene for scene, found in located)
+
+    def inspected(scene: Scene) -> Scene | Skipped:
+        # The checks may look at layers that the job itself does not read.
+        full = scene.model_copy(update={"assets": whole[scene.id].assets | scene.assets})
+        found = settle_offset(full, extents[scene.id], job, store)
+        if isinstance(found, Scene) and job.max_cloud is not None and found.cloud_cover is None:
+            found = with_cloud_cover(found, extents[scene.id], store)
+        found = found if isinstance(found, Skipped) else _under_max_cloud(job, found)
+        return found if isinstance(found, Skipped) else inputs.with_layers(found, layers)
+
+    if not job.dry_run:
+        keep(inputs.for_each(listing.scenes, inspected))
+    if not listing.scenes:
+        cloudy = [each for each in listing.skipped if each.cloud_cover is not None]
+        raise InputError(
+            f"No scene was found: --max-cloud {job.max_cloud:g} removed all {len(cloudy)}. "
+            f"The clearest has {min(each.cloud_cover or 0 for each in cloudy):.3g}% cloud."
+        )
+    return {scene.id: extents[scene.id] for scene in listing.scenes}
+
+
+def _under_max_cloud(job: Job, scene: Scene) -> Scene | Skipped:
+    if job.max_cloud is None or scene.cloud_cover is None or scene.cloud_cover <= job.max_cloud:
+        return scene
+    reason = f"its cloud cover of {scene.cloud_cover:.3g}% is over --max-cloud {job.max_cloud:g}"
+    return Skipped(id=scene.id, reason=reason, faulty=False, cloud_cover=scene.cloud_cover)
+
+
+def _lay_out(
+    job: Job, region: BaseGeometry | None, passes: Sequence[Pass], extents: dict[str, Extent]
+) -> tuple[Lattice, Window, Window, BaseGeometry | None]:
+    """The lattice, the output's window, the scenes' window, and the region in pixels."""
+    ordered = [
+        extent
+        for each in passes
+        for extent in sorted(
+            (extents[s.id] for s in each.scenes), key=lambda e: (-e.bounds[3], e.bounds[0])
+        )
+    ]
+    distinct = list(dict.fromkeys(ordered))
+    area = region or shapely.GeometryCollection(gathered([outline(each) for each in distinct]))
+    lattice = choose_lattice(ordered, area, job.crs, job.resolution)
+    boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in distinct]
+    if parse_crs(lattice.crs).is_geographic:
+        middle = area.envelope.centroid.x
+        boxes = [translate(box, 360 * round((middle - box.centroid.x) / 360)) for box in boxes]
+    bounds = shapely.total_bounds(boxes)
+    if not all(abs(edge) < 1e9 for edge in bounds):
+        raise InputError(f"The scenes lie outside --crs {job.crs}. Choose another.")
+    covered = lattice.cover(bounds)
+    if region is None:
+        return lattice, covered, covered, None
+    projected = project_region(region, lattice.crs)
+    window, clip = lattice.cover(projected.bounds), lattice.to_pixels(projected)
+    if window.shape == (1, 1) or clip.area < 0.5:
+        raise InputError("The region is no larger than one pixel. Give a larger one.")
+    return lattice, window, covered, clip
+
+
+def _pixels_within(extent: Extent, lattice: Lattice, window: Window) -> int:
+    shared = lattice.cover(bounds_in(extent, lattice.crs)).overlap(window)
+    return shared.shape[0] * shared.shape[1] if shared else 0
+
+
+def _scene_notes(scenes: Sequence[Scene]) -> list[str]:
+    """One warning for each kind of note, however many scenes have it."""
+    noted = defaultdict(list)
+    for scene in scenes:
+        for note in scene.notes:
+            noted[note].append(scene.id)
+    return [
+        f"{ids[0]}{f' and {len(ids) - 1} more' if len(ids) > 1 else ''}: {note}"
+        for note, ids in noted.items()
+    ]

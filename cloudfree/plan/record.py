@@ -1,0 +1,38 @@
+"""The plan: everything that a worker needs to know of a run, as one stored record."""
+
+from collections.abc import Iterator
+
+from cloudfree.grid import Lattice, Window
+from cloudfree.job import Job
+from cloudfree.plan.periods import Period
+from cloudfree.scene import Extent, Pass, Record, Scene, Skipped
+
+
+class Plan(Record):
+    """Windows are in the lattice's pixels."""
+
+    job: Job
+    sensor: str
+    #: The layers that the scenes have between them, from which the masks are built.
+    offered: tuple[str, ...]
+    #: The output's bands, by their common names.
+    bands: tuple[str, ...]
+    lattice: Lattice
+    #: The output image.
+    window: Window
+    #: The part of the lattice that any scene covers, where clouds beyond the image can be seen.
+    covered: Window
+    #: The region in (column, row), as hexadecimal WKB. None for the scenes' whole extent.
+    clip: str | None
+    chunk: int
+    #: How many chunks fit in the job's memory at once.
+    room: int
+    passes: tuple[Pass, ...]
+    periods: tuple[Period, ...]
+    #: By scene id, where its finest band lies.
+    extents: dict[str, Extent]
+    skipped: tuple[Skipped, ...]
+    warnings: tuple[str, ...]
+
+    def scenes(self) -> Iterator[Scene]:
+        return (scene for each in self.passes for scene in each.scenes)

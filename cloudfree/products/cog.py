@@ -1,0 +1,58 @@
+"""Writing Cloud-Optimized GeoTIFFs from chunks, without holding the image in memory."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio.windows import Window as RasterWindow
+
+from cloudfree.grid import Lattice, Window
+from cloudfree.version import __version__
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a raster holds, apart from its pixels."""
+
+    names: Sequence[str]
+    dtype: str
+    nodata: float | None
+    scale: float = 1.0
+    #: Codes and dates must not be averaged into overviews.
+    averaged: bool = True
+    tags: Mapping[str, str] = field(default_factory=dict)
+
+
+def write_cog(
+    path: Path,
+    lattice: Lattice,
+    window: Window,
+    layout: Layout,
+    chunks: Iterable[tuple[Window, np.ndarray]],
+) -> None:
+    """Write (window, (band, rows, columns)) chunks. What no chunk covers is nodata, or 0."""
+    draft = path.with_suffix(".draft")
+    box = lattice.geobox(window)
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED="NO"):
+            with rasterio.open(
+                draft, "w", driver="GTiff", width=box.width, height=box.height,
+                count=len(layout.names), dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,
+                transform=box.transform, tiled=True, blockxsize=512, blockysize=512,
+                interleave="band", sparse_ok=True, bigtiff="IF_SAFER",
+            ) as image:  # fmt: skip
+                image.descriptions = tuple(layout.names)
+                image.scales = (layout.scale,) * len(layout.names)
+                image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
+                for part, values in chunks:
+                    image.write(values, window=RasterWindow.from_slices(*part.within(window)))
+            rasterio.shutil.copy(
+                draft, path, driver="COG", compress="DEFLATE", level=1, predictor="YES",
+                overview_resampling="AVERAGE" if layout.averaged else "NEAREST",
+                num_threads="ALL_CPUS", bigtiff="IF_SAFER",
+            )  # fmt: skip
+    finally:
+        draft.unlink(missing_ok=True)

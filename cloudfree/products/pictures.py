@@ -1,0 +1,78 @@
+"""Pictures for people: quick-looks and maps of counts."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image
+
+from cloudfree.classes import NODATA
+from cloudfree.grid import Window
+
+LONGEST_SIDE = 1024
+_BRIGHTEST = 3200  # DN; one stretch for every picture, so that they can be compared
+_GAMMA = 1.6
+_COLOUR_BANDS = (
+    ("red", "green", "blue"),
+    ("swir22", "nir", "red"),
+    ("nir", "red", "green"),
+    ("red", "nir", "blue"),
+)
+
+#: (least count, colour, label). Warm colours are too few views to trust.
+COUNT_LEGEND = (
+    (0, "#b2182b", "0"),
+    (1, "#ef8a62", "1"),
+    (2, "#fddbc7", "2"),
+    (3, "#d1e5f0", "3-4"),
+    (5, "#92c5de", "5-7"),
+    (8, "#4393c3", "8-14"),
+    (15, "#2166ac", "15 or more"),
+)
+
+
+class Thumbnail:
+    """Every nth pixel of an image, gathered as its chunks go by."""
+
+    def __init__(self, window: Window, bands: int, fill: int, dtype: str) -> None:
+        self._window, self.step = window, -(-max(window.shape) // LONGEST_SIDE)
+        shape = [-(-side // self.step) for side in window.shape]
+        self.values = np.full((bands, *shape), fill, dtype)
+
+    def add(self, part: Window, values: np.ndarray) -> None:
+        top, left = part.top - self._window.top, part.left - self._window.left
+        taken = values[:, -top % self.step :: self.step, -left % self.step :: self.step]
+        row, col = -(-top // self.step), -(-left // self.step)
+        self.values[:, row : row + taken.shape[1], col : col + taken.shape[2]] = taken
+
+
+def colour_picture(values: np.ndarray, bands: Sequence[str]) -> Image.Image:
+    """RGBA from int16 (band, rows, columns): true colour if the bands allow, and gaps clear."""
+    names = next((each for each in _COLOUR_BANDS if set(each) <= set(bands)), None)
+    chosen = values[[bands.index(name) for name in names] if names else [0, 0, 0]]
+    if names or bands[0] not in ("ndvi", "evi", "ndwi", "ndsi", "nbr"):
+        level = np.clip(chosen / np.float32(_BRIGHTEST), 0, 1) ** (1 / _GAMMA) * 255
+    else:
+        ramp = ((140, 246, 1), (81, 232, 102), (10, 195, 60))  # brown, pale, green
+        level = np.stack([np.interp(chosen[0], (-2000, 2000, 9000), each) for each in ramp])
+    alpha = np.where(chosen[:1] == NODATA, 0, 255)
+    return Image.fromarray(
+        np.concatenate([np.rint(level), alpha]).astype(np.uint8).transpose(1, 2, 0)
+    )
+
+
+def legend_picture(values: np.ndarray, legend: Sequence[tuple[int, str, str]]) -> Image.Image:
+    """RGBA from whole numbers, each in the colour of the last entry it reaches. Below all is clear."""
+    colours = [(0, 0, 0, 0), *((*bytes.fromhex(colour[1:]), 255) for _, colour, _ in legend)]
+    entries = np.searchsorted([least for least, _, _ in legend], values, side="right")
+    return Image.fromarray(np.array(colours, np.uint8)[entries])
+
+
+def encode(picture: Image.Image, kind: str = "PNG", longest: int | None = None) -> bytes:
+    """PNG or WEBP bytes, shrunk to ``longest`` pixels if it is larger."""
+    if longest and max(picture.size) > longest:
+        picture = picture.copy()
+        picture.thumbnail((longest, longest))
+    buffer = io.BytesIO()
+    picture.save(buffer, kind, compress_level=1, quality=85, method=0)
+    return buffer.getvalue()

@@ -1,0 +1,105 @@
+"""MODIS's HDF4 files, which the GDAL in rasterio's wheels cannot open."""
+
+import re
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudfree.errors import ReadError, import_extra
+from cloudfree.grid import Window, crs_name
+from cloudfree.locations import file_name, is_url
+from cloudfree.rasters.base import Block, Header, Raster
+from cloudfree.remote.files import download
+from cloudfree.scene import Asset, Extent
+from cloudfree.sensors.base import plain_name
+from cloudfree.sensors.modis import SINUSOIDAL
+from cloudfree.store import Store
+
+_LIBRARY_LOCK = threading.RLock()  # the HDF4 library is not thread-safe
+_NUMBER = r"\s*(-?[\d.eE+]+)\s*"
+
+
+def require_pyhdf() -> Any:
+    """Import pyhdf's reader, or say how to install it."""
+    return import_extra("pyhdf.SD", "modis", "Reading HDF4 files")
+
+
+@contextmanager
+def open_hdf4(path: str | Path, name: str) -> Iterator[Any]:
+    """Open a file's scientific data sets. ``name`` stands for the file in errors."""
+    reader = require_pyhdf()
+    if not Path(path).is_file():
+        raise ReadError(f"{name} is missing")
+    with _LIBRARY_LOCK:
+        try:
+            file = reader.SD(str(path))
+            try:
+                yield file
+            finally:
+                file.end()
+        except (reader.HDF4Error, ValueError) as error:
+            raise ReadError(f"{name} is damaged or not HDF4 ({error})") from None
+
+
+def grid_extent(file: Any, shape: tuple[int, int]) -> Extent | None:
+    """Place a data set by the corners in the file, which a subset has changed from its tile's."""
+    structure = file.attributes().get("StructMetadata.0", "")
+    corners = re.search(
+        rf"UpperLeftPointMtrs=\({_NUMBER},{_NUMBER}\)\s*LowerRightMtrs=\({_NUMBER},{_NUMBER}\)",
+        structure,
+    )
+    if not corners or "GCTP_SNSOID" not in structure:
+        return None
+    left, top, right, bottom = map(float, corners.groups())
+    transform = ((right - left) / shape[1], 0, left, 0, (bottom - top) / shape[0], top)
+    return Extent(crs=crs_name(SINUSOIDAL), transform=transform, shape=shape)
+
+
+class Hdf4Raster(Raster):
+    """One gridded data set. A remote file is downloaded whole, since HDF4 has no other way."""
+
+    def __init__(self, asset: Asset, store: Store, header: Header | None) -> None:
+        super().__init__(asset, 0, store)
+        self.header = header or self._describe()
+
+    @contextmanager
+    def _data_set(self) -> Iterator[tuple[Any, Any]]:
+        asset, name = self.asset, file_name(self.asset.href)
+        path = download(asset) if is_url(asset.href) else Path(asset.href)
+        try:
+            with open_hdf4(path, name) as file:
+                # A catalogue does not say how the file spells a layer, so it offers each spelling.
+                spellings = {plain_name(each) for each in (asset.member or "").split("|")}
+                found = [each for each in file.datasets() if plain_name(each) in spellings]
+                if not found:
+                    raise ReadError(f"{name} has no layer {asset.member}")
+                data_set = file.select(found[0])
+                try:
+                    yield file, data_set
+                finally:
+                    data_set.endaccess()
+        except ReadError:
+            if is_url(asset.href):
+                path.unlink(missing_ok=True)
+            raise
+
+    def _describe(self) -> Header:
+        with self._data_set() as (file, data_set):
+            shape = tuple(data_set.info()[2])
+            return Header(
+                shape=shape,
+                dtype=data_set[0:1, 0:1].dtype.name,
+                block=shape,
+                extent=grid_extent(file, shape),
+                nodata=data_set.attributes().get("_FillValue"),
+            )
+
+    def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
+        with self._data_set() as (_, data_set):
+            # pyhdf takes plain integers alone, and gives wrong values for a scalar index.
+            top, left, bottom, right = map(int, window)
+            return data_set[top:bottom, left:right]

@@ -1,0 +1,65 @@
+"""The hot loops of reading."""
+
+import numpy as np
+
+from cloudfree.classes import NODATA
+from cloudfree.compiled import kernel
+
+
+@kernel
+def undo_differences(values: np.ndarray) -> None:
+    """Undo TIFF's horizontal predictor in place. ``values`` is unsigned, (rows, columns)."""
+    for row in values:
+        total = row[0]
+        for col in range(1, row.size):
+            total += row[col]
+            row[col] = total
+
+
+@kernel
+def _look_up(table: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
+    for at in range(codes.size):
+        out[at] = table[codes[at]]
+
+
+def look_up(table: np.ndarray, codes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """``table[codes]`` for uint8 or uint16 codes. The table has an entry for every code."""
+    assert table.size == 1 << 8 * codes.itemsize
+    out = np.empty(codes.shape, table.dtype) if out is None else out
+    assert out.flags.c_contiguous and out.shape == codes.shape
+    unsigned = f"u{table.itemsize}"  # fewer types to compile for
+    _look_up(table.view(unsigned), codes.ravel(), out.reshape(-1).view(unsigned))
+    return out
+
+
+@kernel
+def pick_lines(
+    source: np.ndarray, rows: np.ndarray, cols: np.ndarray, fill: int, out: np.ndarray
+) -> None:
+    """``out[i, j] = source[rows[i], cols[j]]``, and ``fill`` where either is negative."""
+    for i in range(rows.size):
+        line = out[i]
+        if rows[i] < 0:
+            line[:] = fill
+        elif i and rows[i] == rows[i - 1]:
+            above = out[i - 1]
+            for j in range(cols.size):
+                line[j] = above[j]
+        else:
+            taken = source[rows[i]]
+            for j in range(cols.size):
+                line[j] = taken[np.uint32(cols[j])] if cols[j] >= 0 else fill
+
+
+@kernel
+def keep_whole(bands: np.ndarray, wanted: np.ndarray) -> None:
+    """Keep the wanted pixels that have every band; make the rest NODATA and no longer wanted.
+
+    ``bands`` is int16 (band, pixel) and ``wanted`` is uint8 (pixel,), 0 or 1.
+    """
+    for band in bands:
+        for at in range(band.size):
+            wanted[at] &= band[at] != NODATA
+    for band in bands:
+        for at in range(band.size):
+            band[at] = band[at] if wanted[at] else NODATA

@@ -1,0 +1,54 @@
+"""Choosing the reader for a file, and remembering its header."""
+
+from functools import lru_cache
+
+from cloudfree.errors import ReadError
+from cloudfree.locations import is_url
+from cloudfree.rasters.base import Header, Raster
+from cloudfree.rasters.gdal import GdalRaster
+from cloudfree.rasters.gml import GmlRaster
+from cloudfree.rasters.hdf4 import Hdf4Raster
+from cloudfree.rasters.tiff import TiffRaster
+from cloudfree.remote.files import forget_heads
+from cloudfree.scene import Asset
+from cloudfree.store import Store, make_key
+
+_VERSION = 1
+
+
+def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Raster:
+    if asset.format == "msk-clouds":
+        return GmlRaster(asset, store)
+    if asset.format == "hdf4":
+        return Hdf4Raster(asset, store, header)
+    if header and header.tiles and asset.format == "raster":
+        return TiffRaster(asset, store, header)
+    return GdalRaster(asset, level, store, header)
+
+
+@lru_cache(maxsize=2048)
+def _header(file: Asset, level: int, store: Store) -> Header:
+    key = make_key("headers", _VERSION, file.file_id, level)
+    with store.lock(key):
+        if is_url(file.href) and (stored := store.get(key)):
+            return Header.model_validate(stored.record)
+        try:
+            with _open(file, level, store, None) as raster:
+                header = raster.header
+        except ReadError:
+            forget_heads()
+            raise
+        if is_url(file.href):
+            store.put(key, header.model_dump())
+        return header
+
+
+def read_header(asset: Asset, store: Store, level: int = 0) -> Header:
+    """The header of the file, or of its overview ``level``. A remote one is kept in the store."""
+    whole_file = {"index": 1, "scale": 1.0, "offset": 0.0, "fill": ()}
+    return _header(asset.model_copy(update=whole_file), level, store)
+
+
+def open_raster(asset: Asset, store: Store, level: int = 0) -> Raster:
+    """Open the file, or its overview ``level``, for use in a ``with`` block."""
+    return _open(asset, level, store, read_header(asset, store, level))

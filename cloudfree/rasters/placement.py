@@ -1,0 +1,149 @@
+"""Which source pixel lies under each output pixel: nearest-neighbour resampling.
+
+GDAL's warper approximates the projection afresh for every window, so its choice of pixel can change
+with the chunk size. Here it depends on nothing but the pixel's place in the lattice.
+"""
+
+from abc import ABC, abstractmethod
+from functools import lru_cache
+
+import numpy as np
+from affine import Affine
+
+from cloudfree.grid import Lattice, Window, parse_crs, same_crs, transformer
+from cloudfree.rasters.base import Block
+from cloudfree.rasters.kernels import pick_lines
+from cloudfree.scene import Extent
+
+# A centre exactly on an edge goes right or down, whatever the last bit of the arithmetic says.
+_TIE = 1e-6
+_KNOTS = 16  # output pixels between exactly projected points
+_TOLERANCE = 0.01  # source pixels
+
+
+class Placement(ABC):
+    """Maps a window of the output to ``source``, a window of a raster."""
+
+    source: Window
+    #: The output is ``source`` itself, pixel for pixel.
+    identical = False
+
+    @abstractmethod
+    def gather(self, values: np.ndarray, fill: int, out: np.ndarray) -> None:
+        """Fill ``out`` from 16-bit ``values`` that cover ``source``; ``fill`` lies beyond it."""
+
+    @abstractmethod
+    def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
+        """The source blocks of that shape which lie under the wanted output pixels."""
+
+
+class _Aligned(Placement):
+    """Rows map to rows and columns to columns. Indices outside the raster are -1."""
+
+    def __init__(self, rows: np.ndarray, cols: np.ndarray) -> None:
+        self._rows, self._cols = rows, cols
+        self.source = _span(rows[rows >= 0], cols[cols >= 0])
+        self.identical = all(each[0] >= 0 and (np.diff(each) == 1).all() for each in (rows, cols))
+
+    def gather(self, values: np.ndarray, fill: int, out: np.ndarray) -> None:
+        rows, cols = self._rows - self.source.top, self._cols - self.source.left
+        pick_lines(values.view(np.uint16), rows, cols, fill & 0xFFFF, out.view(np.uint16))
+
+    def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
+        return [
+            (row, col)
+            for row, down in _runs(self._rows // block[0])
+            for col, across in _runs(self._cols // block[1])
+            if wanted is None or wanted[down, across].any()
+        ]
+
+
+def _runs(numbers: np.ndarray) -> list[tuple[int, slice]]:
+    starts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), numbers.size]
+    runs = [(int(numbers[a]), slice(a, b)) for a, b in zip(starts, starts[1:], strict=False)]  # noqa: RUF007
+    return [run for run in runs if run[0] >= 0]
+
+
+class _Scattered(Placement):
+    """Each output pixel has a source pixel of its own."""
+
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, inside: np.ndarray) -> None:
+        self.source = _span(rows[inside], cols[inside])
+        flat = (rows - self.source.top) * self.source.shape[1] + (cols - self.source.left)
+        self._flat, self._inside = np.where(inside, flat, 0).astype(np.int32), inside
+        self._numbers: dict[tuple[int, int], np.ndarray] = {}
+
+    def gather(self, values: np.ndarray, fill: int, out: np.ndarray) -> None:
+        np.take(values.reshape(-1), self._flat, out=out, mode="clip")
+        np.copyto(out, out.dtype.type(fill), where=~self._inside)
+
+    def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
+        across = self.source.right // block[1] + 1
+        if block not in self._numbers:
+            rows, cols = np.divmod(self._flat, self.source.shape[1])
+            rows, cols = (rows + self.source.top) // block[0], (cols + self.source.left) // block[1]
+            self._numbers[block] = rows * across + cols
+        numbers = self._numbers[block][self._inside if wanted is None else self._inside & wanted]
+        return [divmod(int(number), across) for number in np.flatnonzero(np.bincount(numbers))]
+
+
+def _span(rows: np.ndarray, cols: np.ndarray) -> Window:
+    return Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
+
+
+def source_position(
+    lattice: Lattice, extent: Extent, rows: np.ndarray, cols: np.ndarray
+) -> np.ndarray:
+    """float64 (2, ...): the row and column in ``extent`` of positions in the lattice."""
+    x, y = lattice.to_map(*np.broadcast_arrays(rows, cols))
+    if not same_crs(lattice.crs, extent.crs):
+        x, y = transformer(lattice.crs, extent.crs).transform(x, y)
+    with np.errstate(invalid="ignore"):
+        if parse_crs(extent.crs).is_geographic:
+            x = x - 360 * np.round((x - (extent.bounds[0] + extent.bounds[2]) / 2) / 360)
+        a, b, _, d, e, _ = (~Affine(*extent.transform))[:6]
+        x, y = x - extent.transform[2], y - extent.transform[5]
+        return np.stack([d * x + e * y, a * x + b * y])
+
+
+def _projected(lattice: Lattice, extent: Extent, window: Window) -> np.ndarray:
+    """Source positions, interpolated between knots wherever that is true to the projection."""
+    outer = window.aligned(_KNOTS)
+    rows = np.arange(outer.top, outer.bottom + 1, _KNOTS)[:, None] + 0.5
+    cols = np.arange(outer.left, outer.right + 1, _KNOTS) + 0.5
+    knots = source_position(lattice, extent, rows, cols)
+    middles = source_position(lattice, extent, rows[:-1] + _KNOTS / 2, cols[:-1] + _KNOTS / 2)
+    steps = np.arange(_KNOTS) / _KNOTS
+    with np.errstate(invalid="ignore"):
+        down = knots[:, :-1, None] + np.diff(knots, axis=1)[:, :, None] * steps[:, None]
+        cells = down[..., :-1, None] + np.diff(down, axis=3)[..., None] * steps
+        true = (np.abs(cells[:, :, _KNOTS // 2, :, _KNOTS // 2] - middles) <= _TOLERANCE).all(
+            axis=0
+        )
+    positions = cells.reshape(2, *outer.shape)
+    if not true.all():
+        row, col = np.nonzero(np.repeat(np.repeat(~true, _KNOTS, axis=0), _KNOTS, axis=1))
+        exact = source_position(lattice, extent, row + outer.top + 0.5, col + outer.left + 0.5)
+        positions[:, row, col] = exact
+    return positions[:, *window.within(outer)]
+
+
+def _pixel(position: np.ndarray, size: int) -> np.ndarray:
+    position = np.floor(position + _TIE)
+    return np.where((position >= 0) & (position < size), position, -1).astype(np.int32)
+
+
+@lru_cache(maxsize=12)
+def place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
+    """How ``window`` lies on a raster, or None where the two do not meet."""
+    height, width = extent.shape
+    if same_crs(lattice.crs, extent.crs) and extent.transform[1] == extent.transform[3] == 0:
+        zero = np.zeros(1)
+        down = source_position(lattice, extent, np.arange(window.top, window.bottom) + 0.5, zero)
+        across = source_position(lattice, extent, zero, np.arange(window.left, window.right) + 0.5)
+        rows, cols = _pixel(down[0], height), _pixel(across[1], width)
+        return _Aligned(rows, cols) if rows.max() >= 0 and cols.max() >= 0 else None
+    positions = _projected(lattice, extent, window)
+    rows, cols = _pixel(positions[0], height), _pixel(positions[1], width)
+    inside = (rows >= 0) & (cols >= 0)
+    return _Scattered(rows, cols, inside) if inside.any() else None

@@ -1,0 +1,255 @@
+"""Reading a pass onto the output grid: one observation a pixel, from however many scenes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from affine import Affine
+
+from cloudfree.classes import CLOUDY, NO_QUALITY, NODATA
+from cloudfree.errors import ReadError, SceneError
+from cloudfree.grid import Lattice, Window, nominal_metres
+from cloudfree.locations import file_name, is_url
+from cloudfree.rasters import values
+from cloudfree.rasters.base import Block, Header, Raster
+from cloudfree.rasters.kernels import keep_whole, look_up
+from cloudfree.rasters.opening import open_raster, read_header
+from cloudfree.rasters.placement import Placement, place
+from cloudfree.remote.http import CONNECTIONS
+from cloudfree.scene import Asset, Extent, Scene
+from cloudfree.sensors import Quality, Sensor
+from cloudfree.store import Store
+
+#: A scene, the layers to fetch from it, and the output pixels that matter (None for all).
+Request = tuple[Scene, Sequence[str], np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """The part of one file that a window needs."""
+
+    asset: Asset
+    level: int
+    #: Pixels of that level to a side of one output pixel, when they must be coarsened further.
+    factor: int
+    placement: Placement
+    window: Window
+    blocks: list[Block]
+
+
+def true_extent(asset: Asset, header: Header) -> Extent:
+    """Where a file lies: by its own georeference, or else spread over the catalogue's bounds."""
+    if header.extent:
+        return header.extent
+    if asset.extent is None:
+        raise ReadError(f"{file_name(asset.href)} has no georeference")
+    return asset.extent.with_shape(header.shape)
+
+
+@contextmanager
+def _blaming(scene: Scene) -> Iterator[None]:
+    try:
+        yield
+    except ReadError as error:
+        raise SceneError({scene.id: str(error)}) from error
+
+
+class Reader:
+    """Reads the layers of scenes on windows of one lattice."""
+
+    def __init__(self, sensor: Sensor, lattice: Lattice, store: Store) -> None:
+        self.sensor, self.lattice, self.store = sensor, lattice, store
+        self._metres = nominal_metres(lattice.crs, lattice.pixel)
+
+    def _cut(
+        self, scene: Scene, layer: str, window: Window, wanted: np.ndarray | None
+    ) -> _Cut | None:
+        asset = scene.assets[layer]
+        header = read_header(asset, self.store)
+        if asset.index > len(header.names):
+            raise ReadError(f"{file_name(asset.href)} has no band {asset.index}")
+        extent, level = true_extent(asset, header), 0
+        factor = int(self._metres / nominal_metres(extent.crs, extent.pixel) + 0.01)
+        # An overview of a quality layer may hold averages of codes, which are other codes.
+        fitting = [n for n, coarser in enumerate(header.overviews, 1) if factor % coarser == 0]
+        fitting = fitting or [
+            n for n, coarser in enumerate(header.overviews, 1) if coarser < factor
+        ]
+        if factor > 1 and fitting and not self.sensor.quality_layer(layer):
+            level, factor = fitting[-1], factor // header.overviews[fitting[-1] - 1]
+            header = read_header(asset, self.store, level)
+            extent = extent.with_shape(header.shape)
+        if factor <= 1:
+            placement = place(self.lattice, window, extent)
+            if placement is None or not (blocks := placement.blocks(header.block, wanted)):
+                return None
+            return _Cut(asset, level, 1, placement, placement.source, blocks)
+        transform = (Affine(*extent.transform) @ Affine.scale(factor))[:6]
+        shape = (-(-header.shape[0] // factor), -(-header.shape[1] // factor))
+        placement = place(
+            self.lattice, window, Extent(crs=extent.crs, transform=transform, shape=shape)
+        )
+        if placement is None:
+            return None
+        top, left, bottom, right = (edge * factor for edge in placement.source)
+        source = Window(top, left, min(bottom, header.shape[0]), min(right, header.shape[1]))
+        return _Cut(asset, level, factor, placement, source, list(header.blocks_in(source)))
+
+    def _read(
+        self,
+        scene: Scene,
+        layers: Sequence[str],
+        window: Window,
+        wanted: np.ndarray | None,
+        out: np.ndarray,
+    ) -> None:
+        with _blaming(scene), ExitStack() as stack:
+            # Bands that share a file share its handle, and so GDAL's decoded blocks.
+            opened: dict[tuple[str, int], Raster] = {}
+            for layer, target in zip(layers, out, strict=True):
+                quality, cut = (
+                    self.sensor.quality_layer(layer),
+                    self._cut(scene, layer, window, wanted),
+                )
+                if cut is None:
+                    target[:] = NO_QUALITY if quality else NODATA
+                    continue
+                file = (cut.asset.file_id, cut.level)
+                if file not in opened:
+                    opened[file] = stack.enter_context(
+                        open_raster(cut.asset, self.store, cut.level)
+                    )
+                _fill(target, opened[file], cut, quality)
+
+    def quality(self, scenes: Sequence[Scene], layer: str, window: Window) -> np.ndarray:
+        """uint16 (rows, columns): a quality layer, from the first scene that has each pixel."""
+        codes = np.empty((1, *window.shape), np.uint16)
+        self._read(scenes[0], [layer], window, None, codes)
+        for scene in scenes[1:]:
+            pending = codes[0] == NO_QUALITY
+            if not pending.any():
+                break
+            more = np.empty_like(codes)
+            self._read(scene, [layer], window, pending, more)
+            np.copyto(codes, more, where=pending)
+        return codes[0]
+
+    def claims(
+        self, scenes: Sequence[Scene], window: Window, referee: str | None
+    ) -> Iterator[tuple[np.ndarray | None, np.ndarray | None]]:
+        """For each scene, the pixels that it owns and those where it may stand in (None for all).
+
+        The mask of a pass follows the quality layer ``referee`` of a pixel's owner. Another scene
+        stands in where the owner's bands are empty, but only if its own layer is clear there.
+        """
+        quality = self.sensor.quality_layer(referee or "")
+        if quality is None or len(scenes) == 1:
+            yield from [(None, None)] * len(scenes)
+            return
+        cloudy, owned = np.isin(quality.classes, list(CLOUDY)), np.zeros(window.shape, bool)
+        for scene in scenes:
+            codes = self.quality([scene], quality.name, window)
+            present = codes != NO_QUALITY
+            yield present & ~owned, present & ~(owned & look_up(cloudy, codes))
+            owned |= present
+
+    def bands(
+        self,
+        scenes: Sequence[Scene],
+        bands: Sequence[str],
+        window: Window,
+        wanted: np.ndarray | None = None,
+        out: np.ndarray | None = None,
+        referee: str | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Read the wanted pixels of a pass, each from the first scene that has all its bands.
+
+        Returns int16 (band, rows, columns), reflectance x 10000 with NODATA in every band where
+        there is no observation, and uint8 (rows, columns): the scene's number from 1, or 0.
+        """
+        out = np.empty((len(bands), *window.shape), np.int16) if out is None else out
+        origin = np.zeros(window.shape, np.uint8)
+        pending = np.ones(window.shape, bool) if wanted is None else wanted
+        claims = self.claims(scenes, window, referee)
+        for number, scene in enumerate(scenes, start=1):
+            _, allowed = next(claims)
+            taken = pending.copy() if allowed is None else pending & allowed
+            target = out if number == 1 else np.empty_like(out)
+            if taken.any():
+                self._read(scene, bands, window, taken, target)
+                keep_whole(target.reshape(len(bands), -1), taken.reshape(-1).view(np.uint8))
+            else:
+                target[:] = NODATA
+            if number == 1:
+                origin = taken.view(np.uint8)
+            else:
+                np.copyto(out, target, where=taken)
+                origin[taken] = min(number, 255)
+            if number < len(scenes) and not (pending := pending & (origin == 0)).any():
+                break
+        return out, origin
+
+    def download(self, requests: Iterable[Request], window: Window) -> int:
+        """Open every file asked for, and put the needed blocks of remote ones in the store.
+
+        Returns the bytes fetched. All scenes that fail are named in one ``SceneError``.
+        """
+        faults: dict[str, str] = {}
+
+        def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> int:
+            try:
+                if not is_url(scene.assets[layers[0]].href):
+                    true_extent(
+                        scene.assets[layers[0]], read_header(scene.assets[layers[0]], self.store)
+                    )
+                    return 0
+                cuts = list(
+                    filter(None, (self._cut(scene, each, window, wanted) for each in layers))
+                )
+                fetched = 0
+                with ExitStack() as stack:
+                    opened = {
+                        level: stack.enter_context(open_raster(cuts[0].asset, self.store, level))
+                        for level in {cut.level for cut in cuts}
+                    }
+                    for block in sorted({block for cut in cuts for block in cut.blocks}):
+                        for cut in (cut for cut in cuts if block in cut.blocks):
+                            fetched += opened[cut.level].download(cut.asset.index, block)
+                return fetched
+            except ReadError as error:
+                faults.setdefault(scene.id, str(error))
+                return 0
+
+        with ThreadPoolExecutor(CONNECTIONS, "download") as pool:
+            futures = []
+            for scene, layers, wanted in requests:
+                by_file: dict[str, list[str]] = {}
+                for layer in layers:
+                    by_file.setdefault(scene.assets[layer].file_id, []).append(layer)
+                for shared in by_file.values():
+                    if is_url(scene.assets[shared[0]].href):
+                        futures.append(pool.submit(fetch, scene, shared, wanted))
+                    else:
+                        fetch(scene, shared, wanted)
+            fetched = sum(future.result() for future in futures)
+        if faults:
+            raise SceneError(dict(sorted(faults.items())))
+        return fetched
+
+
+def _fill(target: np.ndarray, raster: Raster, cut: _Cut, quality: Quality | None) -> None:
+    asset, nodata = cut.asset, raster.header.nodata
+    fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
+    meaning: values.Meaning = (
+        values.Codes(quality) if quality else values.Reflectance(asset.scale, asset.offset, fill)
+    )
+    stored = raster.read(asset.index, cut.window, cut.blocks)
+    if cut.placement.identical and cut.factor == 1:
+        values.convert(meaning, stored, target)
+        return
+    converted = values.convert(meaning, stored)
+    if cut.factor > 1:
+        converted = values.coarsen(meaning, converted, cut.factor)
+    cut.placement.gather(converted, meaning.missing, target)

@@ -1,0 +1,85 @@
+"""From stored values to cloudfree's own: 16-bit reflectance or quality codes."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from cloudfree.classes import NO_QUALITY, NODATA, SCALE, UNSEEN
+from cloudfree.rasters.kernels import look_up
+from cloudfree.sensors import Quality
+
+
+@dataclass(frozen=True)
+class Reflectance:
+    """Gives int16 reflectance x 10000, NODATA where there is none; halves round to even."""
+
+    scale: float
+    offset: float
+    fill: tuple[float, ...]
+
+    missing = NODATA
+
+    def convert(self, stored: np.ndarray) -> np.ndarray:
+        # Rounding the factors keeps 0.0001 x 10000 at exactly 1.
+        gain, shift = round(self.scale * SCALE, 12), round(self.offset * SCALE, 8)
+        with np.errstate(invalid="ignore", over="ignore"):
+            absent = ~np.isfinite(stored)
+            for fill in self.fill:
+                absent |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
+            values = np.clip(np.rint(stored.astype(np.float64) * gain + shift), -32767, 32767)
+        return np.where(absent, NODATA, values).astype(np.int16)
+
+    def coarsen(self, cells: np.ndarray) -> np.ndarray:
+        """The mean of the valid pixels in each cell of (rows, k, columns, k)."""
+        valid = cells != NODATA
+        count = valid.sum(axis=(1, 3))
+        total = np.where(valid, cells, np.int16(0)).sum(axis=(1, 3), dtype=np.int64)
+        return np.where(count, np.rint(total / np.maximum(count, 1)), NODATA).astype(np.int16)
+
+
+@dataclass(frozen=True)
+class Codes:
+    """Gives a quality layer's uint16 codes, with NO_QUALITY for fill and for impossible ones.
+
+    The file's nodata tag is not consulted: exports often put 0 there, which can mean "clear".
+    """
+
+    quality: Quality
+
+    missing = NO_QUALITY
+
+    def convert(self, stored: np.ndarray) -> np.ndarray:
+        wide = stored.astype(np.float64)
+        codes = np.where((wide >= 0) & (wide < NO_QUALITY), wide, NO_QUALITY).astype(np.uint16)
+        return np.where(self.quality.classes[codes] == UNSEEN, np.uint16(NO_QUALITY), codes)
+
+    def coarsen(self, cells: np.ndarray) -> np.ndarray:
+        """The worst code in each cell, since any cloud in it has tainted the bands' mean."""
+        return (self.quality.severity[cells].max(axis=(1, 3)) & 0xFFFF).astype(np.uint16)
+
+
+Meaning = Reflectance | Codes
+
+
+@lru_cache(maxsize=64)
+def _table(meaning: Meaning, dtype: np.dtype) -> np.ndarray:
+    every = np.arange(1 << 8 * dtype.itemsize, dtype=f"u{dtype.itemsize}")
+    return meaning.convert(every.view(dtype))
+
+
+def convert(meaning: Meaning, stored: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Convert a (rows, columns) array, into ``out`` if one is given."""
+    if stored.dtype.kind in "ui" and stored.itemsize <= 2:
+        return look_up(_table(meaning, stored.dtype), stored.view(f"u{stored.itemsize}"), out)
+    if out is None:
+        return meaning.convert(stored)
+    out[:] = meaning.convert(stored)
+    return out
+
+
+def coarsen(meaning: Meaning, values: np.ndarray, factor: int) -> np.ndarray:
+    """Make each ``factor`` x ``factor`` cell one pixel. The last cells may be partial."""
+    padding = [(0, -size % factor) for size in values.shape]
+    values = np.pad(values, padding, constant_values=meaning.missing)
+    return meaning.coarsen(values.reshape(len(values) // factor, factor, -1, factor))

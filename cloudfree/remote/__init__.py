@@ -1,0 +1,1 @@
+"""All network access. GDAL never opens a URL, so retries and credentials live here alone."""

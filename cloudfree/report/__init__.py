@@ -1,0 +1,1 @@
+"""The summary and the report: what a run tells programs and people."""

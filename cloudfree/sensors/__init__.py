@@ -1,0 +1,91 @@
+"""The sensors that cloudfree knows, and how to tell which one a file is from."""
+
+import re
+from collections.abc import Iterable
+
+from cloudfree.errors import unknown_name
+from cloudfree.sensors import landsat, modis, sentinel2
+from cloudfree.sensors.base import Band, Quality, Sensor, plain_name
+
+__all__ = ["GENERIC", "SENSORS", "Quality", "Sensor", "get_sensor", "guess_sensor", "platform_in"]
+
+#: For files whose bands have common names, and that say nothing else about their origin.
+GENERIC = Sensor(
+    "generic",
+    "Unnamed optical sensor",
+    tuple(Band(band.name, band.aliases[1:]) for band in sentinel2.BANDS),
+)
+
+SENSORS = {
+    sensor.name: sensor
+    for sensor in (
+        sentinel2.L2A,
+        sentinel2.L1C,
+        landsat.L2,
+        landsat.TOA,
+        landsat.HLS,
+        modis.MOD09GA,
+        modis.MOD09A1,
+        modis.MOD13,
+        GENERIC,
+    )
+}
+
+# What product names, collection ids and export names look like.
+_NAME_PATTERNS = {
+    "hls": r"HLS[._]?[LS]30",
+    "sentinel2-l2a": r"MSI_?L?2A|(?<![A-Z0-9])L2A(?![A-Z0-9])|(?<![A-Z0-9])S2_SR(?![A-Z])",
+    "sentinel2-l1c": r"MSI_?L?1C|(?<![A-Z0-9])L1C(?![A-Z0-9])",
+    "landsat-l2": r"L[CTE]0\d_L2S[PR]|landsat-c2-l2|C02_T[12]_L2",
+    "landsat-toa": r"C02_T[12]_TOA",
+    "mod09ga": r"M[OY]D09GA",
+    "mod09a1": r"M[OY]D09A1|modis-09A1",
+    "mod13": r"M[OY]D13[AQ][12]|modis-13[AQ][12]",
+}
+# Layers that only one sensor has, the most telling first.
+_TELLING_LAYERS = {
+    "sentinel2-l2a": r"scl|mskcldprb",
+    "hls": r"fmask",
+    "landsat-l2": r"srb\d",
+    "mod13": r".*16days.*|summaryqa",
+    "mod09a1": r"surreflstate500m|stateqa",
+    "mod09ga": r"state1km1?|surreflb\d1?",
+}
+
+
+def get_sensor(name: str) -> Sensor:
+    """Look a sensor up by its name, or by a product's such as MYD13Q1."""
+    names = {plain_name(known): sensor for known, sensor in SENSORS.items()}
+    found = names.get(plain_name(name)) or guess_sensor([name], [])
+    if found is None:
+        raise unknown_name("sensor", name, SENSORS)
+    return found
+
+
+def guess_sensor(names: Iterable[str], layers: Iterable[str]) -> Sensor | None:
+    """Tell the sensor from a product's names or else its layers. None when they do not say."""
+    for name in names:
+        for sensor, pattern in _NAME_PATTERNS.items():
+            if re.search(pattern, name, re.IGNORECASE):
+                return SENSORS[sensor]
+    plain = {plain_name(layer) for layer in layers}
+    for sensor, pattern in _TELLING_LAYERS.items():
+        if any(re.fullmatch(pattern, layer) for layer in plain):
+            return SENSORS[sensor]
+    if {"b8a", "b10"} <= plain:
+        return sentinel2.L1C
+    return None
+
+
+def platform_in(name: str) -> str:
+    """The satellite that a product's name or a STAC ``platform`` gives, or ""."""
+    for pattern, platform in (
+        (r"HLS[._]?([LS]30)", "hls-{}"),
+        (r"(?:(?<![A-Z0-9])S2|sentinel.?2)([A-D])(?![A-Z])", "sentinel-2{}"),
+        (r"(?:(?<![A-Z0-9])L[CTEO]0?|landsat.?0?)([4-9])(?!\d)", "landsat-{}"),
+        (r"(?<![A-Z])MOD\d\d()|^terra$", "terra"),
+        (r"(?<![A-Z])MYD\d\d()|^aqua$", "aqua"),
+    ):
+        if match := re.search(pattern, name, re.IGNORECASE):
+            return platform.format((match[1] or "").lower())
+    return ""

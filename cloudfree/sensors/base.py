@@ -1,0 +1,120 @@
+"""What a sensor is: a table of bands and quality layers, with no code of its own."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cloudfree.classes import BY_SEVERITY, CLEAR, NO_QUALITY, UNSEEN
+
+
+def plain_name(name: str) -> str:
+    """Spell a layer's name so that ``B04``, ``b4`` and ``B_4`` are equal."""
+    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", re.sub(r"[^a-z0-9]", "", name.lower()))
+
+
+@dataclass(frozen=True)
+class Band:
+    """A spectral band or a ready-made index: its common name, then its other names."""
+
+    name: str
+    aliases: tuple[str, ...] = ()
+    #: Stored values that mean "no observation", where they differ from the sensor's.
+    fill: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Flag:
+    """Codes whose ``bits`` equal one of ``values`` are of class ``means``."""
+
+    bits: int
+    values: tuple[int, ...]
+    means: int
+
+
+def bit(number: int, means: int) -> Flag:
+    """The flag for one set bit."""
+    return Flag(1 << number, (1 << number,), means)
+
+
+def codes(means: int, *values: int) -> Flag:
+    """The flag for whole codes."""
+    return Flag(0xFFFF, values, means)
+
+
+@dataclass(frozen=True)
+class Quality:
+    """A layer of codes. The first flag that matches gives the class; none matching is clear."""
+
+    name: str
+    aliases: tuple[str, ...]
+    flags: tuple[Flag, ...]
+    #: Codes above this are not valid.
+    highest: int = NO_QUALITY - 1
+
+    @cached_property
+    def classes(self) -> np.ndarray:
+        """uint8 (65536,): the class of every code."""
+        every = np.arange(NO_QUALITY + 1)
+        table = np.full(every.shape, CLEAR, np.uint8)
+        for flag in reversed(self.flags):
+            table[np.isin(every & flag.bits, flag.values)] = flag.means
+        table[self.highest + 1 :] = UNSEEN
+        return table
+
+    @cached_property
+    def severity(self) -> np.ndarray:
+        """int32 (65536,): orders the codes, so that the worst can stand for a coarse pixel."""
+        rank = np.zeros(256, np.int32)
+        rank[list(BY_SEVERITY)] = np.arange(len(BY_SEVERITY))
+        return rank[self.classes] << 16 | np.arange(NO_QUALITY + 1, dtype=np.int32)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """A product family. ``scale`` and ``offset`` turn its own files' values into reflectance."""
+
+    name: str
+    title: str
+    bands: tuple[Band, ...]
+    #: The first is the one that ``--mask qa`` reads.
+    quality: tuple[Quality, ...] = ()
+    scale: float = 1e-4
+    offset: float = 0.0
+    fill: tuple[float, ...] = ()
+    #: The finest pixel, and the days between passes. Used only to size a job before a search.
+    metres: float = 10
+    revisit: float = 5
+    #: Band names that hold only on some platforms: (platform pattern, native name -> band).
+    platform_bands: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = ()
+    #: The acknowledgement that products should carry.
+    credit: str = ""
+
+    @property
+    def layers(self) -> tuple[Band | Quality, ...]:
+        return (*self.bands, *self.quality)
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        layers = self.layers
+        names = {plain_name(alias): layer.name for layer in layers for alias in layer.aliases}
+        return names | {plain_name(layer.name): layer.name for layer in layers}
+
+    def layer(self, name: str, platform: str = "") -> str | None:
+        """The common name for any spelling of a band or quality layer, or None."""
+        wanted = plain_name(name)
+        for pattern, names in self.platform_bands:
+            if re.search(pattern, platform):
+                for native, common in names:
+                    if plain_name(native) == wanted:
+                        return common
+        return self._names.get(wanted)
+
+    def quality_layer(self, name: str) -> Quality | None:
+        return next((layer for layer in self.quality if layer.name == name), None)
+
+    def fill_of(self, layer: str) -> tuple[float, ...]:
+        """The stored values that mean "no observation" in a band. Quality layers have none."""
+        band = next((band for band in self.bands if band.name == layer), None)
+        return () if band is None else self.fill if band.fill is None else band.fill

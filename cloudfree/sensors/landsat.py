@@ -1,0 +1,88 @@
+"""Landsat 4 to 9 Collection 2, and Harmonized Landsat Sentinel-2 (HLS)."""
+
+from dataclasses import replace
+
+from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
+from cloudfree.sensors import sentinel2
+from cloudfree.sensors.base import Band, Quality, Sensor, bit
+
+_COMMON = (
+    Band("coastal"),
+    Band("blue"),
+    Band("green"),
+    Band("red"),
+    Band("nir", ("nir08",)),
+    Band("swir16", ("swir1",)),
+    Band("swir22", ("swir2",)),
+)
+_TM = {1: "blue", 2: "green", 3: "red", 4: "nir", 5: "swir16", 7: "swir22"}
+_OLI = {number: band.name for number, band in enumerate(_COMMON, start=1)}
+
+
+def _numbered(bands: dict[int, str]) -> tuple[tuple[str, str], ...]:
+    return tuple((f"{prefix}{n}", name) for n, name in bands.items() for prefix in ("B", "SR_B"))
+
+
+# Bit 6 means only "not cloud", and is set on shadow too, so it is not used.
+QA_PIXEL = Quality(
+    "qa_pixel",
+    ("pixel_qa",),
+    (
+        bit(0, UNSEEN),
+        bit(3, CLOUD),
+        bit(1, CLOUD),
+        bit(2, THIN_CLOUD),
+        bit(4, SHADOW),
+        bit(5, SNOW),
+        bit(7, WATER),
+    ),
+)
+FMASK = Quality(
+    "fmask",
+    (),
+    (bit(1, CLOUD), bit(3, SHADOW), bit(2, THIN_CLOUD), bit(4, SNOW), bit(5, WATER)),
+    highest=254,
+)
+
+L2 = Sensor(
+    "landsat-l2",
+    "Landsat Collection 2 Level 2",
+    _COMMON,
+    (QA_PIXEL,),
+    scale=2.75e-5,
+    offset=-0.2,
+    fill=(0,),
+    metres=30,
+    revisit=8,
+    platform_bands=(("landsat-[457]", _numbered(_TM)), ("landsat-[89]", _numbered(_OLI))),
+    credit="Landsat imagery courtesy of the U.S. Geological Survey.",
+)
+TOA = replace(
+    L2,
+    name="landsat-toa",
+    title="Landsat top-of-atmosphere reflectance",
+    bands=(*_COMMON, Band("cirrus")),
+    scale=1e-4,
+    offset=0.0,
+    platform_bands=(
+        ("landsat-[457]", _numbered(_TM)),
+        ("landsat-[89]", _numbered(_OLI | {9: "cirrus"})),
+    ),
+)
+
+# HLS adjusts Sentinel-2's narrow B8A, not B08, to match Landsat's NIR.
+_S30 = tuple(
+    (band.aliases[0], {"nir": "nir-broad", "nir08": "nir"}.get(band.name, band.name))
+    for band in sentinel2.BANDS
+)
+HLS = Sensor(
+    "hls",
+    "Harmonized Landsat Sentinel-2",
+    (*_COMMON, *map(Band, ("rededge1", "rededge2", "rededge3", "nir-broad", "nir09", "cirrus"))),
+    (FMASK,),
+    fill=(-9999,),
+    metres=30,
+    revisit=3,
+    platform_bands=(("l30", _numbered(_OLI | {9: "cirrus"})), ("s30", _S30)),
+    credit="HLS data courtesy of NASA. Contains modified Copernicus Sentinel data.",
+)

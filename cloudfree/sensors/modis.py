@@ -1,0 +1,70 @@
+"""Gridded MODIS land products, from Terra (MOD) and Aqua (MYD) alike."""
+
+from dataclasses import replace
+
+from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
+from cloudfree.sensors.base import Band, Flag, Quality, Sensor, bit, codes
+
+SINUSOIDAL = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
+_CREDIT = "MODIS data courtesy of NASA."
+
+# The two cloud flags often disagree, and either one rejects. "Small" cirrus is kept.
+STATE = Quality(
+    "state",
+    ("state_1km", "state_1km_1", "sur_refl_state_500m", "StateQA"),
+    (
+        Flag(0b11, (1, 2), CLOUD),
+        bit(10, CLOUD),
+        Flag(0b11 << 8, (2 << 8, 3 << 8), THIN_CLOUD),
+        bit(2, SHADOW),
+        bit(12, SNOW),
+        bit(15, SNOW),
+        Flag(0b111 << 3, tuple(kind << 3 for kind in (0, 3, 5, 6, 7)), WATER),
+    ),
+)
+
+MOD09GA = Sensor(
+    "mod09ga",
+    "MODIS daily surface reflectance",
+    tuple(
+        Band(name, (f"B{number}", f"sur_refl_b0{number}", f"sur_refl_b0{number}_1"))
+        for number, name in enumerate(
+            ("red", "nir", "blue", "green", "swir12", "swir16", "swir22"), start=1
+        )
+    ),
+    (STATE,),
+    fill=(-28672,),
+    metres=463,
+    revisit=0.5,
+    credit=_CREDIT,
+)
+MOD09A1 = replace(MOD09GA, name="mod09a1", title="MODIS 8-day surface reflectance", revisit=4)
+
+
+def _vi_names(layer: str, *others: str) -> tuple[str, ...]:
+    return (layer, *others, *(f"{size} 16 days {layer}" for size in ("250m", "500m", "1 km")))
+
+
+RELIABILITY = Quality(
+    "reliability",
+    _vi_names("pixel reliability", "SummaryQA"),
+    (codes(CLOUD, 3), codes(SNOW, 2)),
+    highest=3,
+)
+MOD13 = Sensor(
+    "mod13",
+    "MODIS 16-day vegetation indices",
+    (
+        Band("red", _vi_names("red reflectance", "B1", "sur_refl_b01")),
+        Band("nir", _vi_names("NIR reflectance", "B2", "sur_refl_b02")),
+        Band("blue", _vi_names("blue reflectance", "B3", "sur_refl_b03")),
+        Band("swir22", _vi_names("MIR reflectance", "B7", "sur_refl_b07", "mir")),
+        Band("ndvi", _vi_names("NDVI"), fill=(-3000,)),
+        Band("evi", _vi_names("EVI"), fill=(-3000,)),
+    ),
+    (RELIABILITY,),
+    fill=(-1000,),
+    metres=232,
+    revisit=8,
+    credit=_CREDIT,
+)

@@ -1,0 +1,137 @@
+"""Finding the scenes of a job, wherever they are."""
+
+import re
+from collections.abc import Callable
+
+import shapely
+from shapely.affinity import translate
+from shapely.geometry.base import BaseGeometry
+
+from cloudfree.errors import CloudfreeError, InputError, ReadError
+from cloudfree.grid import outline
+from cloudfree.locations import is_http, redact
+from cloudfree.rasters import read_header
+from cloudfree.rasters.reader import true_extent
+from cloudfree.scene import Scene
+from cloudfree.sources.base import Listing, Query, Source
+from cloudfree.sources.catalog import static_catalog
+from cloudfree.sources.files import local_files
+from cloudfree.sources.providers import find_provider
+
+__all__ = ["Listing", "Query", "find_scenes"]
+
+
+def stac_api(query: Query) -> Listing | None:
+    """A provider's name, or the address of any STAC API."""
+    source = query.job.source
+    provider = find_provider(source)
+    if not provider and not (is_http(source) and not source.split("?")[0].endswith("json")):
+        return None
+    from cloudfree.sources.api import search_api  # pystac-client is slow to import
+
+    return search_api(query, provider)
+
+
+#: The first that does not return None is the job's source.
+SOURCES: tuple[Source, ...] = (stac_api, static_catalog, local_files)
+
+
+def find_scenes(query: Query) -> Listing:
+    """List the scenes of one sensor in the job's dates and region, or say which filter left none."""
+    job = query.job
+    listing = next(filter(None, (source(query) for source in SOURCES)), None)
+    if listing is None:
+        raise InputError(f"--source: cannot read {redact(job.source)}.")
+    scenes = _distinct(listing.scenes)
+    if not scenes:
+        reasons = "; ".join(f"{each.id}: {each.reason}" for each in listing.skipped[:3])
+        faulty = any(each.faulty for each in listing.skipped)
+        raise (CloudfreeError if faulty else InputError)(
+            f"No usable scene was found in {redact(job.source)}. {reasons or 'It lists no item'}."
+        )
+    for keeps, explain in _filters(query):
+        kept = list(filter(keeps, scenes))
+        if not kept:
+            raise InputError(f"No scene was found: {explain(scenes)}.")
+        scenes = kept
+    sensors = sorted({scene.sensor for scene in scenes})
+    if len(sensors) > 1:
+        raise InputError(f"The source mixes {' and '.join(sensors)}. Choose one with --sensor.")
+    return Listing(scenes, listing.skipped)
+
+
+def _distinct(scenes: list[Scene]) -> list[Scene]:
+    """Drop repeats, and copies in doubt of a product that another collection has for certain."""
+    certain = {scene.product for scene in scenes if scene.product and not scene.offset_in_doubt}
+    by_id: dict[str, Scene] = {}
+    for scene in scenes:
+        if scene.offset_in_doubt and scene.product in certain:
+            continue
+        name, copy = scene.id, 1
+        while name in by_id and by_id[name].assets != scene.assets:
+            copy += 1
+            name = f"{scene.id} ({copy})"
+        by_id[name] = scene.model_copy(update={"id": name})
+    return list(by_id.values())
+
+
+def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list[Scene]], str]]]:
+    job = query.job
+    satellite = re.fullmatch(r"(myd)\w+|(mod)13\w\w", job.sensor or "")
+    platforms = ("", "aqua" if satellite[1] else "terra") if satellite else None
+
+    def other_sensor(scenes: list[Scene]) -> str:
+        found = ", ".join(sorted({f"{each.sensor} {each.platform}".strip() for each in scenes}))
+        return f"--sensor {job.sensor} removed all {len(scenes)}, which are {found}"
+
+    def other_dates(scenes: list[Scene]) -> str:
+        days = sorted(scene.time.date() for scene in scenes)
+        given = " ".join(
+            f"--{key} {day}" for key, day in (("start", job.start), ("end", job.end)) if day
+        )
+        return f"{given} removed all {len(scenes)}, which run from {days[0]} to {days[-1]}"
+
+    def elsewhere(scenes: list[Scene]) -> str:
+        areas = [_area(scene, query) for scene in scenes]
+        extent = " ".join(f"{edge:.4f}" for edge in shapely.total_bounds(areas))
+        assert query.region is not None
+        turned = shapely.transform(query.region, lambda points: points[:, ::-1])
+        hint = (
+            "; longitude and latitude look swapped"
+            if shapely.intersects(areas, turned).any()
+            else ""
+        )
+        flag = "--bbox" if job.bbox else "--region"
+        return (
+            f"{flag} removed all {len(scenes)}, which lie in {extent} (west south east north){hint}"
+        )
+
+    return [
+        (
+            lambda scene: (
+                (not query.sensor or scene.sensor == query.sensor.name)
+                and (not platforms or scene.platform in platforms)
+            ),
+            other_sensor,
+        ),
+        (lambda scene: job.covers(scene.time.date()), other_dates),
+        (lambda scene: query.region is None or meets(_area(scene, query), query.region), elsewhere),
+    ]
+
+
+def _area(scene: Scene, query: Query) -> BaseGeometry | None:
+    """The scene's footprint or its files' outline. None if they cannot be opened to tell."""
+    if scene.footprint:
+        return shapely.from_wkt(scene.footprint)
+    for asset in scene.assets.values():
+        try:
+            return outline(asset.extent or true_extent(asset, read_header(asset, query.store)))
+        except ReadError:
+            continue
+    return None
+
+
+def meets(area: BaseGeometry | None, region: BaseGeometry) -> bool:
+    """Whether two areas in degrees meet, on either side of the antimeridian. None may."""
+    shapely.prepare(region)
+    return area is None or any(region.intersects(translate(area, by)) for by in (0, 360, -360))

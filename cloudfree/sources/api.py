@@ -1,0 +1,186 @@
+"""Searching a STAC API through pystac-client, for the whole list or an error."""
+
+import json
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from pystac_client import Client
+from pystac_client.stac_api_io import StacApiIO
+
+from cloudfree.errors import InputError, SearchError
+from cloudfree.locations import is_http, redact
+from cloudfree.region import split_at_antimeridian
+from cloudfree.remote import http
+from cloudfree.sensors import guess_sensor, sentinel2
+from cloudfree.sources.base import Listing, Query
+from cloudfree.sources.catalog import read_root, with_source_query
+from cloudfree.sources.items import Json, item_to_scene
+from cloudfree.sources.providers import Provider
+
+# Servers fail on pages that are too large, and do not say that this is why.
+_PAGE_SIZES = (100, 40, 10)
+MOST_ITEMS = 100_000
+
+
+class _Transport(StacApiIO):
+    """Sends pystac-client's requests through our HTTP, which retries and never opens a file."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__()
+        self._source = source
+
+    def read_text(self, source: Any, *args: Any, **kwargs: Any) -> str:
+        if isinstance(source, str):
+            return self.request(source, *args, **kwargs)
+        return super().read_text(source, *args, **kwargs)
+
+    def request(
+        self,
+        href: str,
+        method: str | None = None,
+        headers: dict[str, str] | None = None,
+        parameters: dict[str, Any] | None = None,
+    ) -> str:
+        method = (method or "GET").upper()
+        body: dict[str, Any] = {"params" if method == "GET" else "json": parameters}
+        url = with_source_query(href, self._source)
+        return http.request(method, url, headers=headers, **body).content.decode()
+
+
+def search_api(query: Query, provider: Provider | None) -> Listing | None:
+    """Search a provider, or any address that turns out to be a STAC API."""
+    job = query.job
+    url = provider.url if provider and not is_http(job.source) else job.source
+    collections = list(job.collection)
+    if within := re.fullmatch(r"(.*)/collections/([^/?]+)(?<!\.json)(?:/items)?/?", url):
+        url, collections = within[1], collections or [within[2]]
+    if provider:
+        _check_bounded(query, provider)
+        sensor = query.sensor or sentinel2.L2A
+        collections = collections or provider.collections_for(sensor, job.sensor or "")
+    root = read_root(url)
+    if not any(link.get("rel") == "search" for link in root.get("links", [])):
+        return None
+    transport = _Transport(url)
+    try:
+        # pystac-client warns of what a server does not declare; every filter is applied again.
+        with warnings.catch_warnings(action="ignore"):
+            client = Client.from_dict(root, href=url, migrate=False)
+            client._stac_io = transport
+            client.add_conforms_to("ITEM_SEARCH")
+            collections = collections or _choose_collections(transport, url, query)
+            return _search(client, url, collections, query, provider.name if provider else "public")
+    except http.HttpError as error:
+        if 400 <= error.status < 500 and error.status not in (408, 429):
+            raise InputError(
+                f"The catalogue refused the search of {', '.join(collections) or 'its collections'}: "
+                f"{error}. Check --source and --collection."
+            ) from None
+        raise SearchError(f"The search did not finish, so nothing was made: {error}.") from None
+    except (ValueError, KeyError) as error:
+        raise SearchError(f"{redact(url)} gave an answer that is not STAC ({error}).") from None
+
+
+def _check_bounded(query: Query, provider: Provider) -> None:
+    job, sensor = query.job, query.sensor or sentinel2.L2A
+    if query.region is None or not job.start or not job.end:
+        raise InputError(
+            f"Searching {provider.name} needs --bbox or --region, and --start and --end. "
+            "For files of your own, give --source."
+        )
+    latitude = math.radians(query.region.centroid.y)
+    metres = max(sensor.metres, job.resolution or 0)
+    pixels = query.region.area * math.cos(latitude) * (111_320 / metres) ** 2
+    job.check_size(pixels * ((job.end - job.start).days + 1) / sensor.revisit)
+
+
+def _choose_collections(transport: _Transport, url: str, query: Query) -> list[str]:
+    names: list[str] = []
+    following: str | None = f"{url.split('?')[0].rstrip('/')}/collections"
+    while following and len(names) < MOST_ITEMS:
+        page = json.loads(transport.request(following))
+        new = [each["id"] for each in page["collections"] if each["id"] not in names]
+        names += new
+        links = page.get("links", []) if new else []
+        following = next((link["href"] for link in links if link["rel"] == "next"), None)
+    sensor = query.sensor or sentinel2.L2A
+    chosen = [name for name in names if guess_sensor([name], []) is sensor]
+    if not chosen and len(names) != 1:
+        raise InputError(
+            f"Cannot tell which collection of {redact(url)} holds {sensor.name}. "
+            f"Give --collection; it has: {', '.join(names[:40]) or 'none'}."
+        )
+    return chosen or names
+
+
+def _search(client: Client, url: str, collections: list[str], query: Query, access: str) -> Listing:
+    job = query.job
+    days = f"{job.start or '..'}/{job.end or '..'}" if job.start or job.end else None
+    # Servers misread a box that crosses the antimeridian, so each side is searched apart.
+    sides = [None] if query.region is None else split_at_antimeridian(query.region)
+    boxes = [side and side.bounds for side in sides]
+    listing = Listing()
+    for box in boxes:
+        for size in _PAGE_SIZES:
+            search = client.search(collections=collections, bbox=box, datetime=days, limit=size)
+            try:
+                found = [
+                    item_to_scene(item, _base(item, url), query, access) for item in _whole(search)
+                ]
+                break
+            except http.HttpError as error:
+                if size == _PAGE_SIZES[-1] or error.status not in (400, 413, 422, 500, 502, 504):
+                    raise
+        for each in found:
+            listing.add(each)
+    if not listing.scenes and not listing.skipped:
+        raise InputError(f"No scene was found: {_why_empty(client, collections, boxes, query)}.")
+    return listing
+
+
+def _base(item: Json, url: str) -> str:
+    own = (link.get("href", "") for link in item.get("links", []) if link.get("rel") == "self")
+    return next(filter(is_http, own), url)
+
+
+def _whole(search: Any) -> Iterator[Json]:
+    seen: set[tuple[Any, Any]] = set()
+    matched = 0
+    for page in search.pages_as_dicts():
+        matched = (
+            matched or page.get("numberMatched") or page.get("context", {}).get("matched") or 0
+        )
+        if max(matched, len(seen)) > MOST_ITEMS:
+            raise InputError(
+                f"The search matches over {MOST_ITEMS:,} items. Give a smaller region or fewer days."
+            )
+        new = {(item.get("collection"), item.get("id")): item for item in page["features"]}
+        new = {key: item for key, item in new.items() if key not in seen}
+        if not new:
+            raise SearchError("The catalogue gave the same page twice, so its list is not whole.")
+        seen.update(new)
+        yield from new.values()
+    if len(seen) < matched:
+        raise SearchError(f"The catalogue matched {matched} items but gave only {len(seen)}.")
+
+
+def _why_empty(client: Client, collections: list[str], boxes: list[Any], query: Query) -> str:
+    def has(box: Any) -> bool:
+        search = client.search(collections=collections, bbox=box, limit=1, max_items=1)
+        return any(search.items_as_dicts())
+
+    names, job = ", ".join(collections), query.job
+    if any(map(has, boxes)):
+        return (
+            f"{names} covers the region, but not from --start {job.start or '(any)'} to "
+            f"--end {job.end or '(any)'}. Widen the dates"
+        )
+    if has(None):
+        return (
+            f"{names} has nothing in {'--bbox' if job.bbox else '--region'} on any date. "
+            "Check that longitude comes before latitude"
+        )
+    return f"the collection {names} is empty or does not exist. Check --collection and --sensor"

@@ -1,0 +1,112 @@
+"""Static STAC: a catalogue, collection, item or item collection, in files or on a server."""
+
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from cloudfree.errors import InputError, ReadError, SearchError
+from cloudfree.locations import file_name, is_http, is_url, redact
+from cloudfree.remote.access import get_access
+from cloudfree.remote.http import CONNECTIONS, HttpError
+from cloudfree.scene import Skipped
+from cloudfree.sources.base import Listing, Query
+from cloudfree.sources.items import Json, item_to_scene, resolve_href
+from cloudfree.text import decode
+
+
+def with_source_query(url: str, source: str) -> str:
+    """Add ``CLOUDFREE_SOURCE_QUERY`` to a request, if it goes to the source's own host."""
+    secret = os.environ.get("CLOUDFREE_SOURCE_QUERY", "").lstrip("?")
+    if not secret or secret in url or not is_http(url) or urlsplit(url)[:2] != urlsplit(source)[:2]:
+        return url
+    return f"{url}{'&' if '?' in url else '?'}{secret}"
+
+
+def read_document(location: str, access: str = "public") -> Json:
+    """Read one STAC file. Raises ``ReadError`` if it is missing or is not a JSON object."""
+    try:
+        raw = (
+            get_access(access).fetch(location).data
+            if is_url(location)
+            else Path(location).read_bytes()
+        )
+        document = json.loads(decode(raw, redact(location)))
+    except OSError as error:
+        raise ReadError(f"{location}: {error.strerror}") from None
+    except (InputError, ValueError) as error:
+        raise ReadError(f"{redact(location)} is not valid JSON ({error})") from None
+    if not isinstance(document, dict):
+        raise ReadError(f"{redact(location)} is not STAC")
+    return document
+
+
+def read_root(source: str, access: str = "public") -> Json:
+    """Read the document that ``--source`` names."""
+    try:
+        return read_document(with_source_query(source, source), access)
+    except HttpError as error:
+        if 400 <= error.status < 500 and error.status != 429:
+            raise InputError(f"Cannot open the source {error}. Check the address.") from None
+        raise SearchError(f"Cannot open the source {error}.") from None
+    except ReadError as error:
+        raise InputError(f"Cannot open the source: {error}. Check --source.") from None
+
+
+def static_catalog(query: Query) -> Listing | None:
+    """Walk a static catalogue. An unreadable item is skipped, but a branch fails the search."""
+    source = query.job.source
+    if not is_url(source) and Path(source, "catalog.json").is_file():
+        source = str(Path(source, "catalog.json"))
+    if not is_url(source) and not source.lower().endswith((".json", ".geojson")):
+        return None
+    access = "own-bucket" if source.startswith("s3://") else "public"
+    root = read_root(source, access)
+    if (
+        root.get("type") not in ("Catalog", "Collection", "Feature", "FeatureCollection")
+        and "stac_version" not in root
+    ):
+        raise InputError(f"{redact(source)} is not a STAC catalogue, collection or item.")
+
+    def follow(link: tuple[str, str]) -> Json | Skipped:
+        relation, location = link
+        try:
+            return read_document(with_source_query(location, source), access)
+        except ReadError as error:
+            if relation != "item":
+                raise SearchError(f"Part of the catalogue cannot be read: {error}.") from None
+            return Skipped(id=file_name(location), reason=f"its STAC item cannot be read: {error}")
+
+    listing, seen = Listing(), {source}
+    level: list[tuple[str, Json | Skipped]] = [(source, root)]
+    with ThreadPoolExecutor(CONNECTIONS if is_url(source) else 1) as pool:
+        while level:
+            links = []
+            for location, document in level:
+                if isinstance(document, Skipped):
+                    listing.add(document)
+                    continue
+                for item in (
+                    [document]
+                    if "assets" in document and "properties" in document
+                    else document.get("features", [])
+                ):
+                    listing.add(item_to_scene(item, location, query, access))
+                for link in _onward_links(document, location):
+                    if link[1] not in seen:
+                        seen.add(link[1])
+                        links.append(link)
+            level = list(zip((link[1] for link in links), pool.map(follow, links), strict=True))
+    return listing
+
+
+def _onward_links(document: Json, location: str) -> list[tuple[str, str]]:
+    try:
+        return [
+            (link["rel"], resolve_href(link["href"], location))
+            for link in document.get("links", [])
+            if link.get("rel") in ("child", "item")
+        ]
+    except (AttributeError, KeyError, ValueError) as error:
+        raise InputError(f"{redact(location)} has a link that cannot be used: {error}.") from None

@@ -1,0 +1,65 @@
+"""Gridded MODIS products as NASA ships them: one HDF4 file a tile and date."""
+
+import re
+from pathlib import Path
+
+from cloudfree.dates import find_time
+from cloudfree.errors import InputError, ReadError
+from cloudfree.grid import crs_name
+from cloudfree.rasters.hdf4 import open_hdf4
+from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.sensors import Sensor, guess_sensor, modis, platform_in
+from cloudfree.sources.base import Query, local_version
+
+_TILE_SIDE = 1111950.5197665
+
+
+def layer_spellings(sensor: Sensor, layer: str) -> str:
+    """Every name that a layer may have inside a file, joined by ``|``."""
+    return "|".join(next(each.aliases for each in sensor.layers if each.name == layer))
+
+
+def tile_extent(name: str) -> Extent | None:
+    """Where a whole tile lies, from its name, so that planning needs no download."""
+    tile = re.search(r"h(\d\d)v(\d\d)", name)
+    if not tile:
+        return None
+    side = 4800 if "Q1" in name else 1200 if "13A2" in name else 2400
+    left, top = (int(tile[1]) - 18) * _TILE_SIDE, (9 - int(tile[2])) * _TILE_SIDE
+    transform = (_TILE_SIDE / side, 0, left, 0, -_TILE_SIDE / side, top)
+    return Extent(crs=crs_name(modis.SINUSOIDAL), transform=transform, shape=(side, side))
+
+
+def hdf_scene(path: Path, query: Query) -> Scene | Skipped:
+    """Describe one file. Its own scale attribute is ignored: in some products it is a divisor."""
+    try:
+        with open_hdf4(path, path.name) as file:
+            names = list(file.datasets())
+    except ReadError as error:
+        return Skipped(id=path.stem, reason=str(error))
+    sensor, time = guess_sensor([path.name], names) or query.sensor, find_time(path.name)
+    if sensor is None or time is None:
+        raise InputError(
+            f"{path} is not named like a MODIS product that cloudfree reads, such as "
+            "MOD09GA.A2024001.h18v04.061.hdf. Keep NASA's file name, or move the file away."
+        )
+    assets = {
+        layer: Asset(
+            href=str(path),
+            format="hdf4",
+            member=name,
+            scale=sensor.scale,
+            fill=sensor.fill_of(layer),
+            version=local_version(path),
+        )
+        for name in names
+        if (layer := sensor.layer(name))
+    }
+    return Scene(
+        id=path.stem,
+        sensor=sensor.name,
+        time=time,
+        platform=platform_in(path.name),
+        assets=assets,
+        processing=".".join(path.stem.split(".")[3:]),
+    )

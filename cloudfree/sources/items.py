@@ -1,0 +1,230 @@
+"""From a STAC item to a scene, with each provider's keys and offsets accounted for."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urljoin
+
+import shapely
+from shapely.geometry import shape
+
+from cloudfree.errors import InputError
+from cloudfree.grid import crs_name
+from cloudfree.locations import absolute, file_name, is_http, is_url, redact
+from cloudfree.region import polygons, unwrap
+from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, modis, platform_in, sentinel2
+from cloudfree.sources.base import Query, local_version
+from cloudfree.sources.hdf import layer_spellings, tile_extent
+from cloudfree.sources.safe import best_resolution
+
+Json = dict[str, Any]
+
+_PICTURES = re.compile(r"visual|preview|thumbnail|browse|tci|overview|quick", re.IGNORECASE)
+
+
+def resolve_href(href: str, base: str) -> str:
+    """Resolve a link against its document. A remote document cannot name a local file."""
+    if not is_url(base):
+        return absolute(unquote(href) if href.startswith("file://") else href, Path(base).parent)
+    if base.startswith("s3://") and not re.match(r"[a-z]+:", href, re.IGNORECASE):
+        return "s3" + urljoin("http" + base[2:], href)[4:]
+    resolved = urljoin(base, href)
+    if not (is_http(resolved) or resolved.startswith("s3://")):
+        raise ValueError(f"a remote catalogue may not point at {redact(href)}")
+    return resolved
+
+
+def item_to_scene(item: Json, base: str, query: Query, access: str) -> Scene | Skipped:
+    """Read one item. ``base`` is where it came from, against which its hrefs are resolved."""
+    try:
+        return _scene(item, base, query, access)
+    except (AttributeError, InputError, LookupError, TypeError, ValueError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else redact(error)
+        name = str(item.get("id") or file_name(base))
+        return Skipped(id=name, reason=f"its STAC item cannot be used: {cause}")
+
+
+def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
+    properties, name = item["properties"], str(item["id"])
+    names = [item.get("collection"), name, _first(properties, "s2:product_type", "product:type")]
+    sensor = (
+        SENSORS.get(properties.get("cloudfree:sensor", ""))
+        or guess_sensor(filter(None, names), [] if query.sensor else item["assets"])
+        or query.sensor
+        or GENERIC
+    )
+    platform = platform_in(name) or platform_in(properties.get("platform") or "")
+    time = datetime.fromisoformat(properties.get("datetime") or properties["start_datetime"])
+    baseline = _baseline(properties, name)
+    notes: list[str] = []
+    assets: dict[str, Asset] = {}
+    declared = False
+    for layer, (source, index) in _layers(item, sensor, platform, query.job.resolution).items():
+        href = resolve_href(source["href"], base)
+        if sensor is sentinel2.L1C and href.startswith("s3://sentinel-s2-l2a/"):
+            href = href.replace("sentinel-s2-l2a", "sentinel-s2-l1c", 1)
+            notes = ["Its links named the L2A bucket, and were pointed at the L1C bucket."]
+        band = _band_fields(source, index)
+        declared |= "offset" in band
+        extent = _extent(source, properties)
+        kind = _format(href)
+        if kind == "hdf4":
+            extent = extent or tile_extent(name)
+        assets[layer] = Asset(
+            href=href,
+            index=index,
+            format=kind,
+            member=layer_spellings(sensor, layer) if kind == "hdf4" else None,
+            extent=extent,
+            version=str(_first(source | properties, "file:checksum", "updated") or "")
+            if is_url(href)
+            else local_version(href),
+            access=access,
+            size=source.get("file:size"),
+            **(
+                {}
+                if sensor.quality_layer(layer)
+                else _calibration(sensor, layer, band, properties, baseline)
+            ),
+        )
+    is_sentinel2 = sensor in (sentinel2.L1C, sentinel2.L2A)
+    return Scene(
+        id=name,
+        sensor=sensor.name,
+        time=time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC),
+        platform=platform,
+        assets=assets,
+        footprint=_footprint(item),
+        cloud_cover=properties.get("eo:cloud_cover"),
+        sun=_sun(properties),
+        processing=f"{baseline or 0:05.2f} {_first(properties, *_PROCESSED) or ''}",
+        product=properties.get("s2:product_uri", ""),
+        offset_in_doubt=is_sentinel2
+        and properties.get("earthsearch:boa_offset_applied") is False
+        and (baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE,
+        plain=(is_sentinel2 or sensor is GENERIC) and baseline is None and not declared,
+        notes=tuple(notes),
+    )
+
+
+_PROCESSED = ("s2:generation_time", "processing:datetime", "landsat:product_generated", "created")
+
+
+def _first(fields: Json, *keys: str) -> Any:
+    return next((fields[key] for key in keys if fields.get(key) is not None), None)
+
+
+def _format(href: str) -> Any:
+    name = file_name(href).lower()
+    if name.endswith(".hdf"):
+        return "hdf4"
+    return "msk-classi" if "classi_b00" in name else "raster"
+
+
+def _layers(
+    item: Json, sensor: Sensor, platform: str, resolution: float | None
+) -> dict[str, tuple[Json, int]]:
+    """Each layer's asset and band number: by asset key, else by band name, else in an HDF file."""
+    by_key: dict[str, dict[int, Json]] = {}
+    for key, asset in item["assets"].items():
+        stem, metres = re.fullmatch(r"(.*?)(?:[_-](\d0)m)?", key).groups()  # type: ignore[union-attr]
+        layer = "qa60" if _format(asset["href"]) == "msk-classi" else sensor.layer(stem, platform)
+        if layer := layer or sensor.layer(key, platform):
+            by_key.setdefault(layer, {})[int(metres or 0)] = asset
+    layers = {
+        layer: (
+            sizes[best_resolution(sizes, None if sensor.quality_layer(layer) else resolution)],
+            1,
+        )
+        for layer, sizes in by_key.items()
+    }
+    for asset, index, names in _named_bands(item):
+        for name in names:
+            if layer := sensor.layer(name, platform):
+                layers.setdefault(layer, (asset, index))
+                break
+    files = [asset for asset in item["assets"].values() if _format(asset["href"]) == "hdf4"]
+    if files and not layers:
+        layers = {layer.name: (files[0], 1) for layer in sensor.layers}
+    return layers
+
+
+def _named_bands(item: Json) -> Iterator[tuple[Json, int, list[str]]]:
+    for key, asset in item["assets"].items():
+        if _PICTURES.search(" ".join([key, *asset.get("roles", [])])) or key.endswith("-jp2"):
+            continue
+        for index, band in enumerate(_first(asset, "eo:bands", "bands") or [], start=1):
+            names = (band.get(field) for field in ("name", "common_name", "eo:common_name"))
+            yield asset, index, list(filter(None, names))
+
+
+def _band_fields(asset: Json, index: int) -> Json:
+    """Scale, offset and nodata, wherever this version of STAC keeps them."""
+    bands = _first(asset, "raster:bands", "bands") or []
+    fields = asset | (bands[index - 1] if index <= len(bands) else {})
+    return {
+        key.removeprefix("raster:"): value for key, value in fields.items() if value is not None
+    }
+
+
+def _baseline(properties: Json, name: str) -> float | None:
+    stated = _first(properties, "s2:processing_baseline", "sentinel2:processing_baseline")
+    for text, pattern in (
+        (stated, r"^N?(\d\d?)\.?(\d\d?)$"),
+        (properties.get("processing:version"), r"^(\d\d)\.(\d\d)$"),
+        (f"{name} {properties.get('s2:product_uri')}", r"_N(\d\d)\.?(\d\d)"),
+    ):
+        if match := re.search(pattern, str(text)):
+            return float(f"{match[1]}.{match[2]}")
+    return None
+
+
+def _calibration(
+    sensor: Sensor, layer: str, band: Json, properties: Json, baseline: float | None
+) -> Json:
+    scale, offset = band.get("scale", sensor.scale), band.get("offset", sensor.offset)
+    if sensor in (sentinel2.L1C, sentinel2.L2A):
+        # Earth Search's first L2A collection declares an offset that its pixels no longer hold.
+        if "earthsearch:boa_offset_applied" in properties and sensor is sentinel2.L2A:
+            offset = 0.0
+        elif "offset" not in band and (baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE:
+            offset = sentinel2.OFFSET
+    elif sensor in (modis.MOD09GA, modis.MOD09A1, modis.MOD13) and scale > 1:
+        scale = 1 / scale
+    nodata = band.get("nodata")
+    fill = sensor.fill_of(layer) if "cloudfree:sensor" not in properties else ()
+    fill += (nodata,) if isinstance(nodata, int | float) and nodata not in fill else ()
+    if "scale" not in band and str(band.get("data_type")).startswith("float"):
+        scale = 1.0
+    return {"scale": scale, "offset": offset, "fill": fill}
+
+
+def _extent(asset: Json, properties: Json) -> Extent | None:
+    fields = properties | {key: value for key, value in asset.items() if value is not None}
+    crs, size = _first(fields, "proj:code", "proj:epsg", "proj:wkt2"), fields.get("proj:shape")
+    if not crs or not size:
+        return None
+    if transform := fields.get("proj:transform"):
+        return Extent(crs=crs_name(str(crs)), transform=transform[:6], shape=size)
+    if not (box := fields.get("proj:bbox")):
+        return None
+    transform = ((box[2] - box[0]) / size[1], 0, box[0], 0, (box[1] - box[3]) / size[0], box[3])
+    return Extent(crs=crs_name(str(crs)), transform=transform, shape=size)
+
+
+def _footprint(item: Json) -> str | None:
+    if not item.get("geometry"):
+        return None
+    parts = [unwrap(part) for part in polygons(shapely.force_2d(shape(item["geometry"])))]
+    return shapely.to_wkt(shapely.union_all(parts), rounding_precision=5) if parts else None
+
+
+def _sun(properties: Json) -> tuple[float, float] | None:
+    azimuth = _first(properties, "view:sun_azimuth", "s2:mean_solar_azimuth")
+    elevation, zenith = properties.get("view:sun_elevation"), properties.get("s2:mean_solar_zenith")
+    if azimuth is None or (elevation is None and zenith is None):
+        return None
+    return azimuth, 90 - zenith if elevation is None else elevation  # type: ignore[operator]

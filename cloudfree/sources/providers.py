@@ -1,0 +1,85 @@
+"""The public archives that ``--source`` knows by name."""
+
+import os
+import re
+from dataclasses import dataclass
+
+from cloudfree.errors import InputError
+from cloudfree.sensors import Sensor
+
+
+@dataclass(frozen=True)
+class Provider:
+    """A STAC API. Its name is also that of its way of access."""
+
+    name: str
+    home: str
+    #: For each sensor, the collections to search; ``{}`` stands for a MOD13 variant.
+    collections: dict[str, tuple[str, ...]]
+
+    @property
+    def url(self) -> str:
+        """The API's address. ``CLOUDFREE_<NAME>_URL`` points at a mirror."""
+        return os.environ.get(f"CLOUDFREE_{self.name.upper().replace('-', '_')}_URL", self.home)
+
+    def collections_for(self, sensor: Sensor, as_typed: str) -> list[str]:
+        if sensor.name not in self.collections:
+            others = [name for name, other in PROVIDERS.items() if sensor.name in other.collections]
+            advice = f"Use --source {' or '.join(others)}" if others else "Give files as --source"
+            raise InputError(
+                f"{self.name} has no {sensor.name}; it has {', '.join(self.collections)}. {advice}."
+            )
+        variant = re.search(r"13[AQ][12]", as_typed.upper())
+        return [
+            each.format(variant[0] if variant else "13A1") for each in self.collections[sensor.name]
+        ]
+
+
+PROVIDERS = {
+    provider.name: provider
+    for provider in (
+        Provider(
+            "planetary-computer",
+            "https://planetarycomputer.microsoft.com/api/stac/v1",
+            {
+                "sentinel2-l2a": ("sentinel-2-l2a",),
+                "landsat-l2": ("landsat-c2-l2",),
+                "mod09a1": ("modis-09A1-061",),
+                "mod13": ("modis-{}-061",),
+            },
+        ),
+        Provider(
+            "earth-search",
+            "https://earth-search.aws.element84.com/v1",
+            {
+                # Each of the two has gaps that the other fills.
+                "sentinel2-l2a": ("sentinel-2-c1-l2a", "sentinel-2-l2a"),
+                "sentinel2-l1c": ("sentinel-2-l1c",),
+                "landsat-l2": ("landsat-c2-l2",),
+            },
+        ),
+        Provider(
+            "cdse",
+            "https://stac.dataspace.copernicus.eu/v1",
+            {"sentinel2-l2a": ("sentinel-2-l2a",), "sentinel2-l1c": ("sentinel-2-l1c",)},
+        ),
+        Provider(
+            "earthdata",
+            "https://cmr.earthdata.nasa.gov/stac/LPCLOUD",
+            {
+                "hls": ("HLSL30_2.0", "HLSS30_2.0"),
+                "mod09ga": ("MOD09GA_061", "MYD09GA_061"),
+                "mod09a1": ("MOD09A1_061", "MYD09A1_061"),
+                "mod13": ("MOD{}_061", "MYD{}_061"),
+            },
+        ),
+    )
+}
+
+
+def find_provider(source: str) -> Provider | None:
+    """The provider with this name, or the one whose API this address is part of."""
+    for provider in PROVIDERS.values():
+        if source == provider.name or f"{source}/".startswith(provider.url.rstrip("/") + "/"):
+            return provider
+    return None

@@ -1,0 +1,133 @@
+"""Sentinel-2 products as ESA ships them: .SAFE folders, zipped or not."""
+
+import re
+import zipfile
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
+from xml.etree import ElementTree
+
+from cloudfree.dates import find_time
+from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.sensors import Sensor, platform_in, sentinel2
+from cloudfree.sources.base import Query, local_version
+
+_LAYER = re.compile(r".*_(B\d[\dA]|SCL|CLDPRB)(?:_(\d0)m)?\.(?:jp2|tiff?)", re.IGNORECASE)
+_CLOUD_MASKS = {"MSK_CLASSI_B00.jp2": "msk-classi", "MSK_CLOUDS_B00.gml": "msk-clouds"}
+_PRODUCT_FILE = re.compile(r"MTD_(MSI|SAF)L(1C|2A)[^/]*\.xml$")
+
+
+def is_safe(path: Path) -> bool:
+    """Whether a folder or zip is a Sentinel-2 product."""
+    if path.is_dir():
+        return (path / "GRANULE").is_dir()
+    return path.suffix.lower() == ".zip" and bool(re.search(r"S2[A-D]_.*MSI", path.name))
+
+
+def best_resolution(offered: Collection[int], wanted: float | None) -> int:
+    """The coarsest copy of a band that is still as fine as the output."""
+    return max((size for size in offered if size <= (wanted or 0)), default=min(offered))
+
+
+def safe_scenes(path: Path, query: Query) -> list[Scene | Skipped]:
+    """One scene for each granule. Only files that are there count, whatever the manifest lists."""
+    name = re.sub(r"(\.safe)?(\.zip)?$", "", path.name, flags=re.IGNORECASE)
+    try:
+        if path.is_dir():
+            members = [file.relative_to(path).as_posix() for file in path.rglob("*.*")]
+            return list(_granules(path, name, members, lambda m: (path / m).read_bytes(), query))
+        with zipfile.ZipFile(path) as archive:
+            return list(_granules(path, name, archive.namelist(), archive.read, query))
+    except (OSError, ValueError, ElementTree.ParseError, zipfile.BadZipFile) as error:
+        return [Skipped(id=name, reason=f"the product is damaged or incomplete ({error})")]
+
+
+def _granules(
+    path: Path, name: str, members: list[str], read: Callable[[str], bytes], query: Query
+) -> Iterator[Scene]:
+    described = next(filter(_PRODUCT_FILE.search, members), None)
+    if described is None:
+        raise ValueError("its MTD_MSIL1C.xml or MTD_MSIL2A.xml, which gives the offset, is missing")
+    product = ElementTree.fromstring(read(described))
+    sensor = sentinel2.L2A if "L2A" in PurePosixPath(described).name else sentinel2.L1C
+    granules: dict[str, list[str]] = {}
+    for member in sorted(members):
+        if match := re.search(r"GRANULE/([^/]+)/.*[^/]$", member):
+            granules.setdefault(match[1], []).append(member)
+    granules = {
+        key: files for key, files in granules.items() if any("IMG_DATA" in f for f in files)
+    }
+    time = find_time(product.findtext(".//PRODUCT_START_TIME", ""))
+    if not granules or time is None:
+        raise ValueError("it holds no image files" if time else "it gives no sensing time")
+
+    def asset(member: str, **fields: Any) -> Asset:
+        if path.is_dir():
+            return Asset(href=str(path / member), version=local_version(path / member), **fields)
+        return Asset(href=str(path), member=member, version=local_version(path), **fields)
+
+    for granule, files in granules.items():
+        listed = (file for file in files if re.search(rf"{granule}/[^/]*MTD[^/]*\.xml$", file))
+        tile = ElementTree.fromstring(read(first) if (first := next(listed, None)) else b"<none/>")
+        assets = {
+            layer: asset(file, **_calibration(product, sensor, layer))
+            for layer, file in _layer_files(files, sensor, query.job.resolution).items()
+        }
+        for file in files:
+            kind, extent = _CLOUD_MASKS.get(PurePosixPath(file).name), _extent_60m(tile)
+            if kind == "msk-classi" or (kind and extent):
+                assets["qa60"] = asset(file, format=kind, extent=extent)
+        cover = product.findtext(".//Cloud_Coverage_Assessment")
+        sun = [tile.findtext(f".//Mean_Sun_Angle/{angle}_ANGLE") for angle in ("AZIMUTH", "ZENITH")]
+        yield Scene(
+            id=name if len(granules) == 1 else f"{name}/{granule}",
+            sensor=sensor.name,
+            time=time,
+            platform=platform_in(product.findtext(".//SPACECRAFT_NAME", name)),
+            assets=assets,
+            cloud_cover=float(cover) if cover else None,
+            sun=(float(sun[0]), 90 - float(sun[1])) if sun[0] and sun[1] else None,
+            processing=" ".join(
+                product.findtext(f".//{tag}", "")
+                for tag in ("PROCESSING_BASELINE", "GENERATION_TIME")
+            ),
+        )
+
+
+def _layer_files(files: list[str], sensor: Sensor, resolution: float | None) -> dict[str, str]:
+    offered: dict[str, dict[int, str]] = {}
+    for file in files:
+        match = _LAYER.fullmatch(file)
+        # QI_DATA has masks whose names end in a band's too.
+        if (
+            match
+            and ("IMG_DATA" in file or match[1] == "CLDPRB")
+            and (layer := sensor.layer(match[1]))
+        ):
+            offered.setdefault(layer, {})[int(match[2] or 0)] = file
+    return {
+        layer: sizes[best_resolution(sizes, None if sensor.quality_layer(layer) else resolution)]
+        for layer, sizes in offered.items()
+    }
+
+
+def _calibration(product: ElementTree.Element, sensor: Sensor, layer: str) -> dict[str, Any]:
+    if sensor.quality_layer(layer):
+        return {}
+    tags = ("QUANTIFICATION_VALUE", "BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE")
+    whole = float(next(filter(None, (product.findtext(f".//{tag}") for tag in tags)), 10_000))
+    number = [band.name for band in sentinel2.BANDS].index(layer)
+    tag = "BOA_ADD_OFFSET" if sensor is sentinel2.L2A else "RADIO_ADD_OFFSET"
+    stated = product.findtext(f".//{tag}[@band_id='{number}']")
+    baseline = float(product.findtext(".//PROCESSING_BASELINE", "0"))
+    implied = sentinel2.OFFSET * (baseline >= sentinel2.FIRST_OFFSET_BASELINE)
+    offset = float(stated) / whole if stated else implied
+    return {"scale": 1 / whole, "offset": offset, "fill": sensor.fill}
+
+
+def _extent_60m(tile: ElementTree.Element) -> Extent | None:
+    crs = tile.findtext(".//HORIZONTAL_CS_CODE")
+    left, top = (tile.findtext(f".//Geoposition/{corner}") for corner in ("ULX", "ULY"))
+    if not (crs and left and top):
+        return None
+    return Extent(crs=crs, transform=(60, 0, float(left), 0, -60, float(top)), shape=(1830, 1830))

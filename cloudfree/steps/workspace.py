@@ -1,0 +1,174 @@
+"""A plan made ready for work: which passes touch a window, and what lies in the region."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio.features import rasterize
+
+from cloudfree.grid import Window, parse_crs, same_crs, transformer
+from cloudfree.locations import is_url
+from cloudfree.masks import Mask
+from cloudfree.masks.cleanup import reach
+from cloudfree.plan import Plan
+from cloudfree.rasters import Reader
+from cloudfree.region import polygons
+from cloudfree.rules import get_rule
+from cloudfree.scene import Pass
+from cloudfree.sensors import SENSORS
+from cloudfree.store import Store, digest
+
+# Edge tiles are classified this far beyond the image, so that a new buffer can reuse them.
+_MARGIN = 64
+
+
+class Unit(NamedTuple):
+    """A window in one period: what one task works on."""
+
+    period: int
+    window: Window
+
+
+class Workspace:
+    """Leaves out the scenes in ``without``. Keys name the scenes that they used, so an object that
+    was made without a scene is never taken for one that was made with it."""
+
+    def __init__(
+        self, plan: Plan, store: Store, masks: Sequence[Mask], without: Collection[str] = ()
+    ) -> None:
+        self.plan, self.store, self.masks = plan, store, masks
+        self.job, self.sensor = plan.job, SENSORS[plan.sensor]
+        self.rules = [get_rule(name) for name in plan.job.rule]
+        self.reader = Reader(self.sensor, plan.lattice, store)
+        self.metres = plan.lattice.metres(plan.window)
+        self.scenes = {scene.id: scene for scene in plan.scenes() if scene.id not in without}
+        self.is_remote = any(
+            is_url(a.href) for s in self.scenes.values() for a in s.assets.values()
+        )
+        self.buffer = (
+            max((m.buffer for m in masks), default=0)
+            if self.job.buffer is None
+            else self.job.buffer
+        )
+        #: How far, in pixels, a cloud can affect the mask.
+        self.reach = reach(self.buffer, self.metres)
+        self._content = {
+            name: {layer: asset.content_id for layer, asset in scene.assets.items()}
+            for name, scene in self.scenes.items()
+        }
+        self._touching = lru_cache(maxsize=4096)(self._find_touching)
+
+    @cached_property
+    def _clip(self) -> shapely.Geometry | None:
+        clip = shapely.from_wkb(self.plan.clip) if self.plan.clip else None
+        shapely.prepare(clip)
+        return clip
+
+    @cached_property
+    def chunks(self) -> list[Window]:
+        """The chunks that hold any of the region."""
+        chunks = self.plan.window.tiles(self.plan.chunk)
+        if self._clip is None:
+            return chunks
+        meeting = shapely.intersects(self._clip, [_box(chunk) for chunk in chunks])
+        return [chunk for chunk, meets in zip(chunks, meeting, strict=True) if meets]
+
+    def units(self, period: int) -> list[Unit]:
+        return [Unit(period, chunk) for chunk in self.chunks]
+
+    def tiles(self, chunk: Window) -> list[Window]:
+        """The tiles whose classes a chunk's mask depends on, its own first.
+
+        Tiles are the chunks, except that those at the image's edge go on beyond it.
+        """
+        image, size = self.plan.window, self.plan.chunk
+        outer = image.grown(max(1, -(-self.reach // _MARGIN)) * _MARGIN)
+        near = chunk.grown(self.reach).aligned(size).overlap(image) or chunk
+        tiles = []
+        for each in sorted(near.tiles(size), key=lambda each: each != chunk):
+            edges = (
+                far if own == edge else own
+                for own, edge, far in zip(each, image, outer, strict=True)
+            )
+            if tile := Window(*edges).overlap(self.plan.covered):
+                tiles.append(tile)
+        return tiles
+
+    def clip_in(self, window: Window) -> shapely.Geometry | None:
+        """The part of the region in a window, or None if the window lies wholly inside."""
+        if self._clip is None or self._clip.contains(_box(window)):
+            return None
+        return self._clip.intersection(_box(window.grown(2)))
+
+    def inside(self, window: Window) -> np.ndarray | None:
+        """bool (rows, columns): the pixels whose centres lie in the region. None for all."""
+        part = self.clip_in(window)
+        if part is None:
+            return None
+        if part.area == 0:
+            return np.zeros(window.shape, bool)
+        at = Affine.translation(window.left, window.top)
+        # The identity transform would be taken for a missing one.
+        nudged = at @ Affine.translation(1e-7, 1e-7)
+        return rasterize(polygons(part), window.shape, transform=nudged, dtype="uint8").view(bool)
+
+    def passes(self, unit: Unit) -> dict[int, Pass]:
+        """By number, the period's passes that may touch the window, with just those scenes."""
+        touching = self._touching(unit.window)
+        return {n: touching[n] for n in self.plan.periods[unit.period].passes if n in touching}
+
+    def content(self, each: Pass, layers: Sequence[str]) -> str:
+        """Identifies the pixels that a pass gives in these layers."""
+        return digest(
+            [[self._content[scene.id][layer] for layer in layers] for scene in each.scenes]
+        )
+
+    @cached_property
+    def _boxes(self) -> dict[str, tuple[list[tuple[int, str]], np.ndarray]]:
+        by_crs = defaultdict(list)
+        for number, each in enumerate(self.plan.passes):
+            for scene in each.scenes:
+                if scene.id in self.scenes:
+                    by_crs[self.plan.extents[scene.id].crs].append((number, scene.id))
+        return {
+            crs: (members, np.array([self.plan.extents[name].bounds for _, name in members]))
+            for crs, members in by_crs.items()
+        }
+
+    def _find_touching(self, window: Window) -> dict[int, Pass]:
+        lattice, found = self.plan.lattice, defaultdict(set)
+        for crs, (members, boxes) in self._boxes.items():
+            same = same_crs(lattice.crs, crs)
+            # A projection bends the window's edges between the points that are tested.
+            top, left, bottom, right = (
+                window if same else window.grown(2 + max(window.shape) // 100)
+            )
+            rows, cols = np.meshgrid(
+                np.linspace(top + 0.25, bottom - 0.25, 9), np.linspace(left + 0.25, right - 0.25, 9)
+            )
+            x, y = lattice.to_map(rows, cols)
+            if not same:
+                x, y = transformer(lattice.crs, crs).transform(x, y)
+            known = np.isfinite(x) & np.isfinite(y)
+            if not known.any():
+                continue
+            x, y = x[known], y[known]
+            for turn in (0, 360, -360) if parse_crs(crs).is_geographic else (0,):
+                meets = (boxes[:, 0] < x.max() + turn) & (boxes[:, 2] > x.min() + turn)
+                for at in np.flatnonzero(meets & (boxes[:, 1] < y.max()) & (boxes[:, 3] > y.min())):
+                    found[members[at][0]].add(members[at][1])
+        return {
+            number: Pass.model_construct(
+                time=(each := self.plan.passes[number]).time,
+                scenes=tuple(scene for scene in each.scenes if scene.id in names),
+            )
+            for number, names in found.items()
+        }
+
+
+def _box(window: Window) -> shapely.Polygon:
+    return shapely.box(window.left, window.top, window.right, window.bottom)

@@ -1,0 +1,1 @@
+"""Prefect flows, and the machinery that runs them."""

@@ -1,0 +1,141 @@
+"""Taking chunks through their tasks: a few at a time, and again without any scene that fails."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextvars import copy_context
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from prefect import get_run_logger
+from prefect.artifacts import create_progress_artifact, update_progress_artifact
+
+from cloudfree.errors import SceneError
+from cloudfree.flows.progress import listener
+from cloudfree.plan.inputs import check_faults
+from cloudfree.scene import Skipped
+from cloudfree.steps import Unit, Workspace
+from cloudfree.tasks import chunks
+from cloudfree.tasks.run import Run
+from cloudfree.tasks.step import SOURCE_ATTEMPTS
+
+T = TypeVar("T")
+
+_DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
+_PROGRESS_SECONDS = 3
+
+
+class _StoppedError(Exception):
+    """Another chunk has ended the run."""
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class ChunkRunner:
+    """A scene that fails anywhere is left out everywhere, so that it leaves no seam."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        #: By scene id, why it was left out.
+        self.failed: dict[str, str] = {}
+        self.downloaded = 0
+        workers = min(_cores(), run.space.plan.room)
+        self._in_flight = workers + _DOWNLOADS_AHEAD * run.space.is_remote
+        self._cores = threading.Semaphore(workers)
+        self._lock, self._stopped = threading.Lock(), threading.Event()
+        self._tile_locks: dict[tuple[Run, Unit], threading.Lock] = {}
+        self._classified: set[tuple[Run, Unit]] = set()
+
+    def _call(self, task: Callable[..., T], *arguments: Any) -> T:
+        if self._stopped.is_set():
+            raise _StoppedError
+        return task(*arguments)
+
+    def compute(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Run a task that needs a core and a chunk's memory."""
+        with self._cores:
+            return self._call(task, *arguments)
+
+    def download(self, run: Run, unit: Unit, what: str) -> None:
+        fetched = self._call(chunks.download, run, unit, what)
+        with self._lock:
+            self.downloaded += fetched
+
+    def classify_around(self, run: Run, unit: Unit) -> None:
+        """Classify, once each, the tiles that a chunk's mask depends on."""
+        tiles = [Unit(unit.period, tile) for tile in run.space.tiles(unit.window)]
+        # Tiles that another chunk is working on are left till last.
+        for wait in (False, True) if run.space.masks else ():
+            for tile in tiles:
+                lock = self._tile_locks.setdefault((run, tile), threading.Lock())
+                if not lock.acquire(blocking=wait):
+                    continue
+                try:
+                    if (run, tile) not in self._classified:
+                        self.download(run, tile, "for masks")
+                        self.compute(chunks.classify, run, tile)
+                        self._classified.add((run, tile))
+                finally:
+                    lock.release()
+
+    def work_through(
+        self, work: Callable[[Run, Unit], T], key: Callable[[Workspace, Unit], Any]
+    ) -> dict[Unit, T]:
+        """Call ``work`` for every chunk of every period that has passes.
+
+        ``key`` identifies a chunk's result, and shows which are outdated by a scene's failing.
+        """
+        space = self.run.space
+        periods = (number for number, period in enumerate(space.plan.periods) if period.passes)
+        pending = [unit for number in periods for unit in space.units(number)]
+        done: dict[Unit, tuple[Any, T]] = {}
+
+        def attempt(unit: Unit) -> tuple[Any, T]:
+            while True:
+                run = self.run
+                try:
+                    return key(run.space, unit), work(run, unit)
+                except SceneError as error:
+                    self._leave_out(error)
+
+        while pending:
+            before = self.run
+            done |= self._each(attempt, pending)
+            changed = done if self.run != before else {}
+            pending = [unit for unit in changed if done[unit][0] != key(self.run.space, unit)]
+        return {unit: done[unit][1] for unit in sorted(done)}
+
+    def _each(self, work: Callable[[Unit], T], units: Sequence[Unit]) -> dict[Unit, T]:
+        listener().stage("Compositing", len(units))
+        artifact: Any = create_progress_artifact(0, description="Chunks")
+        shown = time.monotonic()
+        results = {}
+        with ThreadPoolExecutor(self._in_flight, "chunk") as pool:
+            futures = {pool.submit(copy_context().run, work, unit): unit for unit in units}
+            try:
+                for future in as_completed(futures):
+                    results[futures[future]] = future.result()
+                    listener().advance()
+                    if time.monotonic() - shown > _PROGRESS_SECONDS or len(results) == len(units):
+                        update_progress_artifact(artifact, 100 * len(results) / len(units))
+                        shown = time.monotonic()
+            except BaseException:
+                self._stopped.set()
+                pool.shutdown(cancel_futures=True)
+                raise
+        return results
+
+    def _leave_out(self, error: SceneError) -> None:
+        plan = self.run.space.plan
+        with self._lock:
+            for scene, reason in error.reasons.items():
+                if scene not in self.failed:
+                    self.failed[scene] = f"{reason} (tried {SOURCE_ATTEMPTS} times)"
+                    get_run_logger().warning("Skipped %s: %s", scene, self.failed[scene])
+            self.run = replace(self.run, without=tuple(sorted(self.failed)))
+            faulty = [Skipped(id=scene, reason=reason) for scene, reason in self.failed.items()]
+        check_faults(plan.job, len(plan.extents) - len(faulty), [*plan.skipped, *faulty])

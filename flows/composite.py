@@ -1,0 +1,77 @@
+"""The composite flow."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+from prefect.runtime import flow_run
+
+from cloudfree.accuracy.coverage import Tally
+from cloudfree.errors import StoreError
+from cloudfree.flows.chunks import ChunkRunner
+from cloudfree.flows.progress import listener
+from cloudfree.job import Job, is_inline_region
+from cloudfree.locations import file_name
+from cloudfree.plan.estimate import describe
+from cloudfree.report.summary import Outcome
+from cloudfree.steps import Unit
+from cloudfree.steps.compositing import chunk_keys, is_stored
+from cloudfree.tasks import chunks
+from cloudfree.tasks.assess import assess
+from cloudfree.tasks.publish import publish
+from cloudfree.tasks.run import Run
+from cloudfree.tasks.search import search
+
+
+def run_name() -> str:
+    """The region and the dates, which is how an analyst tells runs apart."""
+    job = Job.model_validate(flow_run.parameters["job"])
+    if job.bbox:
+        place = f"{job.bbox.west:g},{job.bbox.south:g} to {job.bbox.east:g},{job.bbox.north:g}"
+    elif job.region:
+        place = "region" if is_inline_region(job.region) else Path(job.region).stem
+    else:
+        place = file_name(job.source.removesuffix("/catalog.json"))
+    days = f"{job.start or ''}..{job.end or ''}" if job.start or job.end else ""
+    return "".join(char for char in f"{place} {days}" if char not in "/%&><").strip() or "composite"
+
+
+@flow(name="composite", flow_run_name=run_name, persist_result=False)
+def composite(job: Job) -> dict[str, Any]:
+    """Make cloud-free composites of a region, and measure them."""
+    listener().stage("Searching")
+    run = search(job)
+    if job.dry_run:
+        return describe(run.space.plan)
+
+    runner, computed = ChunkRunner(run), set()
+
+    def make_chunk(run: Run, unit: Unit) -> dict[str, Any]:
+        with suppress(StoreError):  # the tasks below will meet the fault too, and retry
+            if is_stored(run.space, unit):
+                return chunks.composite(run, unit)
+        runner.classify_around(run, unit)
+        runner.compute(chunks.mask, run, unit)
+        if run.space.is_remote or not run.space.masks:
+            runner.download(run, unit, "clear blocks")
+        tally = runner.compute(chunks.composite_anew, run, unit)
+        computed.add(unit)
+        return tally
+
+    tallies = runner.work_through(make_chunk, chunk_keys)
+
+    listener().stage("Writing")
+    outcome = Outcome(
+        failed=runner.failed,
+        computed=len(computed),
+        cached=len(tallies) - len(computed),
+        downloaded=runner.downloaded,
+    )
+    for period in sorted({unit.period for unit in tallies}):
+        tally = Tally.of(each for unit, each in tallies.items() if unit.period == period)
+        outcome.tallies[period] = tally
+        outcome.products += publish(runner.run, period, tally.used)
+
+    listener().stage("Assessing")
+    return assess(runner.run, outcome)

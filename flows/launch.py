@@ -1,0 +1,74 @@
+"""Running a flow for a front door: on a server, quietly, and with every record kept."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from prefect.client.orchestration import get_client
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from cloudfree.errors import CloudfreeError
+from cloudfree.flows.embedded import embedded_server
+from cloudfree.job import Selection
+from cloudfree.locations import redact
+from cloudfree.tasks.step import last_ended
+
+_RECORDS_SECONDS = 60
+
+
+def launch(flow: Any, job: Selection, verbose: bool = False) -> Any:
+    """Run the flow on the configured Prefect server, or else the embedded one."""
+    with ExitStack() as stack:
+        embedded = not get_current_settings().api.url
+        if embedded:
+            stack.enter_context(temporary_settings({PREFECT_API_URL: embedded_server().url()}))
+        if not verbose:
+            stack.enter_context(_quiet_console())
+        _check_server()
+        state = flow(job, return_state=True)
+        if embedded:
+            _wait_for_records()
+        return state.result()
+
+
+@contextmanager
+def _quiet_console() -> Iterator[None]:
+    """Keep Prefect's log off the terminal. It still goes to the server, for the UI."""
+    levels = {
+        h: h.level for h in logging.getLogger().handlers if isinstance(h, PrefectConsoleHandler)
+    }
+    for handler in levels:
+        handler.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for handler, level in levels.items():
+            handler.setLevel(level)
+
+
+def _check_server() -> None:
+    with get_client(sync_client=True) as client:
+        if error := client.api_healthcheck():
+            raise CloudfreeError(
+                f"Cannot reach the Prefect server at {redact(client.api_url)} ({redact(error)}). "
+                "Start it, or unset PREFECT_API_URL to use the embedded one."
+            )
+
+
+def _wait_for_records() -> None:
+    """Task records travel as events, which a server that is about to stop must have written."""
+    EventsWorker.drain_all()
+    APILogWorker.drain_all()
+    ids, deadline = set(map(str, last_ended)), time.monotonic() + _RECORDS_SECONDS
+    last_ended.clear()
+    ended = {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]}}
+    query = {"task_runs": {"id": {"any_": list(ids)}, "state": ended}}
+    with get_client(sync_client=True) as client:
+        while ids and time.monotonic() < deadline:
+            if client.request("POST", "/task_runs/count", json=query).json() == len(ids):
+                return
+            time.sleep(0.05)

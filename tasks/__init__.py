@@ -1,0 +1,1 @@
+"""Prefect tasks: retries, cache keys and storage around calls into the library."""

@@ -1,0 +1,61 @@
+"""The tasks that each work on one chunk: download, classify, mask and composite."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from cloudfree.steps import Unit, classifying, compositing, masking
+from cloudfree.store import digest
+from cloudfree.tasks.run import Run
+from cloudfree.tasks.step import step
+
+
+def _named(step: str) -> Callable[[dict[str, Any]], str]:
+    def name(parameters: dict[str, Any]) -> str:
+        plan, (period, window) = parameters["run"].space.plan, parameters["unit"]
+        row = max(window.top, plan.window.top) // plan.chunk - plan.window.top // plan.chunk
+        col = max(window.left, plan.window.left) // plan.chunk - plan.window.left // plan.chunk
+        when = plan.periods[period].label if len(plan.periods) > 1 else None
+        return " ".join(filter(None, (step, parameters.get("what"), when, f"r{row} c{col}")))
+
+    return name
+
+
+@step("download", _named("download"))
+def download(run: Run, unit: Unit, what: Literal["for masks", "clear blocks"]) -> int:
+    """Copy the needed blocks of remote files to the store. Local files are checked in place."""
+    fetch = classifying.download_for_masks if what == "for masks" else compositing.download_clear
+    return fetch(run.space, unit)
+
+
+@step("classify", _named("classify"))
+def classify(run: Run, unit: Unit) -> int:
+    """Store each mask's evidence for the passes that have none yet."""
+    return classifying.classify(run.space, unit)
+
+
+@step("mask", _named("mask"))
+def mask(run: Run, unit: Unit) -> None:
+    """Threshold, combine and grow the evidence into the pixels that each pass may give."""
+    masking.make_mask(run.space, unit)
+
+
+def _cache_key(context: Any, parameters: dict[str, Any]) -> str:
+    run = parameters["run"]
+    keys = compositing.chunk_keys(run.space, parameters["unit"])
+    return f"cloudfree-{digest(run.store, keys.count, keys.images)}"
+
+
+@step(
+    "composite",
+    _named("composite"),
+    cache_key_fn=_cache_key,
+    persist_result=True,
+    result_serializer="json",
+)
+def composite(run: Run, unit: Unit) -> dict[str, Any]:
+    """Reduce the clear observations by each rule. Returns the chunk's tally."""
+    return compositing.composite(run.space, unit)
+
+
+#: Prefect's cache does not notice that an object has left the store, so the caller looks first.
+composite_anew = composite.with_options(refresh_cache=True)

@@ -1,0 +1,47 @@
+"""The small record that tasks pass in place of a plan."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from cloudfree.errors import CloudfreeError
+from cloudfree.masks import Offer
+from cloudfree.models.masks import build_masks
+from cloudfree.plan import Plan
+from cloudfree.sensors import SENSORS
+from cloudfree.steps import Workspace
+from cloudfree.store import make_key, open_store
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a plan is stored, and the scenes that turned out to be unreadable."""
+
+    store: str
+    plan: str
+    without: tuple[str, ...] = ()
+
+    @classmethod
+    def save(cls, plan: Plan) -> "Run":
+        text = plan.model_dump_json()
+        run = cls(plan.job.store_url, make_key("plans", text))
+        open_store(run.store).put(run.plan, {}, text.encode())
+        return run
+
+    @property
+    def space(self) -> Workspace:
+        return _workspace(self)
+
+
+@lru_cache(maxsize=4)
+def _plan(url: str, key: str) -> Plan:
+    stored = open_store(url).get(key)
+    if stored is None:
+        raise CloudfreeError(f"The run's plan is gone from the store {url}. Run the job again.")
+    return Plan.model_validate_json(bytes(stored.payload))
+
+
+@lru_cache(maxsize=8)
+def _workspace(run: Run) -> Workspace:
+    plan = _plan(run.store, run.plan)
+    masks = build_masks(Offer(plan.job, SENSORS[plan.sensor], frozenset(plan.offered)))
+    return Workspace(plan, open_store(run.store), masks, frozenset(run.without))

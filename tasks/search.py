@@ -1,0 +1,29 @@
+"""The search task."""
+
+from prefect import get_run_logger
+
+from cloudfree.folder import Folder
+from cloudfree.job import Job
+from cloudfree.models.masks import build_masks
+from cloudfree.plan import make_plan
+from cloudfree.store import open_store
+from cloudfree.tasks.run import Run
+from cloudfree.tasks.step import step
+
+
+@step("search")
+def search(job: Job) -> Run:
+    """Find the scenes, and plan the grid and the chunks."""
+    store = open_store(job.store_url)
+    store.prepare()
+    plan = make_plan(job, store, build_masks)
+    if not job.dry_run:
+        Folder(job.out, "output folder").check_writable()
+    logger = get_run_logger()
+    logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))
+    for warning in plan.warnings:
+        logger.warning("%s", warning)
+    for skipped in plan.skipped:
+        if skipped.faulty:
+            logger.warning("Skipped %s: %s", skipped.id, skipped.reason)
+    return Run.save(plan)

@@ -1,0 +1,56 @@
+"""What all tasks have in common: when they are tried again, and what Prefect keeps of them."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+from uuid import UUID
+
+from prefect import Task, task
+from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas import State, TaskRun
+from prefect.context import TaskRunContext
+
+from cloudfree.errors import PassingError, SceneError, SearchError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+#: The task runs that ended last in this process. Once a server has them, it has all before them.
+last_ended: deque[UUID] = deque(maxlen=8)
+
+#: Requests have been retried already, and a run can do without a scene but not without its store.
+SOURCE_ATTEMPTS = 3
+
+
+def _may_pass(task: Any, run: TaskRun, state: State) -> bool:
+    error = state.data
+    if isinstance(error, SceneError | SearchError):
+        return run.run_count < SOURCE_ATTEMPTS
+    return isinstance(error, PassingError)
+
+
+def step(name: str, run_name: Any = None, **caching: Any) -> Callable[[Callable[P, R]], Task[P, R]]:
+    """Declare a task. Unless it is given ``caching`` options, the store alone remembers its work."""
+
+    def declare(work: Callable[P, R]) -> Task[P, R]:
+        @wraps(work)
+        def noted(*args: P.args, **kwargs: P.kwargs) -> R:
+            try:
+                return work(*args, **kwargs)
+            finally:
+                if context := TaskRunContext.get():
+                    last_ended.append(context.task_run.id)
+
+        options: dict[str, Any] = caching or {"cache_policy": NO_CACHE, "persist_result": False}
+        return task(
+            name=name,
+            task_run_name=run_name or name,
+            retries=4,
+            retry_delay_seconds=[0.5, 1.5, 4, 8],
+            retry_jitter_factor=0.5,  # chunks that failed together do not come back together
+            retry_condition_fn=_may_pass,
+            **options,
+        )(noted)
+
+    return declare
