@@ -61,14 +61,17 @@ def find_time(name: str, order: str | None = None) -> datetime | None:
     ``dmy`` or ``mdy`` and settles dates that end in the year; without it, one that reads both
     ways raises ``AmbiguousDateError``.
     """
-    for spelling in _SPELLINGS:
-        for match in spelling.finditer(name):
-            try:
-                return _moment(match, order)
-            except AmbiguousDateError:
-                raise
-            except ValueError:
-                continue
+    matches = (match for spelling in _SPELLINGS for match in spelling.finditer(name))
+    # One that starts with its year comes first: "B4_02_2018-02-25" is not 4 February.
+    for match in sorted(
+        matches, key=lambda match: (match.start("year"), match.start("year") != match.start())
+    ):
+        try:
+            return _moment(match, order)
+        except AmbiguousDateError:
+            raise
+        except ValueError:
+            continue
     return None
 
 

@@ -199,7 +199,8 @@ class Selection(BaseModel):
             raise ValueError("holds a password, which run records would keep. Put it in ~/.netrc")
         if unsigned(value).count("=") < value.count("="):
             raise ValueError(
-                "holds a token, which run records would keep. Put it in CLOUDFREE_SOURCE_QUERY"
+                "holds a token, which run records would keep. Put the whole URL in "
+                "CLOUDFREE_SOURCE_QUERY, and give it here without its query"
             )
         name = re.sub("[_ ]", "-", value.lower())
         return name if name in PROVIDER_NAMES else value

@@ -8,7 +8,7 @@ from typing import Any
 
 from prefect.client.orchestration import get_client
 from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
+from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from cloudfree.errors import CloudfreeError
@@ -30,6 +30,8 @@ def launch(flow: Any, job: Selection, verbose: bool = False) -> Any:
             stack.enter_context(_quiet_console())
         _check_server()
         state = flow(job, return_state=True)
+        EventsWorker.drain_all()
+        APILogWorker.drain_all()
         if embedded:
             _wait_for_records()
         return state.result()
@@ -38,9 +40,8 @@ def launch(flow: Any, job: Selection, verbose: bool = False) -> Any:
 @contextmanager
 def _quiet_console() -> Iterator[None]:
     """Keep Prefect's log off the terminal. It still goes to the server, for the UI."""
-    levels = {
-        h: h.level for h in logging.getLogger().handlers if isinstance(h, PrefectConsoleHandler)
-    }
+    handlers = [*logging.getLogger().handlers, *logging.getLogger("prefect._internal").handlers]
+    levels = {each: each.level for each in handlers if type(each).__module__.startswith("prefect")}
     for handler in levels:
         handler.setLevel(logging.CRITICAL + 1)
     try:
@@ -61,8 +62,6 @@ def _check_server() -> None:
 
 def _wait_for_records() -> None:
     """Task records travel as events, which a server that is about to stop must have written."""
-    EventsWorker.drain_all()
-    APILogWorker.drain_all()
     ids, deadline = set(map(str, last_ended)), time.monotonic() + _RECORDS_SECONDS
     last_ended.clear()
     ended = {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]}}

@@ -17,5 +17,6 @@ def _auto(offer: Offer) -> Mask:
 MASKS: dict[str, Callable[[Offer], Mask]] = {
     "auto": _auto,
     "qa": quality.qa,
+    "qa60": quality.qa60,
     "scl": quality.scl,
 }

@@ -60,6 +60,12 @@ def qa(offer: Offer) -> Mask:
     return QualityMask("qa", quality)
 
 
+def qa60(offer: Offer) -> Mask:
+    """Sentinel-2's opaque cloud and cirrus flags."""
+    offer.require("qa60", ["qa60"])
+    return QualityMask("qa60", sentinel2.QA60)
+
+
 def scl(offer: Offer) -> Mask:
     """Keeps only vegetation, bare ground, water and unclassified: SCL 4 to 7."""
     offer.require("scl", ["scl"])

@@ -5,6 +5,9 @@ import numpy as np
 from cloudfree.classes import NODATA
 from cloudfree.compiled import kernel
 
+_STRIP = 4096
+_NODATA = np.int16(NODATA)
+
 
 @kernel
 def undo_differences(values: np.ndarray) -> None:
@@ -33,6 +36,18 @@ def look_up(table: np.ndarray, codes: np.ndarray, out: np.ndarray | None = None)
 
 
 @kernel
+def add_offset(
+    stored: np.ndarray, offset: int, fill: int, other_fill: int, out: np.ndarray
+) -> None:
+    """Flat uint16 to int16: ``stored + offset`` held within int16, or NODATA for either fill."""
+    shift, one, other = np.int32(offset), np.uint16(fill), np.uint16(other_fill)
+    for at in range(stored.size):
+        value = stored[at]
+        moved = max(min(np.int32(np.int32(value) + shift), np.int32(32767)), np.int32(-32767))
+        out[at] = _NODATA if (value == one) | (value == other) else np.int16(moved)
+
+
+@kernel
 def pick_lines(
     source: np.ndarray, rows: np.ndarray, cols: np.ndarray, fill: int, out: np.ndarray
 ) -> None:
@@ -57,9 +72,14 @@ def keep_whole(bands: np.ndarray, wanted: np.ndarray) -> None:
 
     ``bands`` is int16 (band, pixel) and ``wanted`` is uint8 (pixel,), 0 or 1.
     """
-    for band in bands:
-        for at in range(band.size):
-            wanted[at] &= band[at] != NODATA
-    for band in bands:
-        for at in range(band.size):
-            band[at] = band[at] if wanted[at] else NODATA
+    for start in range(0, wanted.size, _STRIP):
+        keep = wanted[start : start + _STRIP]
+        for number in range(len(bands)):
+            band = bands[number, start : start + _STRIP]
+            for at in range(keep.size):
+                keep[at] = np.uint8(keep[at] & np.uint8(band[at] != _NODATA))
+        for number in range(len(bands)):
+            band = bands[number, start : start + _STRIP]
+            for at in range(keep.size):
+                # Written as a minimum, because a conditional store is slow in vector form.
+                band[at] = min(band[at], np.int16(-np.int16(keep[at]) ^ _NODATA))

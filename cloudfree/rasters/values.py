@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from cloudfree.classes import NO_QUALITY, NODATA, SCALE, UNSEEN
-from cloudfree.rasters.kernels import look_up
+from cloudfree.rasters.kernels import add_offset, look_up
 from cloudfree.sensors import Quality
 
 
@@ -20,14 +20,22 @@ class Reflectance:
 
     missing = NODATA
 
+    @property
+    def gain(self) -> float:
+        return round(self.scale * SCALE, 12)  # rounded, so that 0.0001 x 10000 is exactly 1
+
+    @property
+    def shift(self) -> float:
+        return round(self.offset * SCALE, 8)
+
     def convert(self, stored: np.ndarray) -> np.ndarray:
-        # Rounding the factors keeps 0.0001 x 10000 at exactly 1.
-        gain, shift = round(self.scale * SCALE, 12), round(self.offset * SCALE, 8)
         with np.errstate(invalid="ignore", over="ignore"):
             absent = ~np.isfinite(stored)
             for fill in self.fill:
                 absent |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
-            values = np.clip(np.rint(stored.astype(np.float64) * gain + shift), -32767, 32767)
+            values = np.clip(
+                np.rint(stored.astype(np.float64) * self.gain + self.shift), -32767, 32767
+            )
         return np.where(absent, NODATA, values).astype(np.int16)
 
     def coarsen(self, cells: np.ndarray) -> np.ndarray:
@@ -68,8 +76,20 @@ def _table(meaning: Meaning, dtype: np.dtype) -> np.ndarray:
     return meaning.convert(every.view(dtype))
 
 
+def _only_shifts(meaning: Reflectance) -> bool:
+    fills = set(meaning.fill)
+    whole = all(value % 1 == 0 and 0 <= value < 1 << 16 for value in fills) and 0 < len(fills) <= 2
+    return whole and meaning.gain == 1 and meaning.shift % 1 == 0
+
+
 def convert(meaning: Meaning, stored: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Convert a (rows, columns) array, into ``out`` if one is given."""
+    # Sentinel-2 is most of all that is read, and adding is several times faster than a table.
+    if stored.dtype == np.uint16 and isinstance(meaning, Reflectance) and _only_shifts(meaning):
+        out = np.empty(stored.shape, np.int16) if out is None else out
+        fills = int(min(meaning.fill)), int(max(meaning.fill))
+        add_offset(stored.ravel(), int(meaning.shift), *fills, out.reshape(-1))
+        return out
     if stored.dtype.kind in "ui" and stored.itemsize <= 2:
         return look_up(_table(meaning, stored.dtype), stored.view(f"u{stored.itemsize}"), out)
     if out is None:

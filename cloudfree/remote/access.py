@@ -29,6 +29,14 @@ class Piece:
     total: int
 
 
+def with_source_query(url: str) -> str:
+    """Add the query of ``CLOUDFREE_SOURCE_QUERY``, a URL, to a request for that URL's host."""
+    secret = urlsplit(os.environ.get("CLOUDFREE_SOURCE_QUERY", ""))
+    if not secret.query or secret.query in url or urlsplit(url)[:2] != secret[:2]:
+        return url
+    return f"{url}{'&' if '?' in url else '?'}{secret.query}"
+
+
 class Access:
     """Public files: plain HTTP, and S3 without keys unless ``CLOUDFREE_SOURCE_*`` gives some."""
 
@@ -43,7 +51,7 @@ class Access:
         """Raise ``InputError``, saying how to set them, if credentials for ``href`` are missing."""
 
     def sign(self, href: str, renew: bool) -> str:
-        return href
+        return with_source_query(href)
 
     def headers(self, url: str) -> dict[str, str]:
         return {}

@@ -14,9 +14,10 @@ from cloudfree.errors import InputError, SearchError
 from cloudfree.locations import is_http, redact
 from cloudfree.region import split_at_antimeridian
 from cloudfree.remote import http
+from cloudfree.remote.access import with_source_query
 from cloudfree.sensors import guess_sensor, sentinel2
 from cloudfree.sources.base import Listing, Query
-from cloudfree.sources.catalog import read_root, with_source_query
+from cloudfree.sources.catalog import read_root
 from cloudfree.sources.items import Json, item_to_scene
 from cloudfree.sources.providers import Provider
 
@@ -27,10 +28,6 @@ MOST_ITEMS = 100_000
 
 class _Transport(StacApiIO):
     """Sends pystac-client's requests through our HTTP, which retries and never opens a file."""
-
-    def __init__(self, source: str) -> None:
-        super().__init__()
-        self._source = source
 
     def read_text(self, source: Any, *args: Any, **kwargs: Any) -> str:
         if isinstance(source, str):
@@ -46,7 +43,7 @@ class _Transport(StacApiIO):
     ) -> str:
         method = (method or "GET").upper()
         body: dict[str, Any] = {"params" if method == "GET" else "json": parameters}
-        url = with_source_query(href, self._source)
+        url = with_source_query(href)
         return http.request(method, url, headers=headers, **body).content.decode()
 
 
@@ -64,7 +61,7 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
     root = read_root(url)
     if not any(link.get("rel") == "search" for link in root.get("links", [])):
         return None
-    transport = _Transport(url)
+    transport = _Transport()
     try:
         # pystac-client warns of what a server does not declare; every filter is applied again.
         with warnings.catch_warnings(action="ignore"):

@@ -20,10 +20,10 @@ _PATCH = 256
 
 
 def stated_offset(job: Selection, scale: float) -> float | None:
-    """``--offset`` as reflectance. One or more in size, it is in stored units."""
+    """``--offset`` as reflectance. One or more in size, it is in stored units, or DN for floats."""
     if job.offset is None:
         return None
-    return job.offset * scale if abs(job.offset) >= 1 else job.offset
+    return job.offset * (1 / SCALE if scale == 1 else scale) if abs(job.offset) >= 1 else job.offset
 
 
 def file_calibration(

@@ -1,27 +1,17 @@
 """Static STAC: a catalogue, collection, item or item collection, in files or on a server."""
 
 import json
-import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from cloudfree.errors import InputError, ReadError, SearchError
-from cloudfree.locations import file_name, is_http, is_url, redact
+from cloudfree.locations import file_name, is_url, redact
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, HttpError
 from cloudfree.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.items import Json, item_to_scene, resolve_href
 from cloudfree.text import decode
-
-
-def with_source_query(url: str, source: str) -> str:
-    """Add ``CLOUDFREE_SOURCE_QUERY`` to a request, if it goes to the source's own host."""
-    secret = os.environ.get("CLOUDFREE_SOURCE_QUERY", "").lstrip("?")
-    if not secret or secret in url or not is_http(url) or urlsplit(url)[:2] != urlsplit(source)[:2]:
-        return url
-    return f"{url}{'&' if '?' in url else '?'}{secret}"
 
 
 def read_document(location: str, access: str = "public") -> Json:
@@ -45,7 +35,7 @@ def read_document(location: str, access: str = "public") -> Json:
 def read_root(source: str, access: str = "public") -> Json:
     """Read the document that ``--source`` names."""
     try:
-        return read_document(with_source_query(source, source), access)
+        return read_document(source, access)
     except HttpError as error:
         if 400 <= error.status < 500 and error.status != 429:
             raise InputError(f"Cannot open the source {error}. Check the address.") from None
@@ -72,7 +62,7 @@ def static_catalog(query: Query) -> Listing | None:
     def follow(link: tuple[str, str]) -> Json | Skipped:
         relation, location = link
         try:
-            return read_document(with_source_query(location, source), access)
+            return read_document(location, access)
         except ReadError as error:
             if relation != "item":
                 raise SearchError(f"Part of the catalogue cannot be read: {error}.") from None

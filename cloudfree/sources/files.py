@@ -60,5 +60,6 @@ def _products(path: Path, own: set[Path]) -> Iterator[Path]:
         return
     for child in sorted(path.iterdir()):
         looped = child.is_symlink() and child.resolve() in path.resolve().joinpath("x").parents
-        if not child.name.startswith((".", "__MACOSX")) and not looped:
+        earlier_output = all((child / name).is_file() for name in ("summary.json", "report.html"))
+        if not (child.name.startswith((".", "__MACOSX")) or looped or earlier_output):
             yield from _products(child, own)

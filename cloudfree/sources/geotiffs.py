@@ -2,12 +2,13 @@
 
 import re
 import time as clock
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from cloudfree.dates import AmbiguousDateError, find_time
+from cloudfree.dates import find_time
 from cloudfree.errors import InputError, ReadError
 from cloudfree.rasters import Header, read_header
 from cloudfree.remote.http import back_off
@@ -15,8 +16,8 @@ from cloudfree.scene import Asset, Scene, Skipped
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, platform_in
 from cloudfree.sources.base import Listing, Query, local_version
 from cloudfree.sources.calibration import file_calibration
+from cloudfree.sources.dating import band_times, file_time
 
-_DATE_TAGS = ("SENSING_TIME", "ACQUISITION_DATE", "DATE_ACQUIRED", "PRODUCT_START_TIME")
 _CLOUD_TAGS = ("CLOUDY_PIXEL_PERCENTAGE", "CLOUD_COVER", "CLOUD_COVERAGE")
 _PIXEL_SIZE = re.compile(r"\d+k?m", re.IGNORECASE)
 _ATTEMPTS = 3
@@ -24,22 +25,28 @@ _ATTEMPTS = 3
 
 @dataclass(frozen=True)
 class _File:
+    """The bands of one date in a file."""
+
     path: Path
     #: The path from the source's folder down, without the suffix.
     name: str
     asset: Asset
     header: Header
     time: datetime
+    #: The description of each band, by its number.
+    bands: dict[int, str]
 
     @property
-    def words(self) -> list[str]:
-        return [word for word in re.split(r"[._\-\s]+", self.path.stem) if word]
+    def is_stack(self) -> bool:
+        return len(self.bands) < len(self.header.names)
 
-    def phrases(self) -> list[tuple[int, int]]:
-        """Every run of words in the name, the longest and then the last first."""
-        count = len(self.words)
-        runs = [(a, b) for a in range(count) for b in range(a + 1, min(a + 6, count) + 1)]
-        return sorted(runs, key=lambda run: (run[0] - run[1], -run[0]))
+
+def _phrases(text: str) -> Iterator[tuple[str, list[str]]]:
+    """Every run of words in a name, the longest and then the last first, with the other words."""
+    words = [word for word in re.split(r"[._\-\s]+", text) if word]
+    for length in range(min(len(words), 6), 0, -1):
+        for start in range(len(words) - length, -1, -1):
+            yield "".join(words[start : start + length]), words[:start] + words[start + length :]
 
 
 def geotiff_scenes(paths: list[Path], root: Path, query: Query) -> Listing:
@@ -70,7 +77,7 @@ def geotiff_scenes(paths: list[Path], root: Path, query: Query) -> Listing:
         for files in group.values()
     }
     for file in unnamed:
-        if len(file.header.names) > 1 or (file.path.parent, file.time) not in days:
+        if len(file.bands) > 1 or (file.path.parent, file.time) not in days:
             listing.add(Skipped(id=file.name, reason=_unnamed_bands(file, sensors[file.name])))
     for (name, sensor_name, _), group in groups.items():
         try:
@@ -81,7 +88,8 @@ def geotiff_scenes(paths: list[Path], root: Path, query: Query) -> Listing:
 
 
 def _open_all(paths: list[Path], root: Path, query: Query, listing: Listing) -> list[_File]:
-    files, undated = [], []
+    files: list[_File] = []
+    undated: list[Path] = []
     names = {path: path.relative_to(root).with_suffix("").as_posix() for path in paths}
     for attempt in range(_ATTEMPTS):
         faults = {}
@@ -92,9 +100,13 @@ def _open_all(paths: list[Path], root: Path, query: Query, listing: Listing) -> 
             except ReadError as error:
                 faults[path] = str(error)
                 continue
-            if time := _time(path, root, header, query):
-                files.append(_File(path, names[path], asset, header, time))
-            else:
+            times: Sequence[datetime | None] = band_times(path, header, query.job) or [
+                file_time(path, root, header, query.job)
+            ] * len(header.names)
+            for time in filter(None, dict.fromkeys(times)):
+                bands = {n: name for n, name in enumerate(header.names, 1) if times[n - 1] == time}
+                files.append(_File(path, names[path], asset, header, time, bands))
+            if times[0] is None:
                 undated.append(path)
         if not (paths := list(faults)):
             break
@@ -105,23 +117,10 @@ def _open_all(paths: list[Path], root: Path, query: Query, listing: Listing) -> 
     for path in undated:
         listing.add(Skipped(id=names[path], reason=f"it has no date. {advice}"))
     for path, reason in faults.items():
-        day = _time(path, root, None, query)
+        day = file_time(path, root, None, query.job)
         if day is None or query.job.covers(day.date()):
             listing.add(Skipped(id=names[path], reason=reason))
     return sorted(files, key=lambda file: file.name)
-
-
-def _time(path: Path, root: Path, header: Header | None, query: Query) -> datetime | None:
-    tags = {key.upper(): value for key, value in header.tags.items()} if header else {}
-    folders = path.parent.relative_to(root).parts
-    texts = [path.stem, *(tags.get(tag, "") for tag in _DATE_TAGS), *reversed(folders)]
-    try:
-        for text in (*texts, "/".join(folders), root.name):
-            if found := find_time(text, query.job.date_order):
-                return found
-    except AmbiguousDateError as error:
-        raise InputError(f"{path}: {error}. Give --date-order dmy or --date-order mdy.") from None
-    return None
 
 
 def _sensors(files: list[_File], root: Path, query: Query) -> dict[str, Sensor]:
@@ -133,9 +132,8 @@ def _sensors(files: list[_File], root: Path, query: Query) -> dict[str, Sensor]:
         return {name: found if mixed and found else query.sensor for name, found in own.items()}
     layers = set(query.job.band_order)
     for file in files:
-        layers.update(file.header.names)
-        if len(file.header.names) == 1:
-            layers.update("".join(file.words[a:b]) for a, b in file.phrases())
+        texts = [*file.bands.values(), *([file.path.stem] if len(file.bands) == 1 else [])]
+        layers.update(phrase for text in texts for phrase, _ in _phrases(text))
     shared = guess_sensor([], layers)
     return {
         file.name: guess_sensor([file.path.stem], [])
@@ -148,31 +146,34 @@ def _sensors(files: list[_File], root: Path, query: Query) -> dict[str, Sensor]:
 
 def _layers(file: _File, sensor: Sensor, query: Query) -> tuple[str, dict[str, int]]:
     """The name of the scene that a file is part of, and the band number of each of its layers."""
-    platform, order, names = platform_in(file.name), query.job.band_order, file.header.names
-    if len(names) == 1:
-        for start, stop in file.phrases():
-            if layer := sensor.layer("".join(file.words[start:stop]), platform):
-                rest = file.words[:start] + file.words[stop:]
+    platform, order = platform_in(file.name), query.job.band_order
+    day = f" {file.time.date()}" * file.is_stack
+    if len(file.bands) == 1:
+        for phrase, rest in _phrases(file.path.stem):
+            if layer := sensor.layer(phrase, platform):
                 stem = "_".join(word for word in rest if not _PIXEL_SIZE.fullmatch(word))
-                return Path(file.name).parent.joinpath(stem).as_posix(), {layer: 1}
+                name = Path(file.name).parent.joinpath(stem).as_posix().strip(".") + day
+                return name.strip() or file.path.parent.name, {layer: next(iter(file.bands))}
     if order:
-        if len(order) != len(names):
-            if len(names) == 1:
+        if len(order) != len(file.bands):
+            if len(file.bands) == 1:
                 return file.name, {}
             raise InputError(
-                f"--band-order names {len(order)} bands, but {file.path} has {len(names)}. "
+                f"--band-order names {len(order)} bands, but {file.path} has {len(file.bands)}. "
                 "Name every band, with - for one to leave out."
             )
         for name in order:
             if name != "-" and not sensor.layer(name, platform):
                 raise InputError(f"--band-order: {_not_a_band(name, sensor)}")
     layers: dict[str, int] = {}
-    for index, name in enumerate(order or names, start=1):
-        if layer := sensor.layer(name, platform):
+    for index, name in zip(file.bands, order or file.bands.values(), strict=True):
+        # In a stack, a description has the date beside the band's name.
+        spellings = (phrase for phrase, _ in _phrases(name)) if find_time(name, "dmy") else [name]
+        if layer := next(filter(None, (sensor.layer(each, platform) for each in spellings)), None):
             if layer in layers:
                 raise InputError(f"{file.path} has two bands named {layer}. Give --band-order.")
             layers[layer] = index
-    return file.name, layers
+    return file.name + day, layers
 
 
 def _not_a_band(name: str, sensor: Sensor) -> str:
@@ -185,14 +186,14 @@ def _not_a_band(name: str, sensor: Sensor) -> str:
 
 
 def _unnamed_bands(file: _File, sensor: Sensor) -> str:
-    names = [name for name in file.header.names if name]
+    names = list(filter(None, file.bands.values()))
     if sensor is GENERIC and re.search(r"B\d", " ".join([*names, file.path.stem]), re.IGNORECASE):
         return (
             f"{file.path.name} numbers its bands, and the numbers differ between sensors. "
             f"Give --sensor: one of {', '.join(SENSORS)}."
         )
     return (
-        f"{file.path.name} does not say which its {len(file.header.names)} band(s) are"
+        f"{file.path.name} does not say which its {len(file.bands)} band(s) are"
         f"{f' (it calls them {names})' if names else ''}. "
         "Give --band-order, such as --band-order blue,green,red,nir."
     )
@@ -207,7 +208,7 @@ def _scene(name: str, sensor: Sensor, group: dict[str, tuple[_File, int]], query
             notes.add(note)
         assets[layer] = asset
     tags = {key.upper(): value for key, value in file.header.tags.items()} | _landsat_mtl(file.path)
-    if len({each.path for each, _ in group.values()}) == 1:
+    if len({each.path for each, _ in group.values()}) == 1 and not file.is_stack:
         name = file.name
     return Scene(
         id=name,

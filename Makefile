@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+export AWS_EC2_METADATA_DISABLED := true
+export DO_NOT_TRACK := 1
+export PROJ_NETWORK := OFF
+export ORT_DISABLE_TELEMETRY := 1
+export PREFECT_SERVER_ANALYTICS_ENABLED := false
+export PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY := false
+export PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT := false
+export PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS := false
+
+.PHONY: demo test lint format
+
+demo: $(VENV)/.demo
+	$(BIN)/cloudfree demo
+
+test: $(VENV)/.dev .venv-stac/.ready
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(VENV)/.dev
+	$(BIN)/ruff check --fix --select I .
+	$(BIN)/ruff format .
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[demo]'
+	touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[demo,modis,dev]'
+	touch $@
+
+# The STAC server that the tests search pins older packages than Prefect's, so it lives apart.
+.venv-stac/.ready:
+	$(PYTHON) -m venv .venv-stac
+	.venv-stac/bin/pip install --quiet 'stac-fastapi-pgstac[server]==7.2.0' 'pypgstac[psycopg]==0.10.0'
+	touch $@

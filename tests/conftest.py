@@ -1,0 +1,181 @@
+"""Real servers, started once. Nothing in a test may reach past loopback."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+_SCRATCH = Path(tempfile.mkdtemp(prefix="cloudfree-tests-"))
+_DEAD_PROXY = "http://127.0.0.1:9"
+
+for _name in [
+    n
+    for n in os.environ
+    if n.upper().startswith(("PREFECT_", "AWS_", "EARTH", "CDSE_", "PC_SDK", "CLOUDFREE_SOURCE"))
+    or n.upper().endswith("_PROXY")
+]:
+    del os.environ[_name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    DO_NOT_TRACK="1",
+    PROJ_NETWORK="OFF",
+    ORT_DISABLE_TELEMETRY="1",
+    PREFECT_SERVER_ANALYTICS_ENABLED="false",
+    PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY="false",
+    PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT="false",
+    PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS="false",
+    AWS_ACCESS_KEY_ID="store-key",
+    AWS_SECRET_ACCESS_KEY="store-secret",
+    AWS_ENDPOINT_URL=_DEAD_PROXY,
+    GDAL_HTTP_PROXY=_DEAD_PROXY,
+    HTTP_PROXY=_DEAD_PROXY,
+    HTTPS_PROXY=_DEAD_PROXY,
+    NO_PROXY="127.0.0.1,localhost",
+    NETRC=str(_SCRATCH / "no-netrc"),
+    PREFECT_HOME=str(_SCRATCH / "prefect"),
+    CLOUDFREE_HOME=str(_SCRATCH / "home"),
+)
+
+from tests import servers  # noqa: E402
+
+# Prefect reads its settings on import, so the address is fixed before any test runs.
+_PREFECT_PORT = servers.free_port()
+os.environ["PREFECT_API_URL"] = f"http://127.0.0.1:{_PREFECT_PORT}/api"
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    shutil.rmtree(_SCRATCH, ignore_errors=True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("CLOUDFREE_TEST_DATA", Path(__file__).parents[2] / "shared/data"))
+    if not folder.is_dir():
+        pytest.skip(f"no real imagery at {folder}; set CLOUDFREE_TEST_DATA")
+    return folder.absolute()
+
+
+@pytest.fixture(scope="session")
+def bolzano(data):
+    return data / "sentinel2/l2a_bolzano_12dates"
+
+
+@pytest.fixture(scope="session")
+def italy(data):
+    return data / "sentinel2/l1c_italy_30dates"
+
+
+@pytest.fixture(scope="session")
+def two_tiles(data):
+    return data / "sentinel2/l2a_stac_2tiles_5dates"
+
+
+@pytest.fixture(scope="session")
+def prefect_server():
+    with servers.prefect(_PREFECT_PORT, _SCRATCH) as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    with servers.SeaweedFS(_SCRATCH / "s3") as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch, request):
+    """An s3:// prefix of this test's own."""
+    import s3fs
+
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server.url)
+    s3fs.S3FileSystem.clear_instance_cache()
+    return f"s3://data/{abs(hash(request.node.nodeid))}"
+
+
+@pytest.fixture(scope="session")
+def stac_server():
+    with servers.pgstac() as server:
+        yield server
+
+
+@pytest.fixture
+def web(tmp_path):
+    """A loopback server of the files in ``web.root``."""
+    from tests.web import WebServer
+
+    with WebServer(tmp_path / "www") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path:
+        pytest.skip("chromium is not installed")
+    from concurrent.futures import ThreadPoolExecutor
+
+    # Playwright runs an event loop in its thread, where Prefect's calls would turn asynchronous.
+    with ThreadPoolExecutor(1) as thread:
+        playwright = thread.submit(lambda: sync_playwright().start()).result()
+        flags = [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-quic",
+            f"--proxy-server={_DEAD_PROXY}",
+        ]
+        chromium = thread.submit(
+            playwright.chromium.launch, executable_path=path, args=flags
+        ).result()
+
+        def visit(steps, width=1280):
+            def in_thread():
+                with chromium.new_context(viewport={"width": width, "height": 900}) as context:
+                    return steps(context.new_page())
+
+            return thread.submit(in_thread).result()
+
+        yield visit
+        thread.submit(chromium.close).result()
+        thread.submit(playwright.stop).result()
+
+
+@pytest.fixture(autouse=True)
+def _short_waits(monkeypatch):
+    from cloudfree.remote import access, http
+
+    monkeypatch.setattr(http, "FIRST_DELAY", 0.002)
+    access.get_access.cache_clear()
+
+
+@pytest.fixture
+def run(prefect_server, tmp_path):
+    """Run the composite flow, with this test's own store and a new output folder each time."""
+    import itertools
+
+    import cloudfree
+    from tests.results import Result
+
+    numbers = itertools.count()
+
+    def composite(source, job=None, **options):
+        own = {"store": tmp_path / "store", "out": tmp_path / f"out{next(numbers)}"}
+        return Result(cloudfree.composite(job, source=source, **own | options))
+
+    return composite

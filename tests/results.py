@@ -1,0 +1,63 @@
+"""Reading a run's output, and the plain NumPy versions that it is compared with."""
+
+import warnings
+
+import numpy as np
+import rasterio
+
+NODATA = -32768
+
+
+def read(path):
+    with rasterio.open(path) as raster:
+        return raster.read()
+
+
+class Result(dict):
+    """A summary, with its first product's pixels at hand."""
+
+    @property
+    def product(self):
+        return self["products"][0]
+
+    @property
+    def image(self):
+        return read(self.product["image"])
+
+    @property
+    def count(self):
+        return read(self.product["count"])[0]
+
+    @property
+    def profile(self):
+        with rasterio.open(self.product["image"]) as raster:
+            return raster.profile | {"bounds": raster.bounds}
+
+    @property
+    def skipped(self):
+        return {each["id"]: each["reason"] for each in self["scenes"]["skipped"]}
+
+    def values(self):
+        """The distinct band tuples in the image, gaps left out."""
+        return {
+            tuple(map(int, pixel)) for pixel in np.unique(self.image[:, self.count > 0], axis=1).T
+        }
+
+
+def as_output(values):
+    """Floats with NaN gaps, as the int16 that an image holds."""
+    return np.where(np.isnan(values), NODATA, np.rint(values)).astype(np.int16)
+
+
+def reduced(reducer, clear_values, *arguments):
+    """Apply one of NumPy's nan-reducers over the first axis."""
+    with warnings.catch_warnings(action="ignore"):
+        return as_output(reducer(clear_values, *arguments, axis=0))
+
+
+def bolzano_stack(folder, keep=(4, 5, 6, 7)):
+    """float64 (date, band, row, column) in red, green, blue, nir; NaN where not clear."""
+    raw = np.stack([read(path) for path in sorted(folder.glob("*.tif"))])
+    bands = raw[:, [2, 1, 0, 3]]
+    clear = np.isin(raw[:, 4], keep) & (bands > 0).all(axis=1)
+    return np.where(clear[:, None], bands, np.nan)

@@ -1,0 +1,104 @@
+"""Each fast kernel against a plain version."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from cloudfree.masks.cleanup import grow
+from cloudfree.rasters import kernels, values
+from cloudfree.rules import Stack, get_rule
+from cloudfree.rules.sorting import network
+from tests.results import NODATA, as_output, reduced
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+@st.composite
+def observations(draw):
+    """float (pass, band, pixel), NaN where cloudy: with no, one and many views, and with ties."""
+    random = np.random.default_rng(draw(seeds))
+    passes, spread = (
+        draw(st.sampled_from([1, 2, 3, 4, 7, 16, 33, 300])),
+        draw(st.sampled_from([2, 50, 32767])),
+    )
+    stack = random.integers(
+        -spread, spread + 1, (passes, 2, draw(st.sampled_from([5, 530])))
+    ).astype(float)
+    cloudy = random.random((passes, stack.shape[2])) < random.random(stack.shape[2])
+    cloudy[:, 0], cloudy[:, 1], cloudy[:, 2] = True, np.arange(passes) > 0, False
+    return np.where(cloudy[:, None], np.nan, stack)
+
+
+def as_stack(clear):
+    return Stack(as_output(clear), np.isfinite(clear[:, 0]).sum(axis=0).astype(np.uint16))
+
+
+@given(observations(), st.sampled_from([0, 2.5, 10, 25, 30, 40, 50, 70, 90, 100]))
+def test_percentiles(clear, percent):
+    assert_array_equal(
+        get_rule(f"p{percent}").reduce(as_stack(clear)), reduced(np.nanpercentile, clear, percent)
+    )
+
+
+@pytest.mark.parametrize("name", ["median", "mean", "min", "max"])
+@given(clear=observations())
+def test_statistics(name, clear):
+    assert_array_equal(
+        get_rule(name).reduce(as_stack(clear)), reduced(getattr(np, f"nan{name}"), clear)
+    )
+
+
+@pytest.mark.parametrize("name", ["median", "mean", "min", "max"])
+def test_a_stack_of_no_passes_is_all_gaps(name):
+    assert_array_equal(
+        get_rule(name).reduce(as_stack(np.zeros((0, 2, 3)))), np.full((2, 3), NODATA)
+    )
+
+
+@pytest.mark.parametrize("size", range(1, 15))
+def test_the_network_sorts_every_sequence_of_zeros_and_ones(size):
+    lines = (np.arange(2**size) >> np.arange(size)[:, None]) & 1
+    expected = np.sort(lines, axis=0)
+    for low, high in network(size):
+        lines[[low, high]] = np.sort(lines[[low, high]], axis=0)
+    assert_array_equal(lines, expected)
+
+
+@given(
+    seeds, st.sampled_from([5, 10, 15, 50, 75, 900]), st.sampled_from([(10, 10), (7, 10), (30, 20)])
+)
+def test_grow(seed, metres, pixel):
+    mask = np.random.default_rng(seed).random((23, 31)) < 0.01
+    rows, cols = np.indices(mask.shape)
+    expected = np.zeros_like(mask)
+    for row, col in np.argwhere(mask):
+        expected |= ((cols - col) * pixel[0]) ** 2 + ((rows - row) * pixel[1]) ** 2 <= metres**2
+    assert_array_equal(grow(mask, metres, pixel), expected)
+
+
+@given(seeds)
+def test_keep_whole(seed):
+    random = np.random.default_rng(seed)
+    bands = random.choice(np.array([NODATA, -32767, -1, 0, 255, 32767], np.int16), (3, 5000))
+    wanted = random.random(5000) < 0.7
+    kept = wanted & (bands != NODATA).all(axis=0)
+    expected = np.where(kept, bands, NODATA)
+    kernels.keep_whole(bands, wanted.view(np.uint8))
+    assert_array_equal(bands, expected)
+    assert_array_equal(wanted, kept)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "int16", "int32", "float32"])
+@pytest.mark.parametrize(
+    ("scale", "offset", "gain", "shift"),
+    [(1e-4, 0, 1, 0), (1e-4, -0.1, 1, -1000), (2.75e-5, -0.2, 0.275, -2000)],
+)
+def test_stored_values_become_reflectance(dtype, scale, offset, gain, shift):
+    stored = np.arange(65536).reshape(256, 256).astype(dtype)
+    expected = np.clip(stored.astype(float) * gain + shift, -32767, 32767)
+    expected[(stored == 0) | (stored == 7)] = np.nan
+    assert_array_equal(
+        values.convert(values.Reflectance(scale, offset, (0, 7)), stored), as_output(expected)
+    )
