@@ -100,9 +100,7 @@ def test_no_block_is_fetched_twice_or_when_overcast(run, web):
     scl = scenes.flat(4, (256, 256), "uint8")
     scl[:128, :128] = 9
     red = scenes.noise(1, (512, 512))
-    scenes.write_item(
-        web.root, "2021-06-01", {"red": red, "scl": scl}, blockxsize=256, blockysize=256
-    )
+    scenes.write_item(web.root, "2021-06-01", {"red": red, "scl": scl}, driver="COG", blocksize=256)
     scenes.write_catalog(web.root)
     first = run(f"{web.url}/catalog.json", bands="red", mask="scl", chunk=200)
     ranges = [request.range for request in web.fetched("red.tif")]

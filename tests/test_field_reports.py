@@ -134,7 +134,7 @@ def test_8_abutting_tiles_warp_without_a_stripe_and_zero_survives(run, folder):
     assert result.values() == {(5000, 0)}
     for row in result.count:
         assert (np.diff(np.flatnonzero(row)) == 1).all()
-    assert result.count.sum() == pytest.approx(2 * 64 * 64, rel=0.02)
+    assert int(result.count.sum()) == pytest.approx(2 * 64 * 64, rel=0.02)
 
 
 def test_9_fill_in_one_scenes_quality_gives_way_to_the_other(run, folder):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 from numpy.testing import assert_array_equal
-from rasterio.warp import reproject
+from pyproj import Transformer
 
 from cloudfree.errors import CloudfreeError
 from tests.results import NODATA, as_output, read, reduced
@@ -22,17 +22,18 @@ def inside(product, ending):
 
 
 def on_grid(path, profile, band=1):
-    """GDAL's nearest neighbour on the output's grid."""
+    """The file's value under each pixel centre of the output, each projected exactly; 0 outside."""
+    shape = profile["height"], profile["width"]
+    x, y = rasterio.transform.xy(profile["transform"], *np.indices(shape))
     with rasterio.open(path) as raster:
-        out = np.zeros((profile["height"], profile["width"]))
-        reproject(
-            rasterio.band(raster, band),
-            out,
-            dst_transform=profile["transform"],
-            dst_crs=profile["crs"],
-            tolerance=0,
-        )
-    return out
+        x, y = Transformer.from_crs(profile["crs"], raster.crs, always_xy=True).transform(x, y)
+        rows, cols = rasterio.transform.rowcol(raster.transform, x, y)
+        padded = np.pad(raster.read(band), 1)
+    return (
+        padded[np.clip(rows + 1, 0, len(padded) - 1), np.clip(cols + 1, 0, padded.shape[1] - 1)]
+        .reshape(shape)
+        .astype(int)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -218,7 +219,7 @@ def test_landsat(run, data, path_row):
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3035"])
-def test_another_crs_agrees_with_gdal_at_any_chunk(run, bolzano, crs):
+def test_another_crs_agrees_with_exact_projection_at_any_chunk(run, bolzano, crs):
     path = bolzano / "S2_L2A_2022-06-15.tif"
     result = run(path, mask="none", bands="red", crs=crs)
     expected = on_grid(path, result.profile, band=3)

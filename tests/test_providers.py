@@ -113,7 +113,10 @@ def test_a_search_lists_passes_and_the_download_and_reads_no_pixel(replay, tmp_p
     assert all(0 <= each["cloud_cover"] <= 100 for each in found["passes"])
     assert 1e9 < found["download_bytes"] < 2e10
     assert {request.path for request in replay.log} == {"/", "/search"}
-    assert replay.log[1].body["collections"] == ["sentinel-2-c1-l2a", "sentinel-2-l2a"]
+    assert next(each.body for each in replay.log if each.body)["collections"] == [
+        "sentinel-2-c1-l2a",
+        "sentinel-2-l2a",
+    ]
 
 
 @pytest.mark.parametrize("fault", ["500 once", "429 once", "cut once", "large pages"])
@@ -400,7 +403,7 @@ def test_hls_reads_each_satellites_own_band_numbers(run, web, data, monkeypatch)
     landsat = recorded(data, "G1994512890-LPCLOUD") | {"id": "HLS.L30.T01GEL.2021001T213113.v2.0"}
     sentinel = landsat | {
         "id": "HLS.S30.T01GEL.2021001T220000.v2.0",
-        "assets": dict.fromkeys(("B04", "B05", "B8A", "Fmask"), {}),
+        "assets": {key: {} for key in ("B04", "B05", "B8A", "Fmask")},
     }
     common = {"B04": flat(500, dtype="int16"), "Fmask": flat(64, dtype="uint8")}
     items = [

@@ -89,10 +89,10 @@ def test_two_tiles_from_the_command_line(prefect_server, two_tiles, tmp_path):
     forest = (red > 0) & (nir > 9 * red)
     assert forest.mean() > 0.2
     assert 200 < np.median(red[forest]) < 400
-    # A seam would be a step between rows that is larger where a tile ends than elsewhere.
-    rows = np.ma.masked_equal(image[2], NODATA).mean(axis=1)
-    steps = np.abs(np.diff(rows))
-    assert max(steps[831:835].max(), steps[913:917].max()) < np.percentile(steps, 99.5)
+    # ESA corrected the tiles apart, and they differ by up to 70 DN. Nothing may add to that.
+    rows = np.ma.masked_equal(image[:3, 825:925], NODATA).mean(axis=2).filled()
+    assert np.abs(np.diff(rows)).max() < 70
+    assert np.abs(np.diff(read(product["count"])[0, 825:925].mean(axis=1))).max() < 0.15
     assert Image.open(product["quicklook"]).size == (458, 874)
     (item,) = pystac.Catalog.from_file(summary["catalog"]).get_items()
     assert item.assets["image"].get_absolute_href() == product["image"]

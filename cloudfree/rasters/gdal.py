@@ -48,8 +48,10 @@ class GdalRaster(Raster):
             raise
         except Exception as error:  # GDAL's own error classes are private to rasterio
             name = file_name(self.asset.member or self.asset.href)
-            cause = redact(error.__cause__ or error)
-            self._faults.append(ReadError(f"{name} is damaged or not a raster ({cause})"))
+            cause = redact(error.__cause__ or error).replace(self.asset.file_id, name)
+            self._faults.append(
+                ReadError(f"{name} is truncated, damaged or not a raster ({cause})")
+            )
         if self._faults:
             raise self._faults[0]
 

@@ -119,7 +119,7 @@ class Access:
 
 
 def _s3_piece(fs: Any, href: str, start: int, stop: int | None) -> Piece:
-    data = fs.cat_file(href, start, stop)
+    data = fs.cat_file(href, start=start, end=stop)
     # Only the first read of a file needs its length, which costs a request of its own.
     return Piece(data, fs.size(href) if start == 0 and len(data) == stop else start + len(data))
 

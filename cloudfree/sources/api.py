@@ -108,7 +108,7 @@ def _choose_collections(transport: _Transport, url: str, query: Query) -> list[s
     if not chosen and len(names) != 1:
         raise InputError(
             f"Cannot tell which collection of {redact(url)} holds {sensor.name}. "
-            f"Give --collection; it has: {', '.join(names[:40]) or 'none'}."
+            f"Give --collection; it has: {', '.join(sorted(names)[:40]) or 'none'}."
         )
     return chosen or names
 
