@@ -11,10 +11,19 @@ from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.version import __version__
 
 if TYPE_CHECKING:
-    from cloudfree.api import composite, search
+    from cloudfree.api import classify, composite, search, train
     from cloudfree.job import Job
 
-__all__ = ["CloudfreeError", "InputError", "Job", "__version__", "composite", "search"]
+__all__ = [
+    "CloudfreeError",
+    "InputError",
+    "Job",
+    "__version__",
+    "classify",
+    "composite",
+    "search",
+    "train",
+]
 
 # Dependencies read these when they are imported. A value that the user has set wins.
 for _name, _value in {

@@ -1,10 +1,13 @@
 """The Python API. It takes the same job as the command line, and returns the same summary."""
 
+from importlib import import_module
 from typing import Any
 
 from cloudfree.flows import embedded
-from cloudfree.job import Job
+from cloudfree.job import Job, Masking
 from cloudfree.jobfile import JobLike, build_job
+from cloudfree.options import Options
+from cloudfree.trainjob import Training
 
 
 def composite(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
@@ -14,7 +17,7 @@ def composite(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
     ``composite(source="scenes/", bands=["red", "nir"], rule="p40")``. Raises ``InputError`` for a
     wrong job, and ``CloudfreeError`` for a run that failed.
     """
-    return run_composite(build_job(Job, job, options))
+    return run("composite", build_job(Job, job, options))
 
 
 def search(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
@@ -22,9 +25,19 @@ def search(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
     return composite(job, **options | {"dry_run": True})
 
 
-def run_composite(job: Job, verbose: bool = False) -> dict[str, Any]:
+def classify(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
+    """Write one class raster a pass. Takes the options of ``cloudfree classify``."""
+    return run("classify", build_job(Masking, job, options))
+
+
+def train(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
+    """Train cloud classifiers, and pick the best. Takes the options of ``cloudfree train``."""
+    return run("train", build_job(Training, job, options))
+
+
+def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
     """Run a finished job. A dry run needs no Prefect server, and leaves no record on one."""
-    if job.dry_run:
+    if isinstance(job, Job) and job.dry_run:
         from cloudfree.models.masks import build_masks
         from cloudfree.plan import make_plan
         from cloudfree.plan.estimate import describe
@@ -33,7 +46,6 @@ def run_composite(job: Job, verbose: bool = False) -> dict[str, Any]:
         return describe(make_plan(job, open_store(job.store_url), build_masks))
     if embedded.surely_needed():
         embedded.embedded_server()  # it starts while the flow is imported
-    from cloudfree.flows.composite import composite as flow
     from cloudfree.flows.launch import launch
 
-    return launch(flow, job, verbose)
+    return launch(getattr(import_module(f"cloudfree.flows.{flow}"), flow), job, verbose)

@@ -1,7 +1,6 @@
 """The job: one frozen model that flags, YAML, the Python API and the Prefect form all fill."""
 
 import json
-import os
 import re
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -10,52 +9,22 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
+from cloudfree.bbox import BBox
 from cloudfree.dates import parse_day
-from cloudfree.errors import InputError, unknown_name
-from cloudfree.locations import absolute, home, is_http, redact, unsigned
+from cloudfree.errors import InputError
+from cloudfree.locations import absolute, home, is_http, unsigned
+from cloudfree.options import Keyword, Names, Options, Text, as_list, as_text, option
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 _BYTES = {"m": 2**20, "g": 2**30, "t": 2**40}
 _INLINE_REGION = re.compile(r"\s*(\{|(SRID=\d+;\s*)?(MULTI)?POLYGON\s*Z?\s*\()", re.IGNORECASE)
-
-
-def _as_list(value: Any) -> Any:
-    """Accept ``a,b``, ``[a, b]`` and any mix of the two."""
-    values = [value] if isinstance(value, str | os.PathLike) else value
-    if not isinstance(values, list | tuple):
-        return value
-    parts = [part.strip() for each in values for part in re.split("[,;]", str(each))]
-    return tuple(filter(None, parts))
-
-
-def _as_text(value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.strip() if isinstance(value, str) else value
-
-
-def _as_keyword(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
-Text = Annotated[str, BeforeValidator(_as_text)]
-Keyword = BeforeValidator(_as_keyword)
-
-
-def option(default: Any, title: str, description: str, **limits: Any) -> Any:
-    """Declare an option once for the command line, job files and the Prefect form."""
-    return Field(default, title=title, description=description, **limits)
 
 
 def is_inline_region(region: str) -> bool:
@@ -63,61 +32,13 @@ def is_inline_region(region: str) -> bool:
     return bool(_INLINE_REGION.match(region))
 
 
-class BBox(BaseModel):
-    """A box in degrees. West is greater than east where it crosses the antimeridian."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    west: float
-    south: float
-    east: float
-    north: float
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_sequence(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            value = re.split(r"[,;\s]+", value.strip(" []()"))
-        if isinstance(value, Mapping):
-            return {str(key).strip().lower(): each for key, each in value.items()}
-        if not hasattr(value, "__len__"):
-            return value
-        if len(value) != 4:
-            raise ValueError(f"needs 4 numbers (west south east north), not {len(value)}")
-        return dict(zip(cls.model_fields, value, strict=True))
-
-    @model_validator(mode="after")
-    def _possible(self) -> Self:
-        west, south, east, north = self.west, self.south, self.east, self.north
-        given = f"{west:g} {south:g} {east:g} {north:g}"
-        if max(abs(west), abs(east), abs(south), abs(north)) > 180:
-            raise ValueError(
-                f"{given} is not in degrees. Give longitudes within 180 and latitudes within 90, "
-                "or use --region with a file in another CRS"
-            )
-        if max(abs(south), abs(north)) > 90:
-            raise ValueError(
-                f"{given} has a latitude beyond 90, so latitude and longitude look swapped. "
-                "The order is west south east north"
-            )
-        if south > north:
-            raise ValueError(
-                f"{given} has south and north swapped. The order is west south east north"
-            )
-        if south == north or west == east:
-            raise ValueError(f"{given} has no area. The order is west south east north")
-        if west > east and east + 360 - west > 180:
-            raise ValueError(
-                f"{given} has west and east swapped: as given it would go "
-                f"{east + 360 - west:g} degrees round the globe. The order is west south east north"
-            )
-        return self
+def is_model_file(mask: str) -> bool:
+    """Whether a ``--mask`` is a path or URL, and not a mask's name."""
+    return bool(re.search(r"[/\\]|\.\w", mask))
 
 
-class Selection(BaseModel):
+class Selection(Options):
     """Which scenes to read and on which grid: the part that every kind of job has."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     source: Text = option(
         "planetary-computer",
@@ -178,11 +99,6 @@ class Selection(BaseModel):
     #: Options that hold a path, which is made absolute before the job leaves the user's shell.
     _paths: ClassVar[tuple[str, ...]] = ("source", "region", "out", "store")
 
-    @model_validator(mode="before")
-    @classmethod
-    def _spell_keys(cls, given: Any) -> Any:
-        return normal_keys(given) if isinstance(given, Mapping) else given
-
     @field_validator("start", "end", mode="before")
     @classmethod
     def _day(cls, value: Any, info: ValidationInfo) -> Any:
@@ -192,7 +108,7 @@ class Selection(BaseModel):
             return parse_day(str(value), last=info.field_name == "end")
         return value
 
-    @field_validator("source")
+    @field_validator("source", "l1c_source", check_fields=False)
     @classmethod
     def _source(cls, value: str) -> str:
         if is_http(value) and "@" in urlsplit(value).netloc:
@@ -238,40 +154,18 @@ class Selection(BaseModel):
         return self
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> Self:
-        """Validate options, raising ``InputError`` with each fault under its flag's name."""
-        try:
-            return cls.model_validate(options)
-        except ValidationError as error:
-            faults = (cls._explain(fault) for fault in error.errors())
-            raise InputError("\n".join(dict.fromkeys(faults))) from None
-
-    @classmethod
-    def _explain(cls, fault: Mapping[str, Any]) -> str:
-        name = ".".join(map(str, fault["loc"])).replace("_", "-")
-        if fault["type"] == "extra_forbidden" and len(fault["loc"]) == 1:
-            known = (field.replace("_", "-") for field in cls.model_fields)
-            return str(unknown_name("option", name, known))
-        if fault["type"] == "value_error":
-            return f"{f'--{name}: ' if name else ''}{fault['ctx']['error']}."
-        return f"--{name}: {redact(repr(fault['input']))} will not do. {fault['msg']}."
-
-    @classmethod
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-        """Return ``options`` with every relative path made absolute against ``folder``."""
         anchored = dict(options)
         for name in cls._paths:
-            value = _as_text(options.get(name))
+            value = as_text(options.get(name))
             if not value or not isinstance(value, str) or is_inline_region(value):
                 continue
-            if name != "source" or re.sub("[_ ]", "-", value.lower()) not in PROVIDER_NAMES:
+            if (
+                not name.endswith("source")
+                or re.sub("[_ ]", "-", value.lower()) not in PROVIDER_NAMES
+            ):
                 anchored[name] = absolute(value, folder)
         return anchored
-
-    def options(self) -> dict[str, Any]:
-        """The options that differ from their defaults, as a job file spells them."""
-        given = self.model_dump(mode="json", exclude_defaults=True)
-        return {name.replace("_", "-"): value for name, value in given.items()}
 
     def covers(self, day: date) -> bool:
         """Whether a day lies from ``start`` to ``end``, both included."""
@@ -295,17 +189,77 @@ class Selection(BaseModel):
         return self.store or str(home() / "store")
 
 
-class Job(Selection):
+class Masking(Selection):
+    """Scenes to classify. The fields are the options of ``cloudfree classify``."""
+
+    mask: Names = option(
+        ("auto",),
+        "Masks",
+        "auto, none, qa, scl, qa60, qa60-b10, cldprb, cloud-score, temporal, s2cloudless, csmask, "
+        "or a model file. Several are combined; a|b means b if a cannot be used.",
+        min_length=1,
+    )
+    combine: Annotated[Literal["any", "all", "majority"], Keyword] = option(
+        "any", "Combine", "Reject a pixel when any, all or a majority of the masks do."
+    )
+    threshold: float | None = option(
+        None,
+        "Threshold (%)",
+        "For cloud-score (30), cldprb (40) and s2cloudless (50).",
+        ge=0,
+        le=100,
+    )
+    scl_keep: Annotated[
+        tuple[Annotated[int, Field(ge=2, le=11)], ...], BeforeValidator(as_list)
+    ] = option((4, 5, 6, 7), "SCL classes", "The classes that --mask scl keeps.")
+    buffer: float | None = option(
+        None, "Buffer (m)", "Grow the mask by this much. 0 turns all clean-up off.", ge=0, le=5000
+    )
+    specks: float = option(
+        0, "Specks (m)", "Drop masked patches narrower than this, before the buffer.", ge=0, le=2000
+    )
+    project_shadows: float | None = option(
+        None,
+        "Project shadows (m)",
+        "Also reject dark ground up to this far down-sun of a cloud.",
+        gt=0,
+        le=10_000,
+    )
+    mask_resolution: float | None = option(
+        None,
+        "Mask pixel (m)",
+        "The pixel size for s2cloudless (160) and csmask (30).",
+        gt=0,
+        le=1000,
+    )
+    l1c_source: Text | None = option(
+        None,
+        "L1C source",
+        "Where s2cloudless finds the L1C twins of L2A scenes. By default --source.",
+    )
+
+    _paths: ClassVar[tuple[str, ...]] = (*Selection._paths, "l1c_source")
+
+    @field_validator("mask")
+    @classmethod
+    def _mask_names(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(n if is_model_file(n) else n.lower().replace("_", "-") for n in names)
+        )
+
+    @classmethod
+    def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        anchored, masks = super().anchor(options, folder), as_list(options.get("mask"))
+        if isinstance(masks, tuple):
+            anchored["mask"] = [absolute(n, folder) if is_model_file(n) else n for n in masks]
+        return anchored
+
+
+class Job(Masking):
     """A composite to make. The fields are the options of ``cloudfree composite``."""
 
     bands: Names = option(
         (), "Bands", "Common or native names, in output order. By default red, green, blue, nir."
-    )
-    mask: Names = option(
-        ("auto",), "Masks", "auto, none, qa, scl and others. Several are combined.", min_length=1
-    )
-    buffer: float | None = option(
-        None, "Buffer (m)", "Grow the mask by this much. 0 turns all clean-up off.", ge=0, le=5000
     )
     rule: Names = option(
         ("median",), "Rules", "median, pNN, mean, min or max. Each gives a product.", min_length=1
@@ -316,18 +270,6 @@ class Job(Selection):
     @classmethod
     def _distinct(cls, value: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name.lower() for name in value))
-
-
-def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
-    """Respell ``Max-Cloud`` or ``--max-cloud`` as ``max_cloud``, and drop empty values."""
-    normal: dict[str, Any] = {}
-    for key, value in options.items():
-        name = re.sub(r"[-\s]+", "_", str(key).strip().lstrip("-").lower())
-        if name in normal:
-            raise ValueError(f"the option {key!r} is given twice. Keep one")
-        if value is not None:
-            normal[name] = value
-    return normal
 
 
 def _parse_bytes(size: str) -> int:

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import yaml
 
 from cloudfree.errors import InputError
-from cloudfree.job import Selection, normal_keys
+from cloudfree.options import Options, normal_keys
 from cloudfree.text import read_text
 
-AnyJob = TypeVar("AnyJob", bound=Selection)
-JobLike = Selection | Mapping[str, Any] | str | os.PathLike[str] | None
+AnyJob = TypeVar("AnyJob", bound=Options)
+JobLike = Options | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -74,7 +74,7 @@ def build_job(kind: type[AnyJob], base: JobLike, overrides: Mapping[str, Any]) -
     if isinstance(base, str | os.PathLike):
         options = parse_options(read_text(base, "job file"), str(base))
         options = kind.anchor(options, Path(base).parent)
-    elif isinstance(base, Selection):
+    elif isinstance(base, Options):
         options = base.model_dump(exclude_unset=True)
     else:
         options = normal_keys(base or {})

@@ -1,7 +1,7 @@
 """Scenes and passes: what every source yields, whatever its files look like."""
 
 from collections.abc import Iterable
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -69,6 +69,8 @@ class Asset(Record):
     #: Which credentials reach it. The name of a way of access, never a secret.
     access: str = "public"
     size: int | None = None
+    #: No metadata describes its values, so its tags, the flags and its pixels must.
+    plain: bool = False
 
     @property
     def file_id(self) -> str:
@@ -102,9 +104,11 @@ class Scene(Record):
     product: str = ""
     #: The metadata cannot tell whether the pixels still hold the offset.
     offset_in_doubt: bool = False
-    #: Nothing but the user's word describes the stored values, so they are checked.
-    plain: bool = False
     notes: tuple[str, ...] = ()
+
+    @property
+    def plain(self) -> bool:
+        return any(asset.plain for name, asset in self.assets.items() if ":" not in name)
 
 
 class Skipped(Record):
@@ -125,12 +129,19 @@ class Pass(Record):
     scenes: tuple[Scene, ...]
 
 
+def are_together(one: datetime, other: datetime) -> bool:
+    """Whether two times are of one pass. Midnight is a date with no time, and suits the whole day."""
+    if time.min in (one.time(), other.time()):
+        return one.date() == other.date()
+    return abs(one - other) <= _SAME_PASS
+
+
 def group_passes(scenes: Iterable[Scene]) -> list[Pass]:
     """Group tiles, split halves and reprocessed copies into passes, in order of time."""
     groups: list[list[Scene]] = []
     for scene in sorted(scenes, key=lambda scene: (scene.platform, scene.time)):
         last = groups[-1][-1] if groups else None
-        if last and last.platform == scene.platform and scene.time - last.time <= _SAME_PASS:
+        if last and last.platform == scene.platform and are_together(last.time, scene.time):
             groups[-1].append(scene)
         else:
             groups.append([scene])

@@ -17,6 +17,7 @@ from cloudfree.flows.progress import listener
 from cloudfree.plan.inputs import check_faults
 from cloudfree.scene import Skipped
 from cloudfree.steps import Unit, Workspace
+from cloudfree.steps.classifying import fit_tiles
 from cloudfree.tasks import chunks
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import SOURCE_ATTEMPTS
@@ -47,8 +48,8 @@ class ChunkRunner:
         self._in_flight = workers + _DOWNLOADS_AHEAD * run.space.is_remote
         self._cores = threading.Semaphore(workers)
         self._lock, self._stopped = threading.Lock(), threading.Event()
-        self._tile_locks: dict[tuple[Run, Unit], threading.Lock] = {}
-        self._classified: set[tuple[Run, Unit]] = set()
+        self._locks: dict[tuple[Any, Run, Unit], threading.Lock] = {}
+        self._done: set[tuple[Any, Run, Unit]] = set()
 
     def _call(self, task: Callable[..., T], *arguments: Any) -> T:
         if self._stopped.is_set():
@@ -65,25 +66,48 @@ class ChunkRunner:
         with self._lock:
             self.downloaded += fetched
 
-    def classify_around(self, run: Run, unit: Unit) -> None:
-        """Classify, once each, the tiles that a chunk's mask depends on."""
-        tiles = [Unit(unit.period, tile) for tile in run.space.tiles(unit.window)]
-        # Tiles that another chunk is working on are left till last.
-        for wait in (False, True) if run.space.masks else ():
-            for tile in tiles:
-                lock = self._tile_locks.setdefault((run, tile), threading.Lock())
+    def _once(
+        self, task: Callable[..., Any], run: Run, units: Sequence[Unit], download: bool = True
+    ) -> None:
+        """See that the task has run for each unit, sharing the work with the other chunks."""
+        # Those that another chunk is working on are left till last.
+        for wait in (False, True):
+            for unit in units:
+                work = (task, run, unit)
+                lock = self._locks.setdefault(work, threading.Lock())
                 if not lock.acquire(blocking=wait):
                     continue
                 try:
-                    if (run, tile) not in self._classified:
-                        self.download(run, tile, "for masks")
-                        self.compute(chunks.classify, run, tile)
-                        self._classified.add((run, tile))
+                    if work not in self._done:
+                        if download:
+                            self.download(run, unit, "for masks")
+                        self.compute(task, run, unit)
+                        self._done.add(work)
                 finally:
                     lock.release()
 
+    def classify_around(self, run: Run, unit: Unit) -> None:
+        """Classify, once each, the tiles that a chunk's mask depends on."""
+        space = run.space
+        if any(mask.learns for mask in space.masks):
+            samples = fit_tiles(space, unit.period)
+            self._once(chunks.prepare, run, samples)
+            self._once(chunks.fit, run, samples[:1], download=False)
+        if space.masks:
+            self._once(
+                chunks.classify, run, [Unit(unit.period, tile) for tile in space.tiles(unit.window)]
+            )
+
+    def without_failing_scenes(self, work: Callable[[Run], T]) -> T:
+        """Call ``work``, again and again, leaving out each scene that it cannot read."""
+        while True:
+            try:
+                return work(self.run)
+            except SceneError as error:
+                self._leave_out(error)
+
     def work_through(
-        self, work: Callable[[Run, Unit], T], key: Callable[[Workspace, Unit], Any]
+        self, work: Callable[[Run, Unit], T], key: Callable[[Workspace, Unit], Any], stage: str
     ) -> dict[Unit, T]:
         """Call ``work`` for every chunk of every period that has passes.
 
@@ -95,22 +119,17 @@ class ChunkRunner:
         done: dict[Unit, tuple[Any, T]] = {}
 
         def attempt(unit: Unit) -> tuple[Any, T]:
-            while True:
-                run = self.run
-                try:
-                    return key(run.space, unit), work(run, unit)
-                except SceneError as error:
-                    self._leave_out(error)
+            return self.without_failing_scenes(lambda run: (key(run.space, unit), work(run, unit)))
 
         while pending:
             before = self.run
+            listener().stage(stage, len(pending))
             done |= self._each(attempt, pending)
             changed = done if self.run != before else {}
             pending = [unit for unit in changed if done[unit][0] != key(self.run.space, unit)]
         return {unit: done[unit][1] for unit in sorted(done)}
 
     def _each(self, work: Callable[[Unit], T], units: Sequence[Unit]) -> dict[Unit, T]:
-        listener().stage("Compositing", len(units))
         artifact: Any = create_progress_artifact(0, description="Chunks")
         shown = time.monotonic()
         results = {}

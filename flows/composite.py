@@ -1,18 +1,16 @@
 """The composite flow."""
 
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from prefect import flow
-from prefect.runtime import flow_run
 
 from cloudfree.accuracy.coverage import Tally
 from cloudfree.errors import StoreError
 from cloudfree.flows.chunks import ChunkRunner
+from cloudfree.flows.naming import run_name
 from cloudfree.flows.progress import listener
-from cloudfree.job import Job, is_inline_region
-from cloudfree.locations import file_name
+from cloudfree.job import Job
 from cloudfree.plan.estimate import describe
 from cloudfree.report.summary import Outcome
 from cloudfree.steps import Unit
@@ -22,19 +20,6 @@ from cloudfree.tasks.assess import assess
 from cloudfree.tasks.publish import publish
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.search import search
-
-
-def run_name() -> str:
-    """The region and the dates, which is how an analyst tells runs apart."""
-    job = Job.model_validate(flow_run.parameters["job"])
-    if job.bbox:
-        place = f"{job.bbox.west:g},{job.bbox.south:g} to {job.bbox.east:g},{job.bbox.north:g}"
-    elif job.region:
-        place = "region" if is_inline_region(job.region) else Path(job.region).stem
-    else:
-        place = file_name(job.source.removesuffix("/catalog.json"))
-    days = f"{job.start or ''}..{job.end or ''}" if job.start or job.end else ""
-    return "".join(char for char in f"{place} {days}" if char not in "/%&><").strip() or "composite"
 
 
 @flow(name="composite", flow_run_name=run_name, persist_result=False)
@@ -59,7 +44,7 @@ def composite(job: Job) -> dict[str, Any]:
         computed.add(unit)
         return tally
 
-    tallies = runner.work_through(make_chunk, chunk_keys)
+    tallies = runner.work_through(make_chunk, chunk_keys, "Compositing")
 
     listener().stage("Writing")
     outcome = Outcome(

@@ -13,14 +13,14 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.flows.embedded import embedded_server
-from cloudfree.job import Selection
 from cloudfree.locations import redact
+from cloudfree.options import Options
 from cloudfree.tasks.step import last_ended
 
 _RECORDS_SECONDS = 60
 
 
-def launch(flow: Any, job: Selection, verbose: bool = False) -> Any:
+def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
     """Run the flow on the configured Prefect server, or else the embedded one."""
     with ExitStack() as stack:
         embedded = not get_current_settings().api.url

@@ -33,6 +33,31 @@ def classify(run: Run, unit: Unit) -> int:
     return classifying.classify(run.space, unit)
 
 
+@step("classify", _named("reduce to cells"))
+def prepare(run: Run, unit: Unit) -> None:
+    """Store the cells of a tile that a mask is about to learn from."""
+    classifying.prepare(run.space, unit)
+
+
+@step(
+    "classify",
+    lambda parameters: (
+        f"fit mask {parameters['run'].space.plan.periods[parameters['unit'].period].label}"
+    ),
+)
+def fit(run: Run, unit: Unit) -> None:
+    """Fit the masks that learn from the period's own scenes."""
+    for each in run.space.masks:
+        if each.learns:
+            classifying.fitted(run.space, each, unit.period)
+
+
+@step("mask", _named("classes"))
+def classes(run: Run, unit: Unit) -> None:
+    """Combine and clean the evidence up into each pass's classes."""
+    masking.make_classes(run.space, unit)
+
+
 @step("mask", _named("mask"))
 def mask(run: Run, unit: Unit) -> None:
     """Threshold, combine and grow the evidence into the pixels that each pass may give."""

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-from cloudfree.products import publishing
+from prefect.artifacts import create_table_artifact
+
+from cloudfree.products import classes, publishing
+from cloudfree.report.html import percent
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
 
@@ -15,3 +18,15 @@ def _name(parameters: dict[str, Any]) -> str:
 def publish(run: Run, period: int, scenes: list[str]) -> list[dict[str, Any]]:
     """Write a period's images, count, quick-looks and STAC items."""
     return publishing.publish(run.space, period, scenes)
+
+
+@step("publish", "publish classes")
+def publish_classes(run: Run, failed: dict[str, str]) -> dict[str, Any]:
+    """Write a class raster and a picture for each pass."""
+    summary = classes.publish_classes(run.space, failed)
+    table = [
+        {"date": each["date"]} | {name: percent(share) for name, share in each["shares"].items()}
+        for each in summary["classes"]
+    ]
+    create_table_artifact(table[:500], key="classes", description="The share of each class")
+    return summary

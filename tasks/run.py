@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from cloudfree.errors import CloudfreeError
-from cloudfree.masks import Offer
 from cloudfree.models.masks import build_masks
 from cloudfree.plan import Plan
-from cloudfree.sensors import SENSORS
 from cloudfree.steps import Workspace
 from cloudfree.store import make_key, open_store
 
@@ -43,5 +41,5 @@ def _plan(url: str, key: str) -> Plan:
 @lru_cache(maxsize=8)
 def _workspace(run: Run) -> Workspace:
     plan = _plan(run.store, run.plan)
-    masks = build_masks(Offer(plan.job, SENSORS[plan.sensor], frozenset(plan.offered)))
+    masks = build_masks(plan.offer())
     return Workspace(plan, open_store(run.store), masks, frozenset(run.without))

@@ -2,10 +2,10 @@
 
 from prefect import get_run_logger
 
-from cloudfree.folder import Folder
 from cloudfree.job import Job
 from cloudfree.models.masks import build_masks
 from cloudfree.plan import make_plan
+from cloudfree.products.publishing import check_output
 from cloudfree.store import open_store
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
@@ -16,9 +16,9 @@ def search(job: Job) -> Run:
     """Find the scenes, and plan the grid and the chunks."""
     store = open_store(job.store_url)
     store.prepare()
-    plan = make_plan(job, store, build_masks)
     if not job.dry_run:
-        Folder(job.out, "output folder").check_writable()
+        check_output(job)
+    plan = make_plan(job, store, build_masks)
     logger = get_run_logger()
     logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))
     for warning in plan.warnings:

@@ -179,3 +179,25 @@ def run(prefect_server, tmp_path):
         return Result(cloudfree.composite(job, source=source, **own | options))
 
     return composite
+
+
+@pytest.fixture
+def classify(prefect_server, tmp_path):
+    """Run the classify flow, and return uint8 (pass, rows, columns)."""
+    import numpy as np
+
+    import cloudfree
+    from tests.results import read
+
+    def classes(source, **options):
+        summary = cloudfree.classify(
+            source=source, store=tmp_path / "store", out=tmp_path / "classes", **options
+        )
+        return np.concatenate([read(each["image"]) for each in summary["classes"]])
+
+    return classes
+
+
+@pytest.fixture(scope="session")
+def chips(data):
+    return data / "labelled_chips"

@@ -1,5 +1,6 @@
 """Reading a run's output, and the plain NumPy versions that it is compared with."""
 
+import re
 import warnings
 
 import numpy as np
@@ -61,3 +62,15 @@ def bolzano_stack(folder, keep=(4, 5, 6, 7)):
     bands = raw[:, [2, 1, 0, 3]]
     clear = np.isin(raw[:, 4], keep) & (bands > 0).all(axis=1)
     return np.where(clear[:, None], bands, np.nan)
+
+
+def dated(folder):
+    """A folder's scenes by the date in their names, oldest first."""
+    return dict(
+        sorted((re.search(r"\d{4}-\d\d-\d\d", path.name)[0], path) for path in folder.glob("*.tif"))
+    )
+
+
+def balanced(found, truth):
+    """The mean of the two recalls."""
+    return (found[truth].mean() + 1 - found[~truth].mean()) / 2

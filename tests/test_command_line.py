@@ -136,7 +136,7 @@ def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path
             "SELECT t.name, t.state_type FROM task_run t JOIN flow_run f ON f.id = t.flow_run_id WHERE f.name = 'records'"
         ).fetchall()
     assert {state for _, state in rows} == {"COMPLETED"}
-    chunked = dict.fromkeys(("download", "classify", "mask", "composite"), 64)
+    chunked = {"download": 1, "classify": 1, "mask": 64, "composite": 64}
     assert Counter(name.split()[0] for name, _ in rows) == chunked | {
         "search": 1,
         "publish": 1,

@@ -1,4 +1,4 @@
-"""Faulty scenes and servers. Numbers are those of the field reports in docs/testing.md."""
+"""Faulty scenes and servers. Numbers are those of the field reports that they answer."""
 
 import json
 import random

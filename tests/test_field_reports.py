@@ -1,4 +1,4 @@
-"""Wrong values, seams and scene choice. Numbers are those of the field reports in docs/testing.md."""
+"""Wrong values, seams and scene choice. Numbers are those of the field reports that they answer."""
 
 import numpy as np
 import pytest

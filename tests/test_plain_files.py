@@ -51,6 +51,7 @@ def test_a_coarse_output_reads_the_overview_alone(run, web):
         {"red": noise(0, (1024, 1024))},
         driver="COG",
         blocksize=256,
+        nodata=0,
         overview_resampling="average",
     )
     (path,) = web.root.glob("*/red.tif")
@@ -174,3 +175,130 @@ def test_max_cloud_measures_scenes_that_state_none(run, bolzano):
     result = run(bolzano, mask="none", max_cloud=20)
     assert sorted(name[-2:] for name in result.skipped) == ["02", "05", "07", "17", "22"]
     assert "went by scl" in result["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        (
+            "Blue_Nile_2021-06-01_B04.tif",
+            "Blue_Nile_2021-06-01_B08.tif",
+            "Blue_Nile_2021-06-01_SCL.tif",
+        ),
+        (
+            "R10m/a_20210601_B04_10m.tif",
+            "R10m/a_20210601_B08_10m.tif",
+            "R20m/a_20210601_SCL_20m.tif",
+        ),
+        ("red/B4_2021-06-01.tif", "nir/B8_2021-06-01.tif", "masks/SCL_2021-06-01.tif"),
+    ],
+)
+def test_layers_in_any_layout_make_one_scene_and_other_files_do_no_harm(run, folder, names):
+    for name, values in zip(names, (*PIXELS, flat(4, PIXELS.shape[1:])), strict=True):
+        write_raster(folder / name, values)
+    for other in ("dem.tif", "landcover.tif"):
+        write_raster(folder / other, PIXELS[0])
+    result = run(folder, mask="scl", strict=True)
+    assert (result["bands"], result["scenes"]["used"]) == (["red", "nir"], 1)
+    assert_array_equal(result.image, PIXELS)
+
+
+def test_files_that_share_only_their_folders_date_are_refused(run, folder):
+    for month in (6, 7):
+        write_raster(folder / f"download-20240115/S2_2022-0{month}.tif", PIXELS, ["red", "nir"])
+    with pytest.raises(InputError, match="only date is their folder's, 2024-01-15"):
+        run(folder, mask="none")
+
+
+def test_a_day_without_a_time_is_the_same_pass(run, folder):
+    for name in ("S2A_2022-06-12.tif", "S2A_20220612T101559.tif"):
+        write_raster(folder / name, PIXELS, ["red", "nir"])
+    assert run(folder, mask="none").count.max() == 1
+
+
+@pytest.mark.parametrize(
+    ("gap", "value"), [(np.int16(0), np.int16(500)), (np.float32(-9999), np.float32(0.05))]
+)
+def test_untagged_gaps_are_not_observations(run, folder, gap, value):
+    for day in (1, 2, 3):
+        write_raster(
+            folder / f"MOD09GA_2021-06-0{day}.tif",
+            np.where((np.indices((64, 64))[0] < 4) | (day == 3), value, gap),
+            ["red"],
+        )
+    assert run(folder, mask="none").values() == {(500,)}
+
+
+def test_landsat_band_numbers_follow_each_bands_own_satellite(run, folder):
+    names = [
+        "LE07_192027_20210601_SR_B3",
+        "LE07_192027_20210601_SR_B4",
+        "LC08_192027_20210609_SR_B4",
+    ]
+    write_raster(folder / "stack.tif", [flat(10000), flat(20000), flat(10000)], names)
+    assert run(folder, mask="none", bands="red", rule="max").values() == {(750,)}
+    write_raster(
+        folder / "other/landsat_2021-06-01.tif", [flat(10000), flat(21824)], ["SR_B4", "QA_PIXEL"]
+    )
+    with pytest.raises(InputError, match="--sensor landsat-8"):
+        run(folder / "other", mask="qa")
+    assert run(folder / "other", mask="qa", sensor="landsat-8").values() == {(750,)}
+
+
+def test_landsat_level_1_is_calibrated_by_its_mtl(run, folder):
+    product = "LC08_L1TP_192027_20210609_20210615_02_T1"
+    write_raster(folder / f"{product}_B4.TIF", flat(7500))
+    with pytest.raises(InputError, match="MTL"):
+        run(folder, mask="none")
+    (folder / f"{product}_MTL.txt").write_text(
+        "SUN_ELEVATION = 30.0\nREFLECTANCE_MULT_BAND_4 = 2.0000E-05\nREFLECTANCE_ADD_BAND_4 = -0.100000\n"
+    )
+    assert run(folder, mask="none").values() == {(1000,)}
+
+
+@pytest.mark.parametrize(
+    ("stored", "band"),
+    [
+        (flat(500), {"scale": 1, "offset": 0}),
+        (flat(1500), {"scale": 0.0001, "offset": -1000}),
+        (flat(0.05, dtype="float32"), {}),
+    ],
+)
+def test_items_that_tools_wrote_without_knowing_the_scale(run, folder, stored, band):
+    item = scenes.write_item(
+        folder, "2021-06-01", {"red": stored}, properties={"s2:processing_baseline": None}
+    )
+    item["assets"]["red"]["raster:bands"] = [band]
+    scenes.save_item(folder, item)
+    assert run(scenes.write_catalog(folder), mask="none").values() == {(500,)}
+
+
+@pytest.mark.parametrize("resolution", [20, 30, 50, 80, 90, 170])
+@pytest.mark.parametrize("crs", [None, "EPSG:3035"])
+def test_no_cloud_or_fill_is_averaged_into_a_coarse_pixel(run, folder, resolution, crs):
+    scl = np.where(np.random.default_rng(0).random((128, 128)) < 0.002, 9, 4).astype("uint8")
+    red = np.where(scl == 9, 8000, 500).astype("uint16").repeat(2, 0).repeat(2, 1)
+    red[:, :13] = 0
+    scenes.write_item(
+        folder,
+        "2021-06-01",
+        {"red": red, "scl": scl},
+        overviews=[2, 4, 8],
+        nodata=0 if crs else None,
+    )
+    assert run(
+        scenes.write_catalog(folder), mask="scl", resolution=resolution, crs=crs
+    ).values() == {(500,)}
+
+
+def test_the_output_may_not_be_the_source_or_replace_a_catalogue(run, folder):
+    catalog, _ = scenes.write_series(folder)
+    with pytest.raises(InputError, match="also the source"):
+        run(catalog, out=folder)
+    with pytest.raises(InputError, match="holds another catalog"):
+        run(next(folder.glob("*/item.json")), out=folder)
+
+
+def test_the_whole_world_as_the_region(run, folder):
+    write_raster(folder / "2021-06-01.tif", PIXELS, ["red", "nir"])
+    assert run(folder, mask="none", bbox=(-180, -90, 180, 90)).count.sum() == PIXELS[0].size

@@ -8,9 +8,11 @@ import typer
 
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.job import Job
+from cloudfree.job import Job, Masking
 from cloudfree.jobfile import build_job
 from cloudfree.locations import redact
+from cloudfree.options import Options
+from cloudfree.trainjob import Training
 from cloudfree.version import __version__
 
 app = typer.Typer(
@@ -36,13 +38,13 @@ def _root(
 ) -> None: ...
 
 
-def _run(job: Job, as_json: bool, verbose: bool) -> None:
-    from cloudfree.api import run_composite
+def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
+    from cloudfree.api import run
     from cloudfree.cli import display
 
     with display.progress(verbose):
-        summary = run_composite(job, verbose)
-    display.show(summary, as_json)
+        summary = run(flow, job, verbose)
+    display.show(flow, summary, as_json)
 
 
 @app.command()
@@ -51,14 +53,32 @@ def composite(
     job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
 ) -> None:
     """Make a cloud-free image of a region, with a count of clear views and a report."""
-    _run(build_job(Job, job_file, options), json, verbose)
+    _run("composite", build_job(Job, job_file, options), json, verbose)
 
 
 @app.command()
 @job_options(Job, leave_out=("dry_run",))
 def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None:
     """List a job's passes, their cloud cover and the download, without reading a pixel."""
-    _run(build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
+    _run("composite", build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
+
+
+@app.command()
+@job_options(Masking)
+def classify(
+    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+) -> None:
+    """Write a raster of cloud, shadow, snow and water for each pass."""
+    _run("classify", build_job(Masking, job_file, options), json, verbose)
+
+
+@app.command()
+@job_options(Training)
+def train(
+    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+) -> None:
+    """Train cloud classifiers, score them, and write model files for --mask."""
+    _run("train", build_job(Training, job_file, options), json, verbose)
 
 
 @app.command()
@@ -73,7 +93,7 @@ def demo(
     from cloudfree import demo as sample
 
     print(sample.CREDIT, file=sys.stderr)
-    _run(build_job(Job, sample.prepare(out), {}), json, verbose)
+    _run("composite", build_job(Job, sample.prepare(out), {}), json, verbose)
 
 
 def main() -> None:

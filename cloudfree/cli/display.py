@@ -48,19 +48,19 @@ def progress(verbose: bool) -> Iterator[None]:
         yield
 
 
-def show(summary: Mapping[str, Any], as_json: bool) -> None:
+def show(flow: str, summary: Mapping[str, Any], as_json: bool) -> None:
     """Print a summary, as JSON or for a person. Warnings go to stderr either way."""
     for warning in summary["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     if as_json:
         print(json.dumps(summary, indent=1))
         return
-    skipped = summary["scenes"]["skipped"]
+    skipped = summary.get("scenes", {}).get("skipped", [])
     for each in skipped[:_MOST_LINES]:
         print(f"Skipped {each['id']}: {each['reason']}")
     if len(skipped) > _MOST_LINES:
         print(f"Skipped {len(skipped) - _MOST_LINES} more.")
-    print("\n".join(_dry_run(summary) if summary.get("dry_run") else _result(summary)))
+    print("\n".join(_dry_run(summary) if summary.get("dry_run") else _RESULTS[flow](summary)))
 
 
 def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
@@ -79,15 +79,35 @@ def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
     yield f"Download: about {decimal(size)}, less what is overcast." if size else "Download: none."
 
 
-def _result(summary: Mapping[str, Any]) -> Iterator[str]:
+def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     from cloudfree.report.html import percent
 
     scenes, chunks, figures = summary["scenes"], summary["chunks"], summary["assessment"]
     yield (
-        f"Used {scenes['used']} of {scenes['found']} scenes. Coverage {percent(figures['coverage'])}, "
+        f"Used {scenes['used']} of {scenes['found']} scenes. Coverage "
+        f"{percent(figures['coverage'])}, "
         f"median clear views {figures['clear_count']['median']}. "
         f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
     )
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
     yield f"Report: {summary['report']}"
+
+
+def _classify(summary: Mapping[str, Any]) -> Iterator[str]:
+    for each in summary["classes"]:
+        shares = each["shares"]
+        cloud = shares["cloud"] + shares["thin cloud"]
+        yield f"{each['date']}  cloud {cloud:4.0%}  shadow {shares['shadow']:4.0%}  {each['image']}"
+
+
+def _train(summary: Mapping[str, Any]) -> Iterator[str]:
+    samples, models = summary["samples"], summary["models"]
+    yield f"{models[0]['measure'].capitalize()} on {samples['test_pixels']:,} pixels, held out by {samples['split']}:"
+    yield f"{'model':<10}{'overall':>9}{'kappa':>8}{'s/Mpx':>8}"
+    for each in models:
+        yield f"{each['kind']:<10}{each['overall_accuracy']:>9.3f}{each['kappa'] or 0:>8.3f}{each['seconds_a_megapixel']:>8.2f}"
+    yield f"Best: {summary['best']}. Use it with --mask {summary['model']}"
+
+
+_RESULTS = {"composite": _composite, "classify": _classify, "train": _train}

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from cloudfree.job import Selection
+from cloudfree.options import Options
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -64,7 +64,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def job_options(
-    kind: type[Selection], leave_out: Collection[str] = ()
+    kind: type[Options], leave_out: Collection[str] = ()
 ) -> Callable[[Command], Command]:
     """Give a command's ``**options`` one flag for each field. A flag not given is None."""
 

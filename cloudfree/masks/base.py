@@ -1,8 +1,8 @@
 """What a mask is: a costly step that gathers evidence, and a cheap one that decides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,26 @@ from cloudfree.rasters import Reader
 from cloudfree.scene import Pass
 from cloudfree.sensors import Sensor
 
+#: Begins the name of a layer that comes from an L2A scene's L1C twin.
+TWIN = "l1c:"
+
 
 @dataclass(frozen=True)
 class Offer:
-    """What a mask is built from: the job, and the layers that its scenes have."""
+    """What a mask is built from: the job, and what its scenes have."""
 
     job: Job
     sensor: Sensor
+    #: The layers that any scene has, and those that most have.
     layers: frozenset[str]
+    usual: frozenset[str]
+    #: The output's pixel size.
+    metres: float
+    #: Where a mask says what it chose. They become the run's warnings.
+    notes: list[str] = field(default_factory=list)
+
+    def threshold(self, usual: float) -> float:
+        return usual if self.job.threshold is None else self.job.threshold
 
     def require(self, mask: str, layers: Sequence[str]) -> None:
         """Refuse a mask that needs layers which no scene has."""
@@ -40,8 +52,15 @@ class Tile:
     reader: Reader
     window: Window
     passes: Sequence[Pass]
-    #: A pixel's width and height on the ground.
-    metres: tuple[float, float]
+    #: Loads the evidence of the mask's ``base``, as (pass, k, rows, columns).
+    history: Callable[[], np.ndarray]
+    #: What the mask's ``fit`` returned for this period.
+    fitted: Any = None
+
+    @property
+    def days(self) -> np.ndarray:
+        """float64 (pass,): when each pass was, in days."""
+        return np.array([each.time.timestamp() / 86_400 for each in self.passes])
 
     def bands(self, number: int, bands: Sequence[str]) -> np.ndarray:
         """int16 (band, rows, columns): reflectance x 10000, NODATA unless every band is there."""
@@ -60,13 +79,18 @@ class Mask(ABC):
     layers: tuple[str, ...]
     #: The classes that are masked out.
     rejects: frozenset[int] = CLOUDY
-    #: Metres, used when the job gives no ``--buffer``.
-    buffer: float = 0
-    #: The tile given to ``classify`` is grown by ``halo`` pixels, then to multiples of ``align``.
+    has_threshold = False
+    #: Evidence has one value for each square of this many pixels a side.
+    cell: int = 1
+    #: The tile given to ``classify`` is grown by ``halo`` pixels, then to multiples of ``align`` cells.
     halo: int = 0
     align: int = 1
-    #: A pass's evidence depends on the other passes of its period.
-    uses_history: bool = False
+    #: The longest side of a tile that it can work on, in pixels.
+    longest_tile: int = 1024
+    #: For a mask that compares passes: the mask whose evidence, for all of them, it reads.
+    base: "Mask | None" = None
+    #: Whether ``fit`` is called, once for each period.
+    learns = False
 
     @property
     def identity(self) -> Any:
@@ -78,10 +102,22 @@ class Mask(ABC):
         """All that ``label`` depends on beside the evidence. JSON-like."""
         return None
 
+    def downloads(self, tile: Tile, number: int, round_: int) -> Sequence[str]:
+        """The layers to fetch ahead for a pass, in round 0 or 1."""
+        return () if round_ else self.layers
+
+    def fit(self, tiles: Sequence[Tile]) -> Any:
+        """Learn from a few tiles. What is returned is stored as JSON."""
+        raise NotImplementedError
+
     @abstractmethod
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        """Yield uint8 evidence, (rows, columns) or (k, rows, columns), for each pass asked for."""
+        """Yield evidence, (rows, columns) or (k, rows, columns), for each pass asked for."""
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         """Turn evidence into uint8 (rows, columns) classes, pixel by pixel."""
         return evidence
+
+    def describe(self, evidence: np.ndarray) -> np.ndarray:
+        """The classes for a class raster, where they are not those that the mask goes by."""
+        return self.label(evidence)

@@ -1,4 +1,4 @@
-"""Growing a mask by a distance on the ground."""
+"""Cleaning a mask up, by distances on the ground."""
 
 import numpy as np
 
@@ -51,3 +51,8 @@ def _grow(mask: np.ndarray, heights: np.ndarray, out: np.ndarray) -> None:
             ):
                 for col in range(count):
                     target[col] |= near[col] <= height
+
+
+def drop_specks(mask: np.ndarray, metres: float, pixel: tuple[float, float]) -> np.ndarray:
+    """Clear whatever a disc of ``metres`` across does not fit into: a morphological opening."""
+    return grow(~grow(~mask, metres / 2, pixel), metres / 2, pixel) if metres else mask

@@ -1,17 +1,18 @@
 """Masks that read the product's own quality layer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLOUDY, SHADOW, SNOW, UNSEEN
+from cloudfree.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD, UNSEEN
 from cloudfree.errors import InputError
 from cloudfree.masks.base import Mask, Offer, Tile
 from cloudfree.rasters.kernels import look_up
 from cloudfree.sensors import Quality, sentinel2
 
-_DARK_AREA = 2  # in SCL
+_DARK_AREA, _SNOW_CODE = 2, 11  # in SCL
+_CIRRUS = 100  # DN
 _BYTE = np.minimum(np.arange(1 << 16), UNSEEN).astype(np.uint8)
 
 
@@ -26,19 +27,40 @@ class QualityMask(Mask):
             yield look_up(self._quality.classes, tile.quality(number, self._quality.name))
 
 
-class CodeMask(Mask):
-    """Keeps a one-byte layer's codes as evidence, and gives them classes by a table."""
+class CirrusQa60Mask(QualityMask):
+    """QA60, with thin cloud added wherever the cirrus band B10 is bright."""
 
-    def __init__(self, name: str, layer: str, classes: np.ndarray, rejects: frozenset[int]) -> None:
-        self.name, self.layers, self._classes, self.rejects = name, (layer,), classes, rejects
+    def __init__(self, offer: Offer) -> None:
+        super().__init__("qa60-b10", sentinel2.QA60)
+        self.layers = ("qa60", "cirrus")
+        offer.require(self.name, self.layers)
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        for number, classes in zip(numbers, super().classify(tile, numbers), strict=True):
+            classes[(classes == CLEAR) & (tile.bands(number, ["cirrus"])[0] > _CIRRUS)] = THIN_CLOUD
+            yield classes
+
+
+class SclMask(Mask):
+    """Keeps SCL's own codes as evidence, and rejects those that are not in ``keep``."""
+
+    name, layers = "scl", ("scl",)
+
+    def __init__(self, keep: Collection[int]) -> None:
+        self._classes = sentinel2.SCL.classes[:256].copy()
+        self.rejects = CLOUDY if _SNOW_CODE in keep else CLOUDY | {SNOW}
+        for code in range(_DARK_AREA, _SNOW_CODE):
+            if code in keep and self._classes[code] in CLOUDY:
+                self._classes[code] = CLEAR
+            elif code not in keep and self._classes[code] not in CLOUDY:
+                self._classes[code] = SHADOW if code == _DARK_AREA else THIN_CLOUD
 
     @property
     def settings(self) -> Any:
         return self._classes.tolist()
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number in numbers:
-            yield look_up(_BYTE, tile.quality(number, self.layers[0]))
+        return (look_up(_BYTE, tile.quality(number, "scl")) for number in numbers)
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         return look_up(self._classes, evidence)
@@ -67,8 +89,6 @@ def qa60(offer: Offer) -> Mask:
 
 
 def scl(offer: Offer) -> Mask:
-    """Keeps only vegetation, bare ground, water and unclassified: SCL 4 to 7."""
+    """By default keeps only vegetation, bare ground, water and unclassified: SCL 4 to 7."""
     offer.require("scl", ["scl"])
-    classes = sentinel2.SCL.classes[:256].copy()
-    classes[_DARK_AREA] = SHADOW
-    return CodeMask("scl", "scl", classes, CLOUDY | {SNOW})
+    return SclMask(offer.job.scl_keep)

@@ -1,4 +1,4 @@
-"""The cloud score: clouds are bright in every band, and are not snow."""
+"""Masks whose evidence is a percentage: the cloud score, and ESA's cloud probability."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.classes import CLEAR, CLOUD, NODATA, SCALE, UNSEEN
-from cloudfree.masks.base import Mask, Tile
+from cloudfree.masks.base import Mask, Offer, Tile
 from cloudfree.rasters.kernels import look_up
 
 BANDS = ("blue", "green", "red", "nir", "swir16", "swir22")
@@ -32,6 +32,8 @@ def cloud_score(bands: np.ndarray) -> np.ndarray:
 class PercentMask(Mask):
     """Evidence from 0 to 100, which is cloud where it is over a threshold."""
 
+    has_threshold = True
+
     def __init__(self, threshold: float) -> None:
         self._classes = np.where(np.arange(256) > threshold, CLOUD, CLEAR).astype(np.uint8)
         self._classes[UNSEEN] = UNSEEN
@@ -51,3 +53,22 @@ class CloudScoreMask(PercentMask):
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         return (cloud_score(tile.bands(number, BANDS)) for number in numbers)
+
+
+def cloud_score_mask(offer: Offer) -> Mask:
+    """Clouds are bright in every band, and are not snow."""
+    offer.require("cloud-score", BANDS)
+    return CloudScoreMask(offer.threshold(THRESHOLD))
+
+
+class CldprbMask(PercentMask):
+    """The probability in Sentinel-2 L2A, which rejects at the threshold and not only over it."""
+
+    name, layers = "cldprb", ("cldprb",)
+
+    def __init__(self, offer: Offer) -> None:
+        offer.require(self.name, self.layers)
+        super().__init__(np.ceil(offer.threshold(40)) - 1)
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        return (np.minimum(tile.quality(n, "cldprb"), UNSEEN).astype(np.uint8) for n in numbers)

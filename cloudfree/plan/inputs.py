@@ -13,8 +13,8 @@ from cloudfree.grid import LONLAT, METRES_A_DEGREE, nominal_metres
 from cloudfree.job import Job, Selection
 from cloudfree.locations import is_url
 from cloudfree.rasters import read_header
+from cloudfree.rasters.cuts import true_extent
 from cloudfree.rasters.hdf4 import require_pyhdf
-from cloudfree.rasters.reader import true_extent
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, back_off
 from cloudfree.scene import Asset, Extent, Scene, Skipped
@@ -40,9 +40,21 @@ def choose_bands(
 ) -> list[str]:
     """The common names of the output's bands. By default, those of the usual four that exist."""
     present = [band.name for band in sensor.bands if band.name in offered]
+    if not present:
+        hint = (
+            " Their numbers differ between satellites, so give --sensor landsat-8 or the like."
+            * bool(sensor.platform_bands)
+        )
+        raise InputError(
+            f"No band of these {sensor.name} scenes is known, only {', '.join(offered)}.{hint}"
+        )
+    if [name.lower() for name in job.bands] == ["all"]:
+        return [
+            name
+            for name in present
+            if 2 * sum(name in scene.assets for scene in scenes) > len(scenes)
+        ]
     if not job.bands:
-        if not present:
-            raise InputError(f"These {sensor.name} scenes have no band, only {', '.join(offered)}.")
         return [name for name in DEFAULT_BANDS if name in offered] or present
     bands = []
     for name in job.bands:

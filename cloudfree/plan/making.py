@@ -1,7 +1,8 @@
 """Making the plan."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import shapely
 from shapely.affinity import translate
@@ -20,17 +21,19 @@ from cloudfree.grid import (
 )
 from cloudfree.job import Job
 from cloudfree.masks import Mask, Offer
+from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan import inputs
 from cloudfree.plan.cover import with_cloud_cover
 from cloudfree.plan.periods import make_periods
 from cloudfree.plan.record import Plan
-from cloudfree.plan.sizing import fit_chunk
+from cloudfree.plan.sizing import fit_chunk, fit_tile
+from cloudfree.plan.twins import add_twins
 from cloudfree.region import gathered, job_region
 from cloudfree.rules import get_rule
 from cloudfree.scene import Extent, Pass, Scene, Skipped, group_passes
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
 from cloudfree.sources import Listing, Query, find_scenes
-from cloudfree.sources.calibration import settle_offset
+from cloudfree.sources.calibration import settle_values
 from cloudfree.store import Store
 
 MaskBuilder = Callable[[Offer], Sequence[Mask]]
@@ -45,14 +48,23 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     if job.crs:
         parse_crs(job.crs)
     region = job_region(job)
-    listing = find_scenes(Query(job, region, get_sensor(job.sensor) if job.sensor else None, store))
+    query = Query(job, region, get_sensor(job.sensor) if job.sensor else None, store)
+    listing = find_scenes(query)
     sensor = SENSORS[listing.scenes[0].sensor]
-    offered = sorted({layer for scene in listing.scenes for layer in scene.assets})
+    add_twins(query, listing)
+    present = Counter(layer for scene in listing.scenes for layer in scene.assets)
+    offered = sorted(present)
+    usual = [layer for layer in offered if 2 * present[layer] > len(listing.scenes)]
     bands = inputs.choose_bands(job, sensor, listing.scenes, offered)
-    masks = build_masks(Offer(job, sensor, frozenset(offered)))
-    layers = list(dict.fromkeys([*bands, *(layer for mask in masks for layer in mask.layers)]))
+    # Which layers a mask reads does not depend on the pixel size, which is not known yet.
+    offer = Offer(job, sensor, frozenset(offered), frozenset(usual), sensor.metres)
+    layers = [*bands, *(layer for mask in build_masks(offer) for layer in mask.layers)]
+    if job.project_shadows:
+        offer.require("with --project-shadows", DarkGround.layers)
+        layers += DarkGround.layers
+    layers = list(dict.fromkeys(layers))
 
-    warnings = []
+    warnings = offer.notes
     if not job.bands and tuple(bands) != inputs.DEFAULT_BANDS:
         warnings.append(
             f"The scenes lack some of the usual bands, so the output has {', '.join(bands)}."
@@ -81,7 +93,9 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
             "Give it in metres, or in degrees together with --crs EPSG:4326."
         )
     deepest = max(len(period.passes) for period in periods)
-    chunk, room = fit_chunk(job, deepest, len(bands), coarsening)
+    masks = build_masks(replace(offer, metres=nominal_metres(lattice.crs, lattice.pixel), notes=[]))
+    tile, tile_bytes = fit_tile(masks, deepest, coarsening)
+    chunk, room = fit_chunk(job, deepest, len(bands), coarsening, tile_bytes)
     if job.chunk and chunk < job.chunk:
         warnings.append(
             f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
@@ -90,12 +104,15 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         job=job,
         sensor=sensor.name,
         offered=tuple(offered),
+        usual=tuple(usual),
         bands=tuple(bands),
         lattice=lattice,
+        coarsening=coarsening,
         window=window,
         covered=covered,
         clip=None if clip is None else clip.wkb_hex,
         chunk=chunk,
+        tile=tile,
         room=room,
         passes=tuple(passes),
         periods=tuple(periods),
@@ -143,7 +160,7 @@ def _check_scenes(
     def inspected(scene: Scene) -> Scene | Skipped:
         # The checks may look at layers that the job itself does not read.
         full = scene.model_copy(update={"assets": whole[scene.id].assets | scene.assets})
-        found = settle_offset(full, extents[scene.id], job, store)
+        found = settle_values(full, layers, extents[scene.id], job, store)
         if isinstance(found, Scene) and job.max_cloud is not None and found.cloud_cover is None:
             found = with_cloud_cover(found, extents[scene.id], store)
         found = found if isinstance(found, Skipped) else _under_max_cloud(job, found)
@@ -180,6 +197,13 @@ def _lay_out(
     ]
     distinct = list(dict.fromkeys(ordered))
     area = region or shapely.GeometryCollection(gathered([outline(each) for each in distinct]))
+    if region and region.bounds[2] - region.bounds[0] > 60 and not job.crs:
+        # No map of the scenes' own CRS holds a continent, so keep to the part that they cover.
+        seen = shapely.GeometryCollection([outline(each) for each in distinct]).envelope.buffer(
+            0.001, join_style="mitre"
+        )
+        if seen.bounds[2] - seen.bounds[0] < 30 and (part := region.intersection(seen)).area:
+            area = region = part
     lattice = choose_lattice(ordered, area, job.crs, job.resolution)
     boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in distinct]
     if parse_crs(lattice.crs).is_geographic:

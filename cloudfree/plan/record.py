@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
-from cloudfree.grid import Lattice, Window
+from cloudfree.grid import Lattice, Window, nominal_metres
 from cloudfree.job import Job
+from cloudfree.masks import Offer
 from cloudfree.plan.periods import Period
 from cloudfree.scene import Extent, Pass, Record, Scene, Skipped
+from cloudfree.sensors import SENSORS
 
 
 class Plan(Record):
@@ -13,18 +15,23 @@ class Plan(Record):
 
     job: Job
     sensor: str
-    #: The layers that the scenes have between them, from which the masks are built.
+    #: The layers that any scene has, and that most have, from which the masks are built.
     offered: tuple[str, ...]
+    usual: tuple[str, ...]
     #: The output's bands, by their common names.
     bands: tuple[str, ...]
     lattice: Lattice
+    #: The output's pixel size over that of the finest band.
+    coarsening: float
     #: The output image.
     window: Window
     #: The part of the lattice that any scene covers, where clouds beyond the image can be seen.
     covered: Window
     #: The region in (column, row), as hexadecimal WKB. None for the scenes' whole extent.
     clip: str | None
+    #: The sides of the squares that are composited, and of those that are classified.
     chunk: int
+    tile: int
     #: How many chunks fit in the job's memory at once.
     room: int
     passes: tuple[Pass, ...]
@@ -36,3 +43,9 @@ class Plan(Record):
 
     def scenes(self) -> Iterator[Scene]:
         return (scene for each in self.passes for scene in each.scenes)
+
+    def offer(self) -> Offer:
+        metres = nominal_metres(self.lattice.crs, self.lattice.pixel)
+        return Offer(
+            self.job, SENSORS[self.sensor], frozenset(self.offered), frozenset(self.usual), metres
+        )

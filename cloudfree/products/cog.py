@@ -24,6 +24,8 @@ class Layout:
     #: Codes and dates must not be averaged into overviews.
     averaged: bool = True
     tags: Mapping[str, str] = field(default_factory=dict)
+    #: By class code, as #rrggbb.
+    colours: Mapping[int, str] = field(default_factory=dict)
 
 
 def write_cog(
@@ -47,6 +49,14 @@ def write_cog(
                 image.descriptions = tuple(layout.names)
                 image.scales = (layout.scale,) * len(layout.names)
                 image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
+                if layout.colours:
+                    image.write_colormap(
+                        1,
+                        {
+                            code: (*bytes.fromhex(rgb[1:]), 255)
+                            for code, rgb in layout.colours.items()
+                        },
+                    )
                 for part, values in chunks:
                     image.write(values, window=RasterWindow.from_slices(*part.within(window)))
             rasterio.shutil.copy(

@@ -29,6 +29,14 @@ COUNT_LEGEND = (
     (8, "#4393c3", "8-14"),
     (15, "#2166ac", "15 or more"),
 )
+CLASS_LEGEND = (
+    (0, "#3f8f4a", "clear"),
+    (1, "#ffffff", "cloud"),
+    (2, "#b9c7d6", "thin cloud"),
+    (3, "#5b4a68", "shadow"),
+    (4, "#ffe234", "snow"),
+    (5, "#10243e", "water"),
+)
 
 
 class Thumbnail:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from cloudfree.classes import NODATA, SCALE
+from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
+from cloudfree.job import Selection
 from cloudfree.locations import join
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout, write_cog
@@ -80,3 +82,15 @@ def publish(space: Workspace, number: int, scenes: Sequence[str]) -> list[dict[s
         located = {kind: join(out.url, name) for kind, name in files.items()}
         products.append({"period": period.label, "rule": rule.name, **located, "thumbnails": key})
     return products
+
+
+def check_output(job: Selection) -> None:
+    """Refuse an output folder that cannot be written, or whose files would be lost or misread."""
+    out = Folder(job.out, "output folder")
+    if out.url in (job.source.rstrip("/"), job.source.removesuffix("/catalog.json")):
+        raise InputError(f"--out {job.out} is also the source. Give a folder of its own.")
+    if (catalog := out.read("catalog.json")) and b'"id": "cloudfree"' not in catalog:
+        raise InputError(
+            f"--out {job.out} holds another catalog.json, which would be lost. Give another folder."
+        )
+    out.check_writable()

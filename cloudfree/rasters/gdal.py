@@ -77,7 +77,11 @@ class GdalRaster(Raster):
     def _describe(self) -> Header:
         with self._opened() as dataset:
             extent = None
-            if dataset.crs and not dataset.transform.is_identity:
+            if (
+                dataset.crs
+                and (dataset.crs.is_projected or dataset.crs.is_geographic)
+                and not dataset.transform.is_identity
+            ):
                 crs = crs_name(dataset.crs.to_wkt())
                 extent = Extent(crs=crs, transform=dataset.transform[:6], shape=dataset.shape)
             height, width = dataset.block_shapes[0]

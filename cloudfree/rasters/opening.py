@@ -45,7 +45,7 @@ def _header(file: Asset, level: int, store: Store) -> Header:
 
 def read_header(asset: Asset, store: Store, level: int = 0) -> Header:
     """The header of the file, or of its overview ``level``. A remote one is kept in the store."""
-    whole_file = {"index": 1, "scale": 1.0, "offset": 0.0, "fill": ()}
+    whole_file = {"index": 1, "scale": 1.0, "offset": 0.0, "fill": (), "plain": False}
     return _header(asset.model_copy(update=whole_file), level, store)
 
 

@@ -3,49 +3,25 @@
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 
 import numpy as np
-from affine import Affine
 
 from cloudfree.classes import CLOUDY, NO_QUALITY, NODATA
 from cloudfree.errors import ReadError, SceneError
-from cloudfree.grid import Lattice, Window, nominal_metres
-from cloudfree.locations import file_name, is_url
+from cloudfree.grid import Lattice, Window
+from cloudfree.locations import is_url
 from cloudfree.rasters import values
-from cloudfree.rasters.base import Block, Header, Raster
+from cloudfree.rasters.base import Raster
+from cloudfree.rasters.cuts import Cut, band_cut, quality_cut, true_extent
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.opening import open_raster, read_header
-from cloudfree.rasters.placement import Placement, place
 from cloudfree.remote.http import CONNECTIONS
-from cloudfree.scene import Asset, Extent, Scene
+from cloudfree.scene import Scene
 from cloudfree.sensors import Quality, Sensor
 from cloudfree.store import Store
 
 #: A scene, the layers to fetch from it, and the output pixels that matter (None for all).
 Request = tuple[Scene, Sequence[str], np.ndarray | None]
-
-
-@dataclass(frozen=True)
-class _Cut:
-    """The part of one file that a window needs."""
-
-    asset: Asset
-    level: int
-    #: Pixels of that level to a side of one output pixel, when they must be coarsened further.
-    factor: int
-    placement: Placement
-    window: Window
-    blocks: list[Block]
-
-
-def true_extent(asset: Asset, header: Header) -> Extent:
-    """Where a file lies: by its own georeference, or else spread over the catalogue's bounds."""
-    if header.extent:
-        return header.extent
-    if asset.extent is None:
-        raise ReadError(f"{file_name(asset.href)} has no georeference")
-    return asset.extent.with_shape(header.shape)
 
 
 @contextmanager
@@ -59,43 +35,20 @@ def _blaming(scene: Scene) -> Iterator[None]:
 class Reader:
     """Reads the layers of scenes on windows of one lattice."""
 
-    def __init__(self, sensor: Sensor, lattice: Lattice, store: Store) -> None:
-        self.sensor, self.lattice, self.store = sensor, lattice, store
-        self._metres = nominal_metres(lattice.crs, lattice.pixel)
+    def __init__(
+        self, sensor: Sensor, lattice: Lattice, store: Store, coarsening: float = 1
+    ) -> None:
+        """``coarsening`` is the lattice's pixel size over that of the finest band."""
+        self.sensor, self.lattice, self.store, self._coarsening = sensor, lattice, store, coarsening
 
     def _cut(
         self, scene: Scene, layer: str, window: Window, wanted: np.ndarray | None
-    ) -> _Cut | None:
-        asset = scene.assets[layer]
-        header = read_header(asset, self.store)
-        if asset.index > len(header.names):
-            raise ReadError(f"{file_name(asset.href)} has no band {asset.index}")
-        extent, level = true_extent(asset, header), 0
-        factor = int(self._metres / nominal_metres(extent.crs, extent.pixel) + 0.01)
-        # An overview of a quality layer may hold averages of codes, which are other codes.
-        fitting = [n for n, coarser in enumerate(header.overviews, 1) if factor % coarser == 0]
-        fitting = fitting or [
-            n for n, coarser in enumerate(header.overviews, 1) if coarser < factor
-        ]
-        if factor > 1 and fitting and not self.sensor.quality_layer(layer):
-            level, factor = fitting[-1], factor // header.overviews[fitting[-1] - 1]
-            header = read_header(asset, self.store, level)
-            extent = extent.with_shape(header.shape)
-        if factor <= 1:
-            placement = place(self.lattice, window, extent)
-            if placement is None or not (blocks := placement.blocks(header.block, wanted)):
-                return None
-            return _Cut(asset, level, 1, placement, placement.source, blocks)
-        transform = (Affine(*extent.transform) @ Affine.scale(factor))[:6]
-        shape = (-(-header.shape[0] // factor), -(-header.shape[1] // factor))
-        placement = place(
-            self.lattice, window, Extent(crs=extent.crs, transform=transform, shape=shape)
-        )
-        if placement is None:
-            return None
-        top, left, bottom, right = (edge * factor for edge in placement.source)
-        source = Window(top, left, min(bottom, header.shape[0]), min(right, header.shape[1]))
-        return _Cut(asset, level, factor, placement, source, list(header.blocks_in(source)))
+    ) -> Cut | None:
+        if self.sensor.quality_layer(layer):
+            return quality_cut(
+                scene.assets[layer], self.store, self.lattice, window, wanted, self._coarsening
+            )
+        return band_cut(scene.assets[layer], self.store, self.lattice, window, wanted)
 
     def _read(
         self,
@@ -239,17 +192,22 @@ class Reader:
         return fetched
 
 
-def _fill(target: np.ndarray, raster: Raster, cut: _Cut, quality: Quality | None) -> None:
+def _fill(target: np.ndarray, raster: Raster, cut: Cut, quality: Quality | None) -> None:
     asset, nodata = cut.asset, raster.header.nodata
     fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
     meaning: values.Meaning = (
         values.Codes(quality) if quality else values.Reflectance(asset.scale, asset.offset, fill)
     )
     stored = raster.read(asset.index, cut.window, cut.blocks)
-    if cut.placement.identical and cut.factor == 1:
+    if cut.placement.identical and cut.factor == 1 and not cut.rim:
         values.convert(meaning, stored, target)
         return
     converted = values.convert(meaning, stored)
     if cut.factor > 1:
         converted = values.coarsen(meaning, converted, cut.factor)
+    if quality and cut.rim:
+        cells = Window(cut.window.top // cut.factor, cut.window.left // cut.factor, 0, 0)
+        converted = values.worst_around(quality, converted, cut.rim)[
+            cut.placement.source.within(cells)
+        ].copy()
     cut.placement.gather(converted, meaning.missing, target)

@@ -103,3 +103,11 @@ def coarsen(meaning: Meaning, values: np.ndarray, factor: int) -> np.ndarray:
     padding = [(0, -size % factor) for size in values.shape]
     values = np.pad(values, padding, constant_values=meaning.missing)
     return meaning.coarsen(values.reshape(len(values) // factor, factor, -1, factor))
+
+
+def worst_around(quality: Quality, codes: np.ndarray, radius: int) -> np.ndarray:
+    """The worst code within ``radius`` of each pixel that has one."""
+    from scipy.ndimage import maximum_filter
+
+    worst = maximum_filter(quality.severity[codes], 2 * radius + 1) & 0xFFFF
+    return np.where(codes == NO_QUALITY, codes, worst.astype(np.uint16))

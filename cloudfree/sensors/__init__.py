@@ -37,7 +37,7 @@ _NAME_PATTERNS = {
     "sentinel2-l2a": r"MSI_?L?2A|(?<![A-Z0-9])L2A(?![A-Z0-9])|(?<![A-Z0-9])S2_SR(?![A-Z])",
     "sentinel2-l1c": r"MSI_?L?1C|(?<![A-Z0-9])L1C(?![A-Z0-9])",
     "landsat-l2": r"L[CTE]0\d_L2S[PR]|landsat-c2-l2|C02_T[12]_L2",
-    "landsat-toa": r"C02_T[12]_TOA",
+    "landsat-toa": r"C02_T[12]_TOA|L[CTEO]0\d_L1(TP|G[TS])_",
     "mod09ga": r"M[OY]D09GA",
     "mod09a1": r"M[OY]D09A1|modis-09A1",
     "mod13": r"M[OY]D13[AQ][12]|modis-13[AQ][12]",
@@ -57,6 +57,8 @@ def get_sensor(name: str) -> Sensor:
     """Look a sensor up by its name, or by a product's such as MYD13Q1."""
     names = {plain_name(known): sensor for known, sensor in SENSORS.items()}
     found = names.get(plain_name(name)) or guess_sensor([name], [])
+    if found is None and re.fullmatch(r"landsat[4-9]", plain_name(name)):
+        return landsat.L2
     if found is None:
         raise unknown_name("sensor", name, SENSORS)
     return found
@@ -82,7 +84,7 @@ def platform_in(name: str) -> str:
     for pattern, platform in (
         (r"HLS[._]?([LS]30)", "hls-{}"),
         (r"(?:(?<![A-Z0-9])S2|sentinel.?2)([A-D])(?![A-Z])", "sentinel-2{}"),
-        (r"(?:(?<![A-Z0-9])L[CTEO]0?|landsat.?0?)([4-9])(?!\d)", "landsat-{}"),
+        (r"(?:(?<![A-Z0-9])L[CTEO]0?|(?<![A-Z0-9])L0|landsat.?0?)([4-9])(?!\d)", "landsat-{}"),
         (r"(?<![A-Z])MOD\d\d()|^terra$", "terra"),
         (r"(?<![A-Z])MYD\d\d()|^aqua$", "aqua"),
     ):

@@ -11,8 +11,9 @@ from cloudfree.errors import CloudfreeError, InputError, ReadError
 from cloudfree.grid import outline
 from cloudfree.locations import is_http, redact
 from cloudfree.rasters import read_header
-from cloudfree.rasters.reader import true_extent
+from cloudfree.rasters.cuts import true_extent
 from cloudfree.scene import Scene
+from cloudfree.sensors import platform_in
 from cloudfree.sources.base import Listing, Query, Source
 from cloudfree.sources.catalog import static_catalog
 from cloudfree.sources.files import local_files
@@ -79,6 +80,8 @@ def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list
     job = query.job
     satellite = re.fullmatch(r"(myd)\w+|(mod)13\w\w", job.sensor or "")
     platforms = ("", "aqua" if satellite[1] else "terra") if satellite else None
+    if platform_in(job.sensor or "").startswith("landsat"):
+        platforms = ("", platform_in(job.sensor or ""))
 
     def other_sensor(scenes: list[Scene]) -> str:
         found = ", ".join(sorted({f"{each.sensor} {each.platform}".strip() for each in scenes}))

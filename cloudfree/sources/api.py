@@ -73,7 +73,8 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
     except http.HttpError as error:
         if 400 <= error.status < 500 and error.status not in (408, 429):
             raise InputError(
-                f"The catalogue refused the search of {', '.join(collections) or 'its collections'}: "
+                "The catalogue refused the search of "
+                f"{', '.join(collections) or 'its collections'}: "
                 f"{error}. Check --source and --collection."
             ) from None
         raise SearchError(f"The search did not finish, so nothing was made: {error}.") from None
@@ -152,7 +153,8 @@ def _whole(search: Any) -> Iterator[Json]:
         )
         if max(matched, len(seen)) > MOST_ITEMS:
             raise InputError(
-                f"The search matches over {MOST_ITEMS:,} items. Give a smaller region or fewer days."
+                f"The search matches over {MOST_ITEMS:,} items. Give a smaller region or fewer "
+                "days."
             )
         new = {(item.get("collection"), item.get("id")): item for item in page["features"]}
         new = {key: item for key, item in new.items() if key not in seen}

@@ -1,22 +1,32 @@
 """Settling scale and offset where metadata does not: from tags, flags and the pixels."""
 
+import math
+import re
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
 from cloudfree.classes import NODATA, SCALE
-from cloudfree.errors import InputError, SceneError
+from cloudfree.errors import InputError, ReadError, SceneError
 from cloudfree.grid import Lattice, Window
 from cloudfree.job import Selection
 from cloudfree.locations import file_name
-from cloudfree.rasters import Header, Reader, open_raster
+from cloudfree.rasters import Header, Reader, open_raster, read_header
 from cloudfree.scene import Asset, Extent, Scene, Skipped
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, sentinel2
-from cloudfree.sources.base import Query
+from cloudfree.sources import sidecars
 from cloudfree.store import Store, make_key
 
 _OFFSET_TAGS = ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET")
 _VEGETATION = 4  # in SCL
 _ENOUGH = 100  # pixels
 _PATCH = 256
+_STEP = -sentinel2.OFFSET * SCALE
+#: Read by the checks of offset and cloud cover, whatever the job itself reads.
+_CHECKED_BANDS = ("blue", "green", "red", "nir", "cirrus", "swir16", "swir22")
 
 
 def stated_offset(job: Selection, scale: float) -> float | None:
@@ -26,34 +36,47 @@ def stated_offset(job: Selection, scale: float) -> float | None:
     return job.offset * (1 / SCALE if scale == 1 else scale) if abs(job.offset) >= 1 else job.offset
 
 
-def file_calibration(
-    asset: Asset, header: Header, sensor: Sensor, layer: str, query: Query
-) -> tuple[Asset, str]:
-    """Give a plain file's band its scale, offset and fill. Also returns a note, or ""."""
+def _level_1(asset: Asset, tags: Mapping[str, str]) -> tuple[float, float]:
+    """Landsat Level 1 has its scale in the MTL, and is not yet divided by the sun's height."""
+    band = re.search(r"_B(\d+)\.", file_name(asset.href), re.IGNORECASE)
+    keys = [f"REFLECTANCE_{part}_BAND_{band and band[1]}" for part in ("MULT", "ADD")]
+    scale, offset, elevation = (sidecars.number(tags, key) for key in (*keys, "SUN_ELEVATION"))
+    if scale is None or offset is None or not elevation:
+        raise InputError(f"{asset.href} is Landsat Level 1. Keep the product's MTL.txt beside it.")
+    return scale / math.sin(math.radians(elevation)), offset / math.sin(math.radians(elevation))
+
+
+def _calibrated(asset: Asset, sensor: Sensor, layer: str, job: Selection, store: Store) -> Asset:
+    """Give a band that no metadata describes its scale, offset and fill."""
+    header = read_header(asset, store)
+    tags = sidecars.file_tags(Path(asset.href), header)
     scale, offset = header.scales[asset.index - 1], header.offsets[asset.index - 1]
-    note, fill = "", sensor.fill_of(layer)
-    if "CLOUDFREE_VERSION" in header.tags:
-        fill = ()
-    tagged = next(
-        (value for key, value in header.tags.items() if key.upper().startswith(_OFFSET_TAGS)), None
-    )
-    if query.job.scale:
-        scale = query.job.scale
-        offset = offset or sensor.offset * np.isclose(scale, sensor.scale)
+    # Exports leave gaps untagged, as -9999 or as 0. An index can really be 0, but reflectance not.
+    fill = (*sensor.fill_of(layer.rpartition(":")[2]), *asset.fill)
+    if header.nodata is None:
+        fill += (-9999,) * (np.dtype(header.dtype).kind != "u") + (0,) * (
+            layer not in ("ndvi", "evi")
+        )
+    fill = () if "CLOUDFREE_VERSION" in tags else tuple(dict.fromkeys(fill))
+    tagged = sidecars.number(tags, *(key for key in tags if key.startswith(_OFFSET_TAGS)))
+    product = sidecars.LANDSAT_PRODUCT.match(file_name(asset.href))
+    if job.scale:
+        scale = job.scale
+        offset = offset or sensor.offset * math.isclose(scale, sensor.scale)
+    elif product and product[1] == "L1":
+        scale, offset = _level_1(asset, tags)
     elif scale > 1:  # MODIS states its scale as a divisor
         scale = 1 / scale
-    elif scale == 1 and _holds_reflectance(asset, header, fill, query.store):
-        note = "Its floating-point values were read as reflectance from 0 to 1."
+    elif scale == 1 and _holds_reflectance(asset, header, fill, store):
         tagged = None
     elif scale == 1:
         scale, offset = sensor.scale, offset or sensor.offset
-    if tagged and not offset:
-        offset = float(tagged)
-    if abs(offset) >= 1:
-        offset *= scale
-    given = stated_offset(query.job, scale)
-    fields = {"scale": scale, "offset": float(offset if given is None else given), "fill": fill}
-    return asset.model_copy(update=fields), note
+    offset = offset or tagged or 0
+    offset *= scale if abs(offset) >= 1 else 1
+    given = stated_offset(job, scale)
+    return asset.model_copy(
+        update={"scale": scale, "offset": offset if given is None else given, "fill": fill}
+    )
 
 
 def _holds_reflectance(asset: Asset, header: Header, fill: tuple[float, ...], store: Store) -> bool:
@@ -93,7 +116,7 @@ def _holds_reflectance(asset: Asset, header: Header, fill: tuple[float, ...], st
 def _dark_levels(scene: Scene, extent: Extent, store: Store) -> dict[str, float | None]:
     """How dark the scene gets, in DN, over all ground and over vegetation."""
     # The visible band that is darkest over land. Haze lifts blue at the top of the atmosphere.
-    order = ("cirrus", "red", "blue") if scene.sensor == sentinel2.L1C.name else ("blue", "red")
+    order = ("cirrus", "red", "blue") if scene.sensor != sentinel2.L2A.name else ("blue", "red")
     band = next((name for name in (*order, "green", "swir22") if name in scene.assets), None)
     if band is None:
         return {"floor": None, "vegetation": None}
@@ -127,52 +150,84 @@ def _with_offset(scene: Scene, offset: float, note: str) -> Scene:
         name: asset if sensor.quality_layer(name) else asset.model_copy(update={"offset": offset})
         for name, asset in scene.assets.items()
     }
-    return scene.model_copy(update={"assets": assets, "notes": (*scene.notes, note)})
+    return _noted(scene.model_copy(update={"assets": assets}), note)
 
 
-def settle_offset(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scene | Skipped:
-    """Decide an offset that is in doubt, and warn where a plain file's pixels look wrong."""
-    if not (scene.offset_in_doubt or scene.plain):
-        return scene
-    sensor = SENSORS[scene.sensor]
-    bands = [asset for name, asset in scene.assets.items() if not sensor.quality_layer(name)]
-    given = stated_offset(job, bands[0].scale)
-    if given is not None and given != bands[0].offset:
-        scene = _with_offset(scene, given, f"Its offset was set to {given:g} by --offset.")
-    if given is not None and scene.offset_in_doubt:
-        return scene
-    try:
-        dark = _dark_levels(scene, extent, store)
-    except SceneError as error:
-        if scene.offset_in_doubt:
-            return Skipped(id=scene.id, reason=error.reasons[scene.id])
-        return scene  # reading it for the composite will retry, and name the fault
-    floor, vegetation, step = dark["floor"], dark["vegetation"], -sentinel2.OFFSET * SCALE
-    lifted = vegetation is not None and vegetation >= step and (floor or 0) >= 0.8 * step
-    if scene.offset_in_doubt:
-        doubt = "Its metadata cannot tell whether the offset of 1000 was removed"
-        if floor is not None and floor < 0.8 * step:
-            return _with_offset(scene, 0, f"{doubt}; its dark pixels show that it was.")
-        if lifted:
-            return _with_offset(
-                scene,
-                sentinel2.OFFSET,
-                f"{doubt}; its vegetation shows that it was not, so it was removed here.",
-            )
-        return Skipped(
-            id=scene.id,
-            reason=f"{doubt.lower()}, and its pixels are too bright to show. "
-            "Give --offset 0 or --offset -1000",
-        )
-    # Without SCL, only a floor just above 1000 is a sign: clouds and deserts lie anywhere above.
-    lifted |= "scl" not in scene.assets and floor is not None and step <= floor < 1.45 * step
-    if lifted and given is None and sensor in (sentinel2.L1C, sentinel2.L2A, GENERIC):
-        note = (
-            "Its darkest pixels are just above 0.1, as when Sentinel-2's offset of 1000 has not "
-            "been removed. If it has not, give --offset -1000."
-        )
-    elif (dark.get("middle") or 0) < -200:
-        note = "Most of its pixels are below zero, so its offset looks wrong. Check --offset and --scale."
-    else:
-        return scene
+def _noted(scene: Scene, note: str) -> Scene:
     return scene.model_copy(update={"notes": (*scene.notes, note)})
+
+
+def _is_lifted(dark: Mapping[str, Any]) -> bool:
+    """No vegetation is this bright, so the offset is still there."""
+    return (dark["vegetation"] or 0) >= _STEP and (dark["floor"] or 0) >= 0.8 * _STEP
+
+
+def _decided(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scene | Skipped:
+    given = stated_offset(job, 1 / SCALE)
+    if given is not None:
+        return _with_offset(scene, given, f"Its offset was set to {given:g} by --offset.")
+    dark, doubt = (
+        _dark_levels(scene, extent, store),
+        "cannot tell whether the offset of 1000 was removed",
+    )
+    if dark["floor"] is not None and dark["floor"] < 0.8 * _STEP:
+        return _with_offset(scene, 0, f"Its metadata {doubt}; its dark pixels show that it was.")
+    if _is_lifted(dark):
+        return _with_offset(
+            scene, sentinel2.OFFSET, f"Its metadata {doubt}; its vegetation shows that it was not."
+        )
+    reason = f"its metadata {doubt}, and its pixels are too bright to show. Give --offset 0 or --offset -1000"
+    return Skipped(id=scene.id, reason=reason)
+
+
+def _checked(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scene:
+    dark = _dark_levels(scene, extent, store)
+    floor, middle = dark["floor"] or 0, dark.get("middle") or 0
+    if middle < -200 or middle > 2 * SCALE:
+        return _noted(
+            scene,
+            f"Its pixels are near {middle / SCALE:.2f}, which is no reflectance. Check --scale and "
+            "--offset.",
+        )
+    if job.offset is not None or SENSORS[scene.sensor] not in (
+        sentinel2.L1C,
+        sentinel2.L2A,
+        GENERIC,
+    ):
+        return scene
+    # Without SCL, only a floor just above 1000 is a sign: clouds and deserts lie anywhere above.
+    just_above = "scl" not in scene.assets and _STEP <= floor < 1.45 * _STEP
+    late_baseline = floor >= _STEP and re.search(r"_N0[4-9]\d\d_", scene.processing)
+    if not (_is_lifted(dark) or just_above or late_baseline):
+        return scene
+    return _noted(
+        scene,
+        "None of its pixels is darker than 0.1, as when Sentinel-2's offset of 1000 has not been "
+        "removed. If it has not, give --offset -1000.",
+    )
+
+
+def settle_values(
+    scene: Scene, layers: Collection[str], extent: Extent, job: Selection, store: Store
+) -> Scene | Skipped:
+    """Decide an offset that is in doubt, or calibrate a plain scene and warn if it looks wrong."""
+    sensor = SENSORS[scene.sensor]
+    try:
+        if scene.offset_in_doubt:
+            return _decided(scene, extent, job, store)
+        if any(asset.plain for asset in scene.assets.values()):
+            wanted = {*layers, *_CHECKED_BANDS} - {each.name for each in sensor.quality}
+            own = {
+                name: asset
+                for name, asset in scene.assets.items()
+                if name in wanted and asset.plain
+            }
+            bands = {
+                name: _calibrated(asset, sensor, name, job, store) for name, asset in own.items()
+            }
+            scene = scene.model_copy(update={"assets": scene.assets | bands})
+    except (ReadError, SceneError) as error:
+        return Skipped(id=scene.id, reason=str(error).removeprefix(f"{scene.id}: "))
+    with suppress(SceneError):  # reading it for the composite will retry, and name the fault
+        return _checked(scene, extent, job, store) if scene.plain else scene
+    return scene

@@ -20,17 +20,17 @@ def _find(text: str, where: Path, job: Selection) -> datetime | None:
         raise InputError(f"{where}: {error}. Give --date-order dmy or --date-order mdy.") from None
 
 
-def file_time(path: Path, root: Path, header: Header | None, job: Selection) -> datetime | None:
-    """From the file's name, else its tags, else the folders from ``root`` down."""
+def own_time(path: Path, header: Header | None, job: Selection) -> datetime | None:
+    """From the file's name, or else its tags."""
     tags = {key.upper(): value for key, value in header.tags.items()} if header else {}
+    texts = (path.stem, *(tags.get(tag, "") for tag in _DATE_TAGS))
+    return next(filter(None, (_find(text, path, job) for text in texts)), None)
+
+
+def folder_time(path: Path, root: Path, job: Selection) -> datetime | None:
+    """From the folders between ``root`` and the file, the nearest first."""
     folders = path.parent.relative_to(root).parts
-    texts = (
-        path.stem,
-        *(tags.get(tag, "") for tag in _DATE_TAGS),
-        *reversed(folders),
-        "/".join(folders),
-        root.name,
-    )
+    texts = (*reversed(folders), "/".join(folders), root.name)
     return next(filter(None, (_find(text, path, job) for text in texts)), None)
 
 

@@ -61,14 +61,12 @@ def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
     baseline = _baseline(properties, name)
     notes: list[str] = []
     assets: dict[str, Asset] = {}
-    declared = False
     for layer, (source, index) in _layers(item, sensor, platform, query.job.resolution).items():
         href = resolve_href(source["href"], base)
         if sensor is sentinel2.L1C and href.startswith("s3://sentinel-s2-l2a/"):
             href = href.replace("sentinel-s2-l2a", "sentinel-s2-l1c", 1)
             notes = ["Its links named the L2A bucket, and were pointed at the L1C bucket."]
         band = _band_fields(source, index)
-        declared |= "offset" in band
         extent = _extent(source, properties)
         kind = _format(href)
         if kind == "hdf4":
@@ -105,7 +103,6 @@ def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
         offset_in_doubt=is_sentinel2
         and properties.get("earthsearch:boa_offset_applied") is False
         and (baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE,
-        plain=(is_sentinel2 or sensor is GENERIC) and baseline is None and not declared,
         notes=tuple(notes),
     )
 
@@ -185,7 +182,11 @@ def _baseline(properties: Json, name: str) -> float | None:
 def _calibration(
     sensor: Sensor, layer: str, band: Json, properties: Json, baseline: float | None
 ) -> Json:
+    if band.get("scale") == 1 and not band.get("offset"):  # what tools write when they do not know
+        band = {key: value for key, value in band.items() if key not in ("scale", "offset")}
     scale, offset = band.get("scale", sensor.scale), band.get("offset", sensor.offset)
+    scale = sensor.scale if scale == 1 and abs(offset) >= 1 else scale
+    offset *= scale if abs(offset) >= 1 else 1
     if sensor in (sentinel2.L1C, sentinel2.L2A):
         # Earth Search's first L2A collection declares an offset that its pixels no longer hold.
         if "earthsearch:boa_offset_applied" in properties and sensor is sentinel2.L2A:
@@ -197,9 +198,13 @@ def _calibration(
     nodata = band.get("nodata")
     fill = sensor.fill_of(layer) if "cloudfree:sensor" not in properties else ()
     fill += (nodata,) if isinstance(nodata, int | float) and nodata not in fill else ()
-    if "scale" not in band and str(band.get("data_type")).startswith("float"):
-        scale = 1.0
-    return {"scale": scale, "offset": offset, "fill": fill}
+    unknown = baseline is None and sensor in (sentinel2.L1C, sentinel2.L2A, GENERIC)
+    plain = (
+        "scale" not in band
+        and "offset" not in band
+        and (unknown or str(band.get("data_type")).startswith("float"))
+    )
+    return {"scale": scale, "offset": offset, "fill": fill, "plain": plain}
 
 
 def _extent(asset: Json, properties: Json) -> Extent | None:

@@ -14,6 +14,7 @@ from cloudfree.grid import Window, parse_crs, same_crs, transformer
 from cloudfree.locations import is_url
 from cloudfree.masks import Mask
 from cloudfree.masks.cleanup import reach
+from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan import Plan
 from cloudfree.rasters import Reader
 from cloudfree.region import polygons
@@ -43,19 +44,20 @@ class Workspace:
         self.plan, self.store, self.masks = plan, store, masks
         self.job, self.sensor = plan.job, SENSORS[plan.sensor]
         self.rules = [get_rule(name) for name in plan.job.rule]
-        self.reader = Reader(self.sensor, plan.lattice, store)
+        self.reader = Reader(self.sensor, plan.lattice, store, plan.coarsening)
         self.metres = plan.lattice.metres(plan.window)
         self.scenes = {scene.id: scene for scene in plan.scenes() if scene.id not in without}
         self.is_remote = any(
             is_url(a.href) for s in self.scenes.values() for a in s.assets.values()
         )
-        self.buffer = (
-            max((m.buffer for m in masks), default=0)
-            if self.job.buffer is None
-            else self.job.buffer
-        )
+        self.buffer = self.job.buffer or 0
+        self.specks = 0 if self.job.buffer == 0 else self.job.specks
+        self.dark = DarkGround() if self.job.project_shadows and masks else None
+        #: Every mask whose evidence is stored.
+        self.classifiers = [*masks, *filter(None, [self.dark])]
+        shadows = self.job.project_shadows + 2 * max(self.metres) if self.job.project_shadows else 0
         #: How far, in pixels, a cloud can affect the mask.
-        self.reach = reach(self.buffer, self.metres)
+        self.reach = reach(self.buffer + self.specks + 1.02 * shadows, self.metres) if masks else 0
         self._content = {
             name: {layer: asset.content_id for layer, asset in scene.assets.items()}
             for name, scene in self.scenes.items()
@@ -68,35 +70,44 @@ class Workspace:
         shapely.prepare(clip)
         return clip
 
+    def _in_region(self, size: int) -> list[Window]:
+        windows = self.plan.window.tiles(size)
+        if self._clip is None:
+            return windows
+        meeting = shapely.intersects(self._clip, [_box(each) for each in windows])
+        return [each for each, meets in zip(windows, meeting, strict=True) if meets]
+
     @cached_property
     def chunks(self) -> list[Window]:
         """The chunks that hold any of the region."""
-        chunks = self.plan.window.tiles(self.plan.chunk)
-        if self._clip is None:
-            return chunks
-        meeting = shapely.intersects(self._clip, [_box(chunk) for chunk in chunks])
-        return [chunk for chunk, meets in zip(chunks, meeting, strict=True) if meets]
+        return self._in_region(self.plan.chunk)
+
+    @cached_property
+    def region_tiles(self) -> list[Window]:
+        """The tiles that hold any of the region."""
+        return list(filter(None, map(self._widened, self._in_region(self.plan.tile))))
 
     def units(self, period: int) -> list[Unit]:
         return [Unit(period, chunk) for chunk in self.chunks]
 
+    def _widened(self, tile: Window) -> Window | None:
+        image = self.plan.window
+        outer = image.grown(max(1, -(-self.reach // _MARGIN)) * _MARGIN)
+        edges = (
+            far if own == edge else own for own, edge, far in zip(tile, image, outer, strict=True)
+        )
+        return Window(*edges).overlap(self.plan.covered)
+
     def tiles(self, chunk: Window) -> list[Window]:
         """The tiles whose classes a chunk's mask depends on, its own first.
 
-        Tiles are the chunks, except that those at the image's edge go on beyond it.
+        Tiles have a size of their own, so that no mask's result can depend on ``--chunk``. Those at
+        the image's edge go on beyond it.
         """
-        image, size = self.plan.window, self.plan.chunk
-        outer = image.grown(max(1, -(-self.reach // _MARGIN)) * _MARGIN)
-        near = chunk.grown(self.reach).aligned(size).overlap(image) or chunk
-        tiles = []
-        for each in sorted(near.tiles(size), key=lambda each: each != chunk):
-            edges = (
-                far if own == edge else own
-                for own, edge, far in zip(each, image, outer, strict=True)
-            )
-            if tile := Window(*edges).overlap(self.plan.covered):
-                tiles.append(tile)
-        return tiles
+        size = self.plan.tile
+        near = chunk.grown(self.reach).aligned(size).overlap(self.plan.window) or chunk
+        own_first = sorted(near.tiles(size), key=lambda each: not each.overlap(chunk))
+        return list(filter(None, map(self._widened, own_first)))
 
     def clip_in(self, window: Window) -> shapely.Geometry | None:
         """The part of the region in a window, or None if the window lies wholly inside."""

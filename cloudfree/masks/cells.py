@@ -1,0 +1,136 @@
+"""Cells: a pass reduced to squares of about 40 m, on which clouds are judged."""
+
+from collections.abc import Collection, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from cloudfree.classes import BY_SEVERITY, CLEAR, CLOUD, NODATA, UNSEEN
+from cloudfree.compiled import kernel
+from cloudfree.masks.base import Mask, Tile
+from cloudfree.rasters.kernels import look_up
+from cloudfree.sensors import Quality
+
+#: The planes of a cell array, which is int16 (plane, rows, columns) and holds reflectance x 10000.
+#: BLUE is NODATA where nothing was seen. QUALITY is the quality layer's worst class in the cell.
+#: DARKEST is the blue of the cell's darkest pixel, which a cloud lifts and a town does not.
+BLUE, GREEN, RED, NIR, SWIR, CIRRUS, QUALITY, DARKEST = range(8)
+PLANES = 8
+
+# The bands that may fill each plane, the best first. A plane with none holds 0.
+_STAND_INS = (
+    ("blue", "coastal", "green", "red"),
+    ("green", "red", "blue"),
+    ("red", "green", "blue"),
+    ("nir", "nir08", "green", "red"),
+    ("swir16", "swir22"),
+    ("cirrus",),
+)
+_CELL_METRES = 40
+#: Over this many pixels, a quality layer that shows nothing but thick cloud is believed.
+_OVERCAST_PIXELS = 256 * 256
+
+
+def plane_bands(layers: Collection[str]) -> tuple[str | None, ...]:
+    """The band for each spectral plane, or None."""
+    return tuple(next((name for name in names if name in layers), None) for names in _STAND_INS)
+
+
+def cell_size(metres: float) -> int:
+    """Pixels to a cell's side: 4, 2 or 1."""
+    return next((size for size in (4, 2) if size * metres <= 1.2 * _CELL_METRES), 1)
+
+
+@kernel
+def cell_means(band: np.ndarray, size: int, out: np.ndarray) -> None:
+    """The rounded mean of the valid int16 pixels in each cell, or NODATA."""
+    total, count = np.empty(band.shape[1], np.int32), np.empty(band.shape[1], np.int32)
+    for row in range(len(out)):
+        total[:], count[:] = 0, 0
+        for step in range(size):
+            line = band[row * size + step]
+            for at in range(line.size):
+                valid = np.int32(line[at] != NODATA)
+                total[at] += np.int32(line[at]) * valid
+                count[at] += valid
+        for col in range(out.shape[1]):
+            summed, seen = 0, 0
+            for at in range(np.uint32(col * size), np.uint32(col * size + size)):
+                summed += total[at]
+                seen += count[at]
+            out[row, col] = np.rint(np.float32(summed) / np.float32(seen)) if seen else NODATA
+
+
+def _by_cell(pick: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:
+    rows = reduce(pick, (values[step::size] for step in range(size)))
+    return reduce(pick, (rows[:, step::size] for step in range(size)))
+
+
+def darkest(band: np.ndarray, size: int) -> np.ndarray:
+    """The least valid int16 value in each cell."""
+    # Negation turns the order round, and leaves NODATA, the least int16, as it is.
+    return np.negative(_by_cell(np.maximum, np.negative(band), size))
+
+
+class Cells(Mask):
+    """Evidence for other masks to read: each pass's cells."""
+
+    name = "cells"
+
+    def __init__(self, layers: Collection[str], quality: Quality | None, metres: float) -> None:
+        self.planes, self.quality, self.cell = plane_bands(layers), quality, cell_size(metres)
+        self._bands = tuple(dict.fromkeys(filter(None, self.planes)))
+        self.layers = (*self._bands, *([quality.name] if quality else []))
+        if quality:
+            self._ranks = (quality.severity >> 16).astype(np.uint8)
+
+    @property
+    def identity(self) -> Any:
+        return ["cells", self.planes, self.layers, self.cell, 1]
+
+    def _classes(self, tile: Tile, number: int) -> np.ndarray:
+        assert self.quality is not None
+        ranks = _by_cell(
+            np.maximum, look_up(self._ranks, tile.quality(number, self.quality.name)), self.cell
+        )
+        return np.array(BY_SEVERITY, np.uint8)[ranks]
+
+    def _is_overcast(self, classes: np.ndarray) -> bool:
+        cloud = int(np.count_nonzero(classes == CLOUD))
+        unseen = int(np.count_nonzero(classes == UNSEEN))
+        return cloud + unseen == classes.size and (
+            not cloud or cloud * self.cell**2 >= _OVERCAST_PIXELS
+        )
+
+    def downloads(self, tile: Tile, number: int, round_: int) -> Sequence[str]:
+        if self.quality is None:
+            return () if round_ else self._bands
+        if round_ == 0:
+            return [self.quality.name]
+        return () if self._is_overcast(self._classes(tile, number)) else self._bands
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        shape = [side // self.cell for side in tile.window.shape]
+        for number in numbers:
+            cells = np.zeros((PLANES, *shape), np.int16)
+            cells[QUALITY] = self._classes(tile, number) if self.quality else CLEAR
+            if self._is_overcast(cells[QUALITY]):
+                cells[BLUE] = NODATA  # not read, and known to be cloud by QUALITY alone
+            else:
+                bands = tile.bands(number, self._bands)
+                for plane, name in enumerate(self.planes):
+                    if name:
+                        cell_means(bands[self._bands.index(name)], self.cell, cells[plane])
+                cells[DARKEST] = darkest(bands[0], self.cell)
+                cells[QUALITY][cells[BLUE] == NODATA] = UNSEEN
+                cells[BLUE][cells[QUALITY] == UNSEEN] = NODATA
+            yield cells
+
+
+class HistoryMask(Mask):
+    """A mask that reads the cells of every pass of its period."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.base, self.layers, self.cell = cells, cells.layers, cells.cell
+        self.longest_tile = 256 * cells.cell

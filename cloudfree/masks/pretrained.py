@@ -1,0 +1,132 @@
+"""Published cloud detectors, each from an extra of its own."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from cloudfree.classes import CLEAR, CLOUD, NODATA, SCALE, SHADOW, UNSEEN
+from cloudfree.errors import InputError, import_extra
+from cloudfree.masks.base import TWIN, Mask, Offer, Tile
+from cloudfree.masks.cells import cell_means
+from cloudfree.masks.score import PercentMask
+from cloudfree.sensors import landsat, sentinel2
+
+# B01 B02 B04 B05 B08 B8A B09 B10 B11 B12
+_S2CLOUDLESS_BANDS = (
+    "coastal",
+    "blue",
+    "red",
+    "rededge1",
+    "nir",
+    "nir08",
+    "nir09",
+    "cirrus",
+    "swir16",
+    "swir22",
+)
+
+
+def _cell(offer: Offer, usual_metres: float) -> int:
+    return max(1, round((offer.job.mask_resolution or usual_metres) / offer.metres))
+
+
+def _reflectance(
+    tile: Tile, number: int, bands: Sequence[str], cell: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """float32 (rows, columns, band) cell means from 0 to 1, and the cells that have any pixel."""
+    means = np.empty((len(bands), *(side // cell for side in tile.window.shape)), np.int16)
+    for band, out in zip(tile.bands(number, bands), means, strict=True):
+        cell_means(band, cell, out)
+    seen = means[0] != NODATA
+    return np.moveaxis(means * seen, 0, -1).astype(np.float32) / SCALE, seen
+
+
+@cache
+def _s2cloudless_model() -> Any:
+    return import_extra("s2cloudless", "s2cloudless", "--mask s2cloudless").S2PixelCloudDetector(
+        all_bands=False
+    )
+
+
+class S2cloudlessMask(PercentMask):
+    """Evidence is the probability in percent, rounded up, so that "over 40" means just that."""
+
+    name = "s2cloudless"
+
+    def __init__(self, offer: Offer) -> None:
+        super().__init__(offer.threshold(50))
+        prefix = TWIN if offer.sensor is sentinel2.L2A else ""
+        self.layers, self.cell = (
+            tuple(prefix + band for band in _S2CLOUDLESS_BANDS),
+            _cell(offer, 160),
+        )
+        if prefix and not set(self.layers) <= offer.layers:
+            raise InputError(
+                "--mask s2cloudless reads L1C bands, and no L1C twin of these L2A scenes was "
+                "found. "
+                "Give --l1c-source, or use --mask cldprb or auto."
+            )
+        if offer.sensor not in (sentinel2.L1C, sentinel2.L2A):
+            raise InputError(
+                f"--mask s2cloudless is for Sentinel-2, not {offer.sensor.name}. Use auto."
+            )
+        offer.require(self.name, self.layers)
+        _s2cloudless_model()
+
+    @property
+    def identity(self) -> Any:
+        return [super().identity, version("s2cloudless")]
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        for number in numbers:
+            values, seen = _reflectance(tile, number, self.layers, self.cell)
+            percent = np.full(seen.shape, UNSEEN, np.uint8)
+            if seen.any():
+                probability = _s2cloudless_model().get_cloud_probability_maps(
+                    values[seen][None, None]
+                )
+                percent[seen] = np.ceil(100 * probability[0, 0])
+            yield percent
+
+
+class CsmaskMask(Mask):
+    """ukis-csmask's U-Net, on six bands if the scenes have them and else on four."""
+
+    name = "csmask"
+
+    def __init__(self, offer: Offer) -> None:
+        self.layers = ("blue", "green", "red", "nir")
+        offer.require(self.name, self.layers)
+        if {"swir16", "swir22"} <= offer.usual:
+            self.layers += ("swir16", "swir22")
+        self.cell = _cell(offer, 30)
+        self.halo = 32 * self.cell
+        self._level = "l1c" if offer.sensor in (sentinel2.L1C, landsat.TOA) else "l2a"
+        if offer.sensor.name == "generic":
+            raise InputError(
+                "--mask csmask must know whether the scenes are at the surface. Give --sensor."
+            )
+        import_extra("onnxruntime", "csmask", "--mask csmask")
+        self._library = import_extra("ukis_csmask.mask", "csmask", "--mask csmask")
+
+    @property
+    def identity(self) -> Any:
+        return [super().identity, self._level, version("ukis-csmask")]
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        for number in numbers:
+            values, seen = _reflectance(tile, number, self.layers, self.cell)
+            codes = np.zeros(seen.shape, np.uint8)
+            if seen.any():
+                with warnings.catch_warnings(action="ignore"):  # of images under its own tile size
+                    found = self._library.CSmask(
+                        values, list(self.layers), self._level, providers=["CPUExecutionProvider"]
+                    )
+                codes = found.csm[..., 0]
+            yield np.where(
+                seen, np.array([CLEAR, CLOUD, SHADOW], np.uint8)[codes], np.uint8(UNSEEN)
+            )

@@ -1,0 +1,66 @@
+"""Finding shadows for a mask that sees none: dark ground that lies down-sun of a cloud."""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+import numpy as np
+
+from cloudfree.classes import CLEAR, NODATA, SHADOW
+from cloudfree.grid import LONLAT, Lattice, Window, transformer
+from cloudfree.masks.base import Mask, Tile
+from cloudfree.scene import Pass
+
+_DARK = 1500  # DN in NIR
+_USUAL_HOUR = 10.5  # local solar time of these satellites' overpass
+
+
+class DarkGround(Mask):
+    """Evidence is SHADOW wherever NIR is dark, which most often is no shadow."""
+
+    name, layers = "dark", ("nir",)
+
+    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        for number in numbers:
+            nir = tile.bands(number, self.layers)[0]
+            yield np.where((nir != NODATA) & (nir < _DARK), np.uint8(SHADOW), np.uint8(CLEAR))
+
+
+def sun_azimuth(time: datetime, lon: float, lat: float) -> float:
+    """Degrees clockwise from north, to within a few. A time of midnight is taken as unknown."""
+    turn = 2 * math.pi * (time.timetuple().tm_yday - 81) / 365
+    declination, latitude = math.radians(23.44) * math.sin(turn), math.radians(lat)
+    fast = (9.87 * math.sin(2 * turn) - 7.53 * math.cos(turn) - 1.5 * math.sin(turn)) / 60
+    clock = time.hour + time.minute / 60
+    angle = math.radians(15 * ((clock + lon / 15 if clock else _USUAL_HOUR) + fast - 12))
+    south = math.cos(angle) * math.sin(latitude) - math.tan(declination) * math.cos(latitude)
+    return math.degrees(math.atan2(math.sin(angle), south)) + 180
+
+
+def shadow_steps(
+    each: Pass, lattice: Lattice, image: Window, metres: float
+) -> list[tuple[int, int]]:
+    """The (rows, columns) from a cloud to each pixel that its shadow may fall on."""
+    middle = np.array((image.top + image.bottom) / 2), np.array((image.left + image.right) / 2)
+    lon, lat = map(float, lattice.to_lonlat(*middle))
+    stated = next((scene.sun for scene in each.scenes if scene.sun), None)
+    away = math.radians((stated[0] if stated else sun_azimuth(each.time, lon, lat)) + 180)
+    # The grid's north is not true north, so the direction is found by projecting a short step.
+    east, north = math.sin(away) / math.cos(math.radians(lat)), math.cos(away)
+    x, y = transformer(LONLAT, lattice.crs).transform(
+        [lon, lon + east * 1e-4], [lat, lat + north * 1e-4]
+    )
+    scale = metres / 11.132
+    rows, cols = (y[0] - y[1]) * scale / lattice.pixel[1], (x[1] - x[0]) * scale / lattice.pixel[0]
+    count = math.ceil(max(abs(rows), abs(cols)))
+    return [(round(rows * n / count), round(cols * n / count)) for n in range(1, count + 1)]
+
+
+def project(cloud: np.ndarray, steps: Sequence[tuple[int, int]]) -> np.ndarray:
+    """bool (rows, columns): every pixel that is one of ``steps`` away from a cloud."""
+    whole, cast = Window(0, 0, *cloud.shape), np.zeros(cloud.shape, bool)
+    for rows, cols in steps if cloud.any() else ():
+        moved = Window(rows, cols, whole.bottom + rows, whole.right + cols)
+        if shared := whole.overlap(moved):
+            cast[shared.within(whole)] |= cloud[shared.within(moved)]
+    return cast

@@ -1,0 +1,58 @@
+"""Giving Sentinel-2 L2A scenes the bands of their L1C twins, for masks that need those."""
+
+import re
+from dataclasses import replace
+
+from cloudfree.errors import InputError
+from cloudfree.job import Masking
+from cloudfree.masks import TWIN
+from cloudfree.scene import Scene, are_together
+from cloudfree.sensors import sentinel2
+from cloudfree.sources import Listing, Query, find_scenes
+
+
+def _tile(scene: Scene) -> str:
+    code = re.search(r"(?:^|[_T])(\d\d?[C-X][A-Z][A-Z])(?:_|$)", scene.id)
+    return code[1].zfill(5) if code else ""
+
+
+def _is_twin(scene: Scene, other: Scene) -> bool:
+    agree = all(
+        not a or not b or a == b
+        for a, b in ((_tile(scene), _tile(other)), (scene.platform, other.platform))
+    )
+    return agree and are_together(scene.time, other.time)
+
+
+def add_twins(query: Query, listing: Listing) -> None:
+    """Add the twins' layers where the job may want them. A mask says so if there are none."""
+    job = query.job
+    assert isinstance(job, Masking)
+    if listing.scenes[0].sensor != sentinel2.L2A.name or not any(
+        "s2cloudless" in name for name in job.mask
+    ):
+        return
+    changed = {
+        "source": job.l1c_source or job.source,
+        "sensor": sentinel2.L1C.name,
+        "collection": (),
+        "band_order": (),
+    }
+    try:
+        others = find_scenes(
+            replace(query, job=job.model_copy(update=changed), sensor=sentinel2.L1C)
+        ).scenes
+    except InputError:
+        if job.l1c_source:
+            raise
+        return
+    # The same plain files, read as if they were L1C, are no twins.
+    own = {asset.href for scene in listing.scenes for asset in scene.assets.values()}
+    others = [
+        other for other in others if not own & {asset.href for asset in other.assets.values()}
+    ]
+    for place, scene in enumerate(listing.scenes):
+        twins = [other for other in others if _is_twin(scene, other)]
+        if twin := max(twins, key=lambda other: (other.processing, other.id), default=None):
+            bands = {TWIN + name: asset for name, asset in twin.assets.items() if name != "qa60"}
+            listing.scenes[place] = scene.model_copy(update={"assets": scene.assets | bands})

@@ -1,0 +1,146 @@
+"""Working out which part of a file, at which resolution, a window of the output needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from affine import Affine
+
+from cloudfree.errors import ReadError
+from cloudfree.grid import Lattice, Window, nominal_metres, same_crs
+from cloudfree.locations import file_name
+from cloudfree.rasters.base import Block, Header
+from cloudfree.rasters.opening import read_header
+from cloudfree.rasters.placement import Placement, place
+from cloudfree.scene import Asset, Extent
+from cloudfree.store import Store
+
+#: From this coarsening on, an overview is used even if its pixels do not divide the output's.
+_ANY_OVERVIEW = 8
+
+
+@dataclass(frozen=True)
+class Cut:
+    """``window`` of the file's overview ``level`` is read, reduced to cells, and then placed."""
+
+    asset: Asset
+    level: int
+    #: Pixels to a side of one cell.
+    factor: int
+    #: A quality layer takes the worst code this many cells around.
+    rim: int
+    placement: Placement
+    window: Window
+    blocks: list[Block]
+
+
+def true_extent(asset: Asset, header: Header) -> Extent:
+    """Where a file lies: by its own georeference, or else spread over the catalogue's bounds."""
+    if header.extent:
+        return header.extent
+    if asset.extent is None:
+        raise ReadError(f"{file_name(asset.href)} has no georeference")
+    return asset.extent.with_shape(header.shape)
+
+
+def _opened(asset: Asset, store: Store, lattice: Lattice) -> tuple[Header, Extent, float]:
+    header = read_header(asset, store)
+    if asset.index > len(header.names):
+        raise ReadError(f"{file_name(asset.href)} has no band {asset.index}")
+    extent = true_extent(asset, header)
+    return (
+        header,
+        extent,
+        nominal_metres(lattice.crs, lattice.pixel) / nominal_metres(extent.crs, extent.pixel),
+    )
+
+
+def band_cut(
+    asset: Asset, store: Store, lattice: Lattice, window: Window, wanted: np.ndarray | None
+) -> Cut | None:
+    """A band is averaged for a coarse output, through an overview where one fits."""
+    header, extent, ratio = _opened(asset, store, lattice)
+    factor, level = max(int(ratio + 0.01), 1), 0
+    # Without a nodata tag, an overview has averaged the fill value in.
+    overviews = header.overviews if header.nodata is not None or not asset.fill else ()
+    fitting = [each for each in overviews if factor % each == 0]
+    if not fitting and factor >= _ANY_OVERVIEW:
+        fitting = [each for each in overviews if each < factor]
+    if fitting:
+        level, factor = overviews.index(fitting[-1]) + 1, factor // fitting[-1]
+        header = read_header(asset, store, level)
+    return _cut(
+        asset,
+        header,
+        extent.with_shape(header.shape) if level else extent,
+        (level, factor, 0),
+        lattice,
+        window,
+        wanted,
+    )
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < 1e-3
+
+
+def quality_cut(
+    asset: Asset,
+    store: Store,
+    lattice: Lattice,
+    window: Window,
+    wanted: np.ndarray | None,
+    coarsening: float,
+) -> Cut | None:
+    """A quality layer is read at full size, since an average of codes is another code.
+
+    Where the bands are averaged over cells that are not exactly the layer's, it must answer for
+    all the ground that such a cell may reach.
+    """
+    header, extent, ratio = _opened(asset, store, lattice)
+    factor, rim = max(int(ratio + 0.01), 1), 0
+    if coarsening > 1.99:
+        left, _, _, top = extent.bounds
+        shifts = (
+            (left - lattice.origin[0]) / lattice.pixel[0],
+            (top - lattice.origin[1]) / lattice.pixel[1],
+        )
+        nested = _is_whole(coarsening) and (
+            round(coarsening) % 2 == 0 or coarsening < _ANY_OVERVIEW
+        )
+        if not (
+            nested
+            and same_crs(lattice.crs, extent.crs)
+            and all(map(_is_whole, (max(ratio, 1 / ratio), *shifts)))
+        ):
+            rim = math.ceil(ratio / factor - 0.01)
+    return _cut(asset, header, extent, (0, factor, rim), lattice, window, wanted)
+
+
+def _cut(
+    asset: Asset,
+    header: Header,
+    extent: Extent,
+    how: tuple[int, int, int],
+    lattice: Lattice,
+    window: Window,
+    wanted: np.ndarray | None,
+) -> Cut | None:
+    _, factor, rim = how
+    if factor > 1:
+        shape = (-(-header.shape[0] // factor), -(-header.shape[1] // factor))
+        extent = Extent(
+            crs=extent.crs,
+            transform=(Affine(*extent.transform) @ Affine.scale(factor))[:6],
+            shape=shape,
+        )
+    if not (placement := place(lattice, window, extent)):
+        return None
+    if factor == 1 and not rim:
+        blocks = placement.blocks(header.block, wanted)
+        return Cut(asset, *how, placement, placement.source, blocks) if blocks else None
+    source = Window(*(edge * factor for edge in placement.source.grown(rim))).overlap(
+        Window(0, 0, *header.shape)
+    )
+    assert source is not None
+    return Cut(asset, *how, placement, source, list(header.blocks_in(source)))

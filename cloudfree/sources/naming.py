@@ -1,0 +1,90 @@
+"""Which layer each band of a plain file is."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from cloudfree.dates import find_time
+from cloudfree.errors import InputError
+from cloudfree.sensors import GENERIC, SENSORS, Sensor
+
+_PIXEL_SIZE = re.compile(r"\d+k?m", re.IGNORECASE)
+_COLOURS = ("blue", "green", "red", "cloud", "state", "coastal")
+
+
+def phrases(text: str) -> Iterator[tuple[str, list[str]]]:
+    """Every run of words in a name, the longest and then the last first, with the other words."""
+    words = [word for word in re.split(r"[._\-\s]+", text) if word]
+    for length in range(min(len(words), 6), 0, -1):
+        for start in range(len(words) - length, -1, -1):
+            yield "".join(words[start : start + length]), words[:start] + words[start + length :]
+
+
+def _in_name(text: str, sensor: Sensor, platform: str) -> tuple[str, list[str]] | None:
+    """The layer's phrase and the other words. In "Blue_Nile_B04", an everyday word gives way."""
+    found = [each for each in phrases(text) if sensor.layer(each[0], platform)]
+    return min(found, key=lambda each: each[0].lower() in _COLOURS, default=None)
+
+
+def without_layer(stem: str, sensor: Sensor, platform: str) -> str:
+    """The part of a one-band file's name that the scene's other files share."""
+    found = _in_name(stem, sensor, platform)
+    return "_".join(word for word in found[1] if not _PIXEL_SIZE.fullmatch(word)) if found else stem
+
+
+def _described(description: str, sensor: Sensor, platform: str) -> str | None:
+    # In a stack a description has the date too, and GDAL's has the wavelength after a comma.
+    dated = find_time(description, "dmy") and _in_name(description, sensor, platform)
+    return sensor.layer(dated[0] if dated else description.split(",")[0], platform)
+
+
+def band_layers(
+    path: Path,
+    bands: Mapping[int, str],
+    sensor: Sensor,
+    platforms: Mapping[int, str],
+    order: Sequence[str],
+) -> dict[int, str]:
+    """By band number: from ``--band-order``, else descriptions, else the name of a one-band file."""
+    if len(bands) == 1:
+        ((index, description),) = bands.items()
+        named = _in_name(path.stem, sensor, platforms[index])
+        layer = _described(description, sensor, platforms[index])
+        if not layer and named and (len(order) != 1 or named[0].lower() not in _COLOURS):
+            layer = sensor.layer(named[0], platforms[index])
+        if layer or len(order) != 1:
+            return {index: layer} if layer else {}
+    if order and len(order) != len(bands):
+        raise InputError(
+            f"--band-order names {len(order)} bands, but {path} has {len(bands)}. "
+            "Name every band, with - for one to leave out."
+        )
+    layers = {}
+    for index, name in zip(bands, order or bands.values(), strict=True):
+        if layer := _described(name, sensor, platforms[index]):
+            layers[index] = layer
+        elif order and name != "-":
+            hint = "Give --sensor, or use" if sensor is GENERIC or sensor.platform_bands else "Use"
+            common = ", ".join(band.name for band in sensor.bands)
+            raise InputError(
+                f"--band-order: cannot tell which {sensor.name} band {name!r} is. {hint} {common}."
+            )
+    return layers
+
+
+def unnamed(path: Path, bands: Mapping[int, str], sensor: Sensor) -> str:
+    """Why none of a file's bands is known, and which flag mends that."""
+    names = list(filter(None, bands.values()))
+    numbered = re.search(r"B\d", " ".join([*names, path.stem]), re.IGNORECASE)
+    if numbered and (sensor is GENERIC or sensor.platform_bands):
+        choices = (
+            ", ".join(SENSORS)
+            if sensor is GENERIC
+            else "landsat-5, landsat-7, landsat-8, landsat-9"
+        )
+        return f"{path.name} numbers its bands, and the numbers differ between satellites. Give --sensor: one of {choices}."
+    return (
+        f"{path.name} does not say which its {len(bands)} band(s) "
+        f"are{f' (it calls them {names})' if names else ''}. "
+        "Give --band-order with their names in the file's order, separated by commas."
+    )

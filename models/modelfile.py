@@ -1,0 +1,91 @@
+"""Model files: a zip of ``manifest.json`` and the learned state. Nothing in one is pickled."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from functools import lru_cache
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from cloudfree.errors import InputError
+from cloudfree.folder import Folder
+from cloudfree.models.contract import Classifier
+from cloudfree.models.registry import CLASSIFIERS, classifier
+from cloudfree.version import __version__
+
+FORMAT_VERSION = 1
+_MOST_BYTES = 2**31
+
+
+class Manifest(BaseModel):
+    """What a model is for, and how well it did."""
+
+    format: int = FORMAT_VERSION
+    cloudfree: str = __version__
+    kind: str
+    sensor: str
+    bands: tuple[str, ...]
+    #: The radius of the means that follow the bands among its features.
+    context: int = 0
+    classes: dict[int, str]
+    #: The pixel size that it was trained at.
+    metres: float
+    labels: str
+    scores: dict[str, Any]
+    sha256: str = ""
+
+
+def pack(manifest: Manifest, model: Classifier) -> bytes:
+    """The bytes of a model file."""
+    dumped, buffer = model.dump(), io.BytesIO()
+    manifest = manifest.model_copy(update={"sha256": hashlib.sha256(dumped).hexdigest()})
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("manifest.json", manifest.model_dump_json(indent=1))
+        archive.writestr(model.member, dumped)
+    return buffer.getvalue()
+
+
+def read_model(location: str) -> tuple[Manifest, Classifier]:
+    """Open a model file in a folder or on S3, or say what is wrong with it."""
+    parent, _, name = location.rpartition("/")
+    raw = Folder(parent or "/", "model's folder").read(name)
+    if raw is None:
+        raise InputError(f"--mask: there is no model file at {location}. Check the path.")
+    return _unpack(raw, location)
+
+
+@lru_cache(maxsize=2)
+def _unpack(raw: bytes, location: str) -> tuple[Manifest, Classifier]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            if sum(each.file_size for each in archive.infolist()) > _MOST_BYTES:
+                raise ValueError("it unpacks to over 2 GB")
+            stated = json.loads(archive.read("manifest.json"))
+            if stated["format"] != FORMAT_VERSION or stated["kind"] not in CLASSIFIERS:
+                raise InputError(
+                    f"{location} is a {stated['kind']} model of format {stated['format']}, which "
+                    "this "
+                    "release cannot read. Upgrade cloudfree."
+                )
+            manifest, kind = Manifest.model_validate(stated), classifier(stated["kind"])
+            dumped = archive.read(kind.member)
+        if hashlib.sha256(dumped).hexdigest() != manifest.sha256:
+            raise ValueError("its checksum does not match")
+        return manifest, kind.load(dumped)
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+    ) as error:
+        cause = "its manifest is incomplete" if isinstance(error, ValidationError) else error
+        raise InputError(
+            f"{location} is damaged or is not a cloudfree model ({cause}). Make it again with "
+            "cloudfree train."
+        ) from None
