@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
+import yaml
 from pydantic import (
     BeforeValidator,
     Field,
@@ -20,7 +21,8 @@ from cloudfree.bbox import BBox
 from cloudfree.dates import parse_day
 from cloudfree.errors import InputError
 from cloudfree.locations import absolute, home, is_http, unsigned
-from cloudfree.options import Keyword, Names, Options, Text, as_list, as_text, option
+from cloudfree.options import Keyword, Names, Options, Text, as_list, as_text, normal_keys, option
+from cloudfree.recipes import recipe_text
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 _BYTES = {"m": 2**20, "g": 2**30, "t": 2**40}
@@ -99,7 +101,7 @@ class Selection(Options):
     #: Options that hold a path, which is made absolute before the job leaves the user's shell.
     _paths: ClassVar[tuple[str, ...]] = ("source", "region", "out", "store")
 
-    @field_validator("start", "end", mode="before")
+    @field_validator("start", "end", "target_date", mode="before", check_fields=False)
     @classmethod
     def _day(cls, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, datetime):
@@ -196,7 +198,7 @@ class Masking(Selection):
         ("auto",),
         "Masks",
         "auto, none, qa, scl, qa60, qa60-b10, cldprb, cloud-score, temporal, s2cloudless, csmask, "
-        "or a model file. Several are combined; a|b means b if a cannot be used.",
+        "trained, or a model file. Several are combined; a|b means b if a cannot be used.",
         min_length=1,
     )
     combine: Annotated[Literal["any", "all", "majority"], Keyword] = option(
@@ -255,21 +257,158 @@ class Masking(Selection):
         return anchored
 
 
+class InRunTraining(Options):
+    """How ``--mask trained`` draws its samples. The fields are those of ``cloudfree train``."""
+
+    bands: Names = option((), "Bands", "The bands to learn from. By default all.")
+    max_cloud: float | None = option(
+        None, "Most cloud (%)", "For the scenes to learn from.", ge=0, le=100
+    )
+    max_scenes: int = option(30, "Most scenes", "The most passes to draw from.", ge=1)
+    samples: int = option(
+        10_000, "Samples", "The most pixels of each class from each scene.", ge=10, le=2_000_000
+    )
+    context: int = option(
+        1,
+        "Context (pixels)",
+        "Also learn from each band's mean this far round a pixel.",
+        ge=0,
+        le=8,
+    )
+    cloud_only: bool = option(
+        False, "Cloud only", "Learn two classes: cloud, thick or thin, and all else."
+    )
+
+
 class Job(Masking):
     """A composite to make. The fields are the options of ``cloudfree composite``."""
 
+    recipe: Annotated[str | None, Keyword] = option(
+        None, "Recipe", "A published method as a preset, which the other options override."
+    )
     bands: Names = option(
-        (), "Bands", "Common or native names, in output order. By default red, green, blue, nir."
+        (),
+        "Bands",
+        "Common or native names, and ndvi, evi, ndwi, ndsi or nbr. By default red, green, blue, "
+        "nir.",
     )
     rule: Names = option(
-        ("median",), "Rules", "median, pNN, mean, min or max. Each gives a product.", min_length=1
+        ("median",),
+        "Rules",
+        "median, pNN, mean, min, max, geomedian, greenest, max-rnb, med-nir, medoid, "
+        "nearest-median, "
+        "best-pixel, first, latest or least-cloudy. Each gives a product.",
+        min_length=1,
+    )
+    period: Annotated[str, Keyword] = option(
+        "all",
+        "Period",
+        "all, month, quarter, year, 16d (MOD13's calendar), or a number of days such as 10d.",
+    )
+    season: Names = option(
+        (),
+        "Seasons",
+        "Such as summer=06-01..08-31. Each pools its years, unless the period is year.",
+    )
+    index: Annotated[Literal["observations", "composite"], Keyword] = option(
+        "observations",
+        "Indices from",
+        "Reduce an index over the observations, or take it from the composite.",
+    )
+    water: bool = option(
+        False, "Replace water", "Use the unmasked P20 wherever its SWIR 2 is under 0.03."
+    )
+    fill: Annotated[Literal["none", "nearest", "least-cloudy"], Keyword] = option(
+        "none",
+        "Fill gaps",
+        "From the nearest clear date outside the period, or the least cloudy view in it.",
+    )
+    fill_days: int = option(
+        60, "Fill days", "How far outside the period --fill nearest looks.", ge=1, le=731
+    )
+    one_a_day: bool = option(False, "One a day", "Of a day's clear views, keep only the latest.")
+    target_date: date | None = option(
+        None, "Target date", "For best-pixel. By default the period's middle."
+    )
+    tolerance: float = option(
+        1e-6,
+        "Tolerance",
+        "The geomedian stops at a step this small, in reflectance.",
+        ge=1e-7,
+        le=0.01,
+    )
+    labels: Text = option(
+        "qa",
+        "Labels",
+        "For --mask trained: a file of labels, or a mask such as qa60.",
+        min_length=1,
+    )
+    label_field: Text | None = option(
+        None, "Class field", "The labels' attribute that holds the class."
+    )
+    model: Names = option(
+        ("forest",), "Models", "For --mask trained. The best is used.", min_length=1
+    )
+    train: InRunTraining = option(InRunTraining(), "Training", "For --mask trained, in a job file.")
+    stack: bool = option(False, "Stack periods", "Also write all periods into one file.")
+    dtype: Annotated[Literal["int16", "float32"], Keyword] = option(
+        "int16", "Data type", "int16 or float32."
+    )
+    nodata: float | None = option(
+        None, "Nodata", "For float32, in place of NaN.", ge=-3e38, le=3e38
+    )
+    file_size: int = option(
+        16_384, "File size (pixels)", "A longer image is written as tiles with a VRT.", ge=64
     )
     dry_run: bool = option(False, "Dry run", "List the passes and the cost, and read no pixel.")
+
+    @classmethod
+    def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        name = str(given.get("recipe") or "").strip().lower().replace("_", "-")
+        preset = normal_keys(yaml.safe_load(recipe_text(name))) if name else {}
+        if isinstance(given.get("train"), Mapping):
+            return (
+                preset
+                | dict(given)
+                | {"train": normal_keys(preset.get("train", {})) | normal_keys(given["train"])}
+            )
+        return preset | dict(given)
 
     @field_validator("rule")
     @classmethod
     def _distinct(cls, value: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name.lower() for name in value))
+        return tuple(dict.fromkeys(name.lower().replace("_", "-") for name in value))
+
+    @field_validator("period")
+    @classmethod
+    def _period(cls, value: str) -> str:
+        value = {"monthly": "month", "quarterly": "quarter", "yearly": "year"}.get(value, value)
+        if days := re.fullmatch(r"0*([1-9]\d{0,3}) ?(d|days?)", value):
+            return f"{days[1]}d"
+        if value not in ("all", "month", "quarter", "year"):
+            raise ValueError(
+                f"{value!r} is not a period. Give all, month, quarter, year, or days such as 16d"
+            )
+        return value
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.season and self.period not in ("all", "year"):
+            raise ValueError(f"--season goes with --period all or year, and not {self.period}")
+        if self.nodata is not None and self.dtype != "float32":
+            raise ValueError("--nodata is for --dtype float32. An int16 image always has -32768")
+        return self
+
+    @classmethod
+    def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        return anchor_labels(super().anchor(options, folder), folder)
+
+
+def anchor_labels(options: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make ``labels`` absolute, if it names files and not a mask."""
+    labels = str(options.get("labels", "")).strip()
+    is_path = labels and (is_model_file(labels) or (folder / labels).exists())
+    return options | {"labels": absolute(labels, folder)} if is_path else options
 
 
 def _parse_bytes(size: str) -> int:

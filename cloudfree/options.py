@@ -70,7 +70,12 @@ class Options(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _spell_keys(cls, given: Any) -> Any:
-        return normal_keys(given) if isinstance(given, Mapping) else given
+        return cls.presets(normal_keys(given)) if isinstance(given, Mapping) else given
+
+    @classmethod
+    def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The options that were given, laid over any preset that they name."""
+        return dict(given)
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
@@ -97,6 +102,15 @@ class Options(BaseModel):
         return dict(options)
 
     def options(self) -> dict[str, Any]:
-        """The options that differ from their defaults, as a job file spells them."""
-        given = self.model_dump(mode="json", exclude_defaults=True)
-        return {name.replace("_", "-"): value for name, value in given.items()}
+        """The options that a job file needs to make this job again, as it spells them."""
+        every, changed = (
+            self.model_dump(mode="json"),
+            self.model_dump(mode="json", exclude_defaults=True),
+        )
+        # A default that overrides a preset must be said too.
+        said = self.presets({key: value for key, value in changed.items() if key == "recipe"})
+        return {
+            key.replace("_", "-"): changed.get(key, every[key])
+            for key in every
+            if key in changed or key in said
+        }

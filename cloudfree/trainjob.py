@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cloudfree.job import Selection, is_model_file
-from cloudfree.locations import absolute
+from cloudfree.job import InRunTraining, Job, Selection, anchor_labels, is_model_file
+from cloudfree.locations import join
 from cloudfree.options import Keyword, Names, Text, option
 
 
@@ -17,7 +17,7 @@ def label_mask(labels: str) -> str | None:
     return {"state": "qa", "qa-pixel": "qa"}.get(name, name)
 
 
-class Training(Selection):
+class Training(Selection, InRunTraining):
     """Classifiers to train. The fields are the options of ``cloudfree train``."""
 
     labels: Text = option(
@@ -28,26 +28,12 @@ class Training(Selection):
     )
     label_field: Text | None = option(None, "Class field", "The attribute that holds the class.")
     labels_crs: Text | None = option(None, "CRS of a CSV", "For points that are not in degrees.")
-    bands: Names = option(
-        (), "Bands", "The bands to learn from. By default all that the scenes have."
-    )
     model: Names = option(
         ("forest",),
         "Models",
         "cart, forest, svm, boosting, knn or unet. The best is picked.",
         min_length=1,
     )
-    context: int = option(
-        1,
-        "Context (pixels)",
-        "Also learn from each band's mean this far round a pixel.",
-        ge=0,
-        le=8,
-    )
-    samples: int = option(
-        10_000, "Samples", "The most pixels of each class from each scene.", ge=10, le=2_000_000
-    )
-    max_scenes: int = option(30, "Most scenes", "The most passes to draw from.", ge=1)
     split: Annotated[Literal["auto", "scene", "block"], Keyword] = option(
         "auto",
         "Split",
@@ -57,7 +43,10 @@ class Training(Selection):
 
     @classmethod
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-        anchored, labels = super().anchor(options, folder), str(options.get("labels", "")).strip()
-        if labels and (is_model_file(labels) or (folder / labels).exists()):
-            anchored["labels"] = absolute(labels, folder)
-        return anchored
+        return anchor_labels(super().anchor(options, folder), folder)
+
+    @classmethod
+    def within(cls, job: Job) -> "Training":
+        """The training that ``--mask trained`` stands for."""
+        shared = job.model_dump(include=set(cls.model_fields) - set(InRunTraining.model_fields))
+        return cls.from_options(shared | job.train.model_dump() | {"out": join(job.out, "models")})

@@ -114,7 +114,11 @@ class ChunkRunner:
         ``key`` identifies a chunk's result, and shows which are outdated by a scene's failing.
         """
         space = self.run.space
-        periods = (number for number, period in enumerate(space.plan.periods) if period.passes)
+        periods = (
+            number
+            for number, period in enumerate(space.plan.periods)
+            if period.passes and period.published
+        )
         pending = [unit for number in periods for unit in space.units(number)]
         done: dict[Unit, tuple[Any, T]] = {}
 

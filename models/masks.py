@@ -34,6 +34,8 @@ def _first_possible(choices: list[str], offer: Offer) -> Mask | None:
 def build_masks(offer: Offer) -> list[Mask]:
     """The job's masks, in order. ``a|b`` is the first of them that these scenes allow."""
     names = offer.job.mask
+    if offer.job.dry_run:  # a dry run trains nothing
+        names = tuple(name for name in names if name != "trained")
     if "none" in names and len(names) > 1:
         raise InputError("--mask none cannot be combined with another mask. Keep one.")
     masks = list(filter(None, (_first_possible(name.split("|"), offer) for name in names)))

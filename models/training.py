@@ -1,6 +1,7 @@
 """Training cloud classifiers on a job's scenes."""
 
 import time
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cloudfree.accuracy.scores import score
-from cloudfree.classes import CLASS_NAMES, UNSEEN
+from cloudfree.classes import CLASS_NAMES, CLEAR, CLOUD, THIN_CLOUD, UNSEEN
 from cloudfree.errors import InputError
 from cloudfree.grid import Window
-from cloudfree.job import Job
+from cloudfree.job import Job, Selection
 from cloudfree.locations import file_name
 from cloudfree.models.context import with_context
 from cloudfree.models.contract import UNLABELLED, Classifier, Samples
@@ -43,7 +44,7 @@ def reading_job(job: Training) -> Job:
             f"--labels: {job.labels!r} is neither a file nor a mask ({', '.join(ALL_MASKS)}, "
             "state)."
         )
-    shared = job.model_dump(include=set(Job.model_fields), exclude_unset=True)
+    shared = job.model_dump(include=set(Selection.model_fields))
     return Job.from_options(shared | {"bands": job.bands or "all", "mask": mask or "none"})
 
 
@@ -57,6 +58,13 @@ def _mask_labels(space: Workspace, unit: Unit, number: int) -> np.ndarray:
     return np.where(classes == UNSEEN, UNLABELLED, classes.astype(np.int16))
 
 
+def _two_classes(read: Callable[[], np.ndarray | None]) -> np.ndarray | None:
+    if (labels := read()) is None:
+        return None
+    merged = np.where(np.isin(labels, (CLOUD, THIN_CLOUD)), np.int16(CLOUD), np.int16(CLEAR))
+    return np.where(labels == UNLABELLED, labels, merged)
+
+
 def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
     plan, notes, labels = space.plan, [], None
     tiles: dict[int, list[Unit]] = {}
@@ -64,7 +72,13 @@ def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
         for number in space.passes(unit):
             tiles.setdefault(number, []).append(unit)
     days = {number: plan.passes[number].time.date() for number in sorted(tiles)}
-    if not space.masks:
+    if space.masks:
+        mask = space.masks[0]
+        source = mask.layers[0] if mask.name == "qa" else mask.name
+        notes.append(
+            f"The labels come from {source}, so the scores are agreement with it, and not accuracy."
+        )
+    else:
         labels = open_labels(
             job.labels,
             plan.lattice,
@@ -102,7 +116,12 @@ def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
                 else partial(_mask_labels, space, unit, number)
             )
             pieces.append(
-                Piece(number, unit.window, read, partial(_image, space, job.context, number))
+                Piece(
+                    number,
+                    unit.window,
+                    partial(_two_classes, read) if job.cloud_only else read,
+                    partial(_image, space, job.context, number),
+                )
             )
     return pieces, notes
 
@@ -118,7 +137,16 @@ def samples_key(space: Workspace, job: Training) -> str:
         (str(p), local_version(p)) for p in label_files(job.labels)
     ]
     settings = job.model_dump(
-        include={"label_field", "labels_crs", "context", "samples", "max_scenes", "split", "seed"}
+        include={
+            "label_field",
+            "labels_crs",
+            "context",
+            "cloud_only",
+            "samples",
+            "max_scenes",
+            "split",
+            "seed",
+        }
     )
     place = (plan.lattice.model_dump(), plan.window, plan.clip, plan.chunk)
     return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings)

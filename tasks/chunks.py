@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-from cloudfree.steps import Unit, classifying, compositing, masking
+from cloudfree.steps import Unit, classifying, compositing, masking, stacking
 from cloudfree.store import digest
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
@@ -23,7 +23,7 @@ def _named(step: str) -> Callable[[dict[str, Any]], str]:
 @step("download", _named("download"))
 def download(run: Run, unit: Unit, what: Literal["for masks", "clear blocks"]) -> int:
     """Copy the needed blocks of remote files to the store. Local files are checked in place."""
-    fetch = classifying.download_for_masks if what == "for masks" else compositing.download_clear
+    fetch = classifying.download_for_masks if what == "for masks" else stacking.download_clear
     return fetch(run.space, unit)
 
 

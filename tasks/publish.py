@@ -4,7 +4,7 @@ from typing import Any
 
 from prefect.artifacts import create_table_artifact
 
-from cloudfree.products import classes, publishing
+from cloudfree.products import classes, publishing, series
 from cloudfree.report.html import percent
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
@@ -30,3 +30,9 @@ def publish_classes(run: Run, failed: dict[str, str]) -> dict[str, Any]:
     ]
     create_table_artifact(table[:500], key="classes", description="The share of each class")
     return summary
+
+
+@step("publish", "publish series")
+def publish_series(run: Run, products: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Write each rule's animation over the periods, and its stack if the job asks for one."""
+    return series.publish_series(run.space, products)

@@ -74,3 +74,20 @@ def dated(folder):
 def balanced(found, truth):
     """The mean of the two recalls."""
     return (found[truth].mean() + 1 - found[~truth].mean()) / 2
+
+
+def taken(clear, score):
+    """int16 (band, ...) of the clear observation with the highest score, the earliest of equals."""
+    best = np.where(np.isnan(clear[:, 0]), -np.inf, score).argmax(axis=0)
+    return as_output(np.take_along_axis(clear, best[None, None], 0)[0])
+
+
+def cloud_score(blue, green, red, nir, swir16, swir22):
+    """Where the cloud score of these reflectances is over 30."""
+    terms = [
+        (blue - 0.1) / (0.3 - 0.1),
+        (red + green + blue - 0.2) / (0.8 - 0.2),
+        (nir + swir16 + swir22 - 0.3) / (0.8 - 0.3),
+        ((green - swir16) / (green + swir16) - 0.8) / (0.6 - 0.8),
+    ]
+    return np.trunc(100 * np.min(terms, axis=0)) > 30

@@ -325,9 +325,9 @@ def test_28_the_stack_follows_the_memory_and_not_the_area(run, folder, monkeypat
     sizes, read_stack = [], compositing.read_stack
 
     def measured(*arguments):
-        stack, usage = read_stack(*arguments)
-        sizes.append(stack.values.nbytes)
-        return stack, usage
+        seen = read_stack(*arguments)
+        sizes.append(seen.stack.values.nbytes)
+        return seen
 
     monkeypatch.setattr(compositing, "read_stack", measured)
     largest = []

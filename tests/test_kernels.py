@@ -38,7 +38,8 @@ def as_stack(clear):
 @given(observations(), st.sampled_from([0, 2.5, 10, 25, 30, 40, 50, 70, 90, 100]))
 def test_percentiles(clear, percent):
     assert_array_equal(
-        get_rule(f"p{percent}").reduce(as_stack(clear)), reduced(np.nanpercentile, clear, percent)
+        get_rule(f"p{percent}").reduce(as_stack(clear)).values,
+        reduced(np.nanpercentile, clear, percent),
     )
 
 
@@ -46,14 +47,14 @@ def test_percentiles(clear, percent):
 @given(clear=observations())
 def test_statistics(name, clear):
     assert_array_equal(
-        get_rule(name).reduce(as_stack(clear)), reduced(getattr(np, f"nan{name}"), clear)
+        get_rule(name).reduce(as_stack(clear)).values, reduced(getattr(np, f"nan{name}"), clear)
     )
 
 
 @pytest.mark.parametrize("name", ["median", "mean", "min", "max"])
 def test_a_stack_of_no_passes_is_all_gaps(name):
     assert_array_equal(
-        get_rule(name).reduce(as_stack(np.zeros((0, 2, 3)))), np.full((2, 3), NODATA)
+        get_rule(name).reduce(as_stack(np.zeros((0, 2, 3)))).values, np.full((2, 3), NODATA)
     )
 
 

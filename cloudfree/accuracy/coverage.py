@@ -20,12 +20,15 @@ class Tally:
     histogram: list[int] = field(default_factory=list)
     #: By scene id: the pixels it gave, and those that its pass saw and had clear.
     usage: dict[str, list[int]] = field(default_factory=dict)
+    #: Gaps that ``--fill`` gave a value.
+    filled: int = 0
 
     @classmethod
     def of(cls, tallies: Iterable[Mapping[str, Any]]) -> "Tally":
         total = cls()
         for tally in tallies:
             total.histogram = _added(total.histogram, tally["histogram"])
+            total.filled += tally["filled"]
             for scene, pixels in tally["usage"].items():
                 total.usage[scene] = _added(total.usage.get(scene, []), pixels)
         return total
@@ -62,6 +65,12 @@ def coverage(histogram: list[int]) -> dict[str, Any]:
 def scene_outcomes(plan: Plan, tally: Tally, failed: Mapping[str, str]) -> list[dict[str, Any]]:
     """A row for each scene found. ``reason`` is None for one that was used."""
     rows = []
+    spare = {
+        plan.passes[n].time
+        for period in plan.periods
+        if not period.published
+        for n in period.passes
+    }
     for each in plan.passes:
         for scene in each.scenes:
             given, seen, clear = tally.usage.get(scene.id, (0, 0, 0))
@@ -69,6 +78,10 @@ def scene_outcomes(plan: Plan, tally: Tally, failed: Mapping[str, str]) -> list[
                 reason = failed[scene.id]
             elif given:
                 reason = None
+            elif each.time in spare:
+                reason = "it lies outside the periods, and was not needed to fill a gap"
+            elif clear and len(each.scenes) == 1:
+                reason = "none of its clear pixels was needed, or had every band"
             elif clear and any(tally.usage.get(other.id, [0])[0] for other in each.scenes):
                 reason = "another scene of the same pass gave its clear pixels"
             elif seen and not clear:

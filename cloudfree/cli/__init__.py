@@ -12,6 +12,7 @@ from cloudfree.job import Job, Masking
 from cloudfree.jobfile import build_job
 from cloudfree.locations import redact
 from cloudfree.options import Options
+from cloudfree.recipes import recipe_names, recipe_text
 from cloudfree.trainjob import Training
 from cloudfree.version import __version__
 
@@ -48,7 +49,7 @@ def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
 
 
 @app.command()
-@job_options(Job)
+@job_options(Job, leave_out=("train",))
 def composite(
     job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
 ) -> None:
@@ -57,7 +58,7 @@ def composite(
 
 
 @app.command()
-@job_options(Job, leave_out=("dry_run",))
+@job_options(Job, leave_out=("dry_run", "train"))
 def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None:
     """List a job's passes, their cloud cover and the download, without reading a pixel."""
     _run("composite", build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
@@ -79,6 +80,20 @@ def train(
 ) -> None:
     """Train cloud classifiers, score them, and write model files for --mask."""
     _run("train", build_job(Training, job_file, options), json, verbose)
+
+
+@app.command()
+def recipes(
+    name: Annotated[
+        str | None, typer.Argument(help="A recipe to print, as a job file to edit.")
+    ] = None,
+) -> None:
+    """List the published methods that --recipe takes, or print one."""
+    if name:
+        print(recipe_text(name.lower()), end="")
+        return
+    for each in recipe_names():
+        print(f"{each:<22}{recipe_text(each).splitlines()[0].removeprefix('# ')}")
 
 
 @app.command()

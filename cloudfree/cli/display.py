@@ -91,6 +91,8 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     )
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
+    for each in summary["series"]:
+        yield from (f"Series: {each[kind]}" for kind in ("image", "animation") if kind in each)
     yield f"Report: {summary['report']}"
 
 

@@ -36,7 +36,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         "sensor": plan.sensor,
         "bands": list(plan.bands),
         "grid": grid_summary(plan),
-        "periods": [period.label for period in plan.periods],
+        "periods": [period.label for period in plan.periods if period.published],
         "passes": passes,
         "scenes": {
             "found": used + len(plan.skipped),

@@ -1,16 +1,16 @@
 """Making sure of the scenes: their layers, credentials, versions, places and offsets."""
 
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
 
 import shapely
 
-from cloudfree.errors import CloudfreeError, InputError, ReadError, unknown_name
+from cloudfree.errors import CloudfreeError, InputError, ReadError
 from cloudfree.grid import LONLAT, METRES_A_DEGREE, nominal_metres
-from cloudfree.job import Job, Selection
+from cloudfree.job import Selection
 from cloudfree.locations import is_url
 from cloudfree.rasters import read_header
 from cloudfree.rasters.cuts import true_extent
@@ -18,12 +18,11 @@ from cloudfree.rasters.hdf4 import require_pyhdf
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, back_off
 from cloudfree.scene import Asset, Extent, Scene, Skipped
-from cloudfree.sensors import SENSORS, Sensor
+from cloudfree.sensors import SENSORS
 from cloudfree.store import Store
 
 T = TypeVar("T")
 
-DEFAULT_BANDS = ("red", "green", "blue", "nir")
 _ATTEMPTS = 3
 
 
@@ -33,46 +32,6 @@ def for_each(scenes: Sequence[Scene], work: Callable[[Scene], T]) -> list[T]:
         return list(map(work, scenes))
     with ThreadPoolExecutor(CONNECTIONS) as pool:
         return list(pool.map(work, scenes))
-
-
-def choose_bands(
-    job: Job, sensor: Sensor, scenes: Sequence[Scene], offered: Collection[str]
-) -> list[str]:
-    """The common names of the output's bands. By default, those of the usual four that exist."""
-    present = [band.name for band in sensor.bands if band.name in offered]
-    if not present:
-        hint = (
-            " Their numbers differ between satellites, so give --sensor landsat-8 or the like."
-            * bool(sensor.platform_bands)
-        )
-        raise InputError(
-            f"No band of these {sensor.name} scenes is known, only {', '.join(offered)}.{hint}"
-        )
-    if [name.lower() for name in job.bands] == ["all"]:
-        return [
-            name
-            for name in present
-            if 2 * sum(name in scene.assets for scene in scenes) > len(scenes)
-        ]
-    if not job.bands:
-        return [name for name in DEFAULT_BANDS if name in offered] or present
-    bands = []
-    for name in job.bands:
-        meanings = {sensor.layer(name, scene.platform) for scene in scenes}
-        if len(meanings) > 1:
-            raise InputError(
-                f"--bands: {name} is not the same band on all of these satellites. "
-                f"Use a common name: {', '.join(present)}."
-            )
-        band = meanings.pop()
-        if band is None or sensor.quality_layer(band):
-            raise unknown_name(f"{sensor.name} band", name, present)
-        if band not in offered:
-            raise InputError(f"--bands: no scene has {name}. They have {', '.join(present)}.")
-        if band in bands:
-            raise InputError(f"--bands names {band} twice. Give each band once.")
-        bands.append(band)
-    return bands
 
 
 def with_layers(scene: Scene, layers: Sequence[str]) -> Scene | Skipped:

@@ -3,6 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from datetime import timedelta
+from itertools import compress
 
 import shapely
 from shapely.affinity import translate
@@ -23,8 +25,9 @@ from cloudfree.job import Job
 from cloudfree.masks import Mask, Offer
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan import inputs
+from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
 from cloudfree.plan.cover import with_cloud_cover
-from cloudfree.plan.periods import make_periods
+from cloudfree.plan.periods import Span, make_periods, make_spans
 from cloudfree.plan.record import Plan
 from cloudfree.plan.sizing import fit_chunk, fit_tile
 from cloudfree.plan.twins import add_twins
@@ -43,29 +46,30 @@ _MOST_UPSAMPLING = 200
 
 def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     """Search, check what was found, and lay the work out. No pixel is composited."""
-    for name in job.rule:
-        get_rule(name)
+    rules = [get_rule(name, job) for name in job.rule]
     if job.crs:
         parse_crs(job.crs)
     region = job_region(job)
-    query = Query(job, region, get_sensor(job.sensor) if job.sensor else None, store)
+    query = Query(_widened(job), region, get_sensor(job.sensor) if job.sensor else None, store)
     listing = find_scenes(query)
     sensor = SENSORS[listing.scenes[0].sensor]
+    spans = _spans(job, listing)
     add_twins(query, listing)
     present = Counter(layer for scene in listing.scenes for layer in scene.assets)
     offered = sorted(present)
     usual = [layer for layer in offered if 2 * present[layer] > len(listing.scenes)]
-    bands = inputs.choose_bands(job, sensor, listing.scenes, offered)
+    bands = output_bands(job, sensor, listing.scenes, offered)
+    reads, spectral = bands_to_read(job, bands, rules, offered)
     # Which layers a mask reads does not depend on the pixel size, which is not known yet.
     offer = Offer(job, sensor, frozenset(offered), frozenset(usual), sensor.metres)
-    layers = [*bands, *(layer for mask in build_masks(offer) for layer in mask.layers)]
+    layers = [*reads, *(layer for mask in build_masks(offer) for layer in mask.layers)]
     if job.project_shadows:
         offer.require("with --project-shadows", DarkGround.layers)
         layers += DarkGround.layers
     layers = list(dict.fromkeys(layers))
 
     warnings = offer.notes
-    if not job.bands and tuple(bands) != inputs.DEFAULT_BANDS:
+    if not job.bands and tuple(bands) != DEFAULT_BANDS:
         warnings.append(
             f"The scenes lack some of the usual bands, so the output has {', '.join(bands)}."
         )
@@ -77,11 +81,24 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         warnings.append(
             "--offset and --scale were not used: the scenes' own metadata settles both."
         )
-    extents = _check_scenes(job, listing, bands, layers, store, warnings)
+    extents = _check_scenes(job, listing, reads[:spectral], layers, store, warnings)
 
     passes = group_passes(listing.scenes)
     lattice, window, covered, clip = _lay_out(job, region, passes, extents)
-    periods = make_periods(job, passes)
+    periods = make_periods(spans, passes)
+    if not any(period.passes for period in periods if period.published):
+        raise InputError(
+            "No scene was found: all that are left lie outside the periods, and could only fill "
+            "gaps."
+        )
+    if (
+        parse_crs(lattice.crs).is_geographic
+        and not parse_crs(own := next(iter(extents.values())).crs).is_geographic
+    ):
+        better = own if own.startswith("EPSG:") else "with a UTM zone"
+        warnings.append(
+            f"Pixels in degrees are not square on the ground. --crs {better} would keep areas true."
+        )
     share = 1 if clip is None else clip.area / (window.shape[0] * window.shape[1])
     observed = (_pixels_within(extent, lattice, window) for extent in extents.values())
     job.check_size(max(share * sum(observed), window.shape[0] * window.shape[1] * share))
@@ -95,7 +112,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     deepest = max(len(period.passes) for period in periods)
     masks = build_masks(replace(offer, metres=nominal_metres(lattice.crs, lattice.pixel), notes=[]))
     tile, tile_bytes = fit_tile(masks, deepest, coarsening)
-    chunk, room = fit_chunk(job, deepest, len(bands), coarsening, tile_bytes)
+    chunk, room = fit_chunk(job, deepest, len({*reads, *bands}), coarsening, tile_bytes)
     if job.chunk and chunk < job.chunk:
         warnings.append(
             f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
@@ -106,6 +123,8 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         offered=tuple(offered),
         usual=tuple(usual),
         bands=tuple(bands),
+        reads=tuple(reads),
+        spectral=spectral,
         lattice=lattice,
         coarsening=coarsening,
         window=window,
@@ -120,6 +139,30 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         skipped=tuple(listing.skipped),
         warnings=(*warnings, *_scene_notes(listing.scenes)),
     )
+
+
+def _widened(job: Job) -> Job:
+    """The job with the days added that gaps may be filled from."""
+    more = timedelta(job.fill_days * (job.fill == "nearest"))
+    return job.model_copy(
+        update={"start": job.start and job.start - more, "end": job.end and job.end + more}
+    )
+
+
+def _spans(job: Job, listing: Listing) -> list[Span]:
+    """The periods' spans. Scenes in none of them are dropped, unless they may fill gaps."""
+    days = [scene.time.date() for scene in listing.scenes]
+    spans = make_spans(job, job.start or min(days), job.end or max(days))
+    within = [any(start <= day <= end for _, start, end in spans) for day in days]
+    if not any(within):
+        flag = "--season" if job.season else "--start and --end"
+        raise InputError(
+            f"No scene was found: {flag} removed all {len(days)}, which run from {min(days)} to "
+            f"{max(days)}."
+        )
+    if job.fill != "nearest":
+        listing.scenes = list(compress(listing.scenes, within))
+    return spans
 
 
 def _check_scenes(

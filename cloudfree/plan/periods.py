@@ -1,22 +1,141 @@
 """The spans of time that each get a composite."""
 
+import calendar
+import re
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, timedelta
 
+from cloudfree.dates import parse_day
+from cloudfree.errors import InputError
 from cloudfree.job import Job
 from cloudfree.scene import Pass, Record
 
+MOST_PERIODS = 2000
+_DAY = timedelta(1)
+
+#: A label, and the first and last day.
+Span = tuple[str, date, date]
+
 
 class Period(Record):
-    """A span of days, both ends included, and the numbers of the passes in it."""
+    """Days from ``start`` to ``end``, both included, and the numbers of its passes."""
 
     label: str
     start: date
     end: date
     passes: tuple[int, ...]
+    #: False for the passes that belong to no period, and serve only to fill gaps.
+    published: bool = True
 
 
-def make_periods(job: Job, passes: Sequence[Pass]) -> list[Period]:
+def _month_end(year: int, month: int) -> date:
+    return date(year, month, calendar.monthrange(year, month)[1])
+
+
+def _span_of(day: date, period: str, first: date) -> Span:
+    """The calendar period that holds a day."""
+    year = day.year
+    if period == "month":
+        return f"{day:%Y-%m}", day.replace(day=1), _month_end(year, day.month)
+    if period == "quarter":
+        quarter = (day.month + 2) // 3
+        return f"{year}-Q{quarter}", date(year, 3 * quarter - 2, 1), _month_end(year, 3 * quarter)
+    if period == "year":
+        return str(year), date(year, 1, 1), date(year, 12, 31)
+    # MOD13 starts afresh each year, on day 1, 17, 33 and so on.
+    days, origin = int(period[:-1]), date(year, 1, 1) if period == "16d" else first
+    start = origin + (day - origin).days // days * days * _DAY
+    end = start + (days - 1) * _DAY
+    end = min(end, date(year, 12, 31)) if period == "16d" else end
+    return f"{start}_{end}", start, end
+
+
+def _season_day(text: str, year: int, last: bool) -> date:
+    month, _, day = text.partition("-")
+    end = _month_end(year, int(month))
+    if not day:
+        return end if last else end.replace(day=1)
+    return end if (month.zfill(2), day) == ("02", "29") else date(year, int(month), int(day))
+
+
+def _season_spans(season: str, years: range, pooled: bool) -> list[Span]:
+    """``[name=]MM-DD..MM-DD`` comes every year, and ``[name=]DATE..DATE`` once."""
+    name, _, days = season.rpartition("=")
+    try:
+        if not re.fullmatch(r"[\w-]*", name.strip()):
+            raise ValueError("its name may have only letters, digits and hyphens")
+        first, last = (part.strip() for part in re.split(r"\.\.|:|\s+to\s+", days))
+        if not re.fullmatch(r"\d\d?(-\d\d?)?", first):
+            start, end = parse_day(first), parse_day(last, last=True)
+            if start > end:
+                raise ValueError("it ends before it starts")
+            return [(name.strip() or f"{start}_{end}", start, end)]
+        spans, label = [], name.strip() or f"{first}_{last}"
+        for year in years:
+            start = _season_day(first, year, False)
+            end = _season_day(last, year + (_season_day(last, year, True) < start), True)
+            spans.append((label if pooled else f"{year}-{label}", start, end))
+    except ValueError as error:
+        cause = "" if "unpack" in str(error) else f" ({error})"
+        raise InputError(
+            f"--season {season!r} cannot be read{cause}. Write it as summer=06-01..08-31."
+        ) from None
+    return spans
+
+
+def make_spans(job: Job, first: date, last: date) -> list[Span]:
+    """The job's spans that meet the days from ``first`` to ``last``. One label may have several."""
+    if job.season:
+        years = range(first.year - 1, last.year + 1)
+        spans = [
+            span
+            for season in job.season
+            for span in _season_spans(season, years, job.period == "all")
+        ]
+        spans = sorted(
+            (span for span in spans if span[1] <= last and span[2] >= first),
+            key=lambda span: span[1],
+        )
+        for one, other in zip(spans, spans[1:], strict=False):  # noqa: RUF007
+            if other[1] <= one[2]:
+                raise InputError(
+                    f"The seasons {one[0]} and {other[0]} overlap. A scene belongs to one period."
+                )
+    elif job.period == "all":
+        spans = [(f"{first}_{last}", first, last)]
+    else:
+        spans = [_span_of(first, job.period, first)]
+        while spans[-1][2] < last and len(spans) <= MOST_PERIODS:
+            spans.append(_span_of(spans[-1][2] + _DAY, job.period, first))
+    if len(spans) > MOST_PERIODS:
+        raise InputError(
+            f"--period {job.period} makes over {MOST_PERIODS} periods. Give fewer days."
+        )
+    return [
+        (label, max(start, job.start or start), min(end, job.end or end))
+        for label, start, end in spans
+    ]
+
+
+def make_periods(spans: Sequence[Span], passes: Sequence[Pass]) -> list[Period]:
     """Share the passes out, each to exactly one period."""
-    start, end = job.start or passes[0].time.date(), job.end or passes[-1].time.date()
-    return [Period(label=f"{start}_{end}", start=start, end=end, passes=tuple(range(len(passes))))]
+    members: dict[str, list[int]] = {label: [] for label, _, _ in spans}
+    spare: dict[int, list[int]] = {}
+    for number, each in enumerate(passes):
+        earlier = [span for span in spans if span[1] <= each.time.date()]
+        if earlier and each.time.date() <= earlier[-1][2]:
+            members[earlier[-1][0]].append(number)
+        else:
+            spare.setdefault(len(earlier), []).append(number)
+    periods = []
+    for label, numbers in members.items():
+        own = [span for span in spans if span[0] == label]
+        periods.append(Period(label=label, start=own[0][1], end=own[-1][2], passes=tuple(numbers)))
+    for numbers in spare.values():
+        start, end = (passes[numbers[at]].time.date() for at in (0, -1))
+        periods.append(
+            Period(
+                label=f"{start}_{end}", start=start, end=end, passes=tuple(numbers), published=False
+            )
+        )
+    return periods

@@ -20,6 +20,9 @@ class Plan(Record):
     usual: tuple[str, ...]
     #: The output's bands, by their common names.
     bands: tuple[str, ...]
+    #: The bands that are read. The first ``spectral`` of them lie behind the output.
+    reads: tuple[str, ...]
+    spectral: int
     lattice: Lattice
     #: The output's pixel size over that of the finest band.
     coarsening: float

@@ -43,7 +43,7 @@ def fit_chunk(
 
     ``coarsening`` is the output's pixel size over the source's, which is read before it is reduced.
     """
-    per_pixel = passes * (2 * bands + 1) + _WORKING_BYTES + 8 * bands + 8 * coarsening**2
+    per_pixel = passes * (2 * bands + 2) + _WORKING_BYTES + 8 * bands + 8 * coarsening**2
     room = job.memory_bytes - _FIXED_BYTES
     least = max(64 * 2**20, per_pixel * _LEAST_CHUNK**2, tile_bytes)
     if room < least:

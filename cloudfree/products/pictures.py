@@ -8,6 +8,7 @@ from PIL import Image
 
 from cloudfree.classes import NODATA
 from cloudfree.grid import Window
+from cloudfree.indices import INDICES
 
 LONGEST_SIDE = 1024
 _BRIGHTEST = 3200  # DN; one stretch for every picture, so that they can be compared
@@ -58,7 +59,7 @@ def colour_picture(values: np.ndarray, bands: Sequence[str]) -> Image.Image:
     """RGBA from int16 (band, rows, columns): true colour if the bands allow, and gaps clear."""
     names = next((each for each in _COLOUR_BANDS if set(each) <= set(bands)), None)
     chosen = values[[bands.index(name) for name in names] if names else [0, 0, 0]]
-    if names or bands[0] not in ("ndvi", "evi", "ndwi", "ndsi", "nbr"):
+    if names or bands[0] not in INDICES:
         level = np.clip(chosen / np.float32(_BRIGHTEST), 0, 1) ** (1 / _GAMMA) * 255
     else:
         ramp = ((140, 246, 1), (81, 232, 102), (10, 195, 60))  # brown, pale, green

@@ -1,7 +1,8 @@
-"""Publishing one period: its count, and an image, quick-look and item for each rule."""
+"""Publishing a period: its count, and for each rule an image, its other layers and STAC."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,78 +11,22 @@ from cloudfree.classes import NODATA, SCALE
 from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
-from cloudfree.job import Selection
+from cloudfree.job import Job, Selection
 from cloudfree.locations import join
 from cloudfree.products import pictures, stac
-from cloudfree.products.cog import Layout, write_cog
-from cloudfree.steps import Workspace
-from cloudfree.steps.compositing import chunk_keys, load
-from cloudfree.store import make_key
+from cloudfree.products.cog import Layout
+from cloudfree.products.layers import Written, write_layer
+from cloudfree.rules import Rule
+from cloudfree.rules.base import Selector
+from cloudfree.steps import Unit, Workspace
+from cloudfree.steps.compositing import FLAGS, chunk_keys, load
+from cloudfree.store import Stored, make_key
 
 
 def write_json(out: Folder, name: str, document: Any) -> str:
     """Write a JSON file, and return where it is."""
     out.write(name, json.dumps(document, indent=1, allow_nan=False).encode(), b"\n")
     return join(out.url, name)
-
-
-def publish(space: Workspace, number: int, scenes: Sequence[str]) -> list[dict[str, Any]]:
-    """Write the period's files. Returns a record of each product, with its pictures' key."""
-    plan, period = space.plan, space.plan.periods[number]
-    out = Folder(space.job.out, "output folder")
-    keys = {unit: chunk_keys(space, unit) for unit in space.units(number)}
-    tags = {"START": str(period.start), "END": str(period.end), "CREDIT": space.sensor.credit}
-
-    counts = pictures.Thumbnail(plan.window, 1, -1, "int32")
-
-    def count_chunks() -> Iterator[tuple[Window, np.ndarray]]:
-        for unit, stored in keys.items():
-            count, inside = (
-                load(space, unit, stored.count).array("count")[None],
-                space.inside(unit.window),
-            )
-            counts.add(
-                unit.window, count if inside is None else np.where(inside, count, np.int32(-1))
-            )
-            yield unit.window, count
-
-    def image_chunks(
-        rule: str, thumbnail: pictures.Thumbnail
-    ) -> Iterator[tuple[Window, np.ndarray]]:
-        for unit, stored in keys.items():
-            image = load(space, unit, stored.images[rule]).array("image")
-            thumbnail.add(unit.window, image)
-            yield unit.window, image
-
-    count_name = f"count_{period.label}.tif"
-    with out.staged(count_name) as path:
-        layout = Layout(["count"], "uint16", None, averaged=False, tags=tags)
-        write_cog(path, plan.lattice, plan.window, layout, count_chunks())
-    products = []
-    for rule in space.rules:
-        stem = f"{rule.name}_{period.label}"
-        files = {
-            "image": f"{stem}.tif",
-            "count": count_name,
-            "quicklook": f"{stem}.png",
-            "item": f"{stem}.json",
-        }
-        thumbnail = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")
-        with out.staged(files["image"]) as path:
-            layout = Layout(plan.bands, "int16", NODATA, 1 / SCALE, tags=tags | {"RULE": rule.name})
-            write_cog(path, plan.lattice, plan.window, layout, image_chunks(rule.name, thumbnail))
-        out.write(
-            files["quicklook"],
-            pictures.encode(pictures.colour_picture(thumbnail.values, plan.bands)),
-        )
-        write_json(out, files["item"], stac.item(plan, period, rule.name, files, scenes))
-        key = make_key(
-            "thumbnails", [each.images[rule.name] for each in keys.values()], plan.window
-        )
-        space.store.put(key, {}, {"image": thumbnail.values, "count": counts.values[0]})
-        located = {kind: join(out.url, name) for kind, name in files.items()}
-        products.append({"period": period.label, "rule": rule.name, **located, "thumbnails": key})
-    return products
 
 
 def check_output(job: Selection) -> None:
@@ -94,3 +39,148 @@ def check_output(job: Selection) -> None:
             f"--out {job.out} holds another catalog.json, which would be lost. Give another folder."
         )
     out.check_writable()
+
+
+def image_layout(job: Job, names: Sequence[str], tags: Mapping[str, str]) -> Layout:
+    """int16 with a scale tag, or float32 if the job asks for that."""
+    if job.dtype == "float32":
+        return Layout(
+            names,
+            "float32",
+            np.nan if job.nodata is None else float(np.float32(job.nodata)),
+            tags=tags,
+        )
+    return Layout(names, "int16", NODATA, 1 / SCALE, tags=tags)
+
+
+def as_exported(image: np.ndarray, layout: Layout) -> np.ndarray:
+    """A chunk's int16 values as the layout holds them."""
+    if layout.dtype == "int16":
+        return image
+    return np.where(image == NODATA, layout.nodata, image / SCALE).astype(np.float32)  # type: ignore[arg-type]
+
+
+def rule_chunk(space: Workspace, period: int, rule: str, chunk: Window) -> Stored:
+    """A rule's stored result for one chunk."""
+    unit = Unit(period, chunk)
+    return load(space, unit, chunk_keys(space, unit).images[rule])
+
+
+class _Publisher:
+    def __init__(self, space: Workspace, number: int, scenes: Sequence[str]) -> None:
+        self.space, self.number, self.period = space, number, space.plan.periods[number]
+        self.out, self.scenes = Folder(space.job.out, "output folder"), list(scenes)
+        self.tags = {
+            "START": str(self.period.start),
+            "END": str(self.period.end),
+            "CREDIT": space.sensor.credit,
+        }
+        self.counts = pictures.Thumbnail(space.plan.window, 1, -1, "int32")
+
+    def write(
+        self, stem: str, layout: Layout, read: Callable[[Window], np.ndarray]
+    ) -> tuple[Layout, Written]:
+        layout = replace(layout, tags=self.tags | dict(layout.tags))
+        return layout, write_layer(self.out, stem, self.space.plan, layout, self.space.chunks, read)
+
+    def count(self, chunk: Window) -> np.ndarray:
+        unit, inside = Unit(self.number, chunk), self.space.inside(chunk)
+        count = load(self.space, unit, chunk_keys(self.space, unit).count).array("count")
+        self.counts.add(chunk, count if inside is None else np.where(inside, count, np.int32(-1)))
+        return count
+
+    def provenance(self, stored: Stored) -> np.ndarray:
+        """int32 (2, rows, columns): the date as YYYYMMDD, and the scene's number from 1."""
+        numbers = {name: number for number, name in enumerate(self.scenes, start=1)}
+        rows = [
+            (int(f"{self.space.days[name]:%Y%m%d}"), numbers.get(name, 0))
+            for name in stored.record["scenes"]
+        ]
+        return np.array([*rows, (0, 0)], np.int32).T[:, stored.array("source")[0]]
+
+    def product(self, rule: Rule, count: tuple[Layout, Written]) -> dict[str, Any]:
+        space, plan, stem = self.space, self.space.plan, f"{rule.name}_{self.period.label}"
+        thumbnails = {"image": pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")}
+        layout = image_layout(space.job, plan.bands, {"RULE": rule.name})
+
+        def stored(chunk: Window) -> Stored:
+            return rule_chunk(space, self.number, rule.name, chunk)
+
+        def shown(kind: str, chunk: Window, values: np.ndarray) -> np.ndarray:
+            thumbnails[kind].add(chunk, values)
+            return values
+
+        layers = {
+            "image": self.write(
+                stem,
+                layout,
+                lambda chunk: as_exported(
+                    shown("image", chunk, stored(chunk).array("image")), layout
+                ),
+            ),
+            "count": count,
+        }
+        product: dict[str, Any] = {"period": self.period.label, "rule": rule.name}
+        if isinstance(rule, Selector):
+            product["sources"] = dict(enumerate(self.scenes, start=1))
+            thumbnails["provenance"] = pictures.Thumbnail(plan.window, 2, 0, "int32")
+            named = Layout(
+                ["date", "scene"],
+                "int32",
+                0,
+                averaged=False,
+                tags={"SCENES": json.dumps(product["sources"])},
+            )
+            layers["provenance"] = self.write(
+                f"{stem}_provenance",
+                named,
+                lambda chunk: shown("provenance", chunk, self.provenance(stored(chunk))),
+            )
+        if rule.deviations:
+            layers["deviations"] = self.write(
+                f"{stem}_deviations",
+                Layout(rule.deviations, "float32", np.nan),
+                lambda chunk: stored(chunk).array("deviations"),
+            )
+        if space.has_flags:
+            flags = Layout(
+                ["flags"], "uint8", None, averaged=False, tags={"FLAGS": json.dumps(FLAGS)}
+            )
+            layers["flags"] = self.write(
+                f"{stem}_flags", flags, lambda chunk: stored(chunk).array("flags")
+            )
+        self.out.write(
+            f"{stem}.png",
+            pictures.encode(pictures.colour_picture(thumbnails["image"].values, plan.bands)),
+        )
+        items = [
+            write_json(self.out, f"{item['id']}.json", item)
+            for item in stac.items(plan, self.period, rule.name, layers, self.scenes)
+        ]
+        key = make_key(
+            "thumbnails",
+            [chunk_keys(space, unit).images[rule.name] for unit in space.units(self.number)],
+            plan.window,
+        )
+        space.store.put(
+            key,
+            {},
+            {kind: each.values for kind, each in thumbnails.items()}
+            | {"count": self.counts.values[0]},
+        )
+        files = {kind: written.name for kind, (_, written) in layers.items()} | {
+            "quicklook": f"{stem}.png"
+        }
+        return (
+            product
+            | {kind: join(self.out.url, name) for kind, name in files.items()}
+            | {"items": items, "thumbnails": key}
+        )
+
+
+def publish(space: Workspace, number: int, scenes: Sequence[str]) -> list[dict[str, Any]]:
+    """Write the period's files. Returns a record of each product, with its pictures' key."""
+    publisher = _Publisher(space, number, scenes)
+    layout = Layout(["count"], "uint16", None, averaged=False)
+    count = publisher.write(f"count_{publisher.period.label}", layout, publisher.count)
+    return [publisher.product(rule, count) for rule in space.rules]

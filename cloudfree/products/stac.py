@@ -1,14 +1,16 @@
 """STAC for the products, with the job, scenes and versions that made each."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 import shapely
 
-from cloudfree.classes import NODATA, SCALE
-from cloudfree.grid import outline
+from cloudfree.grid import Window, outline
 from cloudfree.plan import Period, Plan
+from cloudfree.products.cog import Layout
+from cloudfree.products.layers import Written
 from cloudfree.region import split_at_antimeridian
 from cloudfree.scene import Extent
 from cloudfree.version import __version__
@@ -18,12 +20,57 @@ _EXTENSIONS = ("projection/v1.1.0", "eo/v1.1.0", "raster/v1.1.0", "processing/v1
 _COMMON_NAMES = "coastal blue green red nir nir08 nir09 cirrus swir16 swir22"
 
 
-def item(
-    plan: Plan, period: Period, rule: str, files: Mapping[str, str], scenes: Sequence[str]
+def _asset(kind: str, layout: Layout, name: str) -> dict[str, Any]:
+    nodata = (
+        {}
+        if layout.nodata is None
+        else {"nodata": "nan" if math.isnan(layout.nodata) else layout.nodata}
+    )
+    band = nodata | {"data_type": layout.dtype, "scale": layout.scale, "offset": 0}
+    asset = {
+        "href": f"./{name}",
+        "type": _COG,
+        "roles": ["data"],
+        "raster:bands": [band] * len(layout.names),
+    }
+    if kind == "image" or len(layout.names) > 1:
+        common = _COMMON_NAMES.split()
+        asset["eo:bands"] = [
+            {"name": each} | ({"common_name": each} if each in common else {})
+            for each in layout.names
+        ]
+    return asset
+
+
+def items(
+    plan: Plan,
+    period: Period,
+    rule: str,
+    layers: Mapping[str, tuple[Layout, Written]],
+    scenes: Sequence[str],
+) -> Iterator[dict[str, Any]]:
+    """One item for each COG of a product's image, with the product's other layers as assets."""
+    for window, name in layers["image"][1].parts.items():
+        assets = {
+            kind: _asset(kind, layout, written.parts[window])
+            for kind, (layout, written) in layers.items()
+        }
+        assets["quicklook"] = {
+            "href": f"./{rule}_{period.label}.png",
+            "type": "image/png",
+            "roles": ["overview"],
+        }
+        yield _item(plan, period, rule, window, scenes) | {
+            "id": name[:-4].replace("/", "_"),
+            "assets": assets,
+        }
+
+
+def _item(
+    plan: Plan, period: Period, rule: str, window: Window, scenes: Sequence[str]
 ) -> dict[str, Any]:
-    """One product's item. ``files`` names its ``image``, ``count`` and ``quicklook``."""
-    crs, transform = plan.lattice.crs, plan.lattice.transform(plan.window)[:6]
-    area = outline(Extent(crs=crs, transform=transform, shape=plan.window.shape))
+    crs, transform = plan.lattice.crs, plan.lattice.transform(window)[:6]
+    area = outline(Extent(crs=crs, transform=transform, shape=window.shape))
     sides = split_at_antimeridian(area)
     geometry = shapely.orient_polygons(shapely.union_all(sides))
     west, south, east, north = area.bounds
@@ -32,14 +79,12 @@ def item(
     software = {"cloudfree": __version__} | {
         name: version(name) for name in ("numpy", "rasterio", "prefect")
     }
-    band = {"nodata": NODATA, "data_type": "int16", "scale": 1 / SCALE, "offset": 0}
     return {
         "type": "Feature",
         "stac_version": "1.0.0",
         "stac_extensions": [
             f"https://stac-extensions.github.io/{each}/schema.json" for each in _EXTENSIONS
         ],
-        "id": files["image"].rpartition(".")[0],
         "geometry": shapely.geometry.mapping(geometry),
         "bbox": [west - 360 * (west >= 180), south, east - 360 * (east > 180), north],
         "properties": {
@@ -48,38 +93,13 @@ def item(
             "end_datetime": end,
             "proj:epsg": code,
             **({} if code else {"proj:wkt2": crs}),
-            "proj:shape": plan.window.shape,
+            "proj:shape": window.shape,
             "proj:transform": transform,
             "processing:software": software,
             "cloudfree:sensor": plan.sensor,
             "cloudfree:rule": rule,
             "cloudfree:job": plan.job.options(),
             "cloudfree:scenes": list(scenes),
-        },
-        "assets": {
-            "image": {
-                "href": f"./{files['image']}",
-                "type": _COG,
-                "roles": ["data"],
-                "eo:bands": [
-                    {"name": name}
-                    | ({"common_name": name} if name in _COMMON_NAMES.split() else {})
-                    for name in plan.bands
-                ],
-                "raster:bands": [band] * len(plan.bands),
-            },
-            "count": {
-                "href": f"./{files['count']}",
-                "type": _COG,
-                "roles": ["data"],
-                "title": "Clear observations",
-                "raster:bands": [{"data_type": "uint16"}],
-            },
-            "quicklook": {
-                "href": f"./{files['quicklook']}",
-                "type": "image/png",
-                "roles": ["overview"],
-            },
         },
         "links": [
             {"rel": rel, "href": "./catalog.json", "type": "application/json"}

@@ -32,6 +32,8 @@ class Outcome:
         #: By period.
         self.tallies: dict[int, Tally] = {}
         self.products: list[dict[str, Any]] = []
+        self.series: list[dict[str, Any]] = []
+        self.notes: list[str] = []
 
 
 def conclude(space: Workspace, outcome: Outcome) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -42,11 +44,15 @@ def conclude(space: Workspace, outcome: Outcome) -> tuple[dict[str, Any], list[d
     periods = {
         plan.periods[n].label: coverage(tally.histogram) for n, tally in outcome.tallies.items()
     }
-    items = [file_name(product["item"]) for product in outcome.products]
+    items = [file_name(item) for product in outcome.products for item in product["items"]]
+    empty = [period.label for period in plan.periods if not period.passes]
+    notes = outcome.notes + [f"No scene falls in {', '.join(empty)}."] * bool(empty)
     summary = {
         "format": FORMAT_VERSION,
         "cloudfree": __version__,
         "products": [_public(product) for product in outcome.products],
+        "series": outcome.series,
+        "empty_periods": empty,
         "scenes": {
             "found": len(rows),
             "used": sum(row["reason"] is None for row in rows),
@@ -56,8 +62,9 @@ def conclude(space: Workspace, outcome: Outcome) -> tuple[dict[str, Any], list[d
         },
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
         "download_bytes": outcome.downloaded,
-        "assessment": coverage(whole.histogram) | {"periods": periods},
-        "warnings": [*plan.warnings, *_empty_periods(periods)],
+        "assessment": coverage(whole.histogram)
+        | {"filled": whole.filled / max(sum(whole.histogram), 1), "periods": periods},
+        "warnings": [*plan.warnings, *notes, *_empty_periods(periods)],
         "sensor": plan.sensor,
         "bands": list(plan.bands),
         "grid": grid_summary(plan),

@@ -1,26 +1,63 @@
 """What a rule is: a way from a pixel's clear observations to one value a band."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from cloudfree.classes import NODATA
+from cloudfree.compiled import kernel
+
 
 @dataclass(frozen=True)
 class Stack:
-    """The clear observations of one chunk, oldest first."""
+    """The clear observations of some pixels, oldest first."""
 
-    #: int16 (pass, band, pixel): reflectance x 10000, NODATA in every band where not clear.
+    #: int16 (pass, plane, pixel): value x 10000, NODATA in every plane where not clear.
     values: np.ndarray
     #: uint16 (pixel,): the number of clear observations.
     count: np.ndarray
+    #: The planes' names: the bands that were read, and then indices of each observation.
+    planes: Sequence[str] = ()
+    #: How many planes, from the first, are the bands that spectra are compared in. None for all.
+    spectral: int | None = None
+    #: By pass: days from the target date as a share of the period, and the share that is clear.
+    lateness: Sequence[float] = ()
+    clear_share: Callable[[], Sequence[float]] = tuple
+    #: For a pass's place, float (pixel,): metres to the nearest rejected pixel.
+    cloud_distance: Callable[[int], np.ndarray] | None = None
+
+    def plane(self, name: str) -> np.ndarray:
+        """int16 (pass, pixel)."""
+        return self.values[:, self.planes.index(name)]
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A rule's result."""
+
+    #: int16 (plane, pixel), NODATA where the count is 0; halves round to even.
+    values: np.ndarray
+    #: From a selector, int16 (pixel,): the place of the pass that was taken, or -1.
+    picked: np.ndarray | None = None
+    #: float32 (one for each of the rule's ``deviations``, pixel), NaN where the count is 0.
+    deviations: np.ndarray | None = None
 
 
 class Rule(ABC):
     """Works on each pixel alone, so that chunks need no halo."""
 
     name: str
+    #: Bands that it needs, whether or not they are in the output.
+    needs: tuple[str, ...] = ()
+    #: It gives values for the bands alone, so an index can only come from those.
+    spectral_only = False
+    deviations: tuple[str, ...] = ()
+    #: Metres: how far it looks for clouds.
+    reach: float = 0
+    uses_clear_share = False
 
     @property
     def identity(self) -> Any:
@@ -28,5 +65,25 @@ class Rule(ABC):
         return [self.name, 1]
 
     @abstractmethod
-    def reduce(self, stack: Stack) -> np.ndarray:
-        """int16 (band, pixel), NODATA where the count is 0; halves round to even."""
+    def reduce(self, stack: Stack) -> Reduced:
+        """Leaves the stack as it is, for the next rule."""
+
+
+class Selector(Rule):
+    """Takes every band from one observation. Ties go to the earlier."""
+
+    @abstractmethod
+    def pick(self, stack: Stack) -> np.ndarray:
+        """int16 (pixel,): the place of each pixel's pass, or -1."""
+
+    def reduce(self, stack: Stack) -> Reduced:
+        picked, out = self.pick(stack), np.empty(stack.values.shape[1:], np.int16)
+        _take(stack.values, picked, out)
+        return Reduced(out, picked)
+
+
+@kernel
+def _take(values: np.ndarray, picked: np.ndarray, out: np.ndarray) -> None:
+    for plane in range(len(out)):
+        for at in range(picked.size):
+            out[plane, at] = values[picked[at], plane, at] if picked[at] >= 0 else NODATA

@@ -25,31 +25,51 @@ def network(size: int) -> np.ndarray:
     return np.array(pairs, np.uint32).reshape(-1, 2)
 
 
-def percentiles(values: np.ndarray, count: np.ndarray, percents: list[float]) -> np.ndarray:
+def percentiles(
+    values: np.ndarray, count: np.ndarray, percents: list[float], exact: bool = False
+) -> np.ndarray:
     """NumPy's linear percentiles of the clear values, rounded half to even.
 
-    ``values`` is int16 (pass, band, pixel) and ``count`` uint16 (pixel,). Returns int16
-    (percent, band, pixel), NODATA where the count is 0.
+    ``values`` is int16 (pass, band, pixel) and ``count`` uint16 (pixel,). Returns int16, or with
+    ``exact`` unrounded float64, (percent, band, pixel), NODATA where the count is 0.
     """
+    places = np.maximum(np.arange(len(values) + 1) - 1, 0) * (
+        np.array(percents, float)[:, None] / 100
+    )
+    return _at_places(values, count, places, exact)
+
+
+def lower_median(values: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """int16 (band, pixel): the middle clear value, or the lower of the two."""
+    return _at_places(
+        values, count, np.maximum(np.arange(len(values) + 1.0) - 1, 0)[None] // 2, False
+    )[0]
+
+
+def _at_places(
+    values: np.ndarray, count: np.ndarray, places: np.ndarray, exact: bool
+) -> np.ndarray:
+    """``places[i, n]`` is where result ``i`` lies among ``n`` sorted clear values."""
     passes = len(values)
-    out = np.full((len(percents), *values.shape[1:]), NODATA, np.int16)
+    out = np.full((len(places), *values.shape[1:]), NODATA, float if exact else np.int16)
     if passes:
-        counts = np.arange(passes + 1)
-        place = np.maximum(counts - 1, 0) * (np.array(percents, float)[:, None] / 100)
         # NODATA is the least int16, so the clear values end up last.
-        below = np.minimum(passes - counts + np.floor(place), passes - 1)
-        above = np.minimum(below + 1, passes - 1)
-        weight = place - np.floor(place)
-        _percentiles(
-            values,
-            count,
-            network(passes),
-            below.astype(np.uint32),
-            above.astype(np.uint32),
-            weight,
-            out,
+        below = np.minimum(passes - np.arange(passes + 1) + np.floor(places), passes - 1).astype(
+            np.uint32
         )
+        above = np.minimum(below + 1, passes - 1)
+        _percentiles(values, count, network(passes), below, above, places % 1, exact, out)
     return out
+
+
+@kernel
+def sort_strip(strip: np.ndarray, pairs: np.ndarray) -> None:
+    """Sort each column of (pass, pixel) in place, by the pairs of ``network``."""
+    for pair in range(len(pairs)):
+        first, second = strip[pairs[pair, 0]], strip[pairs[pair, 1]]
+        for at in range(first.size):
+            one, other = first[at], second[at]
+            first[at], second[at] = min(one, other), max(one, other)
 
 
 @kernel
@@ -60,6 +80,7 @@ def _percentiles(
     below: np.ndarray,
     above: np.ndarray,
     weight: np.ndarray,
+    unrounded: bool,
     out: np.ndarray,
 ) -> None:
     passes, bands, pixels = values.shape
@@ -72,11 +93,7 @@ def _percentiles(
                 line, source = strip[number], values[number, band, start : start + width]
                 for at in range(width):
                     line[at] = source[at]
-            for pair in range(len(pairs)):
-                first, second = strip[pairs[pair, 0]], strip[pairs[pair, 1]]
-                for at in range(_STRIP):
-                    one, other = first[at], second[at]
-                    first[at], second[at] = min(one, other), max(one, other)
+            sort_strip(strip, pairs)
             for which in range(len(out)):
                 line = out[which, band, start : start + width]
                 for at in range(width):
@@ -90,4 +107,4 @@ def _percentiles(
                         if share < 0.5
                         else high - (high - low) * (1 - share)
                     )
-                    line[at] = np.rint(exact)
+                    line[at] = exact if unrounded else np.rint(exact)

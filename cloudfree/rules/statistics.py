@@ -4,7 +4,7 @@ import numpy as np
 
 from cloudfree.classes import NODATA
 from cloudfree.compiled import kernel
-from cloudfree.rules.base import Rule, Stack
+from cloudfree.rules.base import Reduced, Rule, Stack
 from cloudfree.rules.sorting import percentiles
 
 
@@ -14,8 +14,8 @@ class Percentile(Rule):
     def __init__(self, name: str, percent: float) -> None:
         self.name, self.percent = name, percent
 
-    def reduce(self, stack: Stack) -> np.ndarray:
-        return percentiles(stack.values, stack.count, [self.percent])[0]
+    def reduce(self, stack: Stack) -> Reduced:
+        return Reduced(percentiles(stack.values, stack.count, [self.percent])[0])
 
 
 class Mean(Rule):
@@ -23,10 +23,10 @@ class Mean(Rule):
 
     name = "mean"
 
-    def reduce(self, stack: Stack) -> np.ndarray:
+    def reduce(self, stack: Stack) -> Reduced:
         out = np.empty(stack.values.shape[1:], np.int16)
         _mean(stack.values, stack.count, out)
-        return out
+        return Reduced(out)
 
 
 class Maximum(Rule):
@@ -34,8 +34,8 @@ class Maximum(Rule):
 
     name = "max"
 
-    def reduce(self, stack: Stack) -> np.ndarray:
-        return stack.values.max(axis=0, initial=NODATA)
+    def reduce(self, stack: Stack) -> Reduced:
+        return Reduced(stack.values.max(axis=0, initial=NODATA))
 
 
 class Minimum(Rule):
@@ -43,12 +43,12 @@ class Minimum(Rule):
 
     name = "min"
 
-    def reduce(self, stack: Stack) -> np.ndarray:
+    def reduce(self, stack: Stack) -> Reduced:
         # Negation turns the order round, and leaves NODATA, the least int16, as it is.
         out = np.full(stack.values.shape[1:], NODATA, np.int16)
         for observation in stack.values:
             np.maximum(out, np.negative(observation), out=out)
-        return np.negative(out)
+        return Reduced(np.negative(out))
 
 
 @kernel

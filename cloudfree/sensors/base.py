@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cloudfree.classes import BY_SEVERITY, CLEAR, NO_QUALITY, UNSEEN
+from cloudfree.indices import INDICES
 
 
 def plain_name(name: str) -> str:
@@ -90,6 +91,12 @@ class Sensor:
     platform_bands: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = ()
     #: The acknowledgement that products should carry.
     credit: str = ""
+
+    def __post_init__(self) -> None:
+        # Any sensor's files may hold an index ready-made, as our own products can.
+        own = {band.name for band in self.bands}
+        indices = (Band(name, fill=()) for name in INDICES if name not in own)
+        object.__setattr__(self, "bands", (*self.bands, *indices))
 
     @property
     def layers(self) -> tuple[Band | Quality, ...]:

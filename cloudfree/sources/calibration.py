@@ -12,6 +12,7 @@ import numpy as np
 from cloudfree.classes import NODATA, SCALE
 from cloudfree.errors import InputError, ReadError, SceneError
 from cloudfree.grid import Lattice, Window
+from cloudfree.indices import INDICES
 from cloudfree.job import Selection
 from cloudfree.locations import file_name
 from cloudfree.rasters import Header, Reader, open_raster, read_header
@@ -54,9 +55,7 @@ def _calibrated(asset: Asset, sensor: Sensor, layer: str, job: Selection, store:
     # Exports leave gaps untagged, as -9999 or as 0. An index can really be 0, but reflectance not.
     fill = (*sensor.fill_of(layer.rpartition(":")[2]), *asset.fill)
     if header.nodata is None:
-        fill += (-9999,) * (np.dtype(header.dtype).kind != "u") + (0,) * (
-            layer not in ("ndvi", "evi")
-        )
+        fill += (-9999,) * (np.dtype(header.dtype).kind != "u") + (0,) * (layer not in INDICES)
     fill = () if "CLOUDFREE_VERSION" in tags else tuple(dict.fromkeys(fill))
     tagged = sidecars.number(tags, *(key for key in tags if key.startswith(_OFFSET_TAGS)))
     product = sidecars.LANDSAT_PRODUCT.match(file_name(asset.href))

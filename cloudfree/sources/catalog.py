@@ -1,6 +1,7 @@
 """Static STAC: a catalogue, collection, item or item collection, in files or on a server."""
 
 import json
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def static_catalog(query: Query) -> Listing | None:
                 raise SearchError(f"Part of the catalogue cannot be read: {error}.") from None
             return Skipped(id=file_name(location), reason=f"its STAC item cannot be read: {error}")
 
-    listing, seen = Listing(), {source}
+    items, listing, seen = [], Listing(), {source}
     level: list[tuple[str, Json | Skipped]] = [(source, root)]
     with ThreadPoolExecutor(CONNECTIONS if is_url(source) else 1) as pool:
         while level:
@@ -82,13 +83,26 @@ def static_catalog(query: Query) -> Listing | None:
                     if "assets" in document and "properties" in document
                     else document.get("features", [])
                 ):
-                    listing.add(item_to_scene(item, location, query, access))
+                    items.append((item, location))
                 for link in _onward_links(document, location):
                     if link[1] not in seen:
                         seen.add(link[1])
                         links.append(link)
             level = list(zip((link[1] for link in links), pool.map(follow, links), strict=True))
+    for item, location in _chosen(items, query.job.collection):
+        listing.add(item_to_scene(item, location, query, access))
     return listing
+
+
+def _chosen(items: list[tuple[Json, str]], collections: Sequence[str]) -> list[tuple[Json, str]]:
+    """The items of ``--collection``. In a run's own catalogue, each rule counts as a collection."""
+    rules = [(item.get("properties") or {}).get("cloudfree:rule") for item, _ in items]
+    names = [rule or item.get("collection") for rule, (item, _) in zip(rules, items, strict=True)]
+    kept = [at for at, name in enumerate(names) if not collections or name in collections]
+    if items and (not kept or len({rules[at] for at in kept}) > 1):
+        known = ", ".join(sorted(set(map(str, names))))
+        raise InputError(f"The catalogue holds {known}. Choose one of them with --collection.")
+    return [items[at] for at in kept]
 
 
 def _onward_links(document: Json, location: str) -> list[tuple[str, str]]:

@@ -145,7 +145,7 @@ def _layers(
                 break
     files = [asset for asset in item["assets"].values() if _format(asset["href"]) == "hdf4"]
     if files and not layers:
-        layers = {layer.name: (files[0], 1) for layer in sensor.layers}
+        layers = {layer.name: (files[0], 1) for layer in sensor.layers if layer.aliases}
     return layers
 
 
@@ -182,7 +182,9 @@ def _baseline(properties: Json, name: str) -> float | None:
 def _calibration(
     sensor: Sensor, layer: str, band: Json, properties: Json, baseline: float | None
 ) -> Json:
-    if band.get("scale") == 1 and not band.get("offset"):  # what tools write when they do not know
+    if (
+        band.get("scale") == 1 and not band.get("offset") and "cloudfree:sensor" not in properties
+    ):  # what tools write when they do not know
         band = {key: value for key, value in band.items() if key not in ("scale", "offset")}
     scale, offset = band.get("scale", sensor.scale), band.get("offset", sensor.offset)
     scale = sensor.scale if scale == 1 and abs(offset) >= 1 else scale

@@ -1,105 +1,166 @@
-"""Composite: read a chunk's clear observations, and reduce them by each rule."""
+"""Composite: reduce a chunk's clear observations by each rule, and store the results."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from cloudfree.rasters.reader import Request
-from cloudfree.rules import Stack
-from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
+from cloudfree.indices import INDICES
+from cloudfree.rules import Rule
+from cloudfree.steps.filling import Filling, fill, fill_identity
+from cloudfree.steps.masking import make_mask, mask_key
+from cloudfree.steps.stacking import Observed, clear_shares, lateness, read_stack, stopping_rule
 from cloudfree.steps.workspace import Unit, Workspace
 from cloudfree.store import Stored, make_key
 
 _VERSION = 1
 
+#: The values of a product's flags layer. 0 is a pixel that its rule made.
+FLAGS = {"nearest": 1, "least-cloudy": 2, "water": 3}
+
 
 @dataclass(frozen=True)
 class ChunkKeys:
-    """Where a chunk's count, and its image for each rule, are kept."""
+    """Where a chunk's count, its sample for assessment, and its image for each rule are kept."""
 
     count: str
+    sample: str
     images: dict[str, str]
 
 
+def _rule_identity(space: Workspace, unit: Unit, rule: Rule) -> Any:
+    numbers = space.passes(unit)
+    shares = clear_shares(space, unit.period) if rule.uses_clear_share else None
+    return (
+        rule.identity,
+        shares and sorted(range(len(numbers)), key=lambda at: -shares[list(numbers)[at]]),
+        rule.reach and [lateness(space, unit.period, number) for number in numbers],
+    )
+
+
+@lru_cache(maxsize=1024)
 def chunk_keys(space: Workspace, unit: Unit) -> ChunkKeys:
     """The keys follow from every file and setting that the pixels depend on."""
-    passes = [
-        (space.content(each, space.plan.bands), [scene.id for scene in each.scenes])
-        for each in space.passes(unit).values()
-    ]
-    count = make_key("counts", _VERSION, mask_key(space, unit), passes)
-    return ChunkKeys(
-        count, {r.name: make_key("composites", count, r.identity) for r in space.rules}
+    job, plan, stops = space.job, space.plan, stopping_rule(space)
+    count = make_key(
+        "counts",
+        (_VERSION, mask_key(space, unit), job.water, job.one_a_day, fill_identity(space, unit)),
+        [space.described(each) for each in space.passes(unit).values()],
+        stops and _rule_identity(space, unit, stops),
     )
+    output = (plan.bands, plan.spectral, space.planes)
+    images = {
+        r.name: make_key("composites", count, output, _rule_identity(space, unit, r))
+        for r in space.rules
+    }
+    return ChunkKeys(count, make_key("probes", count, space.planes, space.probes), images)
 
 
 def is_stored(space: Workspace, unit: Unit) -> bool:
     """Whether the chunk needs no more work."""
     keys = chunk_keys(space, unit)
-    return all(map(space.store.has, keys.images.values())) and bool(space.store.get(keys.count))
+    return all(map(space.store.has, (keys.sample, *keys.images.values()))) and bool(
+        space.store.get(keys.count)
+    )
 
 
-def _referee(space: Workspace) -> str | None:
-    layers = (layer for mask in space.masks for layer in mask.layers)
-    return next(filter(space.sensor.quality_layer, layers), None)
+def output_bands(space: Workspace, rule: Rule, values: np.ndarray) -> np.ndarray:
+    """int16 (output band, pixel) from a rule's (plane, pixel)."""
+    reduced = space.plan.reads if rule.spectral_only else space.planes
+    if tuple(reduced) == space.plan.bands and len(values) == len(reduced):
+        return values
+    return np.stack(
+        [
+            values[reduced.index(name)] if name in reduced else INDICES[name].of(values, reduced)
+            for name in space.plan.bands
+        ]
+    )
 
 
-def download_clear(space: Workspace, unit: Unit) -> int:
-    """Fetch the bands' blocks that hold a clear pixel. Returns the bytes fetched."""
-    mask = make_mask(space, unit)
-
-    def requests() -> Iterator[Request]:
-        for place, each in enumerate(space.passes(unit).values()):
-            if not mask.record["clear"][place]:
-                continue
-            clear = clear_pixels(mask, place, unit.window)
-            claims = space.reader.claims(each.scenes, unit.window, _referee(space))
-            for scene, (owned, _) in zip(each.scenes, claims, strict=True):
-                wanted = clear if owned is None else clear & owned
-                if wanted.any():
-                    yield scene, space.plan.bands, wanted
-
-    return space.reader.download(requests(), unit.window)
-
-
-def read_stack(space: Workspace, unit: Unit) -> tuple[Stack, dict[str, list[int]]]:
-    """The chunk's clear observations, and by scene id: pixels given, and its pass's seen and clear."""
-    mask, bands, window = make_mask(space, unit), space.plan.bands, unit.window
-    depth = sum(map(bool, mask.record["clear"]))
-    values = np.empty((depth, len(bands), *window.shape), np.int16)
-    count = np.zeros(window.shape, np.uint16)
-    usage, filled = {}, 0
-    for place, each in enumerate(space.passes(unit).values()):
-        origin = np.zeros(0, np.uint8)
-        if mask.record["clear"][place]:
-            clear = clear_pixels(mask, place, window)
-            _, origin = space.reader.bands(
-                each.scenes, bands, window, clear, values[filled], _referee(space)
+def _layers(
+    space: Workspace, unit: Unit, rule: Rule, seen: Observed, filling: Filling | None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A rule's record and arrays for the chunk, each array (band, rows, columns)."""
+    reduced, passes = rule.reduce(seen.stack), space.passes(unit)
+    values, flags = reduced.values, np.zeros(seen.stack.count.size, np.uint8)
+    source, scenes = np.full(flags.size, -1, np.int16), list[str]()
+    if reduced.picked is not None:
+        for at, number in enumerate(seen.numbers):
+            taken = reduced.picked == at
+            several = len(passes[number].scenes) > 1
+            np.putmask(
+                source,
+                taken,
+                seen.origins[at].astype(np.int16) + (len(scenes) - 1) if several else len(scenes),
             )
-            count += origin > 0
-            filled += 1
-        for number, scene in enumerate(each.scenes, start=1):
-            given = int(np.count_nonzero(origin == number))
-            usage[scene.id] = [given, mask.record["seen"][place], mask.record["clear"][place]]
-    return Stack(values.reshape(depth, len(bands), count.size), count.reshape(-1)), usage
+            scenes += [scene.id for scene in passes[number].scenes]
+    if filling:
+        filled = filling.source >= 0
+        values[:, filled], flags[filled] = filling.values[:, filled], FLAGS[space.job.fill]
+        source[filled] = filling.source[filled] + len(scenes)
+        scenes += filling.scenes
+    if seen.water:
+        water, replacement = seen.water
+        values[:, water], flags[water], source[water] = replacement[:, water], FLAGS["water"], -1
+    arrays = {
+        "image": output_bands(space, rule, values),
+        "source": None if reduced.picked is None else source,
+        "deviations": reduced.deviations,
+        "flags": flags if space.has_flags else None,
+    }
+    shape = (-1, *unit.window.shape)
+    return {"scenes": scenes}, {
+        name: each.reshape(shape) for name, each in arrays.items() if each is not None
+    }
+
+
+def _tally(space: Workspace, unit: Unit, seen: Observed, filling: Filling | None) -> dict[str, Any]:
+    """A histogram of counts, and by scene id: pixels given, and its pass's seen and clear."""
+    mask, inside, usage = make_mask(space, unit).record, space.inside(unit.window), {}
+    origins = dict(zip(seen.numbers, seen.origins, strict=True))
+    for place, (number, each) in enumerate(space.passes(unit).items()):
+        for own, scene in enumerate(each.scenes, start=1):
+            given = int(np.count_nonzero(origins[number] == own)) if number in origins else 0
+            usage[scene.id] = [given, mask["seen"][place], mask["clear"][place]]
+    filled = 0
+    if filling:
+        pixels = np.bincount(filling.source[filling.source >= 0], minlength=len(filling.scenes))
+        filled = int(pixels.sum())
+        for name, given in zip(filling.scenes, pixels.tolist(), strict=True):
+            usage.setdefault(name, [0, 0, 0])[0] += given
+    count = seen.stack.count if inside is None else seen.stack.count[inside.reshape(-1)]
+    return {"histogram": np.bincount(count, minlength=1).tolist(), "usage": usage, "filled": filled}
+
+
+def _probe(
+    space: Workspace, unit: Unit, seen: Observed
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A few small patches of the stack, so that assessing it needs no second read."""
+    rows, cols = space.probed(unit.window)
+    at = (rows - unit.window.top) * unit.window.shape[1] + cols - unit.window.left
+    times = [space.plan.passes[number].time.isoformat() for number in seen.numbers]
+    return {"times": times}, {
+        "places": np.stack([rows, cols]),
+        "values": seen.stack.values[:, :, at],
+    }
 
 
 def composite(space: Workspace, unit: Unit) -> dict[str, Any]:
-    """Store whatever the chunk lacks. Returns its tally: a histogram of counts, and scenes' usage."""
+    """Store whatever the chunk lacks, and return its tally."""
     keys, store = chunk_keys(space, unit), space.store
     rules = [rule for rule in space.rules if not store.has(keys.images[rule.name])]
-    if not rules and (counted := store.get(keys.count)):
+    if not rules and store.has(keys.sample) and (counted := store.get(keys.count)):
         return counted.record["tally"]
-    stack, usage = read_stack(space, unit)
+    seen, filling = read_stack(space, unit), None
+    count = seen.stack.count.reshape(unit.window.shape)
+    if space.job.fill != "none":
+        filling = fill(space, unit, (count == 0) & space.inside_or_all(unit.window))
     for rule in rules:
-        image = rule.reduce(stack).reshape(-1, *unit.window.shape)
-        store.put(keys.images[rule.name], {}, {"image": image})
-    inside, count = space.inside(unit.window), stack.count.reshape(unit.window.shape)
-    histogram = np.bincount(stack.count if inside is None else count[inside], minlength=1)
-    tally = {"histogram": histogram.tolist(), "usage": usage}
-    store.put(keys.count, {"tally": tally}, {"count": count})
+        store.put(keys.images[rule.name], *_layers(space, unit, rule, seen, filling))
+    store.put(keys.sample, *_probe(space, unit, seen))
+    tally = _tally(space, unit, seen, filling)
+    store.put(keys.count, {"tally": tally}, {"count": count[None]})
     return tally
 
 

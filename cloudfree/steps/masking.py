@@ -46,7 +46,7 @@ def _identity(space: Workspace, unit: Unit) -> Any:
         [(mask.settings, sorted(mask.rejects)) for mask in space.masks],
         evidence,
         job.combine if len(space.masks) > 1 else None,
-        (space.buffer, space.specks, space.metres) if space.reach else None,
+        (space.buffer, space.specks, space.metres, space.reach) if space.reach else None,
         [_steps(space, number) for number in numbers] if space.dark else None,
     )
 
@@ -140,6 +140,17 @@ def clear_pixels(mask: Stored, place: int, window: Window) -> np.ndarray:
     """bool (rows, columns) for the pass at ``place`` among those that touch the chunk."""
     bits = np.unpackbits(mask.array(str(place)), count=window.shape[0] * window.shape[1])
     return bits.reshape(window.shape).view(bool)
+
+
+def cloud_distance(space: Workspace, unit: Unit, number: int) -> np.ndarray:
+    """float64 (rows, columns): metres to the nearest rejected pixel, true up to the rules' reach."""
+    from scipy.ndimage import distance_transform_edt
+
+    rejected = grow(_verdict(space, unit, number).rejected, space.buffer, space.metres)
+    if not rejected.any():
+        return np.full(unit.window.shape, np.inf)
+    distance = distance_transform_edt(~rejected, space.metres[::-1])
+    return distance[unit.window.within(unit.window.grown(space.reach))]
 
 
 def pass_classes(space: Workspace, unit: Unit, number: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A plan made ready for work: which passes touch a window, and what lies in the region."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from functools import cached_property, lru_cache
@@ -25,6 +26,8 @@ from cloudfree.store import Store, digest
 
 # Edge tiles are classified this far beyond the image, so that a new buffer can reuse them.
 _MARGIN = 64
+#: The assessment samples square patches of this side, and about this many pixels at the most.
+PATCH, _PROBED_PIXELS = 16, 65_536
 
 
 class Unit(NamedTuple):
@@ -43,7 +46,17 @@ class Workspace:
     ) -> None:
         self.plan, self.store, self.masks = plan, store, masks
         self.job, self.sensor = plan.job, SENSORS[plan.sensor]
-        self.rules = [get_rule(name) for name in plan.job.rule]
+        self.rules = [get_rule(name, plan.job) for name in plan.job.rule]
+        indices = [name for name in plan.bands if name not in plan.reads]
+        #: What a stack holds: the bands that are read, and the indices of each observation.
+        self.planes = (*plan.reads, *(indices if plan.job.index == "observations" else ()))
+        self.has_flags = plan.job.water or plan.job.fill != "none"
+        #: The quality layer that settles which scene of a pass owns a pixel.
+        self.referee = next(
+            filter(self.sensor.quality_layer, (n for m in masks for n in m.layers)), None
+        )
+        #: By scene id, the day of its pass.
+        self.days = {scene.id: each.time.date() for each in plan.passes for scene in each.scenes}
         self.reader = Reader(self.sensor, plan.lattice, store, plan.coarsening)
         self.metres = plan.lattice.metres(plan.window)
         self.scenes = {scene.id: scene for scene in plan.scenes() if scene.id not in without}
@@ -56,8 +69,11 @@ class Workspace:
         #: Every mask whose evidence is stored.
         self.classifiers = [*masks, *filter(None, [self.dark])]
         shadows = self.job.project_shadows + 2 * max(self.metres) if self.job.project_shadows else 0
+        farthest = (
+            self.buffer + self.specks + 1.02 * shadows + max(rule.reach for rule in self.rules)
+        )
         #: How far, in pixels, a cloud can affect the mask.
-        self.reach = reach(self.buffer + self.specks + 1.02 * shadows, self.metres) if masks else 0
+        self.reach = reach(farthest, self.metres) if masks else 0
         self._content = {
             name: {layer: asset.content_id for layer, asset in scene.assets.items()}
             for name, scene in self.scenes.items()
@@ -126,6 +142,41 @@ class Workspace:
         # The identity transform would be taken for a missing one.
         nudged = at @ Affine.translation(1e-7, 1e-7)
         return rasterize(polygons(part), window.shape, transform=nudged, dtype="uint8").view(bool)
+
+    def inside_or_all(self, window: Window) -> np.ndarray:
+        inside = self.inside(window)
+        return np.ones(window.shape, bool) if inside is None else inside
+
+    @cached_property
+    def probes(self) -> tuple[int, list[int]]:
+        """The spacing of the patches that the assessment samples, and the first row and column."""
+        image = self.plan.window
+        area = self._clip.area if self._clip else image.shape[0] * image.shape[1]
+        spacing = PATCH << max(0, math.ceil(math.log2(max(area, 1) / _PROBED_PIXELS) / 2))
+        # A patch is in the middle of its square, or of the image if that is narrower.
+        margins = (max(min(spacing, side) - PATCH, 0) // 2 for side in image.shape)
+        return spacing, [
+            (edge + margin) % spacing for edge, margin in zip(image[:2], margins, strict=True)
+        ]
+
+    def probed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the window's sampled pixels, which lie in the region."""
+        (spacing, firsts), lines = self.probes, []
+        for axis, first in enumerate(firsts):
+            every = np.arange(window[axis], window[axis + 2])
+            lines.append(every[(every - first) % spacing < PATCH])
+        rows, cols = (each.ravel() for each in np.meshgrid(*lines, indexing="ij"))
+        inside = self.inside(window)
+        kept = slice(None) if inside is None else inside[rows - window.top, cols - window.left]
+        return rows[kept], cols[kept]
+
+    def described(self, each: Pass) -> tuple[str, str, list[str]]:
+        """Identifies what a pass gives to a composite: its pixels, its time and its scenes."""
+        return (
+            self.content(each, self.plan.reads),
+            each.time.isoformat(),
+            [scene.id for scene in each.scenes],
+        )
 
     def passes(self, unit: Unit) -> dict[int, Pass]:
         """By number, the period's passes that may touch the window, with just those scenes."""

@@ -156,7 +156,13 @@ class _Pass:
     def water(self, trusted: np.ndarray) -> np.ndarray:
         water = self.flag == WATER
         if self.offered.nir:
-            shaded = trusted & (self.red < _F(0.85) * self.usual[history.GROUND_RED])
+            # A shadow darkens blue too, and leaves NIR near red.
+            shaded = (
+                trusted
+                & (self.bluer < 0)
+                & (self.nir > _F(0.7) * self.red)
+                & (self.red < _F(0.85) * self.usual[history.GROUND_RED])
+            )
             water |= (self.nir < self.red) & (self.nir < 1000) & ~shaded
             water |= (self.nir < self.green) & (self.nir < 400)
         return water

@@ -1,0 +1,72 @@
+"""Which bands the output has, and which must be read to make it."""
+
+from collections.abc import Collection, Sequence
+
+from cloudfree.errors import InputError, unknown_name
+from cloudfree.indices import INDICES
+from cloudfree.job import Job
+from cloudfree.rules import Rule
+from cloudfree.scene import Scene
+from cloudfree.sensors import Sensor
+
+DEFAULT_BANDS = ("red", "green", "blue", "nir")
+
+
+def output_bands(
+    job: Job, sensor: Sensor, scenes: Sequence[Scene], offered: Collection[str]
+) -> list[str]:
+    """Common names, in the job's order. By default, those of the usual four that exist."""
+    present = [band.name for band in sensor.bands if band.name in offered]
+    if not present:
+        hint = " Their numbers differ between satellites, so give --sensor landsat-8 or the like."
+        raise InputError(
+            f"No band of these {sensor.name} scenes is known, only "
+            f"{', '.join(offered)}.{hint * bool(sensor.platform_bands)}"
+        )
+    if [name.lower() for name in job.bands] == ["all"]:
+        return [
+            name
+            for name in present
+            if 2 * sum(name in each.assets for each in scenes) > len(scenes)
+        ]
+    if not job.bands:
+        return [name for name in DEFAULT_BANDS if name in offered] or present
+    bands = []
+    for name in job.bands:
+        meanings = {sensor.layer(name, scene.platform) for scene in scenes}
+        if len(meanings) > 1:
+            raise InputError(
+                f"--bands: {name} is not the same band on all of these satellites. Use a common "
+                f"name: {', '.join(present)}."
+            )
+        band = meanings.pop()
+        if band is None or sensor.quality_layer(band):
+            raise unknown_name(f"{sensor.name} band", name, dict.fromkeys([*present, *INDICES]))
+        if band not in offered and band not in INDICES:
+            raise InputError(f"--bands: no scene has {name}. They have {', '.join(present)}.")
+        if band in bands:
+            raise InputError(f"--bands names {band} twice. Give each band once.")
+        bands.append(band)
+    return bands
+
+
+def bands_to_read(
+    job: Job, bands: Sequence[str], rules: Sequence[Rule], offered: Collection[str]
+) -> tuple[list[str], int]:
+    """The bands behind the output, then any others that are needed; and how many the first are."""
+    wanted = {
+        f"--bands {name}": (name,) if name in offered else INDICES[name].bands for name in bands
+    }
+    spectral = len({band for needs in wanted.values() for band in needs})
+    wanted |= {f"--rule {rule.name}": rule.needs for rule in rules}
+    if job.water:
+        wanted["--water"] = ("swir22",)
+    if job.fill == "least-cloudy" and "blue" in offered:
+        wanted["--fill"] = ("blue",)
+    for option, needs in wanted.items():
+        if missing := [band for band in needs if band not in offered]:
+            raise InputError(
+                f"{option} needs {', '.join(missing)}, and the scenes have only "
+                f"{', '.join(offered)}."
+            )
+    return list(dict.fromkeys(band for needs in wanted.values() for band in needs)), spectral

@@ -1,0 +1,86 @@
+"""Writing one layer of a product: as a COG, or as COG tiles under a VRT when it is too large."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+from rasterio.dtypes import dtype_rev, typename_fwd
+
+from cloudfree.folder import Folder
+from cloudfree.grid import Window, parse_crs
+from cloudfree.plan import Plan
+from cloudfree.products.cog import Layout, write_cog
+
+
+@dataclass(frozen=True)
+class Written:
+    """The file to open, and the COGs that hold the pixels, each with its window."""
+
+    name: str
+    parts: dict[Window, str]
+
+
+def write_layer(
+    out: Folder,
+    stem: str,
+    plan: Plan,
+    layout: Layout,
+    chunks: Sequence[Window],
+    read: Callable[[Window], np.ndarray],
+) -> Written:
+    """``read`` gives (band, rows, columns) for each of ``chunks``. One chunk is held at a time."""
+    image, size = plan.window, plan.job.file_size
+    single = max(image.shape) <= size
+    if size > plan.chunk:
+        size -= size % plan.chunk
+    parts = {}
+    for tile in [image] if single else image.tiles(size):
+        own = [(chunk, shared) for chunk in chunks if (shared := chunk.overlap(tile))]
+        if not own and not single:
+            continue
+        row, col = tile.top // size - image.top // size, tile.left // size - image.left // size
+        parts[tile] = f"{stem}.tif" if single else f"{stem}/r{row}_c{col}.tif"
+
+        def pieces(own: list[tuple[Window, Window]] = own) -> Iterator[tuple[Window, np.ndarray]]:
+            return ((shared, read(chunk)[:, *shared.within(chunk)]) for chunk, shared in own)
+
+        with out.staged(parts[tile]) as path:
+            write_cog(path, plan.lattice, tile, layout, pieces())
+    if single:
+        return Written(parts[image], parts)
+    out.write(f"{stem}.vrt", _vrt(plan, layout, parts))
+    return Written(f"{stem}.vrt", parts)
+
+
+def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
+    def add(parent: Element, tag: str, text: object = None, **attributes: object) -> Element:
+        element = SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
+        element.text = None if text is None else str(text)
+        return element
+
+    image = plan.window
+    root = Element("VRTDataset", rasterXSize=str(image.shape[1]), rasterYSize=str(image.shape[0]))
+    add(root, "SRS", parse_crs(plan.lattice.crs).to_wkt())
+    add(root, "GeoTransform", ", ".join(map(repr, plan.lattice.transform(image).to_gdal())))
+    tags = add(root, "Metadata")
+    for key, value in layout.tags.items():
+        add(tags, "MDI", value, key=key)
+    for index, name in enumerate(layout.names, start=1):
+        band = add(
+            root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[layout.dtype]], band=index
+        )
+        add(band, "Description", name)
+        add(band, "Scale", layout.scale)
+        if layout.nodata is not None:
+            add(band, "NoDataValue", layout.nodata)
+        for tile, file in parts.items():
+            source, size = (
+                add(band, "SimpleSource"),
+                {"xSize": tile.shape[1], "ySize": tile.shape[0]},
+            )
+            add(source, "SourceFilename", file, relativeToVRT=1)
+            add(source, "SourceBand", index)
+            add(source, "SrcRect", xOff=0, yOff=0, **size)
+            add(source, "DstRect", xOff=tile.left - image.left, yOff=tile.top - image.top, **size)
+    return tostring(root)

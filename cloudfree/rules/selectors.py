@@ -1,0 +1,201 @@
+"""Rules that take each pixel from one observation."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from cloudfree.classes import NODATA, SCALE
+from cloudfree.compiled import kernel
+from cloudfree.rules.base import Selector, Stack
+from cloudfree.rules.sorting import lower_median, percentiles
+
+_WORST = -1e300  # below any real score, and above that of no observation
+_STRIP = 512
+
+
+@kernel
+def _keep_better(
+    score: np.ndarray, valid: np.ndarray, place: int, best: np.ndarray, picked: np.ndarray
+) -> None:
+    for at in range(score.size):
+        better = (valid[at] != NODATA) & (score[at] > best[at])
+        best[at] = score[at] if better else best[at]
+        picked[at] = np.int16(place) if better else picked[at]
+
+
+def _highest(stack: Stack, scores: Iterable[np.ndarray]) -> np.ndarray:
+    """Each pixel's clear pass with the highest of these float64 (pixel,) scores."""
+    best, picked = np.full(stack.count.size, -np.inf), np.full(stack.count.size, -1, np.int16)
+    for place, score in enumerate(scores):
+        _keep_better(score, stack.values[place, 0], place, best, picked)
+    return picked
+
+
+@kernel
+def _ratio(nir: np.ndarray, other: np.ndarray, normalised: bool, out: np.ndarray) -> None:
+    """NIR over the other band, or their normalised difference. A division by 0 ranks last."""
+    share = 1.0 if normalised else 0.0
+    for at in range(out.size):
+        below = np.float64(other[at]) + share * nir[at]
+        above = np.float64(nir[at]) - share * other[at]
+        out[at] = above / below if below != 0 else _WORST
+
+
+class HighestRatio(Selector):
+    """The highest NDVI, or the highest NIR over blue."""
+
+    def __init__(self, name: str, other: str, normalised: bool) -> None:
+        self.name, self.needs, self._normalised = name, ("nir", other), normalised
+
+    def _scores(self, stack: Stack) -> Iterator[np.ndarray]:
+        score = np.empty(stack.count.size)
+        for nir, other in zip(*map(stack.plane, self.needs), strict=True):
+            _ratio(nir, other, self._normalised, score)
+            yield score
+
+    def pick(self, stack: Stack) -> np.ndarray:
+        return _highest(stack, self._scores(stack))
+
+
+class MedianNir(Selector):
+    """The observation that holds the lower median of NIR."""
+
+    name, needs = "med-nir", ("nir",)
+
+    def pick(self, stack: Stack) -> np.ndarray:
+        nir = stack.plane("nir")
+        median = lower_median(np.ascontiguousarray(nir[:, None]), stack.count)[0]
+        return _highest(stack, ((each == median).astype(float) for each in nir))
+
+
+@kernel
+def _closeness(observation: np.ndarray, target: np.ndarray, out: np.ndarray) -> None:
+    out[:] = 0
+    for band in range(len(target)):
+        own, middle = observation[band], target[band]
+        for at in range(out.size):
+            out[at] -= (own[at] - middle[at]) ** 2
+
+
+class NearestMedian(Selector):
+    """The least squared distance to the bands' medians."""
+
+    name = "nearest-median"
+
+    def _scores(self, stack: Stack) -> Iterator[np.ndarray]:
+        medians = percentiles(stack.values, stack.count, [50], exact=True)[0, : stack.spectral]
+        score = np.empty(stack.count.size)
+        for observation in stack.values:
+            _closeness(observation, medians, score)
+            yield score
+
+    def pick(self, stack: Stack) -> np.ndarray:
+        return _highest(stack, self._scores(stack))
+
+
+@kernel
+def _medoid(values: np.ndarray, bands: int, picked: np.ndarray) -> None:
+    passes, _, pixels = values.shape
+    totals, squared = np.empty((passes, _STRIP)), np.empty(_STRIP)
+    for start in range(0, pixels, _STRIP):
+        stop = min(start + _STRIP, pixels)
+        totals[:] = 0
+        for one in range(passes):
+            for other in range(one + 1, passes):
+                squared[:] = 0
+                for band in range(bands):
+                    first, second = values[one, band, start:stop], values[other, band, start:stop]
+                    for at in range(first.size):
+                        squared[at] += (np.float64(first[at]) - second[at]) ** 2
+                first, second = values[one, 0, start:stop], values[other, 0, start:stop]
+                mine, theirs = totals[one], totals[other]
+                for at in range(first.size):
+                    distance = np.sqrt(squared[at]) * (
+                        (first[at] != NODATA) & (second[at] != NODATA)
+                    )
+                    mine[at] -= distance
+                    theirs[at] -= distance
+        best = np.full(stop - start, -np.inf)
+        for one in range(passes):
+            _keep_better(
+                totals[one, : stop - start],
+                values[one, 0, start:stop],
+                one,
+                best,
+                picked[start:stop],
+            )
+
+
+class Medoid(Selector):
+    """The least summed Euclidean distance to the other observations."""
+
+    name = "medoid"
+
+    def pick(self, stack: Stack) -> np.ndarray:
+        picked = np.full(stack.count.size, -1, np.int16)
+        _medoid(stack.values, stack.spectral or stack.values.shape[1], picked)
+        return picked
+
+
+def _logistic(x: np.ndarray) -> np.ndarray:
+    return (1 + np.tanh(x / 2)) / 2
+
+
+class BestPixel(Selector):
+    """Nearest the target date, far from cloud, and free of haze, weighted 1, 0.4 and 0.3."""
+
+    name, needs, reach = "best-pixel", ("blue", "red"), 3000
+
+    def _scores(self, stack: Stack) -> Iterator[np.ndarray]:
+        for place, (blue, red) in enumerate(zip(*map(stack.plane, self.needs), strict=True)):
+            distance = stack.cloud_distance(place) if stack.cloud_distance else np.array(self.reach)
+            haze = (blue - 0.5 * red) / SCALE - 0.08
+            timely = np.exp(-0.5 * (stack.lateness[place] / 0.25) ** 2)
+            away = _logistic((np.minimum(distance, self.reach) - 1500) / 300)
+            yield timely + 0.4 * away + 0.3 * _logistic(-500 * (haze + 0.015))
+
+    def pick(self, stack: Stack) -> np.ndarray:
+        return _highest(stack, self._scores(stack))
+
+
+class InOrder(Selector):
+    """The first clear observation in an order of passes, so that reading can stop early."""
+
+    @abstractmethod
+    def order(self, clear_share: Sequence[float]) -> Sequence[int]:
+        """The passes' places, the most wanted first."""
+
+    def pick(self, stack: Stack) -> np.ndarray:
+        picked = np.full(stack.count.size, -1, np.int16)
+        shares = stack.clear_share() if self.uses_clear_share else [0.0] * len(stack.values)
+        for place in reversed(self.order(shares)):
+            np.putmask(picked, stack.values[place, 0] != NODATA, place)
+        return picked
+
+
+class First(InOrder):
+    """The earliest."""
+
+    name = "first"
+
+    def order(self, clear_share: Sequence[float]) -> Sequence[int]:
+        return range(len(clear_share))
+
+
+class Latest(InOrder):
+    """The most recent."""
+
+    name = "latest"
+
+    def order(self, clear_share: Sequence[float]) -> Sequence[int]:
+        return range(len(clear_share))[::-1]
+
+
+class LeastCloudy(InOrder):
+    """From the pass of which the mask keeps the greatest share, over the whole region."""
+
+    name, uses_clear_share = "least-cloudy", True
+
+    def order(self, clear_share: Sequence[float]) -> Sequence[int]:
+        return sorted(range(len(clear_share)), key=lambda place: -clear_share[place])

@@ -1,0 +1,189 @@
+"""Reading a chunk's observations into a stack, and fetching ahead what that will need."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from functools import lru_cache
+
+import numpy as np
+
+from cloudfree.classes import NODATA
+from cloudfree.indices import INDICES
+from cloudfree.rasters.kernels import keep_whole
+from cloudfree.rasters.reader import Request
+from cloudfree.rules import Stack
+from cloudfree.rules.selectors import InOrder
+from cloudfree.rules.sorting import percentiles
+from cloudfree.scene import Pass
+from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
+from cloudfree.steps.workspace import Unit, Workspace
+
+_WATER_PERCENT, _WATER_DN = 20, 300
+
+
+@dataclass
+class Observed:
+    """A chunk's stack, and what goes with it."""
+
+    stack: Stack
+    #: For each place in the stack: the pass's number, and uint8 (pixel,) its scene's from 1, or 0.
+    numbers: list[int]
+    origins: list[np.ndarray]
+    #: With ``--water``: the pixels of water, and int16 (plane, pixel) to put there.
+    water: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@lru_cache(maxsize=64)
+def clear_shares(space: Workspace, period: int) -> dict[int, float]:
+    """By pass number, the share of what it saw of the region that the mask keeps."""
+    totals: dict[int, np.ndarray] = {}
+    for unit in space.units(period):
+        record = make_mask(space, unit).record
+        for number, *pixels in zip(
+            space.passes(unit), record["clear"], record["seen"], strict=True
+        ):
+            totals[number] = totals.get(number, 0) + np.array(pixels)
+    return {number: float(clear / max(seen, 1)) for number, (clear, seen) in totals.items()}
+
+
+def stopping_rule(space: Workspace) -> InOrder | None:
+    """The job's one rule, if it needs no more of a pixel than its first clear observation."""
+    (rule, *others), job = space.rules, space.job
+    return (
+        rule if isinstance(rule, InOrder) and not (others or job.water or job.one_a_day) else None
+    )
+
+
+def _wanted(space: Workspace, unit: Unit) -> list[tuple[int, int]]:
+    """The place in the mask and the number of each pass to read, oldest first."""
+    record = make_mask(space, unit).record
+    return [
+        (place, n)
+        for place, n in enumerate(space.passes(unit))
+        if space.job.water or record["clear"][place]
+    ]
+
+
+def _reading_order(
+    space: Workspace, unit: Unit, wanted: Sequence[tuple[int, int]]
+) -> Sequence[int]:
+    rule = stopping_rule(space)
+    if rule is None:
+        return range(len(wanted))
+    shares = clear_shares(space, unit.period) if rule.uses_clear_share else {}
+    return rule.order([shares.get(number, 0) for _, number in wanted])
+
+
+def download_clear(space: Workspace, unit: Unit) -> int:
+    """Fetch the bands' blocks that hold a pixel which will be read. Returns the bytes fetched."""
+    mask, passes, wanted = make_mask(space, unit), space.passes(unit), _wanted(space, unit)
+
+    def requests() -> Iterator[Request]:
+        pending = space.inside_or_all(unit.window)
+        for place, number in (wanted[at] for at in _reading_order(space, unit, wanted)):
+            needed = (
+                pending if space.job.water else pending & clear_pixels(mask, place, unit.window)
+            )
+            if stopping_rule(space):
+                pending = pending & ~needed
+            claims = space.reader.claims(passes[number].scenes, unit.window, space.referee)
+            for scene, (owned, _) in zip(passes[number].scenes, claims, strict=True):
+                own = needed if owned is None else needed & owned
+                if own.any():
+                    yield scene, space.plan.reads, own
+
+    return space.reader.download(requests(), unit.window)
+
+
+def read_pass(
+    space: Workspace, each: Pass, unit: Unit, wanted: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """Fill int16 (plane, pixel) with bands and then indices. Returns uint8 (pixel,) origins."""
+    reads = space.plan.reads
+    bands = out[: len(reads)].reshape(len(reads), *unit.window.shape)
+    _, origin = space.reader.bands(each.scenes, reads, unit.window, wanted, bands, space.referee)
+    for plane, name in enumerate(space.planes[len(reads) :], start=len(reads)):
+        out[plane] = INDICES[name].of(out, reads)
+    return origin.reshape(-1)
+
+
+def _count(origins: Sequence[np.ndarray], pixels: int) -> np.ndarray:
+    count = np.zeros(pixels, np.uint16)
+    for origin in origins:
+        count += origin > 0
+    return count
+
+
+def _keep(values: np.ndarray, origin: np.ndarray, kept: np.ndarray) -> None:
+    kept = (kept & (origin > 0)).view(np.uint8)
+    keep_whole(values, kept)
+    origin *= kept
+
+
+def _water(
+    space: Workspace, values: np.ndarray, count: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    swir = np.ascontiguousarray(values[:, space.planes.index("swir22"), None])
+    dark = (percentiles(swir, count, [_WATER_PERCENT], exact=True)[0, 0] < _WATER_DN) & (count > 0)
+    return dark, percentiles(values, count, [_WATER_PERCENT])[0]
+
+
+def lateness(space: Workspace, period: int, number: int) -> float:
+    """How long after the target date a pass was, as a share of the period's length."""
+    span, target = space.plan.periods[period], space.job.target_date
+    day, length = space.plan.passes[number].time.date(), (span.end - span.start).days + 1
+    middle = datetime.combine(span.start, time()) + timedelta((length - 1) / 2)
+    if target:  # it stands for that day of every year
+        near = (
+            datetime.combine(target, time())
+            + timedelta(round(365.25 * (day.year + step - target.year)))
+            for step in (-1, 0, 1)
+        )
+        middle = min(near, key=lambda each: abs(each.date() - day))
+    return (datetime.combine(day, time()) - middle) / timedelta(min(length, 365))
+
+
+def read_stack(space: Workspace, unit: Unit) -> Observed:
+    """The chunk's clear observations. A rule that stops early gets only those that it will take."""
+    mask, passes, wanted, window = (
+        make_mask(space, unit),
+        space.passes(unit),
+        _wanted(space, unit),
+        unit.window,
+    )
+    pixels, numbers, stops = (
+        window.shape[0] * window.shape[1],
+        [n for _, n in wanted],
+        stopping_rule(space),
+    )
+    values = np.empty((len(wanted), len(space.planes), pixels), np.int16)
+    origins = [np.zeros(0, np.uint8)] * len(wanted)
+    pending, offered = space.inside_or_all(window), np.zeros(pixels, np.uint16)
+    for at in _reading_order(space, unit, wanted):
+        clear = pending if space.job.water else clear_pixels(mask, wanted[at][0], window)
+        origins[at] = read_pass(
+            space, passes[numbers[at]], unit, clear & pending if stops else clear, values[at]
+        )
+        if stops:
+            offered += clear.reshape(-1)
+            pending = pending & (origins[at] == 0).reshape(window.shape)
+    water = None
+    if space.job.water:
+        water = _water(space, values, _count(origins, pixels))
+        for at, (place, _) in enumerate(wanted):
+            _keep(values[at], origins[at], clear_pixels(mask, place, window).reshape(-1))
+    if space.job.one_a_day:
+        for at, later in ((a, b) for b in range(len(numbers)) for a in range(b)):
+            if passes[numbers[at]].time.date() == passes[numbers[later]].time.date():
+                _keep(values[at], origins[at], values[later, 0] == NODATA)
+    count = _count(origins, pixels)
+    stack = Stack(
+        values,
+        offered * (count > 0) if stops else count,
+        space.planes,
+        space.plan.spectral,
+        [lateness(space, unit.period, number) for number in numbers],
+        lambda: [clear_shares(space, unit.period)[number] for number in numbers],
+        lambda at: cloud_distance(space, unit, numbers[at]).reshape(-1),
+    )
+    return Observed(stack, numbers, origins, water)
