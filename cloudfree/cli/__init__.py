@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from cloudfree.cli import label
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.job import Job, Masking
@@ -109,6 +110,9 @@ def demo(
 
     print(sample.CREDIT, file=sys.stderr)
     _run("composite", build_job(Job, sample.prepare(out), {}), json, verbose)
+
+
+label.register(app)
 
 
 def main() -> None:

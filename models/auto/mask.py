@@ -8,7 +8,7 @@ import numpy as np
 from cloudfree.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.errors import InputError
 from cloudfree.masks import Mask, Offer, Tile
-from cloudfree.masks.cells import QUALITY, Cells, HistoryMask
+from cloudfree.masks.cells import BLUE, QUALITY, Cells, HistoryMask
 from cloudfree.masks.quality import QualityMask, own_quality
 from cloudfree.models.auto.cues import Cues, Ground, Offered, gather_cues
 from cloudfree.rasters.kernels import look_up
@@ -23,7 +23,7 @@ _SAMPLE_CELLS = 2 * 256**2
 
 #: Set on a faint cloud or shadow that is kept, because every other pass is worse there.
 _SPARED = 0x40
-_FAINT = 2.2
+_FAINT, _DARK = 2.2, 1500
 _KEPT = np.array(
     [CLEAR if code != UNSEEN and code & _SPARED else code for code in range(256)], np.uint8
 )
@@ -143,6 +143,10 @@ class AutoMask(HistoryMask):
                 np.putmask(own, where, code)
             covered |= cues.seen & (cloud <= 1) & (shadow <= 1)
             harm = np.maximum(cloud, np.float32(1.5) * shadow)
+            if self._offered.quality:
+                # Dark ground that the quality layer passes is better than a hole.
+                passed = (cells[number, QUALITY] == CLEAR) & (cells[number, BLUE] < _DARK)
+                np.minimum(harm, 2 + harm / 100, out=harm, where=passed)
             better = cues.seen & (harm < least)
             np.putmask(least, better, harm)
             np.putmask(best, better, number)

@@ -1,0 +1,7 @@
+"""``cloudfree label``."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
