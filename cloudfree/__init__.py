@@ -11,7 +11,7 @@ from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.version import __version__
 
 if TYPE_CHECKING:
-    from cloudfree.api import classify, composite, search, train
+    from cloudfree.api import assess, classify, composite, search, train
     from cloudfree.job import Job
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "InputError",
     "Job",
     "__version__",
+    "assess",
     "classify",
     "composite",
     "search",

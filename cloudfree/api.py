@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from cloudfree.assessjob import Assessment
 from cloudfree.flows import embedded
 from cloudfree.job import Job, Masking
 from cloudfree.jobfile import JobLike, build_job
@@ -35,6 +36,11 @@ def train(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
     return run("train", build_job(Training, job, options))
 
 
+def assess(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
+    """Score masks, rank methods, test land cover or estimate areas, as ``cloudfree assess`` does."""
+    return run("assess", build_job(Assessment, job, options))
+
+
 def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
     """Run a finished job. A dry run needs no Prefect server, and leaves no record on one."""
     if isinstance(job, Job) and job.dry_run:
@@ -43,7 +49,9 @@ def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
         from cloudfree.plan.estimate import describe
         from cloudfree.store import open_store
 
-        return describe(make_plan(job, open_store(job.store_url), build_masks))
+        return describe(
+            make_plan(job.with_all_candidates(), open_store(job.store_url), build_masks)
+        )
     if embedded.surely_needed():
         embedded.embedded_server()  # it starts while the flow is imported
     from cloudfree.flows.launch import launch

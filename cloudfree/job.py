@@ -25,6 +25,8 @@ from cloudfree.options import Keyword, Names, Options, Text, as_list, as_text, n
 from cloudfree.recipes import recipe_text
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
+#: What ``--rule auto`` chooses from.
+AUTO_RULES = ("median", "p25", "p40", "mean", "geomedian", "medoid")
 _BYTES = {"m": 2**20, "g": 2**30, "t": 2**40}
 _INLINE_REGION = re.compile(r"\s*(\{|(SRID=\d+;\s*)?(MULTI)?POLYGON\s*Z?\s*\()", re.IGNORECASE)
 
@@ -297,8 +299,11 @@ class Job(Masking):
         "Rules",
         "median, pNN, mean, min, max, geomedian, greenest, max-rnb, med-nir, medoid, "
         "nearest-median, "
-        "best-pixel, first, latest or least-cloudy. Each gives a product.",
+        "best-pixel, first, latest or least-cloudy. Each gives a product. auto picks the best.",
         min_length=1,
+    )
+    compare: bool = option(
+        False, "Compare", "Try each mask with each rule on a sample, and build the best pair."
     )
     period: Annotated[str, Keyword] = option(
         "all",
@@ -378,6 +383,12 @@ class Job(Masking):
     @classmethod
     def _distinct(cls, value: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name.lower().replace("_", "-") for name in value))
+
+    def with_all_candidates(self) -> "Job":
+        """The job whose plan can read what any of the masks and rules to choose from needs."""
+        rules = (name for each in self.rule for name in (AUTO_RULES if each == "auto" else [each]))
+        masks = tuple(name for name in self.mask if name != "none" or not self.compare) or ("none",)
+        return self.model_copy(update={"rule": tuple(dict.fromkeys(rules)), "mask": masks})
 
     @field_validator("period")
     @classmethod

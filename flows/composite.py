@@ -18,7 +18,7 @@ from cloudfree.steps import Unit
 from cloudfree.steps.compositing import chunk_keys, is_stored
 from cloudfree.steps.masking import mask_key
 from cloudfree.tasks import chunks
-from cloudfree.tasks.assess import assess
+from cloudfree.tasks.assess import assess, rank_methods
 from cloudfree.tasks.publish import publish, publish_series
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.search import search
@@ -35,6 +35,16 @@ def composite(job: Job) -> dict[str, Any]:
         job, notes = job.model_copy(update={"mask": masks}), trained["warnings"]
 
     listener().stage("Searching")
+    ranking = []
+    if job.compare or "auto" in job.rule:
+        trial = search(job.with_all_candidates())
+        if job.dry_run:
+            return describe(trial.space.plan)
+        ranking = ChunkRunner(trial).without_failing_scenes(lambda run: rank_methods(run, job))
+        masks = (ranking[0]["mask"],) if job.compare else job.mask
+        job = job.model_copy(
+            update={"mask": masks, "rule": (ranking[0]["rule"],), "compare": False}
+        )
     run = search(job)
     if job.dry_run:
         return describe(run.space.plan)
@@ -74,6 +84,7 @@ def composite(job: Job) -> dict[str, Any]:
         outcome.products += publish(runner.run, period, tally.used)
     if len(outcome.tallies) > 1 or job.stack:
         outcome.series = publish_series(runner.run, outcome.products)
+    outcome.ranking = ranking
     outcome.notes += [note for note in notes if note not in run.space.plan.warnings]
 
     listener().stage("Assessing")

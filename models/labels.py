@@ -4,9 +4,10 @@ import glob
 import json
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from cloudfree.errors import InputError, ReadError
 from cloudfree.grid import LONLAT, Lattice, Window, parse_crs, transformer
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.rasters import open_raster, read_header
+from cloudfree.rasters.cuts import true_extent
 from cloudfree.rasters.placement import place
 from cloudfree.region import polygons, reproject
 from cloudfree.scene import Asset
@@ -62,7 +64,27 @@ class Labels(ABC):
     names: dict[int, str]
     #: The dates that are labelled, with None for labels that have none.
     dates: set[date | None]
+    #: For land-cover labels that hold from a date, the day on which they cease to.
+    until: Mapping[date | None, date | None] = MappingProxyType({})
     notes: list[str]
+
+    def check_dates(self, days: Sequence[date]) -> list[str]:
+        """Refuse cloud labels that fit none of these days, or could be for any. Returns notes."""
+        if None in self.dates and len(set(days)) > 1:
+            raise InputError(
+                f"The labels have no date, and there are {len(days)} passes. Clouds move, so give "
+                "a date "
+                "field, put the date in the file's name, or choose one day with --start and --end."
+            )
+        missed = sorted(filter(None, self.dates - set(days)))
+        notes = (
+            [f"There is no scene for the labels of {', '.join(map(str, missed[:10]))}."]
+            if missed
+            else []
+        )
+        if len(missed) == len(self.dates):
+            raise InputError(f"{notes[0]} Check the dates.")
+        return notes
 
     @abstractmethod
     def read(self, day: date | None, window: Window) -> np.ndarray | None:
@@ -166,7 +188,11 @@ class VectorLabels(Labels):
             self.names = {number: spelt[key] for number, key in enumerate(order, start=1)}
             codes = [order.index(name.casefold()) + 1 for _, _, name, _ in features]
         self._codes = np.array(codes)
-        self._days = [_day(values, path) if clouds else None for *_, values in features]
+        if clouds:
+            self._days = [_day(values, path) for *_, values in features]
+        else:
+            spans = [_span(values, path) for *_, values in features]
+            self._days, self.until = [first for first, _ in spans], dict(spans)
         self._shapes = np.array([on_lattice(each, own, lattice) for each, own, _, _ in features])
         self._index, self.dates = shapely.STRtree(self._shapes), set(self._days)
         #: How many of the features lie wholly outside the image.
@@ -205,6 +231,13 @@ class VectorLabels(Labels):
         return np.where(clash, np.int16(UNLABELLED), labels)
 
 
+def _span(values: Mapping[str, Any], path: Path) -> tuple[date | None, date | None]:
+    for keys in (("from", "to"), ("start", "end"), ("startdate", "enddate")):
+        if not any(_is_blank(values.get(key)) for key in keys):
+            return _day({"date": values[keys[0]]}, path), _day({"date": values[keys[1]]}, path)
+    return None, None
+
+
 def _day(values: Mapping[str, Any], path: Path) -> date | None:
     for key in ("date", "datetime", "day", "scene", "image"):
         if not _is_blank(values.get(key)):
@@ -220,8 +253,11 @@ def _day(values: Mapping[str, Any], path: Path) -> date | None:
 class RasterLabels(Labels):
     """One class raster, or one a date. Its nodata value, and 255, are unlabelled."""
 
-    def __init__(self, paths: list[Path], lattice: Lattice, store: Store, clouds: bool) -> None:
-        self._lattice, self._store, self.notes, self._clouds = lattice, store, [], clouds
+    def __init__(
+        self, paths: list[Path], lattice: Lattice | None, store: Store, clouds: bool
+    ) -> None:
+        """With no ``lattice``, the first file's own is used."""
+        self._store, self.notes, self._clouds = store, [], clouds
         self._files: list[tuple[date | None, Asset]] = []
         self.names = {}
         for path in paths:
@@ -230,6 +266,8 @@ class RasterLabels(Labels):
                 (time.date() if time else None, Asset(href=str(path), version=local_version(path)))
             )
             self.names |= self._classes_in(path, self._files[-1][1])
+        self.extent = true_extent(self._files[0][1], read_header(self._files[0][1], store))
+        self.lattice = lattice or Lattice.of(self.extent)
         self.names, self.dates = dict(sorted(self.names.items())), {day for day, _ in self._files}
 
     def _classes_in(self, path: Path, asset: Asset) -> dict[int, str]:
@@ -272,7 +310,7 @@ class RasterLabels(Labels):
             with open_raster(asset, self._store) as raster:
                 header = raster.header
                 assert header.extent is not None
-                if not (placement := place(self._lattice, window, header.extent)):
+                if not (placement := place(self.lattice, window, header.extent)):
                     continue
                 stored = raster.read(1, placement.source, placement.blocks(header.block, None))
             known = np.isin(stored, [code for code in self.names if code != header.nodata])
@@ -291,7 +329,7 @@ def label_files(location: str) -> list[Path]:
     path = Path(location)
     if path.is_file():
         return [path]
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(location))  # noqa: PTH207
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(location))
     if not (rasters := sorted(each for each in found if each.suffix.lower() in (".tif", ".tiff"))):
         raise InputError(f"--labels: there is no file, and no folder of GeoTIFFs, at {location}.")
     return rasters

@@ -1,22 +1,43 @@
 """The assess task."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from prefect.artifacts import create_image_artifact, create_markdown_artifact, create_table_artifact
 
+from cloudfree.accuracy.ranking import rank
+from cloudfree.job import Job
+from cloudfree.models.masks import build_masks
+from cloudfree.report.findings import cell
 from cloudfree.report.html import percent, product_pictures
 from cloudfree.report.summary import Outcome, conclude
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
 
-_MOST_PICTURES = 12
-_MOST_ROWS = 500
+MOST_PICTURES = 12
+MOST_ROWS = 500
 
 
 def plain(text: object) -> str:
     """Escape text so that Markdown shows it as it is."""
     return re.sub(r"([\\`*_\[\]<>|!#&~])", r"\\\1", " ".join(str(text).split()))
+
+
+@step("assess", "rank methods")
+def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:
+    """Try each mask and rule on a sample. ``run`` is planned with all of them, and ``job`` is as given."""
+    space, candidates = run.space, {",".join(job.mask): run.space.masks}
+    if job.compare:
+        offer = space.plan.offer()
+        candidates = {
+            name: build_masks(replace(offer, job=job.model_copy(update={"mask": (name,)})))
+            for name in job.mask
+        }
+    ranking = rank(space, candidates)
+    table = [{key: cell(value) for key, value in row.items()} for row in ranking]
+    create_table_artifact(table, key="ranking", description="Methods, the best first")
+    return ranking
 
 
 @step("assess")
@@ -31,19 +52,22 @@ def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
             "pass clear": percent(row["clear"]),
             "outcome": f"skipped: {row['reason']}" if row["reason"] else "used",
         }
-        for row in sorted(rows, key=lambda row: row["reason"] is None)[:_MOST_ROWS]
+        for row in sorted(rows, key=lambda row: row["reason"] is None)[:MOST_ROWS]
     ]
     create_table_artifact(table, key="scenes", description="Each scene, the skipped ones first")
-    for product in outcome.products[:_MOST_PICTURES]:
-        titles = {
-            "picture": f"{product['rule']}, {product['period']}",
-            "count_map": f"Clear observations, {product['period']}",
-        }
-        for kind, uri in product_pictures(run.space, product, 512).items():
+    for product in outcome.products[:MOST_PICTURES]:
+        picture, maps = product_pictures(run.space, product, 512)
+        if picture:
             create_image_artifact(
-                uri,
-                key="quicklook" if kind == "picture" else "count",
-                description=plain(titles[kind]),
+                picture,
+                key="quicklook",
+                description=plain(f"{product['rule']}, {product['period']}"),
+            )
+        for key, figure in zip(("count", "dates"), maps, strict=False):
+            create_image_artifact(
+                figure.uri(512),
+                key=key,
+                description=plain(f"{figure.caption}, {product['period']}"),
             )
     return summary
 
@@ -51,10 +75,12 @@ def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
 def _headlines(summary: dict[str, Any]) -> str:
     figures, scenes = summary["assessment"], summary["scenes"]
     lines = [
+        f"**Verdict: {figures['verdict']}**",
+        *map(plain, figures["advice"][:MOST_PICTURES]),
         f"**Coverage:** {plain(percent(figures['coverage']))}",
         f"**Clear views, median:** {figures['clear_count']['median']}",
         f"**Scenes used:** {scenes['used']} of {scenes['found']}",
-        *(f"**Image:** {plain(each['image'])}" for each in summary["products"][:_MOST_PICTURES]),
+        *(f"**Image:** {plain(each['image'])}" for each in summary["products"][:MOST_PICTURES]),
         f"**Report:** {plain(summary['report'])}",
         *(f"**Warning:** {plain(warning)}" for warning in summary["warnings"]),
     ]

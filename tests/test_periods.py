@@ -180,7 +180,7 @@ def test_items_are_valid_stac(run, series):
     from pystac.validation.local_validator import get_local_schema_cache
 
     schemas = get_local_schema_cache()
-    registry = referencing.Registry().with_contents(schemas.items(), referencing.jsonschema.DRAFT7)
+    registry = referencing.Registry().with_contents(schemas.items())
     result = run(series, mask="none", rule="first", dtype="float32")
     for kind, path in (("item", result.product["items"][0]), ("catalog", result["catalog"])):
         (schema,) = (schema for url, schema in schemas.items() if url.endswith(f"/{kind}.json"))

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from cloudfree.assessjob import Assessment
 from cloudfree.cli import label
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options
 from cloudfree.errors import CloudfreeError, InputError
@@ -81,6 +82,15 @@ def train(
 ) -> None:
     """Train cloud classifiers, score them, and write model files for --mask."""
     _run("train", build_job(Training, job_file, options), json, verbose)
+
+
+@app.command()
+@job_options(Assessment)
+def assess(
+    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+) -> None:
+    """Score masks, rank methods, test products on land cover, or estimate areas."""
+    _run("assess", build_job(Assessment, job_file, options), json, verbose)
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -82,6 +82,7 @@ def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
 def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     from cloudfree.report.html import percent
 
+    yield from _table(summary.get("ranking", []))
     scenes, chunks, figures = summary["scenes"], summary["chunks"], summary["assessment"]
     yield (
         f"Used {scenes['used']} of {scenes['found']} scenes. Coverage "
@@ -89,6 +90,8 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
         f"median clear views {figures['clear_count']['median']}. "
         f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
     )
+    yield f"Verdict: {figures['verdict']}."
+    yield from (f"  {line}" for line in figures["advice"][:_MOST_LINES])
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
     for each in summary["series"]:
@@ -103,13 +106,36 @@ def _classify(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"{each['date']}  cloud {cloud:4.0%}  shadow {shares['shadow']:4.0%}  {each['image']}"
 
 
+def _table(rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    from cloudfree.report.findings import cell
+
+    lines = [list(row) for row in rows[:1]] + [list(map(cell, row.values())) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        yield "  ".join(
+            text.ljust(width) for text, width in zip(line, widths, strict=True)
+        ).rstrip()
+
+
 def _train(summary: Mapping[str, Any]) -> Iterator[str]:
     samples, models = summary["samples"], summary["models"]
-    yield f"{models[0]['measure'].capitalize()} on {samples['test_pixels']:,} pixels, held out by {samples['split']}:"
-    yield f"{'model':<10}{'overall':>9}{'kappa':>8}{'s/Mpx':>8}"
-    for each in models:
-        yield f"{each['kind']:<10}{each['overall_accuracy']:>9.3f}{each['kappa'] or 0:>8.3f}{each['seconds_a_megapixel']:>8.2f}"
+    held_out = f"{samples['test_pixels']:,} pixels, held out by {samples['split']}"
+    yield f"{models[0]['measure'].capitalize()} on {held_out}:"
+    columns = {
+        "model": "kind",
+        "overall": "overall_accuracy",
+        "kappa": "kappa",
+        "s/Mpx": "seconds_a_megapixel",
+    }
+    yield from _table([{title: each[key] for title, key in columns.items()} for each in models])
     yield f"Best: {summary['best']}. Use it with --mask {summary['model']}"
 
 
-_RESULTS = {"composite": _composite, "classify": _classify, "train": _train}
+def _assess(summary: Mapping[str, Any]) -> Iterator[str]:
+    if "products" in summary:
+        yield from _composite(summary)
+    else:
+        yield from (*_table(summary["table"]), summary["headline"], f"Report: {summary['report']}")
+
+
+_RESULTS = {"composite": _composite, "classify": _classify, "train": _train, "assess": _assess}

@@ -26,6 +26,7 @@ _PANELS = {
     "Plain GeoTIFFs": "band_order scale offset date_order",
     "Mask": "mask combine threshold scl_keep buffer specks project_shadows mask_resolution l1c_source",
     "Training": "labels label_field labels_crs model",
+    "Assessment": "reference product block map design matrix",
     "Output": "crs resolution stack dtype nodata file_size",
     "Running": "out store strict chunk memory max_size dry_run",
 }

@@ -1,5 +1,6 @@
 """Pictures for people: quick-looks and maps of counts."""
 
+import base64
 import io
 from collections.abc import Sequence
 
@@ -85,3 +86,8 @@ def encode(picture: Image.Image, kind: str = "PNG", longest: int | None = None) 
     buffer = io.BytesIO()
     picture.save(buffer, kind, compress_level=1, quality=85, method=0)
     return buffer.getvalue()
+
+
+def data_uri(picture: Image.Image, kind: str, longest: int) -> str:
+    """A picture as text, to stand inside a page or an artifact."""
+    return f"data:image/{kind.lower()};base64,{base64.b64encode(encode(picture, kind, longest)).decode()}"

@@ -1,25 +1,32 @@
-"""The report: one HTML file that needs nothing else."""
+"""Reports: each one HTML file that needs nothing else. All that comes from users is escaped."""
 
-import base64
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
+import numpy as np
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from PIL import Image
 
 from cloudfree.locations import file_name
 from cloudfree.products import pictures
+from cloudfree.report.findings import Figure, Findings, Table, cell
+from cloudfree.report.swipe import swipe
 from cloudfree.steps import Workspace
 
-#: Shared among the products, which keeps the file small however many there are.
-_PIXEL_BUDGET = 6 * 1024**2
-
-
-def data_uri(picture: Image.Image, kind: str, longest: int) -> str:
-    """A picture as text, to stand inside a page or an artifact."""
-    encoded = base64.b64encode(pictures.encode(picture, kind, longest)).decode()
-    return f"data:image/{kind.lower()};base64,{encoded}"
+# Together these keep a report under 10 MB, however large the job.
+_PIXEL_BUDGET = 3 * 1024**2
+MOST_PRODUCTS, MOST_ROWS, _MOST_JOB_TEXT = 24, 1500, 200_000
+_DATE_COLOURS = (
+    "#440154",
+    "#46327e",
+    "#365c8d",
+    "#277f8e",
+    "#1fa187",
+    "#4ac16d",
+    "#a0da39",
+    "#fde725",
+)
 
 
 def percent(share: float | None) -> str:
@@ -31,43 +38,129 @@ def percent(share: float | None) -> str:
     return ">99.9%" if 0.9995 <= share < 1 else f"{100 * share:.1f}%".replace(".0%", "%")
 
 
-def product_pictures(space: Workspace, product: Mapping[str, Any], longest: int) -> dict[str, str]:
-    """Data URIs of a product's ``picture`` and ``count_map``. None if the store has lost them."""
+def _date_map(days: np.ndarray) -> Figure:
+    """``days`` is YYYYMMDD, or 0. Neighbouring dates share a colour when there are over eight."""
+    taken = np.unique(days[days > 0])
+    groups = [each for each in np.array_split(taken, len(_DATE_COLOURS)) if each.size]
+    legend = []
+    for at, group in enumerate(groups):
+        ends = dict.fromkeys(
+            str(date(day // 10_000, day // 100 % 100, day % 100)) for day in group[[0, -1]].tolist()
+        )
+        legend.append(
+            (int(group[0]), _DATE_COLOURS[at * 7 // max(len(groups) - 1, 1)], " to ".join(ends))
+        )
+    return Figure("The date that each pixel is from", days, legend)
+
+
+def product_pictures(
+    space: Workspace, product: Mapping[str, Any], longest: int
+) -> tuple[str | None, list[Figure]]:
+    """A product's picture as a data URI, and its maps. Nothing if the store has lost them."""
     stored = space.store.get(product["thumbnails"])
     if stored is None:
-        return {}
-    picture = pictures.colour_picture(stored.array("image"), space.plan.bands)
-    count = stored.array("count")
-    step = -(-max(count.shape) // longest)
-    return {
-        "picture": data_uri(picture, "WEBP", longest),
-        "count_map": data_uri(
-            pictures.legend_picture(count[::step, ::step], pictures.COUNT_LEGEND), "PNG", longest
-        ),
-    }
+        return None, []
+    maps = [Figure("Clear observations", stored.array("count"), pictures.COUNT_LEGEND)]
+    if "provenance" in product:
+        maps.append(_date_map(stored.array("provenance")[0]))
+    return pictures.data_uri(
+        pictures.colour_picture(stored.array("image"), space.plan.bands), "WEBP", longest
+    ), maps
 
 
-def render_report(
-    space: Workspace,
-    summary: Mapping[str, Any],
-    scenes: Sequence[Mapping[str, Any]],
-    products: Sequence[Mapping[str, Any]],
-) -> str:
-    """The page. Everything from users' files is escaped."""
+def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **values: Any) -> str:
     pages = Environment(
         loader=PackageLoader("cloudfree.report", "."),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    pages.filters.update(percent=percent, file_name=file_name)
-    longest = min(pictures.LONGEST_SIDE, int((_PIXEL_BUDGET / max(len(products), 1)) ** 0.5))
-    return pages.get_template("report.html").render(
-        summary=summary,
+    pages.filters.update(percent=percent, file_name=file_name, cell=cell)
+    job = yaml.safe_dump(summary["job"], sort_keys=False, allow_unicode=True)
+    pages.globals.update(most_rows=MOST_ROWS, longest=_longest(pictures_shown))
+    return pages.get_template(template).render(
+        summary=summary, job=job if len(job) < _MOST_JOB_TEXT else None, **values
+    )
+
+
+def _longest(pictures_shown: int) -> int:
+    return min(pictures.LONGEST_SIDE, int((_PIXEL_BUDGET / max(pictures_shown, 1)) ** 0.5))
+
+
+def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """A bar for each day: where it stands from 0 to 1, and the share of it that is clear."""
+    days: dict[str, float] = {}
+    for scene in filter(lambda scene: scene["date"], scenes):
+        days[scene["date"]] = max(days.get(scene["date"], 0), scene["clear"] or 0)
+    numbers = {day: date.fromisoformat(day).toordinal() for day in sorted(days)[-5000:]}
+    first, last = min(numbers.values(), default=0), max(numbers.values(), default=0)
+    return [
+        {
+            "date": day,
+            "at": (n - first) / (last - first) if last > first else 0.5,
+            "clear": days[day],
+        }
+        for day, n in numbers.items()
+    ]
+
+
+def render_composite(
+    space: Workspace,
+    summary: Mapping[str, Any],
+    scenes: Sequence[Mapping[str, Any]],
+    products: Sequence[Mapping[str, Any]],
+) -> str:
+    """The report of a composite run."""
+    shown, pair = products[:MOST_PRODUCTS], None
+    labels = [period.label for period in space.plan.periods]
+    if (stored := swipe(space, labels.index(products[0]["period"]))).record["date"]:
+        both = (
+            pictures.colour_picture(stored.array(name), space.plan.bands)
+            for name in ("before", "after")
+        )
+        pair = (stored.record["date"], *(pictures.data_uri(each, "WEBP", 768) for each in both))
+    quality = [
+        {"product": f"{each['rule']}, {each['period']}", "verdict": each["assessment"]["verdict"]}
+        | {
+            title: percent(each["assessment"][key])
+            for key, title in (
+                ("gaps", "gaps"),
+                ("leftover_cloud", "cloud"),
+                ("leftover_shadow", "shadow"),
+            )
+        }
+        | {"speckle": each["assessment"]["speckle"]}
+        | {
+            title: (each["assessment"]["withheld"] or {}).get(key)
+            for key, title in (("rmse", "RMSE"), ("bias", "bias"), ("spectral_angle", "angle (°)"))
+        }
+        for each in products
+    ]
+    tables = [
+        Table(
+            "quality",
+            "Leftover cloud and shadow, and the error against withheld clear passes",
+            quality,
+        )
+    ]
+    if "ranking" in summary:
+        tables.append(
+            Table("ranking", "Methods tried on a sample; the first was built", summary["ranking"])
+        )
+    return _render(
+        "composite.html",
+        summary,
+        len(shown),
         sensor=space.sensor,
         metres=space.metres[1],
         scenes=scenes,
-        products=[dict(each) | product_pictures(space, each, longest) for each in products],
-        legend=pictures.COUNT_LEGEND,
-        job=yaml.safe_dump(summary["job"], sort_keys=False, allow_unicode=True),
+        swipe=pair,
+        timeline=_timeline(scenes),
+        tables=tables,
+        products=[(each, *product_pictures(space, each, _longest(len(shown)))) for each in shown],
     )
+
+
+def render_findings(findings: Findings, summary: Mapping[str, Any]) -> str:
+    """The report of an assessment against labels."""
+    return _render("findings.html", summary, len(findings.figures), findings=findings)

@@ -110,7 +110,8 @@ def _distances(
 ) -> None:
     """(3, pixel): Euclidean, cosine and Bray-Curtis distances, infinite where not clear."""
     width = min(out.shape[1], middle.shape[1] - start)
-    squared, product, own_size, middle_size, apart, together = sums
+    squared, product, own_size = sums[0], sums[1], sums[2]
+    middle_size, apart, together = sums[3], sums[4], sums[5]
     sums[:] = 0
     for band in range(len(middle)):
         own, centre = observation[band, start : start + width], middle[band, start : start + width]
@@ -140,7 +141,8 @@ def _deviations(
         sort_strip(strip.reshape(len(values), -1), pairs)
         for kind in range(3):
             for at in range(min(128, count.size - start)):
-                if clear := count[start + at]:
+                clear = np.int64(count[start + at])
+                if clear > 0:
                     out[kind, start + at] = (
                         strip[(clear - 1) // 2, kind, at] + strip[clear // 2, kind, at]
                     ) / 2

@@ -139,8 +139,9 @@ def _probe(
     """A few small patches of the stack, so that assessing it needs no second read."""
     rows, cols = space.probed(unit.window)
     at = (rows - unit.window.top) * unit.window.shape[1] + cols - unit.window.left
-    times = [space.plan.passes[number].time.isoformat() for number in seen.numbers]
-    return {"times": times}, {
+    passes = [space.plan.passes[number] for number in seen.numbers]
+    named = [(each.time.isoformat(), each.scenes[0].platform) for each in passes]
+    return {"passes": named}, {
         "places": np.stack([rows, cols]),
         "values": seen.stack.values[:, :, at],
     }

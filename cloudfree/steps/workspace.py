@@ -80,6 +80,12 @@ class Workspace:
         }
         self._touching = lru_cache(maxsize=4096)(self._find_touching)
 
+    def with_masks(self, masks: Sequence[Mask]) -> "Workspace":
+        """The same scenes and grid under some of the masks."""
+        return Workspace(
+            self.plan, self.store, masks, self.plan.extents.keys() - self.scenes.keys()
+        )
+
     @cached_property
     def _clip(self) -> shapely.Geometry | None:
         clip = shapely.from_wkb(self.plan.clip) if self.plan.clip else None

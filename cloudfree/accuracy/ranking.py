@@ -1,0 +1,111 @@
+"""Ranking masks and rules by how well they predict withheld clear passes, on a sample."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cloudfree.accuracy.probes import Probe, joined
+from cloudfree.accuracy.selfcheck import withheld_error
+from cloudfree.classes import NODATA
+from cloudfree.errors import InputError
+from cloudfree.grid import Window
+from cloudfree.masks import Mask
+from cloudfree.steps import Unit, Workspace
+from cloudfree.steps.classifying import fit_tiles
+from cloudfree.steps.masking import clear_pixels, make_mask
+from cloudfree.steps.stacking import read_pass
+
+#: A gap counts as an error of this much reflectance, so that masking everything does not win.
+GAP_ERROR = 0.1
+_SIDE, _STEP, _MOST_PERIODS = 256, 2, 4
+
+
+def _windows(space: Workspace, period: int) -> list[Unit]:
+    units = []
+    for tile in fit_tiles(space, period):
+        own = tile.window.overlap(space.plan.window) or tile.window
+        top, left = (
+            edge + max(side - _SIDE, 0) // 2 for edge, side in zip(own[:2], own.shape, strict=True)
+        )
+        units.append(
+            Unit(
+                period,
+                Window(top, left, min(top + _SIDE, own.bottom), min(left + _SIDE, own.right)),
+            )
+        )
+    return units
+
+
+def _sample(
+    space: Workspace, period: int, spaces: Mapping[str, Workspace]
+) -> tuple[Probe, dict[str, Probe]]:
+    """Unmasked observations, and the same under each candidate's mask."""
+    parts: dict[str | None, list[Any]] = {name: [] for name in (None, *spaces)}
+    for unit in _windows(space, period):
+        passes, inside = space.passes(unit), space.inside_or_all(unit.window)
+        rows, cols = (_STEP * each for each in np.nonzero(inside[::_STEP, ::_STEP]))
+        at, places = (
+            rows * inside.shape[1] + cols,
+            np.stack([rows + unit.window.top, cols + unit.window.left]),
+        )
+        whole = np.empty((len(space.planes), inside.size), np.int16)
+        values = np.empty((len(passes), len(space.planes), at.size), np.int16)
+        for place, each in enumerate(passes.values()):
+            read_pass(space, each, unit, inside, whole)
+            values[place] = whole[:, at]
+        parts[None].append((list(passes), places, values))
+        for name, own in spaces.items():
+            mask = make_mask(own, unit)
+            clear = np.array(
+                [clear_pixels(mask, n, unit.window).reshape(-1)[at] for n in range(len(passes))],
+                bool,
+            )
+            parts[name].append(
+                (
+                    list(passes),
+                    places,
+                    np.where(clear.reshape(len(passes), 1, -1), values, np.int16(NODATA)),
+                )
+            )
+    return joined(space, period, parts[None]), {
+        name: joined(space, period, parts[name]) for name in spaces
+    }
+
+
+def rank(space: Workspace, candidates: Mapping[str, Sequence[Mask]]) -> list[dict[str, Any]]:
+    """A row for each mask and each of the job's rules, the best first. Ties keep the job's order."""
+    spaces = {name: space.with_masks(masks) for name, masks in candidates.items()}
+    periods = [
+        n
+        for n, period in enumerate(space.plan.periods)
+        if period.published and len(period.passes) >= 3
+    ]
+    errors: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    for period in periods[:: -(-len(periods) // _MOST_PERIODS) or 1]:
+        truth, probes = _sample(space, period, spaces)
+        for name, probe in probes.items():
+            for rule in space.rules:
+                error = withheld_error(probe, rule, truth)
+                errors.setdefault((name, rule.name), []).append(
+                    (error["rmse"], error["gaps"]) if error else (0, 1)
+                )
+    rows = []
+    for (name, rule_name), found in errors.items():
+        rmse, gaps = np.array(found).T
+        squared = float((rmse**2 * (1 - gaps)).mean())
+        rows.append(
+            {
+                "mask": name,
+                "rule": rule_name,
+                "score": (squared + gaps.mean() * GAP_ERROR**2) ** 0.5,
+                "rmse": (squared / (1 - gaps.mean())) ** 0.5 if gaps.mean() < 1 else None,
+                "gaps": float(gaps.mean()),
+            }
+        )
+    if all(row["rmse"] is None for row in rows):
+        raise InputError(
+            "Choosing a method needs three passes in a period, two of them clear. Give more days, "
+            "or name one --rule."
+        )
+    return sorted(rows, key=lambda row: row["score"])

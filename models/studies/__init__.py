@@ -1,0 +1,1 @@
+"""The assessments that need labels: masks, land cover and areas."""
