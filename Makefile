@@ -37,7 +37,7 @@ $(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/pip
 	touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[demo,modis,s2cloudless,csmask,unet,dev]'
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dask,demo,modis,s2cloudless,csmask,unet,dev]'
 	touch $@
 
 # The STAC server that the tests search pins older packages than Prefect's, so it lives apart.

@@ -1,5 +1,6 @@
 """The Python API. It takes the same job as the command line, and returns the same summary."""
 
+from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any
 
@@ -47,8 +48,12 @@ def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
         from cloudfree.models.masks import build_masks
         from cloudfree.plan import make_plan
         from cloudfree.plan.estimate import describe
+        from cloudfree.plan.periods import scheduled_window
         from cloudfree.store import open_store
 
+        if job.look_back is not None and not (job.start or job.end):
+            start, end = scheduled_window(job, datetime.now(UTC).date())
+            job = job.model_copy(update={"start": start, "end": end})
         return describe(
             make_plan(job.with_all_candidates(), open_store(job.store_url), build_masks)
         )

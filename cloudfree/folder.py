@@ -23,7 +23,8 @@ class Folder:
             self.fs, self.root = _open_filesystem(self.url, role)
 
     @contextmanager
-    def _faults(self, doing: str) -> Iterator[None]:
+    def faults(self, doing: str) -> Iterator[None]:
+        """Turn whatever the block raises into an error that names this folder."""
         try:
             yield
         except CloudfreeError:
@@ -40,21 +41,21 @@ class Folder:
 
     def read(self, name: str) -> bytes | None:
         """A file's bytes, or None if there is no such file."""
-        with self._faults("read"), suppress(FileNotFoundError):
+        with self.faults("read"), suppress(FileNotFoundError):
             path = f"{self.root}/{name}"
             return self.fs.cat_file(path) if self.fs else Path(path).read_bytes()
         return None
 
     def size(self, name: str) -> int | None:
         """A file's length in bytes, or None if there is no such file."""
-        with self._faults("read"), suppress(FileNotFoundError):
+        with self.faults("read"), suppress(FileNotFoundError):
             path = f"{self.root}/{name}"
             return self.fs.size(path) if self.fs else Path(path).stat().st_size
         return None
 
     def write(self, name: str, *parts: bytes | memoryview) -> None:
         if self.fs:
-            with self._faults("write to"):
+            with self.faults("write to"):
                 self.fs.pipe_file(f"{self.root}/{name}", b"".join(parts))
             return
         with self.staged(name) as draft, draft.open("wb") as file:
@@ -66,7 +67,7 @@ class Folder:
         target = Path(self.root, name)
         draft = self.scratch_path(name)
         try:
-            with self._faults("write to"):
+            with self.faults("write to"):
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 yield draft
                 if self.fs:
@@ -83,8 +84,30 @@ class Folder:
         return folder / f".{Path(name).name}.{uuid.uuid4().hex[:12]}.partial"
 
     def delete(self, name: str) -> None:
-        with self._faults("write to"), suppress(FileNotFoundError):
+        with self.faults("write to"), suppress(FileNotFoundError):
             (self.fs.rm_file if self.fs else os.unlink)(f"{self.root}/{name}")
+
+    def walk(self, prefix: str = "") -> list[tuple[str, int, float]]:
+        """The name, size and modification time of every file at any depth whose name starts so."""
+        found = []
+        with self.faults("read"), suppress(FileNotFoundError):
+            if self.fs:
+                for path, info in self.fs.find(self.root, detail=True).items():
+                    modified = info.get("LastModified") or self.fs.modified(path)
+                    found.append((path[len(self.root) + 1 :], info["size"], modified.timestamp()))
+            else:
+                for folder, _, names in os.walk(self.root):
+                    for file in (Path(folder, name) for name in names):
+                        with suppress(FileNotFoundError):  # a running job may have moved it
+                            stat = file.lstat()
+                            found.append(
+                                (
+                                    file.relative_to(self.root).as_posix(),
+                                    stat.st_size,
+                                    stat.st_mtime,
+                                )
+                            )
+        return [each for each in found if each[0].startswith(prefix)]
 
     def check_writable(self) -> None:
         """Fail now, and not after the work is done, if nothing can be written here."""

@@ -1,6 +1,7 @@
 """The job: one frozen model that flags, YAML, the Python API and the Prefect form all fill."""
 
 import json
+import os
 import re
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -27,7 +28,7 @@ from cloudfree.recipes import recipe_text
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 #: What ``--rule auto`` chooses from.
 AUTO_RULES = ("median", "p25", "p40", "mean", "geomedian", "medoid")
-_BYTES = {"m": 2**20, "g": 2**30, "t": 2**40}
+_BYTES = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 _INLINE_REGION = re.compile(r"\s*(\{|(SRID=\d+;\s*)?(MULTI)?POLYGON\s*Z?\s*\()", re.IGNORECASE)
 
 
@@ -139,7 +140,7 @@ class Selection(Options):
     @field_validator("memory")
     @classmethod
     def _memory(cls, value: str) -> str:
-        _parse_bytes(value)
+        parse_bytes(value)
         return value
 
     @field_validator("offset")
@@ -186,11 +187,11 @@ class Selection(Options):
 
     @property
     def memory_bytes(self) -> int:
-        return _parse_bytes(self.memory)
+        return parse_bytes(self.memory)
 
     @property
     def store_url(self) -> str:
-        return self.store or str(home() / "store")
+        return self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
 
 
 class Masking(Selection):
@@ -310,6 +311,14 @@ class Job(Masking):
         "Period",
         "all, month, quarter, year, 16d (MOD13's calendar), or a number of days such as 10d.",
     )
+    look_back: int | None = option(
+        None,
+        "Look back (days)",
+        "In place of dates: the last whole period before the run's scheduled time, and any in "
+        "this many days.",
+        ge=0,
+        le=3660,
+    )
     season: Names = option(
         (),
         "Seasons",
@@ -365,6 +374,9 @@ class Job(Masking):
     file_size: int = option(
         16_384, "File size (pixels)", "A longer image is written as tiles with a VRT.", ge=64
     )
+    dask: Text | None = option(
+        None, "Dask cluster", "A scheduler's address, or local. By default threads are used."
+    )
     dry_run: bool = option(False, "Dry run", "List the passes and the cost, and read no pixel.")
 
     @classmethod
@@ -406,6 +418,8 @@ class Job(Masking):
     def _fits_together(self) -> Self:
         if self.season and self.period not in ("all", "year"):
             raise ValueError(f"--season goes with --period all or year, and not {self.period}")
+        if self.look_back is not None and (self.period == "all" or self.season):
+            raise ValueError("--look-back needs a --period such as month or 16d, and no --season")
         if self.nodata is not None and self.dtype != "float32":
             raise ValueError("--nodata is for --dtype float32. An int16 image always has -32768")
         return self
@@ -422,8 +436,9 @@ def anchor_labels(options: dict[str, Any], folder: Path) -> dict[str, Any]:
     return options | {"labels": absolute(labels, folder)} if is_path else options
 
 
-def _parse_bytes(size: str) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([mgt])(?:i?b)?", size, re.IGNORECASE)
+def parse_bytes(size: str) -> int:
+    """Read a size such as 2GB or 800MB."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt])(?:i?b)?", size, re.IGNORECASE)
     if not match:
         raise ValueError(f"{size!r} is not a size. Give it with a unit, such as 2GB or 800MB")
     return int(float(match[1]) * _BYTES[match[2].lower()])

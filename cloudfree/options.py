@@ -57,7 +57,15 @@ def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
         name = re.sub(r"[-\s]+", "_", str(key).strip().lstrip("-").lower())
         if name in normal:
             raise ValueError(f"the option {key!r} is given twice. Keep one")
-        if value is not None:
+        # A form submits the fields that were left empty too.
+        parts = (
+            value.values()
+            if isinstance(value, Mapping)
+            else value
+            if isinstance(value, list | tuple)
+            else [value]
+        )
+        if any(part is not None and not (isinstance(part, str) and not part) for part in parts):
             normal[name] = value
     return normal
 
@@ -66,6 +74,14 @@ class Options(BaseModel):
     """A frozen set of options. Unknown keys are errors."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core: Any, handler: Any) -> Any:
+        from cloudfree.form import shape_form
+
+        schema = handler(core)
+        shape_form(handler.resolve_ref_schema(schema))
+        return schema
 
     @model_validator(mode="before")
     @classmethod

@@ -8,6 +8,7 @@ from cloudfree.assessjob import Assessment
 from cloudfree.flows.chunks import ChunkRunner
 from cloudfree.flows.composite import composite
 from cloudfree.flows.progress import listener
+from cloudfree.flows.situation import situated
 from cloudfree.models.registry import classifier
 from cloudfree.steps.masking import mask_key
 from cloudfree.tasks import studies
@@ -17,6 +18,7 @@ from cloudfree.tasks.search import search
 @flow(name="assess", flow_run_name="{job.kind}", persist_result=False)
 def assess(job: Assessment) -> dict[str, Any]:
     """Score masks, rank methods, test products on land cover, or estimate areas."""
+    job = situated(job)
     if job.kind == "methods":
         return composite(job.reading_job())
     if job.kind == "masks":

@@ -13,6 +13,7 @@ from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
 from cloudfree.errors import SceneError
+from cloudfree.flows.cluster import Cluster
 from cloudfree.flows.progress import listener
 from cloudfree.plan.inputs import check_faults
 from cloudfree.scene import Skipped
@@ -25,6 +26,7 @@ from cloudfree.tasks.step import SOURCE_ATTEMPTS
 T = TypeVar("T")
 
 _DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
+_MOST_IN_FLIGHT = 256  # however large the cluster, to spare the Prefect server
 _PROGRESS_SECONDS = 3
 
 
@@ -39,12 +41,15 @@ def _cores() -> int:
 class ChunkRunner:
     """A scene that fails anywhere is left out everywhere, so that it leaves no seam."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, cluster: Cluster | None = None) -> None:
         self.run = run
         #: By scene id, why it was left out.
         self.failed: dict[str, str] = {}
         self.downloaded = 0
-        workers = min(_cores(), run.space.plan.room)
+        self._cluster = cluster
+        workers = (
+            min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(_cores(), run.space.plan.room)
+        )
         self._in_flight = workers + _DOWNLOADS_AHEAD * run.space.is_remote
         self._cores = threading.Semaphore(workers)
         self._lock, self._stopped = threading.Lock(), threading.Event()
@@ -54,7 +59,7 @@ class ChunkRunner:
     def _call(self, task: Callable[..., T], *arguments: Any) -> T:
         if self._stopped.is_set():
             raise _StoppedError
-        return task(*arguments)
+        return self._cluster.call(task, *arguments) if self._cluster else task(*arguments)
 
     def compute(self, task: Callable[..., T], *arguments: Any) -> T:
         """Run a task that needs a core and a chunk's memory."""

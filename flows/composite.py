@@ -1,6 +1,8 @@
 """The composite flow."""
 
+import os
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
 from prefect import flow
@@ -8,8 +10,10 @@ from prefect import flow
 from cloudfree.accuracy.coverage import Tally
 from cloudfree.errors import StoreError
 from cloudfree.flows.chunks import ChunkRunner
+from cloudfree.flows.cluster import dask_cluster
 from cloudfree.flows.naming import run_name
 from cloudfree.flows.progress import listener
+from cloudfree.flows.situation import situated
 from cloudfree.flows.train import train
 from cloudfree.job import Job
 from cloudfree.plan.estimate import describe
@@ -25,38 +29,31 @@ from cloudfree.tasks.search import search
 from cloudfree.trainjob import Training
 
 
-@flow(name="composite", flow_run_name=run_name, persist_result=False)
-def composite(job: Job) -> dict[str, Any]:
-    """Make cloud-free composites of a region, and measure them."""
-    notes = []
-    if "trained" in job.mask and not job.dry_run:
-        trained = train(Training.within(job))
-        masks = tuple(trained["model"] if name == "trained" else name for name in job.mask)
-        job, notes = job.model_copy(update={"mask": masks}), trained["warnings"]
+def _with_trained_mask(job: Job) -> tuple[Job, list[str]]:
+    if "trained" not in job.mask or job.dry_run:
+        return job, []
+    trained = train(Training.within(job))
+    masks = tuple(trained["model"] if name == "trained" else name for name in job.mask)
+    return job.model_copy(update={"mask": masks}), trained["warnings"]
 
-    listener().stage("Searching")
-    ranking = []
-    if job.compare or "auto" in job.rule:
-        trial = search(job.with_all_candidates())
-        if job.dry_run:
-            return describe(trial.space.plan)
-        ranking = ChunkRunner(trial).without_failing_scenes(lambda run: rank_methods(run, job))
-        masks = (ranking[0]["mask"],) if job.compare else job.mask
-        job = job.model_copy(
-            update={"mask": masks, "rule": (ranking[0]["rule"],), "compare": False}
-        )
-    run = search(job)
-    if job.dry_run:
-        return describe(run.space.plan)
 
-    runner, computed = ChunkRunner(run), set()
+def _with_best_method(job: Job) -> tuple[Job, list[dict[str, Any]]]:
+    if job.dry_run or not (job.compare or "auto" in job.rule):
+        return job.with_all_candidates(), []
+    trial = ChunkRunner(search(job.with_all_candidates()))
+    ranking = trial.without_failing_scenes(lambda run: rank_methods(run, job))
+    masks = (ranking[0]["mask"],) if job.compare else job.mask
+    return job.model_copy(
+        update={"mask": masks, "rule": (ranking[0]["rule"],), "compare": False}
+    ), ranking
+
+
+def _composite_chunks(runner: ChunkRunner) -> Outcome:
+    computed = set()
 
     def make_mask(run: Run, unit: Unit) -> None:
         runner.classify_around(run, unit)
         runner.compute(chunks.mask, run, unit)
-
-    if any(rule.uses_clear_share for rule in run.space.rules):  # it ranks passes over all chunks
-        runner.work_through(make_mask, mask_key, "Masking")
 
     def make_chunk(run: Run, unit: Unit) -> dict[str, Any]:
         with suppress(StoreError):  # the tasks below will meet the fault too, and retry
@@ -69,23 +66,41 @@ def composite(job: Job) -> dict[str, Any]:
         computed.add(unit)
         return tally
 
+    if any(
+        rule.uses_clear_share for rule in runner.run.space.rules
+    ):  # ranks passes over all chunks
+        runner.work_through(make_mask, mask_key, "Masking")
     tallies = runner.work_through(make_chunk, chunk_keys, "Compositing")
+    outcome = Outcome(runner.failed, len(computed), len(tallies) - len(computed), runner.downloaded)
+    for period, units in groupby(tallies, lambda unit: unit.period):
+        outcome.tallies[period] = Tally.of(tallies[unit] for unit in units)
+    return outcome
 
-    listener().stage("Writing")
-    outcome = Outcome(
-        failed=runner.failed,
-        computed=len(computed),
-        cached=len(tallies) - len(computed),
-        downloaded=runner.downloaded,
-    )
-    for period in sorted({unit.period for unit in tallies}):
-        tally = Tally.of(each for unit, each in tallies.items() if unit.period == period)
-        outcome.tallies[period] = tally
-        outcome.products += publish(runner.run, period, tally.used)
-    if len(outcome.tallies) > 1 or job.stack:
-        outcome.series = publish_series(runner.run, outcome.products)
-    outcome.ranking = ranking
+
+@flow(name="composite", flow_run_name=run_name, persist_result=False)
+def composite(job: Job) -> dict[str, Any]:
+    """Make cloud-free composites of a region, and measure them."""
+    job, notes = _with_trained_mask(situated(job))
+
+    listener().stage("Searching")
+    job, ranking = _with_best_method(job)
+    run = search(job)
+    if job.dry_run:
+        return describe(run.space.plan)
+
+    with dask_cluster(job.dask or os.environ.get("CLOUDFREE_DASK")) as cluster:
+        runner = ChunkRunner(run, cluster)
+        outcome = _composite_chunks(runner)
+    run, outcome.ranking = runner.run, ranking
     outcome.notes += [note for note in notes if note not in run.space.plan.warnings]
 
-    listener().stage("Assessing")
-    return assess(runner.run, outcome)
+    try:
+        listener().stage("Writing")
+        for period, tally in outcome.tallies.items():
+            outcome.products += publish(run, period, tally.used)
+        if len(outcome.tallies) > 1 or job.stack:
+            outcome.series = publish_series(run, outcome.products)
+        listener().stage("Assessing")
+        return assess(run, outcome)
+    finally:
+        run.out.discard()

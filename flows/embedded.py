@@ -19,13 +19,13 @@ from cloudfree.errors import CloudfreeError
 from cloudfree.locations import home
 
 _START_SECONDS = 180
-_SETTINGS = {
-    "PREFECT_UI_ENABLED": "0",
-    "PREFECT__SERVER_FINAL": "1",
+#: Without these, a server's task records lag far behind a busy run.
+RECORDING = {
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
     # Whole seconds only: Prefect rounds a fraction down to 0, and then spins.
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
 }
+_SETTINGS = RECORDING | {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_FINAL": "1"}
 
 
 def prefect_home() -> Path:

@@ -28,7 +28,7 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
             stack.enter_context(temporary_settings({PREFECT_API_URL: embedded_server().url()}))
         if not verbose:
             stack.enter_context(_quiet_console())
-        _check_server()
+        check_server()
         state = flow(job, return_state=True)
         EventsWorker.drain_all()
         APILogWorker.drain_all()
@@ -51,7 +51,8 @@ def _quiet_console() -> Iterator[None]:
             handler.setLevel(level)
 
 
-def _check_server() -> None:
+def check_server() -> None:
+    """Say so at once if the configured server does not answer."""
     with get_client(sync_client=True) as client:
         if error := client.api_healthcheck():
             raise CloudfreeError(

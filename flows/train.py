@@ -7,6 +7,7 @@ from prefect import flow
 from cloudfree.flows.chunks import ChunkRunner
 from cloudfree.flows.naming import run_name
 from cloudfree.flows.progress import listener
+from cloudfree.flows.situation import situated
 from cloudfree.models.registry import classifier
 from cloudfree.models.training import reading_job
 from cloudfree.tasks.search import search
@@ -17,6 +18,7 @@ from cloudfree.trainjob import Training
 @flow(name="train", flow_run_name=run_name, persist_result=False)
 def train(job: Training) -> dict[str, Any]:
     """Train cloud classifiers, score them on held-out scenes or blocks, and pick the best."""
+    job = situated(job)
     listener().stage("Sampling")
     runner = ChunkRunner(search(reading_job(job)))
     drawn = runner.without_failing_scenes(lambda run: sample(run, job))

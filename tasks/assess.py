@@ -2,12 +2,19 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from prefect.artifacts import create_image_artifact, create_markdown_artifact, create_table_artifact
+from prefect.artifacts import (
+    create_image_artifact,
+    create_link_artifact,
+    create_markdown_artifact,
+    create_table_artifact,
+)
 
 from cloudfree.accuracy.ranking import rank
 from cloudfree.job import Job
+from cloudfree.locations import is_url
 from cloudfree.models.masks import build_masks
 from cloudfree.report.findings import cell
 from cloudfree.report.html import percent, product_pictures
@@ -43,7 +50,12 @@ def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:
 @step("assess")
 def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
     """Measure the result, write the report and the summary, and show them as artifacts."""
-    summary, rows = conclude(run.space, outcome)
+    summary, rows = conclude(run.space, run.out, outcome)
+    run.out.commit()
+    report = summary["report"]
+    create_link_artifact(
+        report if is_url(report) else Path(report).as_uri(), "The report", key="report"
+    )
     create_markdown_artifact(_headlines(summary), key="summary", description="Summary")
     table = [
         {

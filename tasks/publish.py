@@ -17,7 +17,7 @@ def _name(parameters: dict[str, Any]) -> str:
 @step("publish", _name)
 def publish(run: Run, period: int, scenes: list[str]) -> list[dict[str, Any]]:
     """Write a period's images, count, quick-looks and STAC items."""
-    return publishing.publish(run.space, period, scenes)
+    return publishing.publish(run.space, run.out, period, scenes)
 
 
 @step("publish", "publish classes")
@@ -35,4 +35,4 @@ def publish_classes(run: Run, failed: dict[str, str]) -> dict[str, Any]:
 @step("publish", "publish series")
 def publish_series(run: Run, products: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Write each rule's animation over the periods, and its stack if the job asks for one."""
-    return series.publish_series(run.space, products)
+    return series.publish_series(run.space, run.out, products)

@@ -1,11 +1,13 @@
 """The small record that tasks pass in place of a plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from uuid import uuid4
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.models.masks import build_masks
 from cloudfree.plan import Plan
+from cloudfree.products.staging import StagedOutput
 from cloudfree.steps import Workspace
 from cloudfree.store import make_key, open_store
 
@@ -17,6 +19,8 @@ class Run:
     store: str
     plan: str
     without: tuple[str, ...] = ()
+    #: Names the hidden folder in which this run's outputs wait.
+    stage: str = field(default_factory=lambda: uuid4().hex[:12])
 
     @classmethod
     def save(cls, plan: Plan) -> "Run":
@@ -29,12 +33,19 @@ class Run:
     def space(self) -> Workspace:
         return _workspace(self)
 
+    @property
+    def out(self) -> StagedOutput:
+        return StagedOutput(self.space.job.out, self.stage)
+
 
 @lru_cache(maxsize=4)
 def _plan(url: str, key: str) -> Plan:
     stored = open_store(url).get(key)
     if stored is None:
-        raise CloudfreeError(f"The run's plan is gone from the store {url}. Run the job again.")
+        raise CloudfreeError(
+            f"The run's plan is not in the store {url}. Run the job again; with Dask, on a store "
+            "that all workers share."
+        )
     return Plan.model_validate_json(bytes(stored.payload))
 
 

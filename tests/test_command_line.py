@@ -188,8 +188,9 @@ def test_installed_outside_the_checkout(prefect_server, two_tiles, tmp_path, ori
         sources = [
             name
             for name in names
-            if name.split("/")[0] in ("cloudfree", "flows", "tasks", "models")
+            if name.split("/")[0] in ("cloudfree", "flows", "tasks", "models", "deployments")
             and (copy / name).is_file()
+            and "Dockerfile" not in name
         ]
         held = zipfile.ZipFile(package).namelist()
         assert {name for name in held if "dist-info" not in name} == {

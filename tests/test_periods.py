@@ -2,6 +2,7 @@
 
 import json
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pystac
@@ -184,10 +185,7 @@ def test_items_are_valid_stac(run, series):
     result = run(series, mask="none", rule="first", dtype="float32")
     for kind, path in (("item", result.product["items"][0]), ("catalog", result["catalog"])):
         (schema,) = (schema for url, schema in schemas.items() if url.endswith(f"/{kind}.json"))
-        with open(path) as file:  # noqa: PTH123
-            document = pystac.read_dict(json.load(file), migrate=True).to_dict(
-                transform_hrefs=False
-            )
+        document = json.loads(Path(path).read_text()) | {"stac_version": pystac.get_stac_version()}
         jsonschema.Draft7Validator(schema, registry=registry).validate(document)
 
 

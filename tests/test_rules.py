@@ -179,16 +179,23 @@ def test_geomedian_against_the_geomad_package(run, real):
     found = read(product["image"])[part].reshape(4, -1).T
     seen = found[:, 0] != NODATA
     assert (np.abs(found - 10000 * middle[:, 0])[seen].max(axis=1) <= 1).mean() > 0.999
+    # geomad's deviations are NaN for a pixel with any gap, so it is given one count at a time.
+    order = np.argsort(np.isnan(series[:, :, :1]), axis=3, kind="stable")
+    series, count = np.take_along_axis(series, order, 3), np.isfinite(series[:, 0, 0]).sum(axis=1)
     for band, deviation in zip(
         read(product["deviations"]),
         (geomad.emad_pcm, geomad.smad_pcm, geomad.bcmad_pcm),
         strict=True,
     ):
-        assert_allclose(
-            band[part].ravel()[seen],
-            deviation(series, middle, nocheck=True, num_threads=1)[seen, 0],
-            atol=3e-4,
-        )
+        for views in np.unique(count[seen]):
+            own = count == views
+            expected = deviation(
+                np.ascontiguousarray(series[own][..., :views]),
+                middle[own],
+                nocheck=True,
+                num_threads=1,
+            )
+            assert_allclose(band[part].ravel()[own], expected[:, 0], atol=3e-4)
 
 
 def test_provenance_leads_to_each_pixels_own_scene(run, two_tiles):
@@ -221,10 +228,11 @@ def test_several_rules_read_each_block_once_and_first_stops_early(run, tmp_path,
             tmp_path, f"2021-06-0{day}", {"red": scenes.noise(day), "nir": scenes.noise(day + 9)}
         )
     run(scenes.write_catalog(tmp_path), mask="none", rule="median,p40,max,greenest")
-    assert len(decoded) == len(set(decoded)) == 3 * 2 * 4
+    # The report reads one pass again, for its picture of a cloudy day.
+    assert (len(set(decoded)), len(decoded)) == (3 * 2 * 4, (3 + 1) * 2 * 4)
     decoded.clear()
     run(tmp_path, mask="none", rule="first")
-    assert len(decoded) == 2 * 4
+    assert len(set(decoded)) == 2 * 4
 
 
 FORMULAS = {

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from cloudfree.assessjob import Assessment
-from cloudfree.cli import label
+from cloudfree.cli import label, service
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.job import Job, Masking
@@ -53,10 +53,23 @@ def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
 @app.command()
 @job_options(Job, leave_out=("train",))
 def composite(
-    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+    job_file: JobFile = None,
+    json: Json = False,
+    verbose: Verbose = False,
+    submit: service.Submit = False,
+    idempotency_key: service.Key = None,
+    each_region: service.EachRegion = None,
+    repeat: service.Repeat = None,
+    **options: Any,
 ) -> None:
     """Make a cloud-free image of a region, with a count of clear views and a report."""
-    _run("composite", build_job(Job, job_file, options), json, verbose)
+    if repeat and job_file:
+        raise InputError("--repeat and a job file both give the job. Keep one.")
+    job = build_job(Job, service.earlier_job(repeat, options) if repeat else job_file, options)
+    if submit or each_region:
+        service.start_runs(job, each_region, submit, idempotency_key, json)
+    else:
+        _run("composite", job, json, verbose)
 
 
 @app.command()
@@ -123,6 +136,8 @@ def demo(
 
 
 label.register(app)
+app.command()(service.serve)
+app.command()(service.store)
 
 
 def main() -> None:

@@ -28,7 +28,7 @@ _PANELS = {
     "Training": "labels label_field labels_crs model",
     "Assessment": "reference product block map design matrix",
     "Output": "crs resolution stack dtype nodata file_size",
-    "Running": "out store strict chunk memory max_size dry_run",
+    "Running": "out store strict chunk memory max_size dask dry_run",
 }
 _METAVARS = {
     "bbox": "W S E N",

@@ -12,6 +12,7 @@ from cloudfree.scene import Pass, Record
 
 MOST_PERIODS = 2000
 _DAY = timedelta(1)
+_EPOCH = date(1970, 1, 1)  # from which a schedule counts periods of so many days
 
 #: A label, and the first and last day.
 Span = tuple[str, date, date]
@@ -48,6 +49,12 @@ def _span_of(day: date, period: str, first: date) -> Span:
     end = start + (days - 1) * _DAY
     end = min(end, date(year, 12, 31)) if period == "16d" else end
     return f"{start}_{end}", start, end
+
+
+def scheduled_window(job: Job, day: date) -> tuple[date, date]:
+    """The whole periods before ``day``: the last one, and any that ``look_back`` reaches into."""
+    end = _span_of(day, job.period, _EPOCH)[1] - _DAY
+    return _span_of(min(day - (job.look_back or 0) * _DAY, end), job.period, _EPOCH)[1], end
 
 
 def _season_day(text: str, year: int, last: bool) -> date:

@@ -12,15 +12,17 @@ from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
 from cloudfree.job import Job, Selection
-from cloudfree.locations import join
+from cloudfree.locations import file_name, join
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
 from cloudfree.products.layers import Written, write_layer
+from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.steps import Unit, Workspace
 from cloudfree.steps.compositing import FLAGS, chunk_keys, load
 from cloudfree.store import Stored, make_key
+from cloudfree.version import __version__
 
 
 def write_json(out: Folder, name: str, document: Any) -> str:
@@ -67,9 +69,9 @@ def rule_chunk(space: Workspace, period: int, rule: str, chunk: Window) -> Store
 
 
 class _Publisher:
-    def __init__(self, space: Workspace, number: int, scenes: Sequence[str]) -> None:
+    def __init__(self, space: Workspace, out: Folder, number: int, scenes: Sequence[str]) -> None:
         self.space, self.number, self.period = space, number, space.plan.periods[number]
-        self.out, self.scenes = Folder(space.job.out, "output folder"), list(scenes)
+        self.out, self.scenes = out, list(scenes)
         self.tags = {
             "START": str(self.period.start),
             "END": str(self.period.end),
@@ -98,7 +100,7 @@ class _Publisher:
         ]
         return np.array([*rows, (0, 0)], np.int32).T[:, stored.array("source")[0]]
 
-    def product(self, rule: Rule, count: tuple[Layout, Written]) -> dict[str, Any]:
+    def product(self, rule: Rule, count: tuple[Layout, Written], made_by: str) -> dict[str, Any]:
         space, plan, stem = self.space, self.space.plan, f"{rule.name}_{self.period.label}"
         thumbnails = {"image": pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")}
         layout = image_layout(space.job, plan.bands, {"RULE": rule.name})
@@ -155,7 +157,7 @@ class _Publisher:
         )
         items = [
             write_json(self.out, f"{item['id']}.json", item)
-            for item in stac.items(plan, self.period, rule.name, layers, self.scenes)
+            for item in stac.items(plan, self.period, rule.name, layers, self.scenes, made_by)
         ]
         key = make_key(
             "thumbnails",
@@ -178,9 +180,41 @@ class _Publisher:
         )
 
 
-def publish(space: Workspace, number: int, scenes: Sequence[str]) -> list[dict[str, Any]]:
-    """Write the period's files. Returns a record of each product, with its pictures' key."""
-    publisher = _Publisher(space, number, scenes)
+def publish(
+    space: Workspace, out: StagedOutput, number: int, scenes: Sequence[str]
+) -> list[dict[str, Any]]:
+    """Write the period's files, unless they are there already.
+
+    Returns a record of each product, with its pictures' key.
+    """
+    plan, period, store = space.plan, space.plan.periods[number], space.store
+    form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size"})
+    images = [chunk_keys(space, unit).images for unit in space.units(number)]
+    key = make_key(
+        "published",
+        __version__,
+        form,
+        plan.window,
+        (period.label, period.start, period.end),
+        images,
+    )
+    if stored := store.get(key):
+        products, sizes = stored.record["products"], stored.record["sizes"]
+        # The item says which run made the files, and the sizes that nothing has cut them short.
+        items = (out.read(file_name(product["items"][0])) or b"" for product in products)
+        if (
+            all(key.encode() in item for item in items)
+            and all(out.size(name) == size for name, size in sizes.items())
+            and all(store.has(product["thumbnails"]) for product in products)
+        ):
+            return products
+    publisher, earlier = _Publisher(space, out, number, scenes), out.waiting()
     layout = Layout(["count"], "uint16", None, averaged=False)
-    count = publisher.write(f"count_{publisher.period.label}", layout, publisher.count)
-    return [publisher.product(rule, count) for rule in space.rules]
+    count = publisher.write(f"count_{period.label}", layout, publisher.count)
+    products = [publisher.product(rule, count, key) for rule in space.rules]
+    sizes = {
+        name: size
+        for name, size in out.waiting().items()
+        if name not in earlier or period.label in name
+    }
+    return store.put(key, {"products": products, "sizes": sizes}).record["products"]

@@ -47,9 +47,11 @@ def _stacked(
     )
 
 
-def publish_series(space: Workspace, products: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+def publish_series(
+    space: Workspace, out: Folder, products: Sequence[Mapping[str, Any]]
+) -> list[dict[str, Any]]:
     """A record for each rule. A stack's bands are named period, underscore, band."""
-    out, series = Folder(space.job.out, "output folder"), []
+    series = []
     numbers = {
         period.label: number for number, period in enumerate(space.plan.periods) if period.published
     }

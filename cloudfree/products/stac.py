@@ -48,6 +48,7 @@ def items(
     rule: str,
     layers: Mapping[str, tuple[Layout, Written]],
     scenes: Sequence[str],
+    key: str,
 ) -> Iterator[dict[str, Any]]:
     """One item for each COG of a product's image, with the product's other layers as assets."""
     for window, name in layers["image"][1].parts.items():
@@ -60,14 +61,14 @@ def items(
             "type": "image/png",
             "roles": ["overview"],
         }
-        yield _item(plan, period, rule, window, scenes) | {
+        yield _item(plan, period, rule, window, scenes, key) | {
             "id": name[:-4].replace("/", "_"),
             "assets": assets,
         }
 
 
 def _item(
-    plan: Plan, period: Period, rule: str, window: Window, scenes: Sequence[str]
+    plan: Plan, period: Period, rule: str, window: Window, scenes: Sequence[str], key: str
 ) -> dict[str, Any]:
     crs, transform = plan.lattice.crs, plan.lattice.transform(window)[:6]
     area = outline(Extent(crs=crs, transform=transform, shape=window.shape))
@@ -98,6 +99,7 @@ def _item(
             "processing:software": software,
             "cloudfree:sensor": plan.sensor,
             "cloudfree:rule": rule,
+            "cloudfree:key": key,
             "cloudfree:job": plan.job.options(),
             "cloudfree:scenes": list(scenes),
         },

@@ -119,9 +119,11 @@ def publish_findings(findings: Findings, kind: str, job: Selection) -> dict[str,
     return summary
 
 
-def conclude(space: Workspace, outcome: Outcome) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+def conclude(
+    space: Workspace, out: Folder, outcome: Outcome
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Write the closing files, the summary last. Returns it, and a row for each scene."""
-    plan, out = space.plan, Folder(space.job.out, "output folder")
+    plan = space.plan
     whole = Tally.of(map(asdict, outcome.tallies.values()))
     rows = scene_outcomes(plan, whole, outcome.failed)
     periods = {
@@ -136,6 +138,11 @@ def conclude(space: Workspace, outcome: Outcome) -> tuple[dict[str, Any], list[d
             [each for each in outcome.products if each["period"] == label],
         )
     items = [file_name(item) for product in outcome.products for item in product["items"]]
+    if (
+        plan.job.look_back is not None
+    ):  # a schedule's catalogue keeps the periods of its earlier runs
+        earlier = (name for rule in plan.job.rule for name, _, _ in out.walk(f"{rule}_"))
+        items = sorted({*items, *(name for name in earlier if name.endswith(".json"))})
     empty = [period.label for period in plan.periods if not period.passes]
     notes = outcome.notes + [f"No scene falls in {', '.join(empty)}."] * bool(empty)
     summary = {

@@ -1,0 +1,155 @@
+"""``cloudfree serve`` and ``cloudfree store``, and the ways of starting many runs or remote ones."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+from uuid import UUID
+
+import typer
+
+from cloudfree.cli.options import Json
+from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.job import Job, Selection, parse_bytes
+from cloudfree.locations import absolute, redact
+
+_PANEL = "Service"
+Submit = Annotated[
+    bool,
+    typer.Option(
+        "--submit", help="Queue the run on the Prefect server, and return.", rich_help_panel=_PANEL
+    ),
+]
+Key = Annotated[
+    str | None,
+    typer.Option(
+        help="With --submit: the same key never starts a second run.", rich_help_panel=_PANEL
+    ),
+]
+EachRegion = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FIELD",
+        help="One run for each feature of --region, named by this field.",
+        rich_help_panel=_PANEL,
+    ),
+]
+Repeat = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RUN",
+        help="Start from the job of a run's id or output folder.",
+        rich_help_panel=_PANEL,
+    ),
+]
+
+_SECONDS = {"h": 3600, "d": 86_400, "w": 604_800}
+
+
+def earlier_job(run: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """The options that ``--repeat`` stands for."""
+    from cloudfree import batch
+
+    if not re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", run):
+        return batch.repeated(batch.job_of_output(run), changes)
+    from cloudfree.flows.submitting import job_of_run
+
+    return batch.repeated(job_of_run(UUID(run)), changes)
+
+
+def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_json: bool) -> None:
+    """Run or submit the job, or one for each region. A region that fails does not stop the others."""
+    from cloudfree import api, batch
+
+    def start(name: str, one: Job) -> dict[str, Any]:
+        if not submit:
+            summary = api.run("composite", one)
+            return {"report": summary.get("report"), "summary": summary}
+        from cloudfree.flows import submitting
+
+        options = one.model_copy(update={"region": batch.inline_region(one)}).options()
+        if job.out == absolute(
+            "out", Path.cwd()
+        ):  # no folder was asked for, so the service chooses
+            del options["out"]
+        return submitting.submit(options, key and f"{key}:{name}".rstrip(":"))
+
+    runs = []
+    for name, one in batch.each_region(job, field) if field else [("", job)]:
+        try:
+            if isinstance(one, InputError):
+                raise one
+            runs.append({"region": name} | start(name, one))
+        except CloudfreeError as error:
+            if not field:
+                raise
+            runs.append({"region": name, "error": redact(error)})
+        if not as_json:
+            said = (
+                f"failed: {runs[-1]['error']}"
+                if "error" in runs[-1]
+                else runs[-1].get("url") or runs[-1]["report"]
+            )
+            print(f"{name or 'Submitted'}: {said}", flush=True)
+    if as_json:
+        print(json.dumps({"runs": runs}, indent=1))
+    if failed := [each["region"] for each in runs if "error" in each]:
+        raise CloudfreeError(f"{len(failed)} of {len(runs)} regions failed: {', '.join(failed)}.")
+
+
+def serve(
+    port: Annotated[
+        int, typer.Option(min=1, max=65535, help="The port of the UI and the API.")
+    ] = 4200,
+    host: Annotated[str, typer.Option(help="Beyond loopback, a password is needed.")] = "127.0.0.1",
+    deployments: Annotated[Path | None, typer.Option(help="Your own copy of prefect.yaml.")] = None,
+    limit: Annotated[int, typer.Option(min=1, help="The most runs at once.")] = 2,
+) -> None:
+    """Start the Prefect UI, and run jobs from it, from schedules and from the API."""
+    from cloudfree.flows.serving import serve as run_service
+
+    run_service(host, port, deployments, limit)
+
+
+def store(
+    location: Annotated[
+        str | None, typer.Option("--store", help="A folder or an s3:// URL.")
+    ] = None,
+    older_than: Annotated[
+        str | None, typer.Option(metavar="AGE", help="Prune what is older, such as 30d.")
+    ] = None,
+    max_size: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Prune the oldest down to, say, 20GB.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be pruned.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show what the store holds, and prune it by age or size."""
+    from rich.filesize import decimal
+
+    from cloudfree.store import Store
+    from cloudfree.upkeep import tend
+
+    age = re.fullmatch(r"(\d+(?:\.\d+)?) ?([hdw])", (older_than or "").lower())
+    if older_than and not age:
+        raise InputError(
+            f"--older-than: {older_than!r} is not an age. Give one such as 12h, 30d or 4w."
+        )
+    try:
+        most = parse_bytes(max_size) if max_size else None
+    except ValueError as error:
+        raise InputError(f"--max-size: {error}.") from None
+    url = absolute(Selection(store=location).store_url, Path.cwd())
+    usage = tend(Store(url), float(age[1]) * _SECONDS[age[2]] if age else None, most, dry_run)
+    if as_json:
+        json.dump(usage, sys.stdout, indent=1)
+        return
+    for kind, own in usage["kinds"].items():
+        print(f"{kind:<14}{own['objects']:>10,}{decimal(own['bytes']):>12}")
+    print(f"{url} holds {decimal(usage['bytes'])}.")
+    if older_than or max_size:
+        print(
+            f"{'Would prune' if dry_run else 'Pruned'} {usage['pruned']['objects']:,} objects, "
+            f"{decimal(usage['pruned']['bytes'])}."
+        )

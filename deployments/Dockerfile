@@ -1,0 +1,25 @@
+FROM python:3.11.13-slim-bookworm
+
+# The wheels of rasterio and LightGBM link to these.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libexpat1 libgomp1 \
+    && rm -rf /var/lib/apt/lists/*
+
+ENV AWS_EC2_METADATA_DISABLED=true \
+    DO_NOT_TRACK=1 \
+    ORT_DISABLE_TELEMETRY=1 \
+    PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY=false \
+    PREFECT_SERVER_ANALYTICS_ENABLED=false \
+    PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT=false \
+    PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS=false \
+    PROJ_NETWORK=OFF
+
+COPY . /app
+RUN pip install --no-cache-dir -c /app/constraints.txt '/app[modis,dask]'
+
+RUN useradd --create-home --uid 1000 cloudfree
+USER cloudfree
+WORKDIR /home/cloudfree
+# The installed package is read-only for this user.
+ENV NUMBA_CACHE_DIR=/home/cloudfree/.cache/numba \
+    PREFECT_UI_STATIC_DIRECTORY=/home/cloudfree/.cache/prefect-ui

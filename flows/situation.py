@@ -1,0 +1,38 @@
+"""Completing a job from the run that it finds itself in: its scheduled time, and its worker."""
+
+import os
+import re
+from datetime import UTC
+from pathlib import Path
+from typing import TypeVar
+
+from prefect.runtime import deployment, flow_run
+
+from cloudfree.flows.naming import place_name
+from cloudfree.job import Job, Selection
+from cloudfree.locations import home, is_url, join
+from cloudfree.plan.periods import scheduled_window
+from cloudfree.store import digest
+
+AnyJob = TypeVar("AnyJob", bound=Selection)
+
+
+def situated(job: AnyJob) -> AnyJob:
+    """The job with absolute paths, and with its dates if it takes them from a schedule."""
+    options = job.model_dump()
+    # A worker's own folder is a temporary one, and runs for different regions must not share one.
+    if deployment.id and not (is_url(job.out) or Path(job.out).is_absolute()):
+        undated = job.model_dump(
+            mode="json",
+            exclude={"start", "end"} if isinstance(job, Job) and job.period != "all" else set(),
+        )
+        name = f"{re.sub(r'[^A-Za-z0-9.-]+', '_', place_name(job))[:60]}_{digest(undated)[:8]}"
+        options["out"] = join(
+            os.environ.get("CLOUDFREE_OUT") or str(home() / "outputs"),
+            name if job.out == "out" else job.out,
+        )
+    if isinstance(job, Job) and job.look_back is not None and not (job.start or job.end):
+        options["start"], options["end"] = scheduled_window(
+            job, flow_run.scheduled_start_time.astimezone(UTC).date()
+        )
+    return job.from_options(job.anchor(options, Path.cwd()))
