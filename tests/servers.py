@@ -90,6 +90,8 @@ def prefect(port, folder):
         "PREFECT_UI_STATIC_DIRECTORY": str(folder / "prefect-ui"),
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
+        "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
     }
     command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", port]
     process = start(command, folder / "prefect.log", f"{url}/health", settings)

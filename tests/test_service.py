@@ -92,7 +92,7 @@ def service(s3_server, tmp_path_factory):
     env = {
         "PREFECT_API_URL": None,
         "PREFECT_HOME": str(folder / "prefect"),
-        "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "1",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "1",
         "AWS_ENDPOINT_URL": s3_server.url,
         "CLOUDFREE_OUT": "s3://data/served",
         "CLOUDFREE_STORE": str(folder / "store"),

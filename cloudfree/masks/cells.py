@@ -15,8 +15,9 @@ from cloudfree.sensors import Quality
 #: The planes of a cell array, which is int16 (plane, rows, columns) and holds reflectance x 10000.
 #: BLUE is NODATA where nothing was seen. QUALITY is the quality layer's worst class in the cell.
 #: DARKEST is the blue of the cell's darkest pixel, which a cloud lifts and a town does not.
-BLUE, GREEN, RED, NIR, SWIR, CIRRUS, QUALITY, DARKEST = range(8)
-PLANES = 8
+#: WHOLE is 1 where the pass has every pixel of the cell.
+BLUE, GREEN, RED, NIR, SWIR, CIRRUS, QUALITY, DARKEST, WHOLE = range(9)
+PLANES = 9
 
 # The bands that may fill each plane, the best first. A plane with none holds 0.
 _STAND_INS = (
@@ -87,7 +88,7 @@ class Cells(Mask):
 
     @property
     def identity(self) -> Any:
-        return ["cells", self.planes, self.layers, self.cell, 1]
+        return ["cells", self.planes, self.layers, self.cell, 2]
 
     def _classes(self, tile: Tile, number: int) -> np.ndarray:
         assert self.quality is not None
@@ -123,6 +124,7 @@ class Cells(Mask):
                     if name:
                         cell_means(bands[self._bands.index(name)], self.cell, cells[plane])
                 cells[DARKEST] = darkest(bands[0], self.cell)
+                cells[WHOLE] = _by_cell(np.minimum, bands[0], self.cell) != NODATA
                 cells[QUALITY][cells[BLUE] == NODATA] = UNSEEN
                 cells[BLUE][cells[QUALITY] == UNSEEN] = NODATA
             yield cells

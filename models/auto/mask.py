@@ -8,7 +8,7 @@ import numpy as np
 from cloudfree.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.errors import InputError
 from cloudfree.masks import Mask, Offer, Tile
-from cloudfree.masks.cells import BLUE, QUALITY, Cells, HistoryMask
+from cloudfree.masks.cells import BLUE, QUALITY, WHOLE, Cells, HistoryMask
 from cloudfree.masks.quality import QualityMask, own_quality
 from cloudfree.models.auto.cues import Cues, Ground, Offered, gather_cues
 from cloudfree.rasters.kernels import look_up
@@ -141,13 +141,14 @@ class AutoMask(HistoryMask):
                 (UNSEEN, ~cues.seen),
             ):
                 np.putmask(own, where, code)
-            covered |= cues.seen & (cloud <= 1) & (shadow <= 1)
+            whole = cues.seen & (cells[number, WHOLE] > 0)
+            covered |= whole & (cloud <= 1) & (shadow <= 1)
             harm = np.maximum(cloud, np.float32(1.5) * shadow)
             if self._offered.quality:
                 # Dark ground that the quality layer passes is better than a hole.
                 passed = (cells[number, QUALITY] == CLEAR) & (cells[number, BLUE] < _DARK)
                 np.minimum(harm, 2 + harm / 100, out=harm, where=passed)
-            better = cues.seen & (harm < least)
+            better = whole & (harm < least)
             np.putmask(least, better, harm)
             np.putmask(best, better, number)
         if len(cells) >= 3:

@@ -1,0 +1,131 @@
+"""cloudfree beside its peers, each as a whole command: ``python -m benchmarks.speed [CASE...]``."""
+
+import argparse
+import os
+import time
+from collections import Counter
+from collections.abc import Iterator
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.harness import Bench, Cost, bench
+from tests.web import WebServer
+
+_BANDS = ("--bands", "blue,green,red,nir")
+_SCL = (*_BANDS, "--mask", "scl")
+_LATENCY = 0.05
+
+
+def _apart(function: object, *arguments: object) -> object:
+    """Call in a fresh process: a child's peak memory starts from its parent's."""
+    with get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def _workload(name: str, *arguments: object) -> Path:
+    from benchmarks import workload
+
+    return getattr(workload, name)(*arguments)
+
+
+def _difference(ours: str, theirs: Path) -> str:
+    import rasterio
+
+    with rasterio.open(ours) as one, rasterio.open(theirs) as other:
+        apart = abs(one.read().astype("int32") - other.read())
+    return f"{(apart > 1).mean():.3%} of values over 1 DN apart" if apart.any() else "identical"
+
+
+class Cases:
+    """Each case yields lines of its findings."""
+
+    def __init__(self, on: Bench, catalog: Path | None) -> None:
+        self.on, self._catalog = on, catalog
+
+    def _generated(self, size: int, passes: int = 24, distinct: int | None = None) -> Path:
+        return _apart(_workload, "generate", self.on.folder, size, passes, distinct)
+
+    def _main(self) -> Path:
+        return self._catalog or self._generated(4096)
+
+    def _ours(self, source: object, *flags: object, **how: bool) -> Cost:
+        return self.on.cloudfree("composite", source, *flags, **how)
+
+    def _peer(self, rule: str, source: object, threads: int = os.cpu_count() or 1) -> Cost:
+        return self.on.measure("benchmarks.peers", rule, source, self.on.folder / "peer.tif", threads)
+
+    def _beside(self, name: str, ours: Cost, peer: Cost) -> str:
+        same = _apart(_difference, ours.summary["products"][0]["image"], self.on.folder / "peer.tif")
+        return f"{name}: {ours}; peer {peer}; {peer.seconds / ours.seconds:.1f} times faster; {same}"
+
+    def tiny(self) -> Iterator[str]:
+        source = self._generated(128, 6)
+        for flags in (("--rule", "median,p40,max,greenest,geomedian"), _SCL):
+            self._ours(source, *flags, embedded=True)  # compiles kernels, and makes the database
+        yield f"tiny job: {self._ours(source, *_SCL)}"
+        yield f"tiny job, embedded server: {self._ours(source, *_SCL, embedded=True)}"
+
+    def median(self) -> Iterator[str]:
+        first = self._ours(self._main(), *_SCL)
+        yield self._beside("median", first, self._peer("median", self._main()))
+        for name, flags, keep in (
+            ("unchanged rerun", _SCL, True),
+            ("--mask auto", _BANDS, False),
+            ("four rules", (*_SCL, "--rule", "median,p40,max,greenest"), False),
+        ):
+            cost = self._ours(self._main(), *flags, keep=keep)
+            yield f"{name}: {cost}; {cost.seconds / first.seconds:.2f} of median's time"
+
+    def greenest(self) -> Iterator[str]:
+        ours = self._ours(self._main(), *_SCL, "--rule", "greenest")
+        yield self._beside("greenest", ours, self._peer("greenest", self._main()))
+
+    def geomedian(self) -> Iterator[str]:
+        source = self._generated(1296)
+        ours = self._ours(source, *_SCL, "--rule", "geomedian")
+        yield self._beside("geomedian, 1296 px", ours, self._peer("geomedian", source))
+
+    def http(self) -> Iterator[str]:
+        folder = self._main().parent
+        with WebServer(folder) as web:
+            web.intercept = lambda request: time.sleep(_LATENCY)
+            ours, fetched = self._ours(f"{web.url}/catalog.json", *_SCL), web.fetched()
+            peers = {n: self._peer("median", f"{web.url}/catalog.json", n) for n in (8, 32)}
+        threads = min(peers, key=lambda n: peers[n].seconds)
+        yield self._beside(f"HTTP, peer on {threads} threads", ours, peers[threads])
+        sent, whole = sum(each.sent for each in fetched), sum(f.stat().st_size for f in folder.rglob("*.tif"))
+        twice = sum(n - 1 for n in Counter((each.path, each.range) for each in fetched).values())
+        yield f"HTTP: {sent / 1e9:.2f} GB read, {sent / whole:.0%} of the files; {twice} ranges read twice"
+
+    def scale(self) -> Iterator[str]:
+        small, large = (self._ours(source, *_SCL) for source in (self._generated(1296), self._generated(4096)))
+        yield f"area x 10: time x {large.seconds / small.seconds:.1f}, memory x {large.memory / small.memory:.2f}"
+        yield f"240 passes in --memory 1GB: {self._ours(self._generated(2048, 240, 6), *_SCL, '--memory', '1GB')}"
+
+    def tile(self) -> Iterator[str]:
+        yield f"10980 px tile: {self._ours(self._generated(10_980, 24, 3), *_SCL)}"
+
+    def plan(self) -> Iterator[str]:
+        source = _apart(_workload, "country", self.on.folder)
+        yield f"planning 1,810 scenes: {self.on.cloudfree('search', source)}"
+
+
+def main() -> None:
+    """Run the cases that are named, or all of them."""
+    names = [name for name in vars(Cases) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=", ".join(names))
+    parser.add_argument("--folder", type=Path, default=Path("build/bench"), help="needs 12 GB")
+    parser.add_argument("--catalog", type=Path, help="your own scenes, for the main workload")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(names):
+        parser.error(f"{', '.join(unknown)}: choose from {', '.join(names)}")
+    with bench(options.folder.absolute()) as on:
+        cases = Cases(on, options.catalog)
+        for name in options.cases or names:
+            for line in getattr(cases, name)():
+                print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
