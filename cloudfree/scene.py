@@ -71,11 +71,14 @@ class Asset(Record):
     size: int | None = None
     #: No metadata describes its values, so its tags, the flags and its pixels must.
     plain: bool = False
+    #: For a layer of a swath, which has no grid: the file that says where its pixels are.
+    located_by: "Asset | None" = None
 
     @property
     def file_id(self) -> str:
         """Identifies the bytes that are read, whatever is then made of them."""
-        return digest(unsigned(self.href), self.version, self.member, self.format)
+        swath = [self.located_by.file_id] if self.located_by else []
+        return digest(unsigned(self.href), self.version, self.member, self.format, *swath)
 
     @property
     def content_id(self) -> str:

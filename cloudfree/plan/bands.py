@@ -10,6 +10,8 @@ from cloudfree.scene import Scene
 from cloudfree.sensors import Sensor
 
 DEFAULT_BANDS = ("red", "green", "blue", "nir")
+#: As ``--bands``: what classifiers learn from by default, which for most sensors is every band.
+FEATURES = "features"
 
 
 def output_bands(
@@ -23,7 +25,11 @@ def output_bands(
             f"No band of these {sensor.name} scenes is known, only "
             f"{', '.join(offered)}.{hint * bool(sensor.platform_bands)}"
         )
-    if [name.lower() for name in job.bands] == ["all"]:
+    keyword = ",".join(job.bands).lower()
+    if keyword == FEATURES and sensor.features and set(sensor.features) <= set(present):
+        stand_ins = sensor.stand_ins({scene.platform for scene in scenes})
+        return [stand_ins.get(name, name) for name in sensor.features]
+    if keyword in ("all", FEATURES):
         return [
             name
             for name in present

@@ -72,7 +72,9 @@ def with_versions(scene: Scene) -> Scene:
             # Some servers refuse HEAD. If the file is really out of reach, reading it will say so.
             with suppress(ReadError):
                 versions[asset.href] = access.version(asset.href)
-        return asset.model_copy(update={"version": f"{asset.version} {versions[asset.href]}"})
+        version = f"{asset.version} {versions[asset.href]}"
+        located_by = asset.located_by and versioned(asset.located_by)
+        return asset.model_copy(update={"version": version, "located_by": located_by})
 
     return scene.model_copy(update={"assets": {k: versioned(v) for k, v in scene.assets.items()}})
 

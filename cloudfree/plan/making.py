@@ -35,6 +35,7 @@ from cloudfree.region import gathered, job_region
 from cloudfree.rules import get_rule
 from cloudfree.scene import Extent, Pass, Scene, Skipped, group_passes
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
+from cloudfree.sensors.units import SUN
 from cloudfree.sources import Listing, Query, find_scenes
 from cloudfree.sources.calibration import settle_values
 from cloudfree.store import Store
@@ -58,6 +59,8 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     present = Counter(layer for scene in listing.scenes for layer in scene.assets)
     offered = sorted(present)
     usual = [layer for layer in offered if 2 * present[layer] > len(listing.scenes)]
+    patchy = sensor.stand_ins({scene.platform for scene in listing.scenes})
+    usual = [layer for layer in usual if layer not in patchy]
     bands = output_bands(job, sensor, listing.scenes, offered)
     reads, spectral = bands_to_read(job, bands, rules, offered)
     # Which layers a mask reads does not depend on the pixel size, which is not known yet.
@@ -69,7 +72,15 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     layers = list(dict.fromkeys(layers))
 
     warnings = offer.notes
-    if not job.bands and tuple(bands) != DEFAULT_BANDS:
+    warnings += [
+        f"Dead detectors leave rows of {band} empty in some of these scenes, and those rows give "
+        f"no observation. {other} has no such gaps."
+        for band, other in patchy.items()
+        if band in layers
+    ]
+    if not job.bands and bands == [SUN]:
+        warnings.append("There are no radiances, so only classes and clear counts can be made.")
+    elif not job.bands and tuple(bands) != DEFAULT_BANDS:
         warnings.append(
             f"The scenes lack some of the usual bands, so the output has {', '.join(bands)}."
         )

@@ -10,6 +10,7 @@ import rasterio.shutil
 from rasterio.windows import Window as RasterWindow
 
 from cloudfree.grid import Lattice, Window
+from cloudfree.sensors.units import step_of
 from cloudfree.version import __version__
 
 
@@ -26,6 +27,11 @@ class Layout:
     tags: Mapping[str, str] = field(default_factory=dict)
     #: By class code, as #rrggbb.
     colours: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """Each band's scale tag. In a scaled image, kelvins and degrees have their own."""
+        return tuple(self.scale if self.scale == 1 else step_of(name) for name in self.names)
 
 
 def write_cog(
@@ -47,7 +53,7 @@ def write_cog(
                 interleave="band", sparse_ok=True, bigtiff="IF_SAFER",
             ) as image:  # fmt: skip
                 image.descriptions = tuple(layout.names)
-                image.scales = (layout.scale,) * len(layout.names)
+                image.scales = layout.scales
                 image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
                 if layout.colours:
                     image.write_colormap(

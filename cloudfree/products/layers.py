@@ -7,10 +7,12 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
+from cloudfree.classes import SCALE
 from cloudfree.folder import Folder
 from cloudfree.grid import Window, parse_crs
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout, write_cog
+from cloudfree.sensors.units import STEPS, step_of
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,10 @@ def write_layer(
         parts[tile] = f"{stem}.tif" if single else f"{stem}/r{row}_c{col}.tif"
 
         def pieces(own: list[tuple[Window, Window]] = own) -> Iterator[tuple[Window, np.ndarray]]:
-            return ((shared, read(chunk)[:, *shared.within(chunk)]) for chunk, shared in own)
+            return (
+                (shared, _in_units(read(chunk)[:, *shared.within(chunk)], layout))
+                for chunk, shared in own
+            )
 
         with out.staged(parts[tile]) as path:
             write_cog(path, plan.lattice, tile, layout, pieces())
@@ -51,6 +56,14 @@ def write_layer(
         return Written(parts[image], parts)
     out.write(f"{stem}.vrt", _vrt(plan, layout, parts))
     return Written(f"{stem}.vrt", parts)
+
+
+def _in_units(values: np.ndarray, layout: Layout) -> np.ndarray:
+    """A float image comes as steps / 10000, which is right for all but kelvins and degrees."""
+    if layout.dtype != "float32" or not STEPS.keys() & set(layout.names):
+        return values
+    gains = np.array([step_of(name) * SCALE for name in layout.names])[:, None, None]
+    return np.where(values == layout.nodata, values, values * gains).astype(np.float32)
 
 
 def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
@@ -71,7 +84,7 @@ def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
             root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[layout.dtype]], band=index
         )
         add(band, "Description", name)
-        add(band, "Scale", layout.scale)
+        add(band, "Scale", layout.scales[index - 1])
         if layout.nodata is not None:
             add(band, "NoDataValue", layout.nodata)
         for tile, file in parts.items():

@@ -10,6 +10,7 @@ from cloudfree.errors import ReadError
 from cloudfree.grid import Lattice, Window, nominal_metres, same_crs
 from cloudfree.locations import file_name
 from cloudfree.rasters.base import Block, Header
+from cloudfree.rasters.gridding import place_swath
 from cloudfree.rasters.opening import read_header
 from cloudfree.rasters.placement import Placement, place
 from cloudfree.scene import Asset, Extent
@@ -126,6 +127,11 @@ def _cut(
     window: Window,
     wanted: np.ndarray | None,
 ) -> Cut | None:
+    if asset.located_by:
+        # A swath is sampled and never averaged, so its bands and its mask are of the same pixel.
+        taken = place_swath(lattice, window, asset.located_by)
+        blocks = taken.blocks(header.block, wanted) if taken else []
+        return Cut(asset, 0, 1, 0, taken, taken.source, blocks) if taken and blocks else None
     _, factor, rim = how
     if factor > 1:
         shape = (-(-header.shape[0] // factor), -(-header.shape[1] // factor))

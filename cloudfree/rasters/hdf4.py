@@ -45,6 +45,19 @@ def open_hdf4(path: str | Path, name: str) -> Iterator[Any]:
             raise ReadError(f"{name} is damaged or not HDF4 ({error})") from None
 
 
+@contextmanager
+def open_asset(asset: Asset) -> Iterator[Any]:
+    """Open a local file, or a remote one's download, which is dropped if it proves faulty."""
+    path = download(asset) if is_url(asset.href) else Path(asset.href)
+    try:
+        with open_hdf4(path, file_name(asset.href)) as file:
+            yield file
+    except ReadError:
+        if is_url(asset.href):
+            path.unlink(missing_ok=True)
+        raise
+
+
 def grid_extent(file: Any, shape: tuple[int, int]) -> Extent | None:
     """Place a data set by the corners in the file, which a subset has changed from its tile's."""
     structure = file.attributes().get("StructMetadata.0", "")
@@ -68,24 +81,18 @@ class Hdf4Raster(Raster):
 
     @contextmanager
     def _data_set(self) -> Iterator[tuple[Any, Any]]:
-        asset, name = self.asset, file_name(self.asset.href)
-        path = download(asset) if is_url(asset.href) else Path(asset.href)
-        try:
-            with open_hdf4(path, name) as file:
-                # A catalogue does not say how the file spells a layer, so it offers each spelling.
-                spellings = {plain_name(each) for each in (asset.member or "").split("|")}
-                found = [each for each in file.datasets() if plain_name(each) in spellings]
-                if not found:
-                    raise ReadError(f"{name} has no layer {asset.member}")
-                data_set = file.select(found[0])
-                try:
-                    yield file, data_set
-                finally:
-                    data_set.endaccess()
-        except ReadError:
-            if is_url(asset.href):
-                path.unlink(missing_ok=True)
-            raise
+        asset = self.asset
+        with open_asset(asset) as file:
+            # A catalogue does not say how the file spells a layer, so it offers each spelling.
+            spellings = {plain_name(each) for each in (asset.member or "").split("|")}
+            found = [each for each in file.datasets() if plain_name(each) in spellings]
+            if not found:
+                raise ReadError(f"{file_name(asset.href)} has no layer {asset.member}")
+            data_set = file.select(found[0])
+            try:
+                yield file, data_set
+            finally:
+                data_set.endaccess()
 
     def _describe(self) -> Header:
         with self._data_set() as (file, data_set):

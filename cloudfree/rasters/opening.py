@@ -8,6 +8,7 @@ from cloudfree.rasters.base import Header, Raster
 from cloudfree.rasters.gdal import GdalRaster
 from cloudfree.rasters.gml import GmlRaster
 from cloudfree.rasters.hdf4 import Hdf4Raster
+from cloudfree.rasters.swath import SwathRaster
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.remote.files import forget_heads
 from cloudfree.scene import Asset
@@ -19,6 +20,8 @@ _VERSION = 1
 def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Raster:
     if asset.format == "msk-clouds":
         return GmlRaster(asset, store)
+    if asset.located_by:
+        return SwathRaster(asset, store, header)
     if asset.format == "hdf4":
         return Hdf4Raster(asset, store, header)
     if header and header.tiles and asset.format == "raster":

@@ -64,7 +64,7 @@ def _runs(numbers: np.ndarray) -> list[tuple[int, slice]]:
     return [run for run in runs if run[0] >= 0]
 
 
-class _Scattered(Placement):
+class Scattered(Placement):
     """Each output pixel has a source pixel of its own."""
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray, inside: np.ndarray) -> None:
@@ -146,4 +146,4 @@ def place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
     positions = _projected(lattice, extent, window)
     rows, cols = _pixel(positions[0], height), _pixel(positions[1], width)
     inside = (rows >= 0) & (cols >= 0)
-    return _Scattered(rows, cols, inside) if inside.any() else None
+    return Scattered(rows, cols, inside) if inside.any() else None

@@ -18,6 +18,7 @@ from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.remote.http import CONNECTIONS
 from cloudfree.scene import Scene
 from cloudfree.sensors import Quality, Sensor
+from cloudfree.sensors.units import step_of
 from cloudfree.store import Store
 
 #: A scene, the layers to fetch from it, and the output pixels that matter (None for all).
@@ -74,7 +75,7 @@ class Reader:
                     opened[file] = stack.enter_context(
                         open_raster(cut.asset, self.store, cut.level)
                     )
-                _fill(target, opened[file], cut, quality)
+                _fill(target, opened[file], cut, quality, step_of(layer))
 
     def quality(self, scenes: Sequence[Scene], layer: str, window: Window) -> np.ndarray:
         """uint16 (rows, columns): a quality layer, from the first scene that has each pixel."""
@@ -192,11 +193,15 @@ class Reader:
         return fetched
 
 
-def _fill(target: np.ndarray, raster: Raster, cut: Cut, quality: Quality | None) -> None:
+def _fill(
+    target: np.ndarray, raster: Raster, cut: Cut, quality: Quality | None, step: float
+) -> None:
     asset, nodata = cut.asset, raster.header.nodata
     fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
     meaning: values.Meaning = (
-        values.Codes(quality) if quality else values.Reflectance(asset.scale, asset.offset, fill)
+        values.Codes(quality)
+        if quality
+        else values.Reflectance(asset.scale, asset.offset, fill, step)
     )
     stored = raster.read(asset.index, cut.window, cut.blocks)
     if cut.placement.identical and cut.factor == 1 and not cut.rim:

@@ -17,16 +17,18 @@ class Reflectance:
     scale: float
     offset: float
     fill: tuple[float, ...]
+    #: The value of one step of the result, which differs for bands that are not reflectance.
+    step: float = 1 / SCALE
 
     missing = NODATA
 
     @property
     def gain(self) -> float:
-        return round(self.scale * SCALE, 12)  # rounded, so that 0.0001 x 10000 is exactly 1
+        return round(self.scale / self.step, 12)  # rounded, so that 0.0001 x 10000 is exactly 1
 
     @property
     def shift(self) -> float:
-        return round(self.offset * SCALE, 8)
+        return round(self.offset / self.step, 8)
 
     def convert(self, stored: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):

@@ -84,7 +84,7 @@ class RangeFile(io.RawIOBase):
 
 def download_path(asset: Asset) -> Path:
     """Where the whole file is kept. Its layers all share the one copy."""
-    whole = asset.model_copy(update={"member": None})
+    whole = asset.model_copy(update={"member": None, "located_by": None})
     return home() / "downloads" / f"{whole.file_id}{Path(file_name(asset.href)).suffix[:8]}"
 
 

@@ -27,6 +27,7 @@ SENSORS = {
         modis.MOD09GA,
         modis.MOD09A1,
         modis.MOD13,
+        modis.L1B,
         GENERIC,
     )
 }
@@ -41,6 +42,7 @@ _NAME_PATTERNS = {
     "mod09ga": r"M[OY]D09GA",
     "mod09a1": r"M[OY]D09A1|modis-09A1",
     "mod13": r"M[OY]D13[AQ][12]|modis-13[AQ][12]",
+    "modis-l1b": r"M[OY]D(021KM|35_L2|03(?![A-Z0-9]))",
 }
 # Layers that only one sensor has, the most telling first.
 _TELLING_LAYERS = {

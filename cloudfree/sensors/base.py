@@ -1,6 +1,7 @@
 """What a sensor is: a table of bands and quality layers, with no code of its own."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,6 +92,10 @@ class Sensor:
     platform_bands: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = ()
     #: The acknowledgement that products should carry.
     credit: str = ""
+    #: The bands that classifiers learn from by default, where that is not all of them.
+    features: tuple[str, ...] = ()
+    #: (platform, band, stand-in) for a band that dead detectors leave full of gaps.
+    patchy: tuple[tuple[str, str, str], ...] = ()
 
     def __post_init__(self) -> None:
         # Any sensor's files may hold an index ready-made, as our own products can.
@@ -117,6 +122,10 @@ class Sensor:
                     if plain_name(native) == wanted:
                         return common
         return self._names.get(wanted)
+
+    def stand_ins(self, platforms: Collection[str]) -> dict[str, str]:
+        """For each band that is patchy on any of these platforms, the one to use in its place."""
+        return {band: other for platform, band, other in self.patchy if platform in platforms}
 
     def quality_layer(self, name: str) -> Quality | None:
         return next((layer for layer in self.quality if layer.name == name), None)

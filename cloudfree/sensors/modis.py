@@ -1,9 +1,10 @@
-"""Gridded MODIS land products, from Terra (MOD) and Aqua (MYD) alike."""
+"""MODIS land products and swaths, from Terra (MOD) and Aqua (MYD) alike."""
 
 from dataclasses import replace
 
-from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
+from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.sensors.base import Band, Flag, Quality, Sensor, bit, codes
+from cloudfree.sensors.units import SUN
 
 SINUSOIDAL = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
 _CREDIT = "MODIS data courtesy of NASA."
@@ -67,4 +68,43 @@ MOD13 = Sensor(
     metres=232,
     revisit=8,
     credit=_CREDIT,
+)
+
+# MOD35's first byte. Fill is 0, which would read as cloud if "determined" were not tested first.
+MOD35 = Quality(
+    "mod35",
+    ("Cloud_Mask",),
+    (
+        Flag(0b1, (0,), UNSEEN),
+        Flag(0b110, (0b000,), CLOUD),
+        Flag(0b110, (0b010,), THIN_CLOUD),  # "uncertain"
+        Flag(1 << 5, (0,), SNOW),
+        Flag(0b11 << 6, (0,), WATER),
+    ),
+    highest=255,
+)
+#: The number of each Level 1B band that is read.
+L1B_NUMBERS = {
+    "red": "1",
+    "nir": "2",
+    "blue": "3",
+    "green": "4",
+    "swir12": "5",
+    "swir16": "6",
+    "swir22": "7",
+    "nir09": "19",
+    "bt20": "20",
+    "cirrus": "26",
+    "bt31": "31",
+}
+L1B = Sensor(
+    "modis-l1b",
+    "MODIS 1 km swaths, top of atmosphere",
+    (*(Band(name, (f"B{number}",)) for name, number in L1B_NUMBERS.items()), Band(SUN)),
+    (MOD35,),
+    metres=1000,
+    revisit=0.25,
+    credit=_CREDIT,
+    features=("red", "green", "swir16", "nir09", "bt20", "cirrus", "bt31", SUN),
+    patchy=(("aqua", "swir16", "swir22"),),
 )

@@ -17,6 +17,7 @@ from cloudfree.sensors import platform_in
 from cloudfree.sources.base import Listing, Query, Source
 from cloudfree.sources.catalog import static_catalog
 from cloudfree.sources.files import local_files
+from cloudfree.sources.granules import join_granules
 from cloudfree.sources.providers import find_provider
 
 __all__ = ["Listing", "Query", "find_scenes"]
@@ -43,6 +44,7 @@ def find_scenes(query: Query) -> Listing:
     listing = next(filter(None, (source(query) for source in SOURCES)), None)
     if listing is None:
         raise InputError(f"--source: cannot read {redact(job.source)}.")
+    listing = join_granules(listing)
     scenes = _distinct(listing.scenes)
     if not scenes:
         reasons = "; ".join(f"{each.id}: {each.reason}" for each in listing.skipped[:3])

@@ -50,7 +50,7 @@ class _Transport(StacApiIO):
 def search_api(query: Query, provider: Provider | None) -> Listing | None:
     """Search a provider, or any address that turns out to be a STAC API."""
     job = query.job
-    url = provider.url if provider and not is_http(job.source) else job.source
+    url = provider.url_for(query.sensor) if provider and not is_http(job.source) else job.source
     collections = list(job.collection)
     if within := re.fullmatch(r"(.*)/collections/([^/?]+)(?<!\.json)(?:/items)?/?", url):
         url, collections = within[1], collections or [within[2]]

@@ -18,6 +18,7 @@ from cloudfree.locations import file_name
 from cloudfree.rasters import Header, Reader, open_raster, read_header
 from cloudfree.scene import Asset, Extent, Scene, Skipped
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, sentinel2
+from cloudfree.sensors.units import STEPS
 from cloudfree.sources import sidecars
 from cloudfree.store import Store, make_key
 
@@ -59,6 +60,10 @@ def _calibrated(asset: Asset, sensor: Sensor, layer: str, job: Selection, store:
     fill = () if "CLOUDFREE_VERSION" in tags else tuple(dict.fromkeys(fill))
     tagged = sidecars.number(tags, *(key for key in tags if key.startswith(_OFFSET_TAGS)))
     product = sidecars.LANDSAT_PRODUCT.match(file_name(asset.href))
+    if layer in STEPS:  # --scale and --offset are of reflectance
+        untagged = scale == 1 and np.dtype(header.dtype).kind != "f"
+        own = {"scale": STEPS[layer] if untagged else scale, "offset": offset, "fill": fill}
+        return asset.model_copy(update=own)
     if job.scale:
         scale = job.scale
         offset = offset or sensor.offset * math.isclose(scale, sensor.scale)

@@ -10,6 +10,7 @@ from cloudfree.locations import file_name, is_url
 from cloudfree.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.geotiffs import geotiff_scenes
+from cloudfree.sources.granules import companions, is_granule, local_part
 from cloudfree.sources.hdf import hdf_scene
 from cloudfree.sources.providers import PROVIDERS
 from cloudfree.sources.safe import is_safe, safe_scenes
@@ -30,6 +31,7 @@ def local_files(query: Query) -> Listing | None:
         raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
     own = {Path(query.job.out), Path(query.job.store_url)} - {Path(source)}
     products = list(dict.fromkeys(each for match in matches for each in _products(match, own)))
+    products = list(dict.fromkeys([*products, *(c for each in products for c in companions(each))]))
     root = Path(
         os.path.commonpath([match if match.is_dir() else match.parent for match in matches])
     )
@@ -39,6 +41,8 @@ def local_files(query: Query) -> Listing | None:
         if is_safe(path):
             for scene in safe_scenes(path, query):
                 listing.add(scene)
+        elif is_granule(path.name):
+            listing.add(local_part(path))
         elif path.suffix.lower() == ".hdf":
             listing.add(hdf_scene(path, query))
         elif path.suffix.lower() in _ARCHIVES:

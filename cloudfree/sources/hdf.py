@@ -38,10 +38,11 @@ def hdf_scene(path: Path, query: Query) -> Scene | Skipped:
     except ReadError as error:
         return Skipped(id=path.stem, reason=str(error))
     sensor, time = guess_sensor([path.name], names) or query.sensor, find_time(path.name)
-    if sensor is None or time is None:
+    if sensor is None or sensor is modis.L1B or time is None:
         raise InputError(
             f"{path} is not named like a MODIS product that cloudfree reads, such as "
-            "MOD09GA.A2024001.h18v04.061.hdf. Keep NASA's file name, or move the file away."
+            "MOD09GA.A2024001.h18v04.061.hdf or MOD021KM.A2024001.1030.061.hdf. Keep NASA's file "
+            "name, or move the file away."
         )
     assets = {
         layer: Asset(

@@ -16,7 +16,9 @@ from cloudfree.locations import absolute, file_name, is_http, is_url, redact
 from cloudfree.region import polygons, unwrap
 from cloudfree.scene import Asset, Extent, Scene, Skipped
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, modis, platform_in, sentinel2
+from cloudfree.sensors.units import STEPS
 from cloudfree.sources.base import Query, local_version
+from cloudfree.sources.granules import granule_part, is_granule
 from cloudfree.sources.hdf import layer_spellings, tile_extent
 from cloudfree.sources.safe import best_resolution
 
@@ -47,7 +49,24 @@ def item_to_scene(item: Json, base: str, query: Query, access: str) -> Scene | S
         return Skipped(id=name, reason=f"its STAC item cannot be used: {cause}")
 
 
+def _granule(item: Json, base: str, access: str) -> Scene | None:
+    """A swath's file. LAADS numbers its items, so only the file's name says what it is."""
+    files = [each for each in item["assets"].values() if is_granule(each["href"])]
+    if not files:
+        return None
+    # NASA's s3:// links work only from inside its own AWS region.
+    source = min(files, key=lambda each: each["href"].startswith("s3://"))
+    href = resolve_href(source["href"], base)
+    version = "" if is_url(href) else local_version(href)
+    file = Asset(
+        href=href, format="hdf4", version=version, access=access, size=source.get("file:size")
+    )
+    return granule_part(file, _footprint(item))
+
+
 def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
+    if granule := _granule(item, base, access):
+        return granule
     properties, name = item["properties"], str(item["id"])
     names = [item.get("collection"), name, _first(properties, "s2:product_type", "product:type")]
     sensor = (
@@ -186,6 +205,11 @@ def _calibration(
         band.get("scale") == 1 and not band.get("offset") and "cloudfree:sensor" not in properties
     ):  # what tools write when they do not know
         band = {key: value for key, value in band.items() if key not in ("scale", "offset")}
+    if layer in STEPS:
+        whole = not str(band.get("data_type")).startswith("float")
+        ours = "cloudfree:sensor" in properties
+        step = STEPS[layer] if whole and (ours or "scale" not in band) else band.get("scale", 1)
+        return {"scale": step, "offset": band.get("offset", 0)}
     scale, offset = band.get("scale", sensor.scale), band.get("offset", sensor.offset)
     scale = sensor.scale if scale == 1 and abs(offset) >= 1 else scale
     offset *= scale if abs(offset) >= 1 else 1

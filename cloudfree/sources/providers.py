@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from cloudfree.errors import InputError
-from cloudfree.sensors import Sensor
+from cloudfree.sensors import Sensor, modis
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,10 @@ class Provider:
     def url(self) -> str:
         """The API's address. ``CLOUDFREE_<NAME>_URL`` points at a mirror."""
         return os.environ.get(f"CLOUDFREE_{self.name.upper().replace('-', '_')}_URL", self.home)
+
+    def url_for(self, sensor: Sensor | None) -> str:
+        """NASA keeps swaths in another archive on the same host."""
+        return re.sub(r"/LPCLOUD/?$", "/LAADS", self.url) if sensor is modis.L1B else self.url
 
     def collections_for(self, sensor: Sensor, as_typed: str) -> list[str]:
         if sensor.name not in self.collections:
@@ -71,6 +75,11 @@ PROVIDERS = {
                 "mod09ga": ("MOD09GA_061", "MYD09GA_061"),
                 "mod09a1": ("MOD09A1_061", "MYD09A1_061"),
                 "mod13": ("MOD{}_061", "MYD{}_061"),
+                "modis-l1b": tuple(
+                    f"{satellite}{product}_6.1"
+                    for satellite in ("MOD", "MYD")
+                    for product in ("021KM", "35_L2", "03")
+                ),
             },
         ),
     )
@@ -80,6 +89,7 @@ PROVIDERS = {
 def find_provider(source: str) -> Provider | None:
     """The provider with this name, or the one whose API this address is part of."""
     for provider in PROVIDERS.values():
-        if source == provider.name or f"{source}/".startswith(provider.url.rstrip("/") + "/"):
+        homes = tuple(url.rstrip("/") + "/" for url in (provider.url, provider.url_for(modis.L1B)))
+        if source == provider.name or f"{source}/".startswith(homes):
             return provider
     return None
