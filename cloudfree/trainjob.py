@@ -1,12 +1,15 @@
-"""The job of training cloud classifiers."""
+"""The jobs of labelling scenes and of training cloud classifiers."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+from pydantic import field_validator
+
+from cloudfree.books import DEFAULT_SEASONS, parse_seasons
 from cloudfree.job import InRunTraining, Job, Selection, anchor_labels, is_model_file
 from cloudfree.locations import join
-from cloudfree.options import Keyword, Names, Text, option
+from cloudfree.options import Keyword, Names, Options, Text, option
 
 
 def label_mask(labels: str) -> str | None:
@@ -17,7 +20,55 @@ def label_mask(labels: str) -> str | None:
     return {"state": "qa", "qa-pixel": "qa"}.get(name, name)
 
 
-class Training(Selection, InRunTraining):
+class Quantising(Options):
+    """How an image is prepared and cut into clusters. The defaults are the codebook method's."""
+
+    clusters: int = option(
+        1500, "Clusters", "The vectors that each image is quantised to.", ge=2, le=20_000
+    )
+    min_sun: float = option(
+        10,
+        "Lowest sun",
+        "Cluster no swath pixel with the sun under this many degrees.",
+        ge=0,
+        lt=90,
+    )
+    sun_scaled: bool = option(
+        False, "Scale for the sun", "Cluster a swath's visible bands scaled for the sun's angle."
+    )
+    repair: bool = option(True, "Repair", "Repair error pixels before clustering.")
+
+
+class Labelling(Quantising, Selection):
+    """A pass to label. The fields are the options of ``cloudfree label``."""
+
+    bands: Names = option((), "Bands", "The bands to cluster on. By default those that train uses.")
+    out: Text = option("labels", "Output", "The folder that the labels are kept in.", min_length=1)
+    port: int = option(
+        0, "Port", "The page's port on 127.0.0.1. By default a free one.", ge=0, le=65535
+    )
+    browser: bool = option(True, "Browser", "Open the page in a browser.")
+
+
+class CodebookOptions(Quantising):
+    """The settings of the k-NN codebook."""
+
+    class_vectors: int = option(
+        500, "Vectors a class", "The most vectors of each class in a codebook.", ge=1, le=20_000
+    )
+    neighbours: int = option(4, "Neighbours", "How many of a codebook's vectors vote.", ge=1, le=64)
+    books: Names = option(
+        DEFAULT_SEASONS, "Seasonal books", "The seasons that get a codebook of their own."
+    )
+
+    @field_validator("books")
+    @classmethod
+    def _seasons(cls, value: tuple[str, ...]) -> tuple[str, ...]:
+        parse_seasons(value)
+        return value
+
+
+class Training(CodebookOptions, Selection, InRunTraining):
     """Classifiers to train. The fields are the options of ``cloudfree train``."""
 
     labels: Text = option(
@@ -31,7 +82,7 @@ class Training(Selection, InRunTraining):
     model: Names = option(
         ("forest",),
         "Models",
-        "cart, forest, svm, boosting, knn or unet. The best is picked.",
+        "cart, forest, svm, boosting, knn, codebook or unet. The best is picked.",
         min_length=1,
     )
     split: Annotated[Literal["auto", "scene", "block"], Keyword] = option(

@@ -1,5 +1,7 @@
 """Turning ``--mask`` into masks. It sits above the library because some masks are models."""
 
+from pathlib import Path
+
 from cloudfree.errors import InputError, unknown_name
 from cloudfree.job import is_model_file
 from cloudfree.masks import MASKS, Mask, Offer
@@ -8,11 +10,34 @@ from cloudfree.models.auto import auto
 ALL_MASKS = {"auto": auto, **MASKS}
 
 
+def _split_choices(name: str) -> tuple[str, list[str]]:
+    """``FILE#early`` as the file and its choices. A local file may have a # in its own path."""
+    parts = name.split("#")
+    ends = range(1, len(parts) + 1)
+    end = next((end for end in ends if Path("#".join(parts[:end])).is_file()), 1)
+    return "#".join(parts[:end]), parts[end:]
+
+
+def _model_mask(name: str, offer: Offer) -> Mask:
+    # Imported here, so that a job with no model file does not wait for them.
+    from cloudfree.models.codebook_mask import codebook_mask
+    from cloudfree.models.model_mask import ModelMask
+    from cloudfree.models.modelfile import read_model
+
+    location, choices = _split_choices(name)
+    kind = read_model(location)[0].kind
+    if kind == "codebook":
+        return codebook_mask(location, choices, offer)
+    if choices:
+        raise InputError(
+            f"--mask: #{choices[0]} is for a codebook, and {location} is a {kind} model. Leave it out."
+        )
+    return ModelMask(location, offer)
+
+
 def _build(name: str, offer: Offer) -> Mask | None:
     if is_model_file(name):
-        from cloudfree.models.model_mask import ModelMask  # scikit-learn is slow to import
-
-        return ModelMask(name, offer)
+        return _model_mask(name, offer)
     return None if name == "none" else ALL_MASKS[name](offer)
 
 

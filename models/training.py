@@ -1,8 +1,9 @@
 """Training cloud classifiers on a job's scenes."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -14,20 +15,25 @@ from cloudfree.errors import InputError
 from cloudfree.grid import Window
 from cloudfree.job import Job, Selection
 from cloudfree.locations import file_name
+from cloudfree.models.codebook import Codebook
 from cloudfree.models.context import with_context
 from cloudfree.models.contract import UNLABELLED, Classifier, Samples
 from cloudfree.models.labels import label_files, open_labels
 from cloudfree.models.masks import ALL_MASKS
 from cloudfree.models.modelfile import Manifest, pack
+from cloudfree.models.pass_labels import ReadLabels, labels_by_pass
+from cloudfree.models.quantising import repair_spikes
 from cloudfree.models.registry import classifier
 from cloudfree.models.sampling import Piece, block_size, choose_split, draw, predict_patches
+from cloudfree.plan.bands import FEATURES
+from cloudfree.sensors.units import SUN
 from cloudfree.sources.base import local_version
 from cloudfree.steps import Unit, Workspace
 from cloudfree.steps.masking import pass_classes
 from cloudfree.store import Stored, make_key
-from cloudfree.trainjob import Training, label_mask
+from cloudfree.trainjob import CodebookOptions, Training, label_mask
 
-_VERSION = 1
+_VERSION = 2
 #: A quality layer labels every pixel, and a few tiles of each pass are plenty.
 _AUTOMATIC_TILES = 6
 
@@ -45,12 +51,23 @@ def reading_job(job: Training) -> Job:
             "state)."
         )
     shared = job.model_dump(include=set(Selection.model_fields))
-    return Job.from_options(shared | {"bands": job.bands or "all", "mask": mask or "none"})
+    return Job.from_options(shared | {"bands": job.bands or FEATURES, "mask": mask or "none"})
 
 
-def _image(space: Workspace, context: int, number: int, window: Window) -> np.ndarray:
+def _repairs(job: Training) -> bool:
+    return job.repair and any(classifier(name) is Codebook for name in job.model)
+
+
+def _image(space: Workspace, job: Training, number: int, window: Window) -> np.ndarray:
+    """The features, and last a plane of the pass's number, so that a drawn pixel keeps its date."""
     scenes = [scene for scene in space.plan.passes[number].scenes if scene.id in space.scenes]
-    return with_context(space.reader.bands(scenes, space.plan.bands, window)[0], context)
+    image = space.reader.bands(scenes, space.plan.bands, window)[0]
+    image = with_context(repair_spikes(image) if _repairs(job) else image, job.context)
+    return np.concatenate([image, np.full((1, *window.shape), number, np.int16)])
+
+
+def _first_bands(samples: Samples, count: int) -> Samples:
+    return replace(samples, pixels=samples.pixels[:, :count], patches=samples.patches[:, :count])
 
 
 def _mask_labels(space: Workspace, unit: Unit, number: int) -> np.ndarray:
@@ -65,13 +82,44 @@ def _two_classes(read: Callable[[], np.ndarray | None]) -> np.ndarray | None:
     return np.where(labels == UNLABELLED, labels, merged)
 
 
+def _file_labels(space: Workspace, job: Training, notes: list[str]) -> dict[int, ReadLabels]:
+    """By pass number, what reads its labels from the files."""
+    plan = space.plan
+    if (own := labels_by_pass(label_files(job.labels), plan, space.store, notes)) is not None:
+        return own
+    numbers = {number for unit in space.units(0) for number in space.passes(unit)}
+    days = {number: plan.passes[number].time.date() for number in sorted(numbers)}
+    labels = open_labels(
+        job.labels,
+        plan.lattice,
+        plan.window,
+        space.store,
+        field=job.label_field,
+        crs=job.labels_crs,
+    )
+    notes += labels.notes
+    if None in labels.dates and len(set(days.values())) > 1:
+        raise InputError(
+            f"The labels have no date, and there are {len(days)} passes. Clouds move, so give "
+            "a date field, put the date in the file's name, or choose one day with --start "
+            "and --end."
+        )
+    if missed := sorted(filter(None, labels.dates - set(days.values()))):
+        notes.append(f"There is no scene for the labels of {', '.join(map(str, missed[:10]))}.")
+    days = {number: day for number, day in days.items() if labels.dates & {None, day}}
+    if not days:
+        raise InputError(f"{notes[-1]} Check the dates.")
+    if len(set(days.values())) < len(days):
+        notes.append("Some labelled days have several passes, and each was given the day's labels.")
+    return {number: partial(labels.read, day) for number, day in days.items()}
+
+
 def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
     plan, notes, labels = space.plan, [], None
     tiles: dict[int, list[Unit]] = {}
     for unit in space.units(0):
         for number in space.passes(unit):
             tiles.setdefault(number, []).append(unit)
-    days = {number: plan.passes[number].time.date() for number in sorted(tiles)}
     if space.masks:
         mask = space.masks[0]
         source = mask.layers[0] if mask.name == "qa" else mask.name
@@ -79,29 +127,11 @@ def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
             f"The labels come from {source}, so the scores are agreement with it, and not accuracy."
         )
     else:
-        labels = open_labels(
-            job.labels,
-            plan.lattice,
-            plan.window,
-            space.store,
-            field=job.label_field,
-            crs=job.labels_crs,
-        )
-        notes += labels.notes
-        if None in labels.dates and len(set(days.values())) > 1:
-            raise InputError(
-                f"The labels have no date, and there are {len(days)} passes. Clouds move, so give "
-                "a date field, put the date in the file's name, or choose one day with --start "
-                "and --end."
-            )
-        if missed := sorted(filter(None, labels.dates - set(days.values()))):
-            notes.append(f"There is no scene for the labels of {', '.join(map(str, missed[:10]))}.")
-        days = {number: day for number, day in days.items() if labels.dates & {None, day}}
-        if not days:
-            raise InputError(f"{notes[-1]} Check the dates.")
-    places = np.linspace(0, len(days) - 1, min(len(days), job.max_scenes)).round().astype(int)
+        labels = _file_labels(space, job, notes)
+    numbers = [number for number in sorted(tiles) if labels is None or number in labels]
+    places = np.linspace(0, len(numbers) - 1, min(len(numbers), job.max_scenes)).round().astype(int)
     pieces = []
-    for number in (list(days)[place] for place in places):
+    for number in (numbers[place] for place in places):
         units = tiles[number]
         if labels is None:
             order = np.random.default_rng([job.seed, number]).permutation(len(units))
@@ -111,7 +141,7 @@ def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
             ]
         for unit in units:
             read = (
-                partial(labels.read, days[number], unit.window)
+                partial(labels[number], unit.window)
                 if labels
                 else partial(_mask_labels, space, unit, number)
             )
@@ -120,7 +150,7 @@ def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
                     number,
                     unit.window,
                     partial(_two_classes, read) if job.cloud_only else read,
-                    partial(_image, space, job.context, number),
+                    partial(_image, space, job, number),
                 )
             )
     return pieces, notes
@@ -149,7 +179,7 @@ def samples_key(space: Workspace, job: Training) -> str:
         }
     )
     place = (plan.lattice.model_dump(), plan.window, plan.clip, plan.chunk)
-    return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings)
+    return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings, _repairs(job))
 
 
 def sample(space: Workspace, job: Training) -> Stored:
@@ -168,6 +198,8 @@ def sample(space: Workspace, job: Training) -> Stored:
             f"Too few places to test on: {', '.join(CLASS_NAMES[code] for code in split.unsplit)}."
         )
     drawn = draw(pieces, split, job.samples, job.seed, CLASS_NAMES)
+    if SUN in space.plan.offered and SUN not in space.plan.bands:
+        notes.append(f"--bands leaves out {SUN}, so --min-sun and --sun-scaled have no effect.")
     codes, counts = np.unique(drawn.train.labels, return_counts=True)
     record = {
         "scenes": scenes,
@@ -177,8 +209,8 @@ def sample(space: Workspace, job: Training) -> Stored:
         },
         "test_pixels": len(drawn.test.labels),
     }
-    arrays = {
-        f"{side} {each.name}": getattr(getattr(drawn, side), each.name)
+    arrays = {"passes": drawn.train.pixels[:, -1]} | {
+        f"{side} {each.name}": getattr(_first_bands(getattr(drawn, side), -1), each.name)
         for side in ("train", "test")
         for each in fields(Samples)
     }
@@ -196,7 +228,10 @@ def _seconds_a_megapixel(model: Classifier, test: Samples) -> float:
 def train_one(space: Workspace, job: Training, name: str) -> Stored:
     """A model file as the payload, with its scores on the held-out samples as the record."""
     kind = classifier(name)
-    key = make_key("models", _VERSION, samples_key(space, job), kind.kind)
+    options = job.model_dump(include=set(CodebookOptions.model_fields)) if kind is Codebook else {}
+    days = {number: each.time.date() for number, each in enumerate(space.plan.passes)}
+    dated = list(map(str, days.values()))
+    key = make_key("models", _VERSION, samples_key(space, job), kind.kind, options, dated)
     if stored := space.store.get(key):
         return stored
     drawn = sample(space, job)
@@ -204,17 +239,28 @@ def train_one(space: Workspace, job: Training, name: str) -> Stored:
         Samples(*(drawn.array(f"{side} {each.name}") for each in fields(Samples)))
         for side in ("train", "test")
     )
-    model = kind(job.seed).fit(train)
+    model: Classifier
+    if kind is Codebook:  # it judges a pixel by its own bands, with no context
+        train, test = (_first_bands(each, len(space.plan.bands)) for each in (train, test))
+        book = Codebook(job.seed, CodebookOptions(**options), space.plan.bands)
+        model = book.fit_images(train, drawn.array("passes"), days)
+    else:
+        model = kind(job.seed).fit(train)
     names = {code: CLASS_NAMES[code] for code in np.union1d(train.labels, test.labels).tolist()}
     scores: dict[str, Any] = score(test.labels, predict_patches(model.predict, test), names)
     # Another algorithm's labels are not the truth.
     scores["measure"] = f"agreement with {space.masks[0].name}" if space.masks else "accuracy"
     scores["seconds_a_megapixel"] = round(_seconds_a_megapixel(model, test), 3)
+    if isinstance(model, Codebook):
+        scores["books"] = {
+            name: {"images": book.images, "vectors": Counter(CLASS_NAMES[c] for c in book.classes)}
+            for name, book in model.shelf_.books.items()
+        }
     manifest = Manifest(
         kind=kind.kind,
         sensor=space.sensor.name,
         bands=space.plan.bands,
-        context=job.context,
+        context=0 if kind is Codebook else job.context,
         classes=names,
         metres=space.plan.offer().metres,
         labels=space.masks[0].name if space.masks else file_name(job.labels),

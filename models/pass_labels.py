@@ -1,0 +1,75 @@
+"""Class rasters that name the pass which they are of, as those of ``cloudfree label`` do.
+
+A date is not enough: MODIS sees high latitudes several times a day, under other clouds each time.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import rasterio
+
+from cloudfree.errors import InputError
+from cloudfree.grid import Window
+from cloudfree.models.labels import RasterLabels
+from cloudfree.plan import Plan
+from cloudfree.scene import are_together
+from cloudfree.store import Store
+
+LABELS_FORMAT = 1
+
+ReadLabels = Callable[[Window], np.ndarray | None]
+
+
+def pass_tags(time: datetime, platform: str) -> dict[str, str]:
+    """The tags that tie a class raster to a pass."""
+    return {
+        "LABELS_FORMAT": str(LABELS_FORMAT),
+        "PASS_TIME": time.isoformat(),
+        "PLATFORM": platform,
+    }
+
+
+def _tags(path: Path) -> dict[str, str]:
+    try:
+        with rasterio.open(path) as raster:
+            return raster.tags()
+    except rasterio.errors.RasterioError:  # opening it as labels will say what is wrong
+        return {}
+
+
+def labels_by_pass(
+    paths: Sequence[Path], plan: Plan, store: Store, notes: list[str]
+) -> dict[int, ReadLabels] | None:
+    """By pass number, what reads its labels. None if the files name no pass."""
+    tagged = {path: _tags(path) for path in paths if path.suffix.lower() in (".tif", ".tiff")}
+    others = [path.name for path, tags in tagged.items() if "PASS_TIME" not in tags]
+    if len(others) == len(tagged):
+        return None
+    if others:
+        raise InputError(
+            f"--labels mixes files of cloudfree label with others, such as {others[0]}. Move those away."
+        )
+    files = defaultdict(list)
+    for path, tags in tagged.items():
+        if tags.get("LABELS_FORMAT") != str(LABELS_FORMAT):
+            raise InputError(
+                f"{path} has labels of format {tags.get('LABELS_FORMAT')}. Upgrade cloudfree."
+            )
+        time = datetime.fromisoformat(tags["PASS_TIME"])
+        numbers = [
+            number
+            for number, each in enumerate(plan.passes)
+            if are_together(each.time, time) and each.scenes[0].platform == tags.get("PLATFORM", "")
+        ]
+        if not numbers:
+            notes.append(f"There is no scene for the labels in {path.name}.")
+        for number in numbers:
+            files[number].append(path)
+    if not files:
+        raise InputError(f"{notes[-1]} Give the scenes that were labelled as --source.")
+    opened = {n: RasterLabels(own, plan.lattice, store, clouds=True) for n, own in files.items()}
+    return {n: partial(own.read, next(iter(own.dates - {None}), None)) for n, own in opened.items()}
