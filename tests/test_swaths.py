@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import rasterio
+import shapely
 from numpy.testing import assert_allclose, assert_array_equal
-from pyproj import Geod, Transformer
+from pyproj import Geod, Proj, Transformer
 from scipy import ndimage
 
 from cloudfree.errors import CloudfreeError
@@ -13,6 +14,7 @@ from cloudfree.rasters import Reader, geolocation, open_raster, read_header
 from cloudfree.rasters.gridding import nearest_pixels
 from cloudfree.remote import access, files
 from cloudfree.sensors import modis
+from cloudfree.sources import meets
 from cloudfree.sources.granules import local_part
 from cloudfree.store import open_store
 from tests.granules import header, two_scans, write, write_granule
@@ -56,7 +58,7 @@ def test_tie_points_give_the_real_positions(data, columns, turn):
     lon = (lon + turn + 180) % 360 - 180
     points = geolocation.positions(*(each[2::5, 2::5][:, :columns] for each in (lon, lat)))
     metres = Geod(ellps="WGS84").inv(lon, lat, *geolocation.to_degrees(points))[2]
-    assert metres.max() < 1000
+    assert metres.max() < 30
 
 
 def test_gridding_takes_the_nearest_pixel_where_scans_overlap(data):
@@ -76,7 +78,7 @@ def test_gridding_takes_the_nearest_pixel_where_scans_overlap(data):
 
 
 @pytest.mark.parametrize("time", ["1910", "0645"])
-def test_a_real_swath_grids_without_holes_or_repeats(data, store, time):
+def test_a_real_swath_grids_without_holes_at_any_chunk_size(data, store, time):
     scene = local_part(real(data, time))
     extent = read_header(scene.assets["mod35"], store).extent
     reader = Reader(modis.L1B, Lattice.of(extent), store)
@@ -88,6 +90,26 @@ def test_a_real_swath_grids_without_holes_or_repeats(data, store, time):
     assert 2300 < seen.sum(axis=1).mean() < 2450  # the swath is 2330 km wide, and tilted
     part = Window(middle - 37, 150, middle + 20, 411)
     assert_array_equal(reader.quality([scene], "mod35", part), codes[part.within(strip)])
+
+
+@pytest.mark.parametrize("centre", [(179, 60), (20, 78), (0, 86), (100, -83)])
+def test_a_swath_over_a_pole_or_the_antimeridian_is_found_and_whole(data, store, tmp_path, centre):
+    file = pyhdf.SD(str(real(data, "1910")))
+    lon, lat = file.select("Longitude").get()[150:250], file.select("Latitude").get()[150:250]
+    here, there = (f"+proj=aeqd +lon_0={x} +lat_0={y} +R=6371007" for x, y in ((-86, 8), centre))
+    lon, lat = np.float32(Proj(there)(*Proj(here)(lon, lat), inverse=True))
+    layers = {"Longitude": lon, "Latitude": lat, "Cloud_Mask": np.ones((1, 500, 1354), "int8")}
+    scene = local_part(write(tmp_path / "MOD35_L2.A2024100.1030.061.hdf", layers))
+    area = shapely.from_wkt(scene.footprint)
+    assert all(
+        meets(area, shapely.Point(at)) for at in zip(lon.flat[::67], lat.flat[::67], strict=True)
+    )
+    extent = read_header(scene.assets["mod35"], store).extent
+    row, col = (side // 2 for side in extent.shape)
+    across = Window(row - 50, col - 500, row + 50, col + 500)
+    assert (
+        Reader(modis.L1B, Lattice.of(extent), store).quality([scene], "mod35", across) == 1
+    ).all()
 
 
 def test_classify_needs_only_the_mod35_file(data, classify, tmp_path):

@@ -78,6 +78,8 @@ function show() {
     clashing.forEach(cluster => { picture.colours[cluster] = CONFLICT; });
     selection.forEach(cluster => { picture.selected[cluster] = 1; });
   }
+  // Snow is red in the method's picture, and would hide a conflict.
+  picture.dimmed = $("shown").checked && clashing.length > 0;
   $("progress").value = pixelsIn(done) / pixelsIn(clusters);
   $("share").textContent = `${percent(done)} labelled, in ${done.length} of ${clusters.length} clusters`;
   $("clash").textContent = clashing.length ? `${clashing.length} in conflict (red), left out until relabelled` : "";

@@ -1,6 +1,7 @@
 // The scene on a canvas: three bands under the clusters' colours, with zoom and pan.
 
 const NO_CLUSTER = 65535;
+const OPAQUE = 0xff000000;
 const DRAG_PIXELS = 4;
 
 /** A colour as one of a canvas's little-endian pixels. */
@@ -31,11 +32,11 @@ export class Picture {
     this.waiting ||= requestAnimationFrame(() => {
       const { index, base, colours, selected } = this;
       const out = new Uint32Array(this.frame.data.buffer);
-      // Half magenta, so that what lies under the selection still shows.
-      const tint = pixel(128, 0, 128);
+      // Mostly magenta, so that what lies under the selection still shows.
+      const tint = pixel(192, 0, 192), dimmed = this.dimmed;
       for (let at = 0; at < out.length; at++) {
-        const shown = colours[index[at]] || base[at];
-        out[at] = selected[index[at]] ? (shown >>> 1 & 0x7f7f7f) + tint : shown;
+        const shown = colours[index[at]] || (dimmed ? base[at] >>> 1 & 0x7f7f7f | base[at] & OPAQUE : base[at]);
+        out[at] = selected[index[at]] ? (shown >>> 2 & 0x3f3f3f) + tint : shown;
       }
       this.canvas.getContext("2d").putImageData(this.frame, 0, 0);
       this.waiting = 0;
