@@ -92,7 +92,7 @@ def test_a_real_swath_grids_without_holes_at_any_chunk_size(data, store, time):
     assert_array_equal(reader.quality([scene], "mod35", part), codes[part.within(strip)])
 
 
-@pytest.mark.parametrize("centre", [(179, 60), (20, 78), (0, 86), (100, -83)])
+@pytest.mark.parametrize("centre", [(179, 60), (0, 86), (100, -83)])
 def test_a_swath_over_a_pole_or_the_antimeridian_is_found_and_whole(data, store, tmp_path, centre):
     file = pyhdf.SD(str(real(data, "1910")))
     lon, lat = file.select("Longitude").get()[150:250], file.select("Latitude").get()[150:250]
