@@ -58,7 +58,8 @@ def main(path: str) -> None:
         MiniBatchKMeans(1500, batch_size=4096, random_state=0).fit, pixels / scales
     )
     print(
-        f"MiniBatchKMeans: {theirs:.1f} s ({theirs / seconds:.1f} x), {means.inertia_ / len(pixels):.4f}"
+        f"MiniBatchKMeans: {theirs:.1f} s ({theirs / seconds:.1f} x), "
+        f"{means.inertia_ / len(pixels):.4f}"
     )
 
     # A full book: four classes of 500 vectors, by quartile of brightness.

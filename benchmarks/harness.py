@@ -52,7 +52,12 @@ class Bench:
         return Cost(time.monotonic() - began, usage.ru_maxrss / 2**20, output)
 
     def cloudfree(
-        self, command: str, source: object, *flags: object, keep: bool = False, embedded: bool = False
+        self,
+        command: str,
+        source: object,
+        *flags: object,
+        keep: bool = False,
+        embedded: bool = False,
     ) -> Cost:
         """Run a command on an empty store, unless ``keep`` is set."""
         store, out = self.folder / "store", self.folder / "out"

@@ -35,7 +35,14 @@ def withheld_error(on: Bench, scenes: dict[str, Path], mask: str) -> str:
         with tempfile.TemporaryDirectory() as folder:
             for path in set(scenes.values()) - {scenes[f"2018-{day}"]}:
                 (Path(folder) / path.name).symlink_to(path)
-            flags = ("--start", f"2018-{start}", "--end", f"2018-{end}", "--bands", ",".join(_BANDS))
+            flags = (
+                "--start",
+                f"2018-{start}",
+                "--end",
+                f"2018-{end}",
+                "--bands",
+                ",".join(_BANDS),
+            )
             summary = on.cloudfree("composite", folder, "--mask", mask, *flags).summary
         image = read(summary["products"][0]["image"])
         truth, filled = read(scenes[f"2018-{day}"])[list(_BANDS.values())], image[0] != NODATA
@@ -58,7 +65,9 @@ def mirror(scenes: dict[str, Path], side: int, folder: Path) -> None:
 
 def speed(on: Bench, mask: str) -> str:
     """Megapixels a second of ``classify``, from two sizes, so that its fixed cost drops out."""
-    small, large = (on.cloudfree("classify", on.folder / str(side), "--mask", mask).seconds for side in _SIDES)
+    small, large = (
+        on.cloudfree("classify", on.folder / str(side), "--mask", mask).seconds for side in _SIDES
+    )
     return f"{_PASSES * (_SIDES[1] ** 2 - _SIDES[0] ** 2) / 1e6 / (large - small):.1f}"
 
 
@@ -70,8 +79,18 @@ def main(data: Path) -> None:
             mirror(scenes, side, on.folder / str(side))
         print("mask | Sentinel-2 chip | Landsat chip | withheld RMSE (gaps) | Mpx/s")
         for mask in _MASKS:
-            chips = (chip_scores(on, data / "labelled_chips", name, mask) for name in ("sentinel2", "landsat5"))
-            print(mask, *chips, withheld_error(on, scenes, mask), speed(on, mask), sep=" | ", flush=True)
+            chips = (
+                chip_scores(on, data / "labelled_chips", name, mask)
+                for name in ("sentinel2", "landsat5")
+            )
+            print(
+                mask,
+                *chips,
+                withheld_error(on, scenes, mask),
+                speed(on, mask),
+                sep=" | ",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

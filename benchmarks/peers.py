@@ -22,7 +22,9 @@ def greenest(clear: xr.DataArray) -> xr.DataArray:
     """Every band from the pass with the highest NDVI."""
     red, nir = (clear.sel(band=name, drop=True) for name in ("red", "nir"))
     best = ((nir - red) / (nir + red)).fillna(-2).argmax("time")
-    return clear.where(xr.DataArray(np.arange(clear.sizes["time"]), dims="time") == best).max("time")
+    return clear.where(xr.DataArray(np.arange(clear.sizes["time"]), dims="time") == best).max(
+        "time"
+    )
 
 
 def geomedian(clear: xr.DataArray) -> xr.DataArray:

@@ -52,11 +52,17 @@ class Cases:
         return self.on.cloudfree("composite", source, *flags, **how)
 
     def _peer(self, rule: str, source: object, threads: int = os.cpu_count() or 1) -> Cost:
-        return self.on.measure("benchmarks.peers", rule, source, self.on.folder / "peer.tif", threads)
+        return self.on.measure(
+            "benchmarks.peers", rule, source, self.on.folder / "peer.tif", threads
+        )
 
     def _beside(self, name: str, ours: Cost, peer: Cost) -> str:
-        same = _apart(_difference, ours.summary["products"][0]["image"], self.on.folder / "peer.tif")
-        return f"{name}: {ours}; peer {peer}; {peer.seconds / ours.seconds:.1f} times faster; {same}"
+        same = _apart(
+            _difference, ours.summary["products"][0]["image"], self.on.folder / "peer.tif"
+        )
+        return (
+            f"{name}: {ours}; peer {peer}; {peer.seconds / ours.seconds:.1f} times faster; {same}"
+        )
 
     def tiny(self) -> Iterator[str]:
         source = self._generated(128, 6)
@@ -93,12 +99,17 @@ class Cases:
             peers = {n: self._peer("median", f"{web.url}/catalog.json", n) for n in (8, 32)}
         threads = min(peers, key=lambda n: peers[n].seconds)
         yield self._beside(f"HTTP, peer on {threads} threads", ours, peers[threads])
-        sent, whole = sum(each.sent for each in fetched), sum(f.stat().st_size for f in folder.rglob("*.tif"))
+        sent, whole = (
+            sum(each.sent for each in fetched),
+            sum(f.stat().st_size for f in folder.rglob("*.tif")),
+        )
         twice = sum(n - 1 for n in Counter((each.path, each.range) for each in fetched).values())
         yield f"HTTP: {sent / 1e9:.2f} GB read, {sent / whole:.0%} of the files; {twice} ranges read twice"
 
     def scale(self) -> Iterator[str]:
-        small, large = (self._ours(source, *_SCL) for source in (self._generated(1296), self._generated(4096)))
+        small, large = (
+            self._ours(source, *_SCL) for source in (self._generated(1296), self._generated(4096))
+        )
         yield f"area x 10: time x {large.seconds / small.seconds:.1f}, memory x {large.memory / small.memory:.2f}"
         yield f"240 passes in --memory 1GB: {self._ours(self._generated(2048, 240, 6), *_SCL, '--memory', '1GB')}"
 

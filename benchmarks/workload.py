@@ -68,7 +68,9 @@ def _write_scene(folder: Path, size: int, blocks: list[np.ndarray], seed: int) -
             image.write(pixels, 1)
 
 
-def item(number: int, files: str, size: int, west: int = _WEST, north: int = _NORTH) -> dict[str, Any]:
+def item(
+    number: int, files: str, size: int, west: int = _WEST, north: int = _NORTH
+) -> dict[str, Any]:
     """The STAC item of pass ``number``, whose files are in the folder or URL ``files``."""
     w, s, e, n = transform_bounds(_EPSG, 4326, west, north - size * 10, west + size * 10, north)
     when = _FIRST + timedelta(days=5 * number)
@@ -82,7 +84,10 @@ def item(number: int, files: str, size: int, west: int = _WEST, north: int = _NO
             "raster:bands": [{"nodata": 0} | band],
         }
         for name, metres, band in (
-            *((name, 10, {"data_type": "uint16", "scale": 0.0001, "offset": 0}) for name in SPECTRA),
+            *(
+                (name, 10, {"data_type": "uint16", "scale": 0.0001, "offset": 0})
+                for name in SPECTRA
+            ),
             ("scl", 20, {"data_type": "uint8"}),
         )
     }

@@ -10,10 +10,11 @@ import shapely
 
 from cloudfree.errors import InputError
 from cloudfree.folder import Folder
-from cloudfree.job import Job, is_inline_region
+from cloudfree.job import Job
 from cloudfree.locations import absolute, join
 from cloudfree.options import normal_keys
 from cloudfree.region import job_region
+from cloudfree.selection import is_inline_region
 from cloudfree.store import digest
 from cloudfree.tables import column_key
 from cloudfree.vectors import read_features

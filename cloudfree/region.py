@@ -12,7 +12,7 @@ from shapely.affinity import translate
 from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import InputError
-from cloudfree.job import Selection, is_inline_region
+from cloudfree.selection import Selection, is_inline_region
 from cloudfree.vectors import parse_text, read_features
 
 _LONLAT = "OGC:CRS84"

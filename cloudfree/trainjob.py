@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal
 from pydantic import field_validator
 
 from cloudfree.books import DEFAULT_SEASONS, parse_seasons
-from cloudfree.job import InRunTraining, Job, Selection, anchor_labels, is_model_file
+from cloudfree.job import InRunTraining, Job, anchor_labels, is_model_file
 from cloudfree.locations import join
 from cloudfree.options import Keyword, Names, Options, Text, option
+from cloudfree.selection import Selection
 
 
 def label_mask(labels: str) -> str | None:

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from prefect.runtime import flow_run
 
-from cloudfree.job import Job, Selection, is_inline_region
+from cloudfree.job import Job
 from cloudfree.locations import file_name
 from cloudfree.plan.periods import scheduled_window
+from cloudfree.selection import Selection, is_inline_region
 
 
 def place_name(job: Selection) -> str:

@@ -9,9 +9,10 @@ from typing import TypeVar
 from prefect.runtime import deployment, flow_run
 
 from cloudfree.flows.naming import place_name
-from cloudfree.job import Job, Selection
+from cloudfree.job import Job
 from cloudfree.locations import home, is_url, join
 from cloudfree.plan.periods import scheduled_window
+from cloudfree.selection import Selection
 from cloudfree.store import digest
 
 AnyJob = TypeVar("AnyJob", bound=Selection)

@@ -139,7 +139,8 @@ class Codebook(Classifier):
         }
         if TOTAL not in books:
             raise InputError(
-                f"A codebook needs two classes that differ in their bands, and {options.neighbours} "
+                "A codebook needs two classes that differ in their bands, and "
+                f"{options.neighbours} "
                 f"vectors. The labels give {len(labels)} pixels with the sun over "
                 f"{options.min_sun:g} degrees. Label more, or lower --min-sun."
             )

@@ -30,7 +30,8 @@ def _model_mask(name: str, offer: Offer) -> Mask:
         return codebook_mask(location, choices, offer)
     if choices:
         raise InputError(
-            f"--mask: #{choices[0]} is for a codebook, and {location} is a {kind} model. Leave it out."
+            f"--mask: #{choices[0]} is for a codebook, and {location} is a {kind} model. Leave it "
+            "out."
         )
     return ModelMask(location, offer)
 

@@ -51,7 +51,8 @@ def labels_by_pass(
         return None
     if others:
         raise InputError(
-            f"--labels mixes files of cloudfree label with others, such as {others[0]}. Move those away."
+            f"--labels mixes files of cloudfree label with others, such as {others[0]}. Move those "
+            "away."
         )
     files = defaultdict(list)
     for path, tags in tagged.items():

@@ -13,7 +13,7 @@ from cloudfree.accuracy.scores import score
 from cloudfree.classes import CLASS_NAMES, CLEAR, CLOUD, THIN_CLOUD, UNSEEN
 from cloudfree.errors import InputError
 from cloudfree.grid import Window
-from cloudfree.job import Job, Selection
+from cloudfree.job import Job
 from cloudfree.locations import file_name
 from cloudfree.models.codebook import Codebook
 from cloudfree.models.context import with_context
@@ -26,6 +26,7 @@ from cloudfree.models.quantising import repair_spikes
 from cloudfree.models.registry import classifier
 from cloudfree.models.sampling import Piece, block_size, choose_split, draw, predict_patches
 from cloudfree.plan.bands import FEATURES
+from cloudfree.selection import Selection
 from cloudfree.sensors.units import SUN
 from cloudfree.sources.base import local_version
 from cloudfree.steps import Unit, Workspace
@@ -98,17 +99,8 @@ def _file_labels(space: Workspace, job: Training, notes: list[str]) -> dict[int,
         crs=job.labels_crs,
     )
     notes += labels.notes
-    if None in labels.dates and len(set(days.values())) > 1:
-        raise InputError(
-            f"The labels have no date, and there are {len(days)} passes. Clouds move, so give "
-            "a date field, put the date in the file's name, or choose one day with --start "
-            "and --end."
-        )
-    if missed := sorted(filter(None, labels.dates - set(days.values()))):
-        notes.append(f"There is no scene for the labels of {', '.join(map(str, missed[:10]))}.")
+    notes += labels.check_dates(list(days.values()))
     days = {number: day for number, day in days.items() if labels.dates & {None, day}}
-    if not days:
-        raise InputError(f"{notes[-1]} Check the dates.")
     if len(set(days.values())) < len(days):
         notes.append("Some labelled days have several passes, and each was given the day's labels.")
     return {number: partial(labels.read, day) for number, day in days.items()}

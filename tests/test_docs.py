@@ -26,22 +26,35 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name
+)
 def test_the_examples_run(page, folder, prefect_server):
-    env = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "CLOUDFREE_HOME": str(folder / "home")}
+    env = os.environ | {
+        "PATH": f"{BIN}:{os.environ['PATH']}",
+        "CLOUDFREE_HOME": str(folder / "home"),
+    }
     for language, runner in (("sh", ["sh", "-ec"]), ("python", [sys.executable, "-c"])):
         for block in blocks(page, language):
-            done = subprocess.run([*runner, block], cwd=folder, env=env, capture_output=True, text=True)
+            done = subprocess.run(
+                [*runner, block], cwd=folder, env=env, capture_output=True, text=True
+            )
             assert done.returncode == 0, f"{block}\n{done.stderr}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_options_and_links_exist(page):
     commands, text = typer.main.get_command(app).commands, page.read_text().replace("\\\n", "")
-    options = {name: {flag for each in one.params for flag in each.opts} for name, one in commands.items()}
+    options = {
+        name: {flag for each in one.params for flag in each.opts} for name, one in commands.items()
+    }
     for block in blocks(page, "bash"):
-        for name, flags in re.findall(r"^cloudfree (\w+)(.*)", block.replace("\\\n", ""), re.MULTILINE):
+        for name, flags in re.findall(
+            r"^cloudfree (\w+)(.*)", block.replace("\\\n", ""), re.MULTILINE
+        ):
             assert set(re.findall(r"--[a-z0-9-]+", flags)) <= options[name]
-    assert set(re.findall(r"`(--[a-z0-9-]+)", text)) - {"--profile"} <= set().union(*options.values())
+    assert set(re.findall(r"`(--[a-z0-9-]+)", text)) - {"--profile"} <= set().union(
+        *options.values()
+    )
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()

@@ -11,8 +11,9 @@ import typer
 
 from cloudfree.cli.options import Json
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.job import Job, Selection, parse_bytes
+from cloudfree.job import Job
 from cloudfree.locations import absolute, redact
+from cloudfree.selection import Selection, parse_bytes
 
 _PANEL = "Service"
 Submit = Annotated[

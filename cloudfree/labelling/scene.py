@@ -8,12 +8,13 @@ import numpy as np
 
 from cloudfree.classes import NODATA
 from cloudfree.errors import InputError
-from cloudfree.job import Job, Selection
+from cloudfree.job import Job
 from cloudfree.models.masks import build_masks
 from cloudfree.models.quantising import features, quantise, repair_spikes
 from cloudfree.plan import Plan, make_plan
 from cloudfree.plan.bands import FEATURES
 from cloudfree.rasters import Reader
+from cloudfree.selection import Selection
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import SUN
 from cloudfree.store import digest, open_store

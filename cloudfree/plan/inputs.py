@@ -10,7 +10,6 @@ import shapely
 
 from cloudfree.errors import CloudfreeError, InputError, ReadError
 from cloudfree.grid import LONLAT, METRES_A_DEGREE, nominal_metres
-from cloudfree.job import Selection
 from cloudfree.locations import is_url
 from cloudfree.rasters import read_header
 from cloudfree.rasters.cuts import true_extent
@@ -18,6 +17,7 @@ from cloudfree.rasters.hdf4 import require_pyhdf
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, back_off
 from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.selection import Selection
 from cloudfree.sensors import SENSORS
 from cloudfree.store import Store
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from cloudfree.errors import InputError
-from cloudfree.job import Selection
 from cloudfree.masks import Mask
+from cloudfree.selection import Selection
 
 #: Python, Prefect, GDAL, numba, and the buffers of publishing.
 _FIXED_BYTES = 400 * 2**20

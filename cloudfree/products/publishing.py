@@ -11,7 +11,7 @@ from cloudfree.classes import NODATA, SCALE
 from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
-from cloudfree.job import Job, Selection
+from cloudfree.job import Job
 from cloudfree.locations import file_name, join
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
@@ -19,6 +19,7 @@ from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
+from cloudfree.selection import Selection
 from cloudfree.steps import Unit, Workspace
 from cloudfree.steps.compositing import FLAGS, chunk_keys, load
 from cloudfree.store import Stored, make_key

@@ -26,12 +26,12 @@ def _asset(kind: str, layout: Layout, name: str) -> dict[str, Any]:
         if layout.nodata is None
         else {"nodata": "nan" if math.isnan(layout.nodata) else layout.nodata}
     )
-    band = nodata | {"data_type": layout.dtype, "scale": layout.scale, "offset": 0}
+    band = nodata | {"data_type": layout.dtype, "offset": 0}
     asset = {
         "href": f"./{name}",
         "type": _COG,
         "roles": ["data"],
-        "raster:bands": [band] * len(layout.names),
+        "raster:bands": [band | {"scale": scale} for scale in layout.scales],
     }
     if kind == "image" or len(layout.names) > 1:
         common = _COMMON_NAMES.split()

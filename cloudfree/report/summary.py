@@ -11,13 +11,13 @@ from cloudfree.accuracy.probes import stored_probe
 from cloudfree.accuracy.selfcheck import measure
 from cloudfree.accuracy.verdict import advice, verdict, worst
 from cloudfree.folder import Folder
-from cloudfree.job import Selection
 from cloudfree.locations import file_name, join
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.products import stac
 from cloudfree.products.publishing import write_json
 from cloudfree.report.findings import Findings
 from cloudfree.report.html import render_composite, render_findings
+from cloudfree.selection import Selection
 from cloudfree.steps import Workspace
 from cloudfree.steps.compositing import chunk_keys
 from cloudfree.store import make_key

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from shapely.geometry.base import BaseGeometry
 
-from cloudfree.job import Selection
 from cloudfree.scene import Scene, Skipped
+from cloudfree.selection import Selection
 from cloudfree.sensors import Sensor
 from cloudfree.store import Store
 

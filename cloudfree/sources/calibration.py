@@ -13,10 +13,10 @@ from cloudfree.classes import NODATA, SCALE
 from cloudfree.errors import InputError, ReadError, SceneError
 from cloudfree.grid import Lattice, Window
 from cloudfree.indices import INDICES
-from cloudfree.job import Selection
 from cloudfree.locations import file_name
 from cloudfree.rasters import Header, Reader, open_raster, read_header
 from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.selection import Selection
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, sentinel2
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources import sidecars

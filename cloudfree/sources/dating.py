@@ -5,8 +5,8 @@ from pathlib import Path
 
 from cloudfree.dates import AmbiguousDateError, find_time
 from cloudfree.errors import InputError
-from cloudfree.job import Selection
 from cloudfree.rasters import Header
+from cloudfree.selection import Selection
 from cloudfree.text import read_text
 
 _DATE_TAGS = ("SENSING_TIME", "ACQUISITION_DATE", "DATE_ACQUIRED", "PRODUCT_START_TIME")

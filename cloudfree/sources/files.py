@@ -26,7 +26,7 @@ def local_files(query: Query) -> Listing | None:
         return None
     if Path(source).exists():
         matches = [Path(source)]
-    elif not (matches := sorted(map(Path, glob.glob(source, recursive=True)))):  # noqa: PTH207
+    elif not (matches := sorted(map(Path, glob.glob(source, recursive=True)))):
         hint = unknown_name("provider", file_name(source), PROVIDERS)
         raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
     own = {Path(query.job.out), Path(query.job.store_url)} - {Path(source)}

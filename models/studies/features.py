@@ -13,9 +13,9 @@ from cloudfree.assessjob import split_name
 from cloudfree.classes import NODATA, SCALE
 from cloudfree.errors import InputError, ReadError
 from cloudfree.grid import Lattice, Window
-from cloudfree.job import Selection
 from cloudfree.rasters import Reader, open_raster, read_header
 from cloudfree.scene import Asset, Extent, Scene
+from cloudfree.selection import Selection
 from cloudfree.sensors import GENERIC
 from cloudfree.sources.base import local_version
 from cloudfree.sources.dating import band_times
