@@ -48,7 +48,7 @@ class Stored:
         """Decode an array that was given to ``Store.put``."""
         dtype, shape, start, stop, packed = self.record["arrays"][name]
         if not packed:
-            return np.frombuffer(self.payload[start:stop], dtype).reshape(shape)
+            return np.frombuffer(self.payload[start:stop], dtype).reshape(shape).copy()
         array = np.empty(shape, dtype)
         if array.size:
             imagecodecs.zstd_decode(self.payload[start:stop], out=array.reshape(-1).view(np.uint8))
@@ -120,12 +120,21 @@ class Store:
         return Stored(json.loads(text), memoryview(payload))
 
 
+def _shrinks(raw: np.ndarray) -> bool:
+    """Whether compressing is worth its time. Reflectance is so noisy that it seldom is."""
+    if raw.size < 2**21:
+        return True
+    sample = b"".join(part[:4096].tobytes() for part in np.array_split(raw, 13))
+    return len(imagecodecs.zstd_encode(sample, level=1)) < 0.65 * len(sample)
+
+
 def _pack(arrays: Mapping[str, np.ndarray], compress: bool) -> tuple[dict[str, Any], bytes]:
     index, parts, start = {}, [], 0
     for name, array in arrays.items():
-        raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
-        parts.append(imagecodecs.zstd_encode(raw, level=1) if compress else raw)
-        index[name] = [array.dtype.str, array.shape, start, start + len(parts[-1]), compress]
+        raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        packed = compress and _shrinks(raw)
+        parts.append(imagecodecs.zstd_encode(raw.data, level=1) if packed else raw.data)
+        index[name] = [array.dtype.str, array.shape, start, start + len(parts[-1]), packed]
         start += len(parts[-1])
     return index, b"".join(parts)
 

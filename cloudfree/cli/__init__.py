@@ -1,5 +1,7 @@
 """The command line. Anything slow to import is imported inside the command that needs it."""
 
+import atexit
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -142,6 +144,9 @@ app.command()(service.store)
 
 def main() -> None:
     """Exit with 0 when done, 1 when the run failed, and 2 for bad input."""
+    # Walking the objects of Prefect and numba, as they load and again at exit, costs a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="cloudfree")
     except CloudfreeError as error:
