@@ -56,6 +56,15 @@ def reduced(reducer, clear_values, *arguments):
         return as_output(reducer(clear_values, *arguments, axis=0))
 
 
+def nanpercentile(values, percent, axis):
+    """As NumPy's own, which takes a minute because it loops over pixels."""
+    ordered, count = np.sort(values, axis=axis), np.isfinite(values).sum(axis=axis)
+    out = np.full(count.shape, np.nan)
+    for n in set(count.ravel().tolist()) - {0}:
+        out[count == n] = np.percentile(ordered[:n, count == n], percent, axis=0)
+    return out
+
+
 def bolzano_stack(folder, keep=(4, 5, 6, 7)):
     """float64 (date, band, row, column) in red, green, blue, nir; NaN where not clear."""
     raw = np.stack([read(path) for path in sorted(folder.glob("*.tif"))])

@@ -170,7 +170,7 @@ def test_the_demo(prefect_server, tmp_path):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_installed_outside_the_checkout(prefect_server, two_tiles, tmp_path, origin, run):
+def test_installed_outside_the_checkout(prefect_server, bolzano, tmp_path, origin, run):
     copy = tmp_path / "checkout"
     names = subprocess.check_output(
         ["git", "ls-files", "-co", "--exclude-standard"], cwd=REPOSITORY, text=True
@@ -230,12 +230,12 @@ def test_installed_outside_the_checkout(prefect_server, two_tiles, tmp_path, ori
         target / "bin/cloudfree",
         "composite",
         "--source",
-        two_tiles / "catalog.json",
-        "--bands",
-        "red,green,blue,nir",
+        bolzano,
+        "--mask",
+        "scl",
         "--store",
         "own",
         "--json",
     ]
     summary = json.loads(subprocess.check_output(command, env=env, cwd=tmp_path))
-    assert_array_equal(read(summary["products"][0]["image"]), run(two_tiles).image)
+    assert_array_equal(read(summary["products"][0]["image"]), run(bolzano, mask="scl").image)

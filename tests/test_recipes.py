@@ -12,7 +12,7 @@ from cloudfree.job import Job
 from cloudfree.models.modelfile import read_model
 from cloudfree.sensors.modis import SINUSOIDAL
 from tests import scenes
-from tests.results import bolzano_stack, cloud_score, dated, read, reduced, taken
+from tests.results import bolzano_stack, cloud_score, dated, nanpercentile, read, reduced, taken
 from tests.servers import cloudfree
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -55,7 +55,7 @@ def test_percentile(prefect_server, italy, rome, tmp_path):
     kept = stack[cloud.mean(axis=(1, 2)) < 0.05][:, [3, 2, 1, 7]]
     assert 10 < len(kept) < 25
     assert_array_equal(
-        read(json.loads(done.stdout)["products"][0]["image"]), reduced(np.nanpercentile, kept, 40)
+        read(json.loads(done.stdout)["products"][0]["image"]), reduced(nanpercentile, kept, 40)
     )
 
 
@@ -85,7 +85,7 @@ def test_greenest_pixel(run, italy, rome, tmp_path):
     )
     water = np.percentile(kept[:, 12], 20, axis=0) < 300
     assert 400 <= water.sum() < water.size / 2
-    assert_array_equal(result.image, np.where(water, reduced(np.nanpercentile, four, 20), greenest))
+    assert_array_equal(result.image, np.where(water, reduced(nanpercentile, four, 20), greenest))
     assert_array_equal(read(result.product["flags"])[0], 3 * water)
 
 
@@ -110,7 +110,7 @@ def test_copernicus_quarterly(run, bolzano, tmp_path):
     result = run(bolzano, recipe="copernicus-quarterly")
     assert result.product["period"] == "2022-Q2"
     assert_array_equal(
-        result.image, reduced(np.nanpercentile, bolzano_stack(bolzano, (2, 4, 5, 6, 11)), 25)
+        result.image, reduced(nanpercentile, bolzano_stack(bolzano, (2, 4, 5, 6, 11)), 25)
     )
     late_cloud = np.where(np.indices((64, 64))[0] < 9, 9, 4).astype("uint8")
     for hour, red, scl in ((10, 500, scenes.flat(4)), (12, 700, late_cloud)):

@@ -51,7 +51,9 @@ def write_cog(
     draft = path.with_suffix(".draft")
     box = lattice.geobox(window)
     try:
-        with rasterio.Env(GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED="NO", GDAL_NUM_THREADS="ALL_CPUS"):
+        with rasterio.Env(
+            GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED="NO", GDAL_NUM_THREADS="ALL_CPUS"
+        ):
             with rasterio.open(
                 draft, "w", driver="GTiff", width=box.width, height=box.height,
                 count=len(layout.names), dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,

@@ -96,7 +96,8 @@ class _Pass:
         self.seen = cells[plane.BLUE] != NODATA
         values = cells.astype(_F)
         values *= self.seen
-        self.blue, self.green, self.red, self.nir, self.swir, self.cirrus, _, self.darkest = values
+        self.blue, self.green, self.red, self.nir, self.swir, self.cirrus = values[:6]
+        self.darkest = values[plane.DARKEST]
         self.flag = cells[plane.QUALITY]
         self.flagged = (self.flag == CLOUD) | (self.flag == THIN_CLOUD)
         self.haze = history.haze_of(self.blue, self.red)
