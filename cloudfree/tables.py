@@ -11,6 +11,9 @@ from typing import Any
 from cloudfree.errors import InputError
 from cloudfree.text import read_text
 
+# Not a spreadsheet's error such as #N/A or #####, nor an id such as #12: those rows are data.
+_COMMENT = re.compile(r"#+\s|#[^\W\d][^!?/]*$|#$")
+
 
 def column_key(name: str) -> str:
     """Spell a column's name so that ``Class Name`` and ``class_name`` are equal."""
@@ -72,7 +75,7 @@ def _rows(path: Path, keys: list[str], lines: list[tuple[int, list[str]]]) -> li
         raise InputError(f"{path} has two columns called {twice[0]}. Rename one.")
     rows = []
     for line, cells in lines:
-        if not any(cells) or cells[0].startswith("#"):
+        if not any(cells) or _COMMENT.match(cells[0]):
             continue
         row = Row(path, line, dict(zip(keys, cells + [""] * len(keys), strict=False)))
         if any(cells[len(keys) :]):

@@ -14,6 +14,7 @@ from sklearn import metrics
 import cloudfree
 from cloudfree.accuracy.resampling import block_intervals, paired_p
 from cloudfree.errors import InputError
+from cloudfree.models.labels import point_features
 from tests import servers
 from tests.results import dated, read
 from tests.scenes import flat, noise, write_raster
@@ -295,3 +296,10 @@ def test_the_swipe_moves_and_the_date_map_has_a_legend(run, browser, bolzano):
     assert 5 <= float(clip.split()[-1].rstrip("%)")) <= 12
     assert bars == len(dated(bolzano))
     assert "2022-06-12" in text.split("The date that each pixel is from")[1][:200]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?", "#####"])
+def test_a_spreadsheet_error_is_not_taken_for_a_comment(tmp_path, cell):
+    (tmp_path / "points.csv").write_text(f"lon,lat,class\n# checked\n{cell},46.5,forest\n")
+    with pytest.raises(InputError, match="line 3: lon is"):
+        point_features(tmp_path / "points.csv", None, None)

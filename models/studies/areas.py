@@ -154,18 +154,19 @@ def _from_points(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], li
 def _from_matrix(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], list[str]]:
     path = Path(job.matrix or "")
     rows = read_table(path, [_SIZES[:2]])
-    first = next(iter(rows[0].cells)) if rows else ""
+    if not rows:
+        raise InputError(f"{path} has no rows. Give one for each map class.")
+    # The column that names the rows is the one whose cells are also headings.
+    first = max(
+        rows[0].cells,
+        key=lambda key: sum(column_key(row.cells[key]) in row.cells for row in rows),
+    )
     rows = [row for row in rows if column_key(row.cells[first]) not in ("total", "sum")]
     names = [row.cells[first] for row in rows]
-    if (
-        not rows
-        or any(column_key(name) not in rows[0].cells for name in names)
-        or len(set(map(column_key, names))) < len(names)
-    ):
-        raise InputError(
-            f"{path} needs one row for each map class, named in the first column, and a column for "
-            "each of those names."
-        )
+    keys = list(map(column_key, names))
+    for row, name, key in zip(rows, names, keys, strict=True):
+        if key not in row.cells or keys.count(key) > 1:
+            raise row.fault(f"the map class {name!r} needs one row, and one column of that name")
     size = next(key for key in _SIZES if key in rows[0].cells)
     if size == "pixels" and not job.resolution:
         raise InputError(f"{path} counts pixels. Give --resolution, their size in metres.")
