@@ -42,6 +42,13 @@ def assess(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
     return run("assess", build_job(Assessment, job, options))
 
 
+def load(flow: str) -> Any:
+    """Import a flow. The embedded server, if it will be needed, starts meanwhile."""
+    if embedded.surely_needed():
+        embedded.embedded_server()
+    return getattr(import_module(f"cloudfree.flows.{flow}"), flow)
+
+
 def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
     """Run a finished job. A dry run needs no Prefect server, and leaves no record on one."""
     if isinstance(job, Job) and job.dry_run:
@@ -57,8 +64,7 @@ def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
         return describe(
             make_plan(job.with_all_candidates(), open_store(job.store_url), build_masks)
         )
-    if embedded.surely_needed():
-        embedded.embedded_server()  # it starts while the flow is imported
+    loaded = load(flow)
     from cloudfree.flows.launch import launch
 
-    return launch(getattr(import_module(f"cloudfree.flows.{flow}"), flow), job, verbose)
+    return launch(loaded, job, verbose)

@@ -87,7 +87,12 @@ def two_tiles(data):
 
 @pytest.fixture(scope="session")
 def prefect_server():
-    with servers.prefect(_PREFECT_PORT, _SCRATCH) as url:
+    # No test reads events, and keeping them slows the suite.
+    idle = {
+        f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false"
+        for name in ("EVENT_PERSISTER", "TRIGGERS")
+    }
+    with servers.prefect(_PREFECT_PORT, _SCRATCH, idle) as url:
         yield url
 
 

@@ -83,16 +83,14 @@ def stop(process):
 
 
 @contextmanager
-def prefect(port, folder):
+def prefect(port, folder, more=None):
     url = f"http://127.0.0.1:{port}/api"
     settings = {
         "PREFECT_HOME": str(folder / "prefect-server"),
         "PREFECT_UI_STATIC_DIRECTORY": str(folder / "prefect-ui"),
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
-        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
-        "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
-    }
+    } | (more or {})
     command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", port]
     process = start(command, folder / "prefect.log", f"{url}/health", settings)
     try:

@@ -44,11 +44,17 @@ def _root(
 
 
 def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
-    from cloudfree.api import run
+    # Prefect and numba make a million objects that are never garbage, and walking them takes time.
+    gc.disable()
+    from cloudfree import api
     from cloudfree.cli import display
 
+    if not getattr(job, "dry_run", False):
+        api.load(flow)
+    gc.freeze()
+    gc.enable()
     with display.progress(verbose):
-        summary = run(flow, job, verbose)
+        summary = api.run(flow, job, verbose)
     display.show(flow, summary, as_json)
 
 
@@ -144,9 +150,7 @@ app.command()(service.store)
 
 def main() -> None:
     """Exit with 0 when done, 1 when the run failed, and 2 for bad input."""
-    # Walking the objects of Prefect and numba, as they load and again at exit, costs a second.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # or Python walks every object once more as it leaves
     try:
         app(prog_name="cloudfree")
     except CloudfreeError as error:

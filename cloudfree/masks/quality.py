@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD, UNSEEN
+from cloudfree.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD
 from cloudfree.errors import InputError
 from cloudfree.masks.base import Mask, Offer, Tile
 from cloudfree.rasters.kernels import look_up
@@ -13,7 +13,6 @@ from cloudfree.sensors import Quality, sentinel2
 
 _DARK_AREA, _SNOW_CODE = 2, 11  # in SCL
 _CIRRUS = 100  # DN
-_BYTE = np.minimum(np.arange(1 << 16), UNSEEN).astype(np.uint8)
 
 
 class QualityMask(Mask):
@@ -60,7 +59,8 @@ class SclMask(Mask):
         return self._classes.tolist()
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        return (look_up(_BYTE, tile.quality(number, "scl")) for number in numbers)
+        # The cast turns NO_QUALITY, 65535, into UNSEEN, 255. Any other code is one of SCL's own.
+        return (tile.quality(number, "scl").astype(np.uint8) for number in numbers)
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         return look_up(self._classes, evidence)
