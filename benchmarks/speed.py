@@ -39,8 +39,8 @@ def _difference(ours: str, theirs: Path) -> str:
 class Cases:
     """Each case yields lines of its findings."""
 
-    def __init__(self, on: Bench, catalog: Path | None) -> None:
-        self.on, self._catalog = on, catalog
+    def __init__(self, on: Bench, catalog: Path | None, threads: int) -> None:
+        self.on, self._catalog, self._threads = on, catalog, threads
 
     def _generated(self, size: int, passes: int = 24, distinct: int | None = None) -> Path:
         return _apart(_workload, "generate", self.on.folder, size, passes, distinct)
@@ -96,9 +96,8 @@ class Cases:
         with WebServer(folder) as web:
             web.intercept = lambda request: time.sleep(_LATENCY)
             ours, fetched = self._ours(f"{web.url}/catalog.json", *_SCL), web.fetched()
-            peers = {n: self._peer("median", f"{web.url}/catalog.json", n) for n in (8, 32)}
-        threads = min(peers, key=lambda n: peers[n].seconds)
-        yield self._beside(f"HTTP, peer on {threads} threads", ours, peers[threads])
+            peer = self._peer("median", f"{web.url}/catalog.json", self._threads)
+        yield self._beside(f"HTTP, peer on {self._threads} threads", ours, peer)
         sent, whole = (
             sum(each.sent for each in fetched),
             sum(f.stat().st_size for f in folder.rglob("*.tif")),
@@ -106,12 +105,14 @@ class Cases:
         twice = sum(n - 1 for n in Counter((each.path, each.range) for each in fetched).values())
         yield f"HTTP: {sent / 1e9:.2f} GB read, {sent / whole:.0%} of the files; {twice} ranges read twice"
 
-    def scale(self) -> Iterator[str]:
-        small, large = (
-            self._ours(source, *_SCL) for source in (self._generated(1296), self._generated(4096))
-        )
-        yield f"area x 10: time x {large.seconds / small.seconds:.1f}, memory x {large.memory / small.memory:.2f}"
-        yield f"240 passes in --memory 1GB: {self._ours(self._generated(2048, 240, 6), *_SCL, '--memory', '1GB')}"
+    def area(self) -> Iterator[str]:
+        small, large = (self._ours(self._generated(side, 24, 3), *_SCL) for side in (2048, 6476))
+        time_, memory = large.seconds / small.seconds, large.memory / small.memory
+        yield f"area x 10: time x {time_:.1f}, memory x {memory:.2f}"
+
+    def passes(self) -> Iterator[str]:
+        cost = self._ours(self._generated(2048, 240, 6), *_SCL, "--memory", "1GB")
+        yield f"240 passes of 2048 px in --memory 1GB: {cost}"
 
     def tile(self) -> Iterator[str]:
         yield f"10980 px tile: {self._ours(self._generated(10_980, 24, 3), *_SCL)}"
@@ -128,11 +129,12 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=", ".join(names))
     parser.add_argument("--folder", type=Path, default=Path("build/bench"), help="needs 12 GB")
     parser.add_argument("--catalog", type=Path, help="your own scenes, for the main workload")
+    parser.add_argument("--threads", type=int, default=8, help="the peer's, over HTTP")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(names):
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(names)}")
     with bench(options.folder.absolute()) as on:
-        cases = Cases(on, options.catalog)
+        cases = Cases(on, options.catalog, options.threads)
         for name in options.cases or names:
             for line in getattr(cases, name)():
                 print(line, flush=True)
