@@ -15,14 +15,17 @@ _MASKS = ("auto", "cloud-score", "temporal", "csmask", "s2cloudless")
 _NOT_FOR_CHIPS = ("temporal", "s2cloudless")
 _BANDS = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
 _WITHHELD = (("02-10", "01-01", "04-15"), ("10-23", "10-01", "12-31"), ("07-20", "06-01", "09-30"))
-_PASSES, _SIDES = 6, (256, 1536)
+_PASSES, _SIDE = 6, 2048
+_SENSORS = {"sentinel2": "sentinel2-l1c", "landsat5": "landsat-toa"}
 
 
 def chip_scores(on: Bench, chips: Path, name: str, mask: str) -> str:
     """Balanced accuracy for cloud and for shadow, against the chip's published labels."""
     if mask in _NOT_FOR_CHIPS:
         return "-"
-    summary = on.cloudfree("classify", chips / name, "--mask", mask).summary
+    summary = on.cloudfree(
+        "classify", chips / name, "--mask", mask, "--sensor", _SENSORS[name]
+    ).summary
     found, truth = read(summary["classes"][0]["image"])[0], read(chips / f"{name}_labels.tif")[0]
     shadow = f"{balanced(found == 3, truth == 3):.3f}" if (found == 3).any() else "-"
     return f"{balanced(np.isin(found, (1, 2)), truth == 1):.3f} / {shadow}"
@@ -64,25 +67,19 @@ def mirror(scenes: dict[str, Path], side: int, folder: Path) -> None:
 
 
 def speed(on: Bench, mask: str) -> str:
-    """Megapixels a second of ``classify``, from two sizes, so that its fixed cost drops out."""
-    small, large = (
-        on.cloudfree("classify", on.folder / str(side), "--mask", mask).seconds for side in _SIDES
-    )
-    return f"{_PASSES * (_SIDES[1] ** 2 - _SIDES[0] ** 2) / 1e6 / (large - small):.1f}"
+    """Megapixels a second of the whole ``classify`` command."""
+    cost = on.cloudfree("classify", on.folder / "mirrored", "--mask", mask)
+    return f"{_PASSES * _SIDE**2 / 1e6 / cost.seconds:.1f}"
 
 
 def main(data: Path) -> None:
     """Print a row for each mask that goes by the pixels."""
     scenes = dated(data / "sentinel2/l1c_italy_30dates")
     with tempfile.TemporaryDirectory() as folder, bench(Path(folder)) as on:
-        for side in _SIDES:
-            mirror(scenes, side, on.folder / str(side))
+        mirror(scenes, _SIDE, on.folder / "mirrored")
         print("mask | Sentinel-2 chip | Landsat chip | withheld RMSE (gaps) | Mpx/s")
         for mask in _MASKS:
-            chips = (
-                chip_scores(on, data / "labelled_chips", name, mask)
-                for name in ("sentinel2", "landsat5")
-            )
+            chips = (chip_scores(on, data / "labelled_chips", name, mask) for name in _SENSORS)
             print(
                 mask,
                 *chips,

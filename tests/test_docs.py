@@ -46,7 +46,8 @@ def test_the_examples_run(page, folder, prefect_server):
 def test_options_and_links_exist(page):
     commands, text = typer.main.get_command(app).commands, page.read_text().replace("\\\n", "")
     options = {
-        name: {flag for each in one.params for flag in each.opts} for name, one in commands.items()
+        name: {flag for each in one.params for flag in each.opts + each.secondary_opts}
+        for name, one in commands.items()
     }
     for block in blocks(page, "bash"):
         for name, flags in re.findall(
