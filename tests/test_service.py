@@ -6,6 +6,7 @@ import re
 import shlex
 import signal
 import subprocess
+import time
 from contextlib import ExitStack
 from datetime import date
 
@@ -182,26 +183,32 @@ def test_a_schedule_fires_and_a_backfill_takes_its_own_time(service, series, s3_
     assert_array_equal(service.image(runs[0]["id"], s3_server.files, tmp_path / "b.tif"), series[1])
 
 
-def test_cancel_stops_the_work_and_retry_resumes_it(service, series, s3_server, tmp_path):
+def test_cancel_stops_the_work_and_retry_resumes_it(service, web, s3_server, tmp_path):
     def counted():
         return len(list(service.store.glob("counts/*/*")))
 
-    before, run = counted(), service.start(series[0] | {"chunk": 24})
+    # A cancel takes seconds to arrive, so the source turns slow once some chunks are done.
+    before, (_, reds) = counted(), scenes.write_series(web.root, shape=(256, 256))
+    web.intercept = lambda request: time.sleep(3 * (counted() > before + 3))
+    job = {"source": f"{web.url}/catalog.json", "mask": "scl", "period": "1d", "chunk": 64}
+    run = service.start(job)
     wait_until(lambda: counted() > before + 3, "some chunks")
     service.api(f"flow_runs/{run}/set_state", {"state": {"type": "CANCELLING"}})
     assert service.ended(run)["state_type"] == "CANCELLED"
     done = counted() - before
-    assert done < 11 * 11
+    assert done < 16 * len(reds)
+    web.intercept = lambda request: None
     service.api(
         f"flow_runs/{run}/set_state",
         {"state": {"type": "SCHEDULED", "name": "AwaitingRetry"}, "force": True},
     )
-    assert_array_equal(service.image(run, s3_server.files, tmp_path / "image.tif"), series[1])
+    image = service.image(run, s3_server.files, tmp_path / "image.tif")
+    assert_array_equal(image, reduced(np.nanmedian, reds[:1]))
     cached = {
         "flow_runs": {"id": {"any_": [run]}},
         "task_runs": {"state": {"name": {"any_": ["Cached"]}}},
     }
-    assert service.api("task_runs/count", cached) >= done - 3
+    wait_until(lambda: service.api("task_runs/count", cached) >= done - 3, "cached chunks", 20)
 
 
 def test_listening_beyond_loopback_needs_a_password():
