@@ -65,7 +65,7 @@ class Folder:
     def staged(self, name: str) -> Iterator[Path]:
         """Yield a local path to write, which becomes ``name`` if the block ends well."""
         target = Path(self.root, name)
-        draft = self.scratch_path(name)
+        draft = self._draft_path(name)
         try:
             with self.faults("write to"):
                 draft.parent.mkdir(parents=True, exist_ok=True)
@@ -78,9 +78,13 @@ class Folder:
             with suppress(OSError):
                 draft.unlink()
 
-    def scratch_path(self, name: str) -> Path:
-        """A fresh local path, on the same disk as ``name`` where that is local."""
-        folder = Path(tempfile.gettempdir()) if self.fs else Path(self.root, name).parent
+    @property
+    def scratch_folder(self) -> Path:
+        """The folder itself if it is local, and else the system's for temporary files."""
+        return Path(tempfile.gettempdir() if self.fs else self.root)
+
+    def _draft_path(self, name: str) -> Path:
+        folder = self.scratch_folder if self.fs else Path(self.root, name).parent
         return folder / f".{Path(name).name}.{uuid.uuid4().hex[:12]}.partial"
 
     def delete(self, name: str) -> None:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 from affine import Affine
-from odc.geo.geobox import GeoBox
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
 from shapely.geometry.base import BaseGeometry
@@ -47,6 +46,10 @@ class Window(NamedTuple):
         down = (edge // step * step for edge in (self.top, self.left))
         up = (-(-edge // step) * step for edge in (self.bottom, self.right))
         return Window(*down, *up)
+
+    def in_cells(self, cell: int) -> "Window":
+        """The squares of ``cell`` pixels a side that hold this window's pixels."""
+        return Window(*(edge // cell for edge in self.aligned(cell)))
 
     def overlap(self, other: "Window") -> "Window | None":
         top, left = max(self.top, other.top), max(self.left, other.left)
@@ -93,8 +96,10 @@ class Lattice(Record):
         (x, y), (width, height) = self.origin, self.pixel
         return Affine(width, 0, x + window.left * width, 0, -height, y - window.top * height)
 
-    def geobox(self, window: Window) -> GeoBox:
-        return GeoBox(window.shape, self.transform(window), parse_crs(self.crs))
+    def of_cells(self, cell: int) -> "Lattice":
+        """The lattice whose pixels are squares of ``cell`` of these."""
+        pixel = (self.pixel[0] * cell, self.pixel[1] * cell)
+        return Lattice(crs=self.crs, origin=self.origin, pixel=pixel)
 
     def to_map(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and y of positions in pixels, where a pixel's centre is at 0.5."""
@@ -276,3 +281,17 @@ def bounds_in(extent: Extent, crs: str) -> tuple[float, float, float, float]:
     if same_crs(crs, LONLAT):
         return outline(extent).bounds
     return transformer(extent.crs, crs).transform_bounds(*extent.bounds, densify_pts=41)
+
+
+@lru_cache(maxsize=4096)
+def nesting(lattice: Lattice, extent: Extent) -> int | None:
+    """The side of the lattice's cells that are exactly a raster's pixels, if there are such."""
+    a, b, left, d, e, top = extent.transform
+    cell = round(a / lattice.pixel[0])
+    if cell < 1 or b or d or not same_crs(lattice.crs, extent.crs):
+        return None
+    (x, y), (width, height) = lattice.origin, lattice.of_cells(cell).pixel
+    shifts = ((left - x) / width, (top - y) / height)
+    drifts = ((a / width - 1) * extent.shape[1], (e / height + 1) * extent.shape[0])
+    misses = (*(shift - round(shift) for shift in shifts), *drifts)
+    return cell if max(map(abs, misses)) * cell < 0.01 else None

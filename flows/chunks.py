@@ -1,6 +1,5 @@
 """Taking chunks through their tasks: a few at a time, and again without any scene that fails."""
 
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
+from cloudfree.cores import cores
 from cloudfree.errors import SceneError
 from cloudfree.flows.cluster import Cluster
 from cloudfree.flows.progress import listener
@@ -19,6 +19,7 @@ from cloudfree.plan.inputs import check_faults
 from cloudfree.scene import Skipped
 from cloudfree.steps import Unit, Workspace
 from cloudfree.steps.classifying import fit_tiles
+from cloudfree.steps.pile import release_memory
 from cloudfree.tasks import chunks
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import SOURCE_ATTEMPTS
@@ -34,10 +35,6 @@ class _StoppedError(Exception):
     """Another chunk has ended the run."""
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class ChunkRunner:
     """A scene that fails anywhere is left out everywhere, so that it leaves no seam."""
 
@@ -49,7 +46,7 @@ class ChunkRunner:
         self._checked: set[str] = set()
         self._cluster = cluster
         workers = (
-            min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(_cores(), run.space.plan.room)
+            min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), run.space.plan.room)
         )
         self._in_flight = workers + _DOWNLOADS_AHEAD * run.space.is_remote
         self._cores = threading.Semaphore(workers)
@@ -161,6 +158,8 @@ class ChunkRunner:
                 self._stopped.set()
                 pool.shutdown(cancel_futures=True)
                 raise
+            finally:
+                release_memory()
         return results
 
     def _leave_out(self, error: SceneError) -> None:

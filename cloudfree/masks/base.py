@@ -66,9 +66,13 @@ class Tile:
         """int16 (band, rows, columns): reflectance x 10000, NODATA unless every band is there."""
         return self.reader.bands(self.passes[number].scenes, bands, self.window)[0]
 
-    def quality(self, number: int, layer: str) -> np.ndarray:
-        """uint16 (rows, columns): the layer's codes, NO_QUALITY where there are none."""
-        return self.reader.quality(self.passes[number].scenes, layer, self.window)
+    def grain(self, number: int, layer: str) -> int:
+        """The side of the largest cells within which a quality layer cannot vary."""
+        return self.reader.grain(self.passes[number].scenes, layer)
+
+    def quality(self, number: int, layer: str, cell: int = 1) -> np.ndarray:
+        """uint16 (rows, columns) of cells: the layer's codes, NO_QUALITY where there are none."""
+        return self.reader.quality(self.passes[number].scenes, layer, self.window, cell)
 
 
 class Mask(ABC):
@@ -101,6 +105,10 @@ class Mask(ABC):
     def settings(self) -> Any:
         """All that ``label`` depends on beside the evidence. JSON-like."""
         return None
+
+    def cell_of(self, tile: Tile, number: int) -> int:
+        """One pass's ``cell``, which is larger where that loses nothing."""
+        return self.cell
 
     def downloads(self, tile: Tile, number: int, round_: int) -> Sequence[str]:
         """The layers to fetch ahead for a pass, in round 0 or 1."""

@@ -1,5 +1,6 @@
 """Cells: a pass reduced to squares of about 40 m, on which clouds are judged."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from functools import reduce
 from typing import Any
@@ -92,9 +93,9 @@ class Cells(Mask):
 
     def _classes(self, tile: Tile, number: int) -> np.ndarray:
         assert self.quality is not None
-        ranks = _by_cell(
-            np.maximum, look_up(self._ranks, tile.quality(number, self.quality.name)), self.cell
-        )
+        grain = math.gcd(tile.grain(number, self.quality.name), self.cell)
+        ranks = look_up(self._ranks, tile.quality(number, self.quality.name, grain))
+        ranks = _by_cell(np.maximum, ranks, self.cell // grain)
         return np.array(BY_SEVERITY, np.uint8)[ranks]
 
     def _is_overcast(self, classes: np.ndarray) -> bool:

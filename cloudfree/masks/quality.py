@@ -15,32 +15,42 @@ _DARK_AREA, _SNOW_CODE = 2, 11  # in SCL
 _CIRRUS = 100  # DN
 
 
-class QualityMask(Mask):
+class LayerMask(Mask):
+    """Goes by one quality layer, at that layer's own pixel size where the grid allows."""
+
+    def cell_of(self, tile: Tile, number: int) -> int:
+        return tile.grain(number, self.layers[0])
+
+    def codes(self, tile: Tile, number: int) -> np.ndarray:
+        return tile.quality(number, self.layers[0], self.cell_of(tile, number))
+
+
+class QualityMask(LayerMask):
     """Rejects what a quality layer calls cloud, cirrus or shadow."""
 
     def __init__(self, name: str, quality: Quality) -> None:
         self.name, self.layers, self._quality = name, (quality.name,), quality
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number in numbers:
-            yield look_up(self._quality.classes, tile.quality(number, self._quality.name))
+        return (look_up(self._quality.classes, self.codes(tile, number)) for number in numbers)
 
 
-class CirrusQa60Mask(QualityMask):
+class CirrusQa60Mask(Mask):
     """QA60, with thin cloud added wherever the cirrus band B10 is bright."""
 
+    name, layers = "qa60-b10", ("qa60", "cirrus")
+
     def __init__(self, offer: Offer) -> None:
-        super().__init__("qa60-b10", sentinel2.QA60)
-        self.layers = ("qa60", "cirrus")
         offer.require(self.name, self.layers)
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number, classes in zip(numbers, super().classify(tile, numbers), strict=True):
+        for number in numbers:
+            classes = look_up(sentinel2.QA60.classes, tile.quality(number, "qa60"))
             classes[(classes == CLEAR) & (tile.bands(number, ["cirrus"])[0] > _CIRRUS)] = THIN_CLOUD
             yield classes
 
 
-class SclMask(Mask):
+class SclMask(LayerMask):
     """Keeps SCL's own codes as evidence, and rejects those that are not in ``keep``."""
 
     name, layers = "scl", ("scl",)
@@ -60,7 +70,7 @@ class SclMask(Mask):
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         # The cast turns NO_QUALITY, 65535, into UNSEEN, 255. Any other code is one of SCL's own.
-        return (tile.quality(number, "scl").astype(np.uint8) for number in numbers)
+        return (self.codes(tile, number).astype(np.uint8) for number in numbers)
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         return look_up(self._classes, evidence)

@@ -123,7 +123,9 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     deepest = max(len(period.passes) for period in periods)
     masks = build_masks(replace(offer, metres=nominal_metres(lattice.crs, lattice.pixel), notes=[]))
     tile, tile_bytes = fit_tile(masks, deepest, coarsening)
-    chunk, room = fit_chunk(job, deepest, len({*reads, *bands}), coarsening, tile_bytes)
+    chunk, room, stack_bytes = fit_chunk(
+        job, window, deepest, len({*reads, *bands}), coarsening, tile_bytes
+    )
     if job.chunk and chunk < job.chunk:
         warnings.append(
             f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
@@ -144,6 +146,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         chunk=chunk,
         tile=tile,
         room=room,
+        stack_bytes=stack_bytes,
         passes=tuple(passes),
         periods=tuple(periods),
         extents=extents,

@@ -35,8 +35,9 @@ class Plan(Record):
     #: The sides of the squares that are composited, and of those that are classified.
     chunk: int
     tile: int
-    #: How many chunks fit in the job's memory at once.
+    #: How many chunks fit in the job's memory at once, and the bytes of stack that each may hold.
     room: int
+    stack_bytes: int
     passes: tuple[Pass, ...]
     periods: tuple[Period, ...]
     #: By scene id, where its finest band lies.

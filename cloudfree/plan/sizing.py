@@ -1,10 +1,14 @@
 """Fitting the work into ``--memory``."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from cloudfree.cores import cores
 from cloudfree.errors import InputError
+from cloudfree.grid import Window
+from cloudfree.job import Job
 from cloudfree.masks import Mask
-from cloudfree.selection import Selection
 
 #: Python, Prefect, GDAL, numba, and the buffers of publishing.
 _FIXED_BYTES = 400 * 2**20
@@ -15,6 +19,21 @@ _HISTORY_BYTES = 48
 _MOST_TILE_BYTES = 200 * 2**20
 _USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16
+#: The least of a stack that is worth holding while the rest waits in a file.
+_LEAST_STACK_BYTES = 16 * 2**20
+
+
+class Sizes(NamedTuple):
+    """The chunk's side, how many chunks fit at once, and the bytes that each has for its stack."""
+
+    chunk: int
+    room: int
+    stack_bytes: int
+
+
+def stack_bytes(passes: int, planes: int) -> int:
+    """For one pixel: its values, their origins, and a rule's copy of one plane."""
+    return passes * (2 * planes + 3)
 
 
 def fit_tile(masks: Sequence[Mask], passes: int, coarsening: float) -> tuple[int, float]:
@@ -37,19 +56,30 @@ def fit_tile(masks: Sequence[Mask], passes: int, coarsening: float) -> tuple[int
 
 
 def fit_chunk(
-    job: Selection, passes: int, bands: int, coarsening: float, tile_bytes: float
-) -> tuple[int, int]:
-    """The chunk's side, and how many chunks fit at once.
-
-    ``coarsening`` is the output's pixel size over the source's, which is read before it is reduced.
+    job: Job, image: Window, passes: int, planes: int, coarsening: float, tile_bytes: float
+) -> Sizes:
+    """A chunk smaller than the sources' blocks decodes each of them again, so the stack gives way
+    first: it goes to a file. ``coarsening`` is the output's pixel size over the source's.
     """
-    per_pixel = passes * (2 * bands + 2) + _WORKING_BYTES + 8 * bands + 8 * coarsening**2
-    room = job.memory_bytes - _FIXED_BYTES
-    least = max(64 * 2**20, per_pixel * _LEAST_CHUNK**2, tile_bytes)
+    results = planes * (8 + 2 * len(job.rule))
+    working = _WORKING_BYTES + results + passes / 4 + 8 * coarsening**2
+    deep, room = stack_bytes(passes, planes), job.memory_bytes - _FIXED_BYTES
+    least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, tile_bytes)
     if room < least:
         least = (_FIXED_BYTES + least) / 2**20
         raise InputError(f"--memory {job.memory} is too little. Give at least {least + 1:.0f}MB.")
+
+    def pixels(side: int) -> int:
+        return min(side, image.shape[0]) * min(side, image.shape[1])
+
+    def fits(side: int, stack: float) -> bool:
+        return at_once * (working * pixels(side) + min(deep * pixels(side), stack)) <= room
+
     side, at_once = job.chunk or _USUAL_CHUNK, 1 if job.chunk else 2
-    while side > _LEAST_CHUNK and at_once * per_pixel * side**2 > room:
+    while side > _LEAST_CHUNK and not fits(side, _LEAST_STACK_BYTES):
         side = max(side // 2, _LEAST_CHUNK)
-    return side, max(1, int(room / max(per_pixel * side**2, tile_bytes)))
+    stack = deep * pixels(side)
+    if not fits(side, stack):
+        share = room // cores() - math.ceil(working * pixels(side))
+        stack = min(stack, max(share, _LEAST_STACK_BYTES))
+    return Sizes(side, max(1, int(room / max(working * pixels(side) + stack, tile_bytes))), stack)

@@ -49,15 +49,15 @@ def write_cog(
 ) -> None:
     """Write (window, (band, rows, columns)) chunks. What no chunk covers is nodata, or 0."""
     draft = path.with_suffix(".draft")
-    box = lattice.geobox(window)
+    height, width = window.shape
     try:
         with rasterio.Env(
             GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED="NO", GDAL_NUM_THREADS="ALL_CPUS"
         ):
             with rasterio.open(
-                draft, "w", driver="GTiff", width=box.width, height=box.height,
+                draft, "w", driver="GTiff", width=width, height=height,
                 count=len(layout.names), dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,
-                transform=box.transform, tiled=True, blockxsize=512, blockysize=512,
+                transform=lattice.transform(window), tiled=True, blockxsize=512, blockysize=512,
                 interleave="band", sparse_ok=True, bigtiff="IF_SAFER",
             ) as image:  # fmt: skip
                 image.descriptions = tuple(layout.names)

@@ -1,5 +1,6 @@
 """Reading a pass onto the output grid: one observation a pixel, from however many scenes."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -8,7 +9,7 @@ import numpy as np
 
 from cloudfree.classes import CLOUDY, NO_QUALITY, NODATA
 from cloudfree.errors import ReadError, SceneError
-from cloudfree.grid import Lattice, Window
+from cloudfree.grid import Lattice, Window, nesting
 from cloudfree.locations import is_url
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
@@ -77,8 +78,28 @@ class Reader:
                     )
                 _fill(target, opened[file], cut, quality, step_of(layer))
 
-    def quality(self, scenes: Sequence[Scene], layer: str, window: Window) -> np.ndarray:
-        """uint16 (rows, columns): a quality layer, from the first scene that has each pixel."""
+    def grain(self, scenes: Sequence[Scene], layer: str) -> int:
+        """The side of the largest cells within which a quality layer cannot vary."""
+        cells = []
+        for scene in scenes:
+            asset = scene.assets[layer]
+            if asset.located_by or self._coarsening > 1.99:
+                return 1
+            with _blaming(scene):
+                extent = true_extent(asset, read_header(asset, self.store))
+            cells.append(nesting(self.lattice, extent) or 1)
+        return math.gcd(*cells)
+
+    def quality(
+        self, scenes: Sequence[Scene], layer: str, window: Window, cell: int = 1
+    ) -> np.ndarray:
+        """uint16 (rows, columns): a quality layer, from the first scene that has each pixel.
+
+        With a ``cell`` that divides the layer's ``grain``, there is one code for each cell.
+        """
+        if cell > 1:
+            coarse = Reader(self.sensor, self.lattice.of_cells(cell), self.store)
+            return coarse.quality(scenes, layer, window.in_cells(cell))
         codes = np.empty((1, *window.shape), np.uint16)
         self._read(scenes[0], [layer], window, None, codes)
         for scene in scenes[1:]:

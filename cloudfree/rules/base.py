@@ -10,6 +10,8 @@ import numpy as np
 from cloudfree.classes import NODATA
 from cloudfree.compiled import kernel
 
+_STRIP, _NODATA = 4096, np.int16(NODATA)
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -84,6 +86,13 @@ class Selector(Rule):
 
 @kernel
 def _take(values: np.ndarray, picked: np.ndarray, out: np.ndarray) -> None:
-    for plane in range(len(out)):
-        for at in range(picked.size):
-            out[plane, at] = values[picked[at], plane, at] if picked[at] >= 0 else NODATA
+    # Blending whole strips in vector form is faster than fetching each pixel from its own pass.
+    out[:] = NODATA
+    for start in range(0, picked.size, _STRIP):
+        places = picked[start : start + _STRIP]
+        for plane in range(len(out)):
+            line = out[plane, start : start + _STRIP]
+            for place in range(len(values)):
+                source, own = values[place, plane, start : start + _STRIP], np.int16(place)
+                for at in range(places.size):
+                    line[at] ^= np.int16((source[at] ^ _NODATA) & -np.int16(places[at] == own))

@@ -11,7 +11,7 @@ from cloudfree.rules.base import Selector, Stack
 from cloudfree.rules.sorting import lower_median, percentiles
 
 _WORST = -1e300  # below any real score, and above that of no observation
-_STRIP = 512
+_STRIP, _LONG_STRIP = 512, 2048
 
 
 @kernel
@@ -21,7 +21,8 @@ def _keep_better(
     for at in range(score.size):
         better = (valid[at] != NODATA) & (score[at] > best[at])
         best[at] = score[at] if better else best[at]
-        picked[at] = np.int16(place) if better else picked[at]
+        # Places only rise, and a maximum is fast in vector form where a conditional store is not.
+        picked[at] = max(picked[at], np.int16(place) if better else np.int16(-1))
 
 
 def _highest(stack: Stack, scores: Iterable[np.ndarray]) -> np.ndarray:
@@ -33,29 +34,34 @@ def _highest(stack: Stack, scores: Iterable[np.ndarray]) -> np.ndarray:
 
 
 @kernel
-def _ratio(nir: np.ndarray, other: np.ndarray, normalised: bool, out: np.ndarray) -> None:
-    """NIR over the other band, or their normalised difference. A division by 0 ranks last."""
-    share = 1.0 if normalised else 0.0
-    for at in range(out.size):
-        below = np.float64(other[at]) + share * nir[at]
-        above = np.float64(nir[at]) - share * other[at]
-        out[at] = above / below if below != 0 else _WORST
+def _highest_ratio(
+    values: np.ndarray, nir: int, other: int, share: float, picked: np.ndarray
+) -> None:
+    """NIR over the other plane, or with a ``share`` of 1 their normalised difference."""
+    score, best = np.empty(_LONG_STRIP), np.empty(_LONG_STRIP)
+    for start in range(0, picked.size, _LONG_STRIP):
+        stop = min(start + _LONG_STRIP, picked.size)
+        best[:] = -np.inf
+        for place in range(len(values)):
+            first, second = values[place, nir, start:stop], values[place, other, start:stop]
+            for at in range(first.size):
+                below = np.float64(second[at]) + share * first[at]
+                above = np.float64(first[at]) - share * second[at]
+                score[at] = above / below if below != 0 else _WORST
+            _keep_better(score[: first.size], first, place, best, picked[start:stop])
 
 
 class HighestRatio(Selector):
-    """The highest NDVI, or the highest NIR over blue."""
+    """The highest NDVI, or the highest NIR over blue. A division by 0 ranks last."""
 
     def __init__(self, name: str, other: str, normalised: bool) -> None:
         self.name, self.needs, self._normalised = name, ("nir", other), normalised
 
-    def _scores(self, stack: Stack) -> Iterator[np.ndarray]:
-        score = np.empty(stack.count.size)
-        for nir, other in zip(*map(stack.plane, self.needs), strict=True):
-            _ratio(nir, other, self._normalised, score)
-            yield score
-
     def pick(self, stack: Stack) -> np.ndarray:
-        return _highest(stack, self._scores(stack))
+        picked = np.full(stack.count.size, -1, np.int16)
+        nir, other = map(stack.planes.index, self.needs)
+        _highest_ratio(stack.values, nir, other, float(self._normalised), picked)
+        return picked
 
 
 class MedianNir(Selector):

@@ -8,8 +8,10 @@ import numpy as np
 
 from cloudfree.grid import Window
 from cloudfree.masks import Mask, Tile
+from cloudfree.masks.quality import LayerMask
+from cloudfree.steps.pile import release_memory
 from cloudfree.steps.workspace import Unit, Workspace
-from cloudfree.store import make_key
+from cloudfree.store import Stored, make_key
 
 _FIT_TILES = 4
 
@@ -32,11 +34,20 @@ def fit_tiles(space: Workspace, period: int) -> list[Unit]:
     return tiles if len(tiles) <= _FIT_TILES else [tiles[place] for place in sorted(places)]
 
 
-def _history(space: Workspace, mask: Mask, tile: Unit) -> list[tuple[Any, str]]:
-    assert mask.base is not None
-    return [
-        (space.plan.passes[n].time, key) for n, key in evidence_keys(space, mask.base, tile).items()
-    ]
+def _base(space: Workspace, mask: Mask, tile: Unit) -> tuple[Mask, Unit]:
+    """The mask that reads the scenes on behalf of this one, and the tile on which it does so.
+
+    Many passes make the tiles small. The base keeps its own size, so as to decode a block once.
+    """
+    if mask.base is None:
+        return mask, tile
+    return mask.base, Unit(tile.period, space.enclosing(tile.window, mask.longest_tile))
+
+
+def _history(space: Workspace, mask: Mask, tile: Unit) -> Any:
+    keys = evidence_keys(space, *_base(space, mask, tile))
+    numbers = space.passes(_reading(space, mask, tile))
+    return tile.window, [(space.plan.passes[n].time, keys[n]) for n in numbers]
 
 
 @lru_cache(maxsize=256)
@@ -68,21 +79,24 @@ def _missing(space: Workspace, mask: Mask, tile: Unit) -> list[int]:
 
 
 def _view(space: Workspace, mask: Mask, tile: Unit, fitted: Any = None) -> Tile:
-    def history() -> np.ndarray:
-        assert mask.base is not None
-        numbers = evidence_keys(space, mask.base, tile)
-        return np.stack([load_evidence(space, mask.base, tile, number) for number in numbers])
-
     reading = _reading(space, mask, tile)
-    return Tile(space.reader, reading.window, list(space.passes(reading).values()), history, fitted)
+    passes = space.passes(reading)
+
+    def history() -> np.ndarray:
+        base, whole = _base(space, mask, tile)
+        parts = (load_evidence(space, base, whole, number, tile.window)[0] for number in passes)
+        return np.stack([np.ascontiguousarray(each) for each in parts])
+
+    return Tile(space.reader, reading.window, list(passes.values()), history, fitted)
 
 
 def download_for_masks(space: Workspace, tile: Unit) -> int:
     """Fetch what the masks need for the passes not yet classified. Returns the bytes fetched."""
     fetched = 0
-    for mask in (each.base or each for each in space.classifiers if _missing(space, each, tile)):
-        view, numbers = _view(space, mask, tile), list(evidence_keys(space, mask, tile))
-        places = [numbers.index(number) for number in _missing(space, mask, tile)]
+    unfinished = (each for each in space.classifiers if _missing(space, each, tile))
+    for mask, whole in (_base(space, each, tile) for each in unfinished):
+        view, numbers = _view(space, mask, whole), list(evidence_keys(space, mask, whole))
+        places = [numbers.index(number) for number in _missing(space, mask, whole)]
         # A second round lets a mask see its quality layer before it asks for bands.
         for round_ in (0, 1) if space.is_remote else (0,):
             requests = (
@@ -100,8 +114,8 @@ def download_for_masks(space: Workspace, tile: Unit) -> int:
 
 def prepare(space: Workspace, tile: Unit) -> None:
     """Store the per-pass evidence that the history masks read."""
-    for mask in filter(None, (each.base for each in space.classifiers)):
-        _classify(space, mask, tile, _missing(space, mask, tile))
+    for base, whole in (_base(space, each, tile) for each in space.classifiers if each.base):
+        _classify(space, base, whole, _missing(space, base, whole))
 
 
 def fitted(space: Workspace, mask: Mask, period: int) -> Any:
@@ -121,25 +135,29 @@ def classify(space: Workspace, tile: Unit) -> int:
     return sum(map(len, missing.values()))
 
 
-def _classify(space: Workspace, mask: Mask, tile: Unit, numbers: Sequence[int]) -> dict[int, Any]:
+def _classify(
+    space: Workspace, mask: Mask, tile: Unit, numbers: Sequence[int]
+) -> dict[int, Stored]:
     if not numbers:
         return {}
+    if not isinstance(mask, LayerMask):  # the plan's sizes allow for a stack or a tile, not both
+        release_memory()
     keys = evidence_keys(space, mask, tile)
     view = _view(space, mask, tile, fitted(space, mask, tile.period) if mask.learns else None)
-    own = in_cells(tile.window, mask.cell).within(in_cells(view.window, mask.cell))
-    places = [list(keys).index(number) for number in numbers]
-    return {
-        number: space.store.put(keys[number], {}, {"evidence": evidence[..., *own]})
-        for number, evidence in zip(numbers, mask.classify(view, places), strict=True)
-    }
+    places, stored = [list(keys).index(number) for number in numbers], {}
+    for number, place, evidence in zip(numbers, places, mask.classify(view, places), strict=True):
+        cell = mask.cell_of(view, place)
+        own = evidence[..., *tile.window.in_cells(cell).within(view.window.in_cells(cell))]
+        stored[number] = space.store.put(keys[number], {"cell": cell}, {"evidence": own})
+    return stored
 
 
-def in_cells(window: Window, cell: int) -> Window:
-    """The cells that hold a window's pixels."""
-    return Window(*(edge // cell for edge in window.aligned(cell)))
-
-
-def load_evidence(space: Workspace, mask: Mask, tile: Unit, number: int) -> np.ndarray:
-    """([k,] rows, columns): one pass's evidence on the tile's cells."""
+def load_evidence(
+    space: Workspace, mask: Mask, tile: Unit, number: int, part: Window
+) -> tuple[np.ndarray, int]:
+    """([k,] rows, columns): a pass's evidence on the cells of a part of the tile, and their side."""
     stored = space.store.get(evidence_keys(space, mask, tile)[number])
-    return (stored or _classify(space, mask, tile, [number])[number]).array("evidence")
+    stored = stored or _classify(space, mask, tile, [number])[number]
+    cell = stored.record.get("cell", mask.cell)
+    own = part.in_cells(cell).within(tile.window.in_cells(cell))
+    return stored.array("evidence")[..., *own], cell

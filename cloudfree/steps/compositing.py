@@ -10,7 +10,8 @@ from cloudfree.indices import INDICES
 from cloudfree.rules import Rule
 from cloudfree.steps.filling import Filling, fill, fill_identity
 from cloudfree.steps.masking import make_mask, mask_key
-from cloudfree.steps.stacking import Observed, clear_shares, lateness, read_stack, stopping_rule
+from cloudfree.steps.reducing import Reduction, reduce_chunk
+from cloudfree.steps.stacking import clear_shares, lateness, stopping_rule
 from cloudfree.steps.workspace import Unit, Workspace
 from cloudfree.store import Stored, make_key
 
@@ -79,72 +80,47 @@ def output_bands(space: Workspace, rule: Rule, values: np.ndarray) -> np.ndarray
 
 
 def _layers(
-    space: Workspace, unit: Unit, rule: Rule, seen: Observed, filling: Filling | None
+    space: Workspace, unit: Unit, rule: Rule, chunk: Reduction, filling: Filling | None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A rule's record and arrays for the chunk, each array (band, rows, columns)."""
-    reduced, passes = rule.reduce(seen.stack), space.passes(unit)
-    values, flags = reduced.values, np.zeros(seen.stack.count.size, np.uint8)
-    source, scenes = np.full(flags.size, -1, np.int16), list[str]()
-    if reduced.picked is not None:
-        for at, number in enumerate(seen.numbers):
-            taken = reduced.picked == at
-            several = len(passes[number].scenes) > 1
-            np.putmask(
-                source,
-                taken,
-                seen.origins[at].astype(np.int16) + (len(scenes) - 1) if several else len(scenes),
-            )
-            scenes += [scene.id for scene in passes[number].scenes]
+    reduced = chunk.products[rule.name]
+    values, flags = reduced["values"], np.zeros(chunk.count.size, np.uint8)
+    source = reduced.get("source", np.full(flags.size, -1, np.int16))
+    scenes = chunk.scenes if "source" in reduced else []
     if filling:
         filled = filling.source >= 0
         values[:, filled], flags[filled] = filling.values[:, filled], FLAGS[space.job.fill]
         source[filled] = filling.source[filled] + len(scenes)
-        scenes += filling.scenes
-    if seen.water:
-        water, replacement = seen.water
+        scenes = scenes + filling.scenes
+    if chunk.water:
+        water, replacement = chunk.water
         values[:, water], flags[water], source[water] = replacement[:, water], FLAGS["water"], -1
-    arrays = {
-        "image": output_bands(space, rule, values),
-        "source": None if reduced.picked is None else source,
-        "deviations": reduced.deviations,
-        "flags": flags if space.has_flags else None,
-    }
+    arrays = reduced | {"image": output_bands(space, rule, values)}
+    del arrays["values"]
+    if space.has_flags:
+        arrays["flags"] = flags
     shape = (-1, *unit.window.shape)
-    return {"scenes": scenes}, {
-        name: each.reshape(shape) for name, each in arrays.items() if each is not None
-    }
+    return {"scenes": scenes}, {name: each.reshape(shape) for name, each in arrays.items()}
 
 
-def _tally(space: Workspace, unit: Unit, seen: Observed, filling: Filling | None) -> dict[str, Any]:
+def _tally(
+    space: Workspace, unit: Unit, chunk: Reduction, filling: Filling | None
+) -> dict[str, Any]:
     """A histogram of counts, and by scene id: pixels given, and its pass's seen and clear."""
-    mask, inside, usage = make_mask(space, unit).record, space.inside(unit.window), {}
-    origins = dict(zip(seen.numbers, seen.origins, strict=True))
-    for place, (number, each) in enumerate(space.passes(unit).items()):
-        for own, scene in enumerate(each.scenes, start=1):
-            given = int(np.count_nonzero(origins[number] == own)) if number in origins else 0
-            usage[scene.id] = [given, mask["seen"][place], mask["clear"][place]]
+    mask, inside = make_mask(space, unit).record, space.inside(unit.window)
+    usage = {
+        scene.id: [chunk.given[scene.id], mask["seen"][place], mask["clear"][place]]
+        for place, each in enumerate(space.passes(unit).values())
+        for scene in each.scenes
+    }
     filled = 0
     if filling:
         pixels = np.bincount(filling.source[filling.source >= 0], minlength=len(filling.scenes))
         filled = int(pixels.sum())
         for name, given in zip(filling.scenes, pixels.tolist(), strict=True):
             usage.setdefault(name, [0, 0, 0])[0] += given
-    count = seen.stack.count if inside is None else seen.stack.count[inside.reshape(-1)]
+    count = chunk.count if inside is None else chunk.count[inside.reshape(-1)]
     return {"histogram": np.bincount(count, minlength=1).tolist(), "usage": usage, "filled": filled}
-
-
-def _probe(
-    space: Workspace, unit: Unit, seen: Observed
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A few small patches of the stack, so that assessing it needs no second read."""
-    rows, cols = space.probed(unit.window)
-    at = (rows - unit.window.top) * unit.window.shape[1] + cols - unit.window.left
-    passes = [space.plan.passes[number] for number in seen.numbers]
-    named = [(each.time.isoformat(), each.scenes[0].platform) for each in passes]
-    return {"passes": named}, {
-        "places": np.stack([rows, cols]),
-        "values": seen.stack.values[:, :, at],
-    }
 
 
 def composite(space: Workspace, unit: Unit) -> dict[str, Any]:
@@ -153,14 +129,16 @@ def composite(space: Workspace, unit: Unit) -> dict[str, Any]:
     rules = [rule for rule in space.rules if not store.has(keys.images[rule.name])]
     if not rules and store.has(keys.sample) and (counted := store.get(keys.count)):
         return counted.record["tally"]
-    seen, filling = read_stack(space, unit), None
-    count = seen.stack.count.reshape(unit.window.shape)
+    chunk, filling = reduce_chunk(space, unit, rules), None
+    count = chunk.count.reshape(unit.window.shape)
     if space.job.fill != "none":
         filling = fill(space, unit, (count == 0) & space.inside_or_all(unit.window))
     for rule in rules:
-        store.put(keys.images[rule.name], *_layers(space, unit, rule, seen, filling))
-    store.put(keys.sample, *_probe(space, unit, seen))
-    tally = _tally(space, unit, seen, filling)
+        store.put(keys.images[rule.name], *_layers(space, unit, rule, chunk, filling))
+    passes = [space.plan.passes[number] for number in chunk.numbers]
+    named = [(each.time.isoformat(), each.scenes[0].platform) for each in passes]
+    store.put(keys.sample, {"passes": named}, chunk.sample)
+    tally = _tally(space, unit, chunk, filling)
     store.put(keys.count, {"tally": tally}, {"count": count[None]})
     return tally
 

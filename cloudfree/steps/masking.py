@@ -11,7 +11,7 @@ from cloudfree.grid import Window
 from cloudfree.masks import Mask
 from cloudfree.masks.cleanup import drop_specks, grow
 from cloudfree.masks.shadows import project, shadow_steps
-from cloudfree.steps.classifying import evidence_keys, in_cells, load_evidence
+from cloudfree.steps.classifying import evidence_keys, load_evidence
 from cloudfree.steps.workspace import Unit, Workspace
 from cloudfree.store import Stored, make_key
 
@@ -60,18 +60,23 @@ def _classes(
     space: Workspace, mask: Mask, unit: Unit, number: int, read: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """uint8 classes on the chunk and as far round it as the clean-up reaches."""
-    window, cell = unit.window.grown(space.reach), mask.cell
+    window = unit.window.grown(space.reach)
     classes = np.full(window.shape, UNSEEN, np.uint8)
     for tile in _tiles(space, unit):
         if number in evidence_keys(space, mask, tile) and (shared := tile.window.overlap(window)):
-            evidence = load_evidence(space, mask, tile, number)
-            part = read(evidence[..., *in_cells(shared, cell).within(in_cells(tile.window, cell))])
-            if cell > 1:
-                part = part.repeat(cell, axis=1).repeat(cell, axis=0)[
-                    shared.within(shared.aligned(cell))
-                ]
-            classes[shared.within(window)] = part
+            evidence, cell = load_evidence(space, mask, tile, number, shared)
+            pixels = _enlarged(read(evidence), cell)
+            classes[shared.within(window)] = pixels[shared.within(shared.aligned(cell))]
     return classes
+
+
+def _enlarged(classes: np.ndarray, cell: int) -> np.ndarray:
+    if cell == 1:
+        return classes
+    if cell in (2, 4):  # a multiplication copies each byte, ten times as fast as ``repeat``
+        wide = np.multiply(classes, int("01" * cell, 16), dtype=f"u{cell}", order="C")
+        return wide.view(np.uint8).repeat(cell, axis=0)
+    return classes.repeat(cell, axis=1).repeat(cell, axis=0)
 
 
 def _is_any(classes: np.ndarray, wanted: Collection[int]) -> np.ndarray:

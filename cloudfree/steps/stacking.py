@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
+from itertools import combinations
 
 import numpy as np
 
 from cloudfree.classes import NODATA
+from cloudfree.grid import Window
 from cloudfree.indices import INDICES
+from cloudfree.plan.sizing import stack_bytes
 from cloudfree.rasters.kernels import keep_whole
 from cloudfree.rasters.reader import Request
 from cloudfree.rules import Stack
@@ -16,19 +19,23 @@ from cloudfree.rules.selectors import InOrder
 from cloudfree.rules.sorting import percentiles
 from cloudfree.scene import Pass
 from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
+from cloudfree.steps.pile import Pile, open_pile
 from cloudfree.steps.workspace import Unit, Workspace
+from cloudfree.store import Stored
 
 _WATER_PERCENT, _WATER_DN = 20, 300
 
 
 @dataclass
 class Observed:
-    """A chunk's stack, and what goes with it."""
+    """The stack of some rows of a chunk, and what goes with it."""
 
+    window: Window
     stack: Stack
-    #: For each place in the stack: the pass's number, and uint8 (pixel,) its scene's from 1, or 0.
+    #: For each place in the stack, the pass's number.
     numbers: list[int]
-    origins: list[np.ndarray]
+    #: uint8 (place, pixel): which scene of the pass gave the pixel, from 1, or 0.
+    origins: np.ndarray
     #: With ``--water``: the pixels of water, and int16 (plane, pixel) to put there.
     water: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -54,13 +61,12 @@ def stopping_rule(space: Workspace) -> InOrder | None:
     )
 
 
-def _wanted(space: Workspace, unit: Unit) -> list[tuple[int, int]]:
+def _wanted(space: Workspace, unit: Unit, mask: Stored) -> list[tuple[int, int]]:
     """The place in the mask and the number of each pass to read, oldest first."""
-    record = make_mask(space, unit).record
     return [
         (place, n)
         for place, n in enumerate(space.passes(unit))
-        if space.job.water or record["clear"][place]
+        if space.job.water or mask.record["clear"][place]
     ]
 
 
@@ -76,7 +82,8 @@ def _reading_order(
 
 def download_clear(space: Workspace, unit: Unit) -> int:
     """Fetch the bands' blocks that hold a pixel which will be read. Returns the bytes fetched."""
-    mask, passes, wanted = make_mask(space, unit), space.passes(unit), _wanted(space, unit)
+    mask, passes = make_mask(space, unit), space.passes(unit)
+    wanted = _wanted(space, unit, mask)
 
     def requests() -> Iterator[Request]:
         pending = space.inside_or_all(unit.window)
@@ -107,8 +114,8 @@ def read_pass(
     return origin.reshape(-1)
 
 
-def _count(origins: Sequence[np.ndarray], pixels: int) -> np.ndarray:
-    count = np.zeros(pixels, np.uint16)
+def _count(origins: np.ndarray) -> np.ndarray:
+    count = np.zeros(origins.shape[1], np.uint16)
     for origin in origins:
         count += origin > 0
     return count
@@ -143,47 +150,69 @@ def lateness(space: Workspace, period: int, number: int) -> float:
     return (datetime.combine(day, time()) - middle) / timedelta(min(length, 365))
 
 
-def read_stack(space: Workspace, unit: Unit) -> Observed:
-    """The chunk's clear observations. A rule that stops early gets only those that it will take."""
-    mask, passes, wanted, window = (
-        make_mask(space, unit),
-        space.passes(unit),
-        _wanted(space, unit),
-        unit.window,
-    )
-    pixels, numbers, stops = (
-        window.shape[0] * window.shape[1],
-        [n for _, n in wanted],
-        stopping_rule(space),
-    )
-    values = np.empty((len(wanted), len(space.planes), pixels), np.int16)
-    origins = [np.zeros(0, np.uint8)] * len(wanted)
-    pending, offered = space.inside_or_all(window), np.zeros(pixels, np.uint16)
+def _read_passes(space: Workspace, unit: Unit, mask: Stored, pile: Pile) -> np.ndarray | None:
+    """Fill the pile. If reading stops early, returns uint16 (pixel,): the mask's clear views."""
+    passes, wanted, window = space.passes(unit), _wanted(space, unit, mask), unit.window
+    pending = space.inside_or_all(window)
+    offered = np.zeros(pending.size, np.uint16) if stopping_rule(space) else None
     for at in _reading_order(space, unit, wanted):
-        clear = pending if space.job.water else clear_pixels(mask, wanted[at][0], window)
-        origins[at] = read_pass(
-            space, passes[numbers[at]], unit, clear & pending if stops else clear, values[at]
-        )
-        if stops:
-            offered += clear.reshape(-1)
-            pending = pending & (origins[at] == 0).reshape(window.shape)
-    water = None
-    if space.job.water:
-        water = _water(space, values, _count(origins, pixels))
-        for at, (place, _) in enumerate(wanted):
-            _keep(values[at], origins[at], clear_pixels(mask, place, window).reshape(-1))
-    if space.job.one_a_day:
-        for at, later in ((a, b) for b in range(len(numbers)) for a in range(b)):
-            if passes[numbers[at]].time.date() == passes[numbers[later]].time.date():
-                _keep(values[at], origins[at], values[later, 0] == NODATA)
-    count = _count(origins, pixels)
-    stack = Stack(
+        place, number = wanted[at]
+        clear = pending if space.job.water else clear_pixels(mask, place, window)
+        with pile.filling(at) as (values, origin):
+            needed = clear if offered is None else clear & pending
+            origin[:] = read_pass(space, passes[number], unit, needed, values)
+            if offered is not None:
+                offered += clear.reshape(-1)
+                pending = pending & (origin == 0).reshape(window.shape)
+    return offered
+
+
+def _keep_latest_of_day(days: Sequence[date], values: np.ndarray, origins: np.ndarray) -> None:
+    for at, later in combinations(range(len(days)), 2):
+        if days[at] == days[later]:
+            _keep(values[at], origins[at], values[later, 0] == NODATA)
+
+
+def _stack(
+    space: Workspace, unit: Unit, numbers: list[int], values: np.ndarray, count: np.ndarray
+) -> Stack:
+    return Stack(
         values,
-        offered * (count > 0) if stops else count,
+        count,
         space.planes,
         space.plan.spectral,
         [lateness(space, unit.period, number) for number in numbers],
         lambda: [clear_shares(space, unit.period)[number] for number in numbers],
         lambda at: cloud_distance(space, unit, numbers[at]).reshape(-1),
     )
-    return Observed(stack, numbers, origins, water)
+
+
+def read_stacks(space: Workspace, unit: Unit) -> Iterator[Observed]:
+    """The chunk's clear observations, from the top, in as many rows at a time as fit in memory.
+
+    Each is overwritten by the next. A rule that stops early gets only those that it will take.
+    """
+    mask, (top, left, bottom, right) = make_mask(space, unit), unit.window
+    wanted, width, planes = _wanted(space, unit, mask), right - left, len(space.planes)
+    numbers = [number for _, number in wanted]
+    row_bytes = max(stack_bytes(len(wanted), planes) * width, 1)
+    size = max(space.plan.stack_bytes, row_bytes)
+    rows, shape = size // row_bytes, (len(wanted), planes, (bottom - top) * width)
+    with open_pile(shape, size, rows >= bottom - top, space.store.folder) as pile:
+        offered = _read_passes(space, unit, mask, pile)
+        for first in range(top, bottom, rows):
+            window = Window(first, left, min(first + rows, bottom), right)
+            own = slice((first - top) * width, (window.bottom - top) * width)
+            (values, origins), water = pile.part(own.start, own.stop), None
+            if space.job.water:
+                water = _water(space, values, _count(origins))
+                for at, (place, _) in enumerate(wanted):
+                    clear = clear_pixels(mask, place, unit.window).reshape(-1)
+                    _keep(values[at], origins[at], clear[own])
+            if space.job.one_a_day:
+                days = [space.plan.passes[number].time.date() for number in numbers]
+                _keep_latest_of_day(days, values, origins)
+            count = _count(origins)
+            count = count if offered is None else offered[own] * (count > 0)
+            stack = _stack(space, Unit(unit.period, window), numbers, values, count)
+            yield Observed(window, stack, numbers, origins, water)

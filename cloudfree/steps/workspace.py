@@ -131,6 +131,13 @@ class Workspace:
         own_first = sorted(near.tiles(size), key=lambda each: not each.overlap(chunk))
         return list(filter(None, map(self._widened, own_first)))
 
+    def enclosing(self, tile: Window, size: int) -> Window:
+        """The tile of a larger size that this one is a part of."""
+        image = self.plan.window
+        own = tile.overlap(image)
+        whole = own and own.aligned(size).overlap(image)
+        return (whole and self._widened(whole)) or tile
+
     def clip_in(self, window: Window) -> shapely.Geometry | None:
         """The part of the region in a window, or None if the window lies wholly inside."""
         if self._clip is None or self._clip.contains(_box(window)):
