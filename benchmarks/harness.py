@@ -1,4 +1,4 @@
-"""Running whole commands, and measuring their time and peak memory."""
+"""Running whole commands, and measuring their time, memory and reading. Needs Linux."""
 
 import json
 import os
@@ -17,14 +17,15 @@ from tests import servers
 
 @dataclass(frozen=True)
 class Cost:
-    """Wall time in seconds, peak resident memory in GB, and what the command printed."""
+    """Wall time in seconds, peak resident memory and what was read from files in GB, and stdout."""
 
     seconds: float
     memory: float
+    read: float
     output: str
 
     def __str__(self) -> str:
-        return f"{self.seconds:.1f} s, {self.memory:.2f} GB"
+        return f"{self.seconds:.1f} s, {self.memory:.2f} GB peak, {self.read:.2f} GB read"
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -38,18 +39,22 @@ class Bench:
     folder: Path
     server: str
 
-    def measure(self, *command: object, embedded: bool = False) -> Cost:
-        env = os.environ | {"PREFECT_HOME": str(self.folder / "prefect")}
-        env["PREFECT_API_URL"] = "" if embedded else self.server
+    def measure(self, *command: object, **settings: str) -> Cost:
+        """Run a Python module, with these environment variables set."""
+        own = {"PREFECT_HOME": str(self.folder / "prefect"), "PREFECT_API_URL": self.server}
+        env = os.environ | own | settings
         began = time.monotonic()
         with subprocess.Popen(
             [sys.executable, "-m", *map(str, command)], env=env, stdout=subprocess.PIPE, text=True
         ) as process:
             output = process.stdout.read()
+            os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # keeps its /proc folder
+            seconds = time.monotonic() - began
+            read = int(Path(f"/proc/{process.pid}/io").read_text().split()[1])
             _, status, usage = os.wait4(process.pid, 0)
         if status:
             raise SystemExit(f"{command} failed")
-        return Cost(time.monotonic() - began, usage.ru_maxrss / 2**20, output)
+        return Cost(seconds, usage.ru_maxrss * 1024 / 1e9, read / 1e9, output)
 
     def cloudfree(
         self,
@@ -57,14 +62,14 @@ class Bench:
         source: object,
         *flags: object,
         keep: bool = False,
-        embedded: bool = False,
+        **settings: str,
     ) -> Cost:
         """Run a command on an empty store, unless ``keep`` is set."""
         store, out = self.folder / "store", self.folder / "out"
         for each in () if keep else (store, out):
             shutil.rmtree(each, ignore_errors=True)
         own = ("--source", source, "--store", store, "--out", out, "--json")
-        return self.measure("cloudfree", command, *own, *flags, embedded=embedded)
+        return self.measure("cloudfree", command, *own, *flags, **settings)
 
 
 @contextmanager

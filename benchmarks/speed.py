@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from multiprocessing import get_context
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from benchmarks.harness import Bench, Cost, bench
 from tests.web import WebServer
@@ -28,6 +30,15 @@ def _workload(name: str, *arguments: object) -> Path:
     return getattr(workload, name)(*arguments)
 
 
+def _cached(catalog: Path) -> Path:
+    """Read the files once, so that whoever runs first does not pay for the disk."""
+    for path in catalog.parent.rglob("*.tif"):
+        with path.open("rb") as file:
+            while file.read(2**22):
+                pass
+    return catalog
+
+
 def _difference(ours: str, theirs: Path) -> str:
     import rasterio
 
@@ -39,16 +50,16 @@ def _difference(ours: str, theirs: Path) -> str:
 class Cases:
     """Each case yields lines of its findings."""
 
-    def __init__(self, on: Bench, catalog: Path | None, threads: int) -> None:
+    def __init__(self, on: Bench, catalog: Path | None, threads: list[int]) -> None:
         self.on, self._catalog, self._threads = on, catalog, threads
 
     def _generated(self, size: int, passes: int = 24, distinct: int | None = None) -> Path:
-        return _apart(_workload, "generate", self.on.folder, size, passes, distinct)
+        return _cached(_apart(_workload, "generate", self.on.folder, size, passes, distinct))
 
     def _main(self) -> Path:
-        return self._catalog or self._generated(4096)
+        return _cached(self._catalog) if self._catalog else self._generated(4096)
 
-    def _ours(self, source: object, *flags: object, **how: bool) -> Cost:
+    def _ours(self, source: object, *flags: object, **how: Any) -> Cost:
         return self.on.cloudfree("composite", source, *flags, **how)
 
     def _peer(self, rule: str, source: object, threads: int = os.cpu_count() or 1) -> Cost:
@@ -67,17 +78,25 @@ class Cases:
     def tiny(self) -> Iterator[str]:
         source = self._generated(128, 6)
         for flags in (("--rule", "median,p40,max,greenest,geomedian"), _SCL):
-            self._ours(source, *flags, embedded=True)  # compiles kernels, and makes the database
+            self._ours(source, *flags, PREFECT_API_URL="")  # compiles, and makes the database
         yield f"tiny job: {self._ours(source, *_SCL)}"
-        yield f"tiny job, embedded server: {self._ours(source, *_SCL, embedded=True)}"
+        yield f"tiny job, embedded server: {self._ours(source, *_SCL, PREFECT_API_URL='')}"
+        with TemporaryDirectory() as empty:
+            cost = self._ours(source, *_SCL, PREFECT_API_URL="", NUMBA_CACHE_DIR=empty)
+        yield f"tiny job, embedded server, no kernel compiled yet: {cost}"
 
     def median(self) -> Iterator[str]:
         first = self._ours(self._main(), *_SCL)
         yield self._beside("median", first, self._peer("median", self._main()))
+
+    def variants(self) -> Iterator[str]:
+        first = self._ours(self._main(), *_SCL)
+        yield f"median: {first}"
         for name, flags, keep in (
             ("unchanged rerun", _SCL, True),
             ("--mask auto", _BANDS, False),
             ("four rules", (*_SCL, "--rule", "median,p40,max,greenest"), False),
+            ("reprojected", (*_SCL, "--crs", "EPSG:32736"), False),
         ):
             cost = self._ours(self._main(), *flags, keep=keep)
             yield f"{name}: {cost}; {cost.seconds / first.seconds:.2f} of median's time"
@@ -96,19 +115,21 @@ class Cases:
         with WebServer(folder) as web:
             web.intercept = lambda request: time.sleep(_LATENCY)
             ours, fetched = self._ours(f"{web.url}/catalog.json", *_SCL), web.fetched()
-            peer = self._peer("median", f"{web.url}/catalog.json", self._threads)
-        yield self._beside(f"HTTP, peer on {self._threads} threads", ours, peer)
-        sent, whole = (
-            sum(each.sent for each in fetched),
-            sum(f.stat().st_size for f in folder.rglob("*.tif")),
-        )
+            peers = {}
+            for threads in self._threads:
+                _cached(folder / "catalog.json")
+                peers[threads] = self._peer("median", f"{web.url}/catalog.json", threads)
+                yield f"HTTP, peer on {threads} threads: {peers[threads]}"
+        yield self._beside("HTTP", ours, min(peers.values(), key=lambda each: each.seconds))
+        sent = sum(each.sent for each in fetched)
+        share = sent / sum(path.stat().st_size for path in folder.rglob("*.tif"))
         twice = sum(n - 1 for n in Counter((each.path, each.range) for each in fetched).values())
-        yield f"HTTP: {sent / 1e9:.2f} GB read, {sent / whole:.0%} of the files; {twice} ranges read twice"
+        yield f"HTTP: {sent / 1e9:.2f} GB fetched, {share:.0%} of the files; {twice} ranges twice"
 
     def area(self) -> Iterator[str]:
         small, large = (self._ours(self._generated(side, 24, 3), *_SCL) for side in (2048, 6476))
         time_, memory = large.seconds / small.seconds, large.memory / small.memory
-        yield f"area x 10: time x {time_:.1f}, memory x {memory:.2f}"
+        yield f"2048 px: {small}; 6476 px: {large}; time x {time_:.1f}, memory x {memory:.2f}"
 
     def passes(self) -> Iterator[str]:
         cost = self._ours(self._generated(2048, 240, 6), *_SCL, "--memory", "1GB")
@@ -129,7 +150,9 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=", ".join(names))
     parser.add_argument("--folder", type=Path, default=Path("build/bench"), help="needs 12 GB")
     parser.add_argument("--catalog", type=Path, help="your own scenes, for the main workload")
-    parser.add_argument("--threads", type=int, default=8, help="the peer's, over HTTP")
+    parser.add_argument(
+        "--threads", type=int, nargs="+", default=[4, 8], help="the peer's tries over HTTP"
+    )
     options = parser.parse_args()
     if unknown := set(options.cases) - set(names):
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(names)}")

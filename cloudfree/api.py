@@ -38,7 +38,7 @@ def train(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
 
 
 def assess(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
-    """Score masks, rank methods, test land cover or estimate areas, as ``cloudfree assess`` does."""
+    """Score masks, rank methods, test land cover or estimate areas, as ``cloudfree assess``."""
     return run("assess", build_job(Assessment, job, options))
 
 

@@ -107,7 +107,7 @@ class Assessment(Masking):
         return anchored
 
     def reading_job(self) -> Job:
-        """The job that reads the scenes: with the reference as its first mask, or as a comparison."""
+        """The job that reads the scenes: a comparison, or with the reference as first mask."""
         shared = self.model_dump(include=set(Masking.model_fields))
         if self.kind == "methods":
             return Job.from_options(

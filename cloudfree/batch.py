@@ -35,7 +35,7 @@ def inline_region(job: Job, name: str | None = None) -> str | None:
 
 
 def each_region(job: Job, field: str) -> Iterator[tuple[str, Job | InputError]]:
-    """A job for each feature, writing to a folder that is named by ``field``; or why it has none."""
+    """A job for each feature, writing to a folder named by ``field``; or why it has none."""
     if not job.region or is_inline_region(job.region):
         raise InputError("--each-region needs a file of regions as --region.")
     features = read_features(Path(job.region))

@@ -34,7 +34,8 @@ def prepare(folder: Path) -> dict[str, Any]:
                 scenes.staged(name) as path,
                 rasterio.open(
                     path, "w", driver="GTiff", count=len(_LAYERS), height=layers.shape[1],
-                    width=layers.shape[2], dtype="uint16", nodata=0, crs="EPSG:3035", transform=transform,
+                    width=layers.shape[2], dtype="uint16", nodata=0, crs="EPSG:3035",
+                    transform=transform,
                 ) as scene,
             ):  # fmt: skip
                 scene.write(layers)

@@ -1,5 +1,6 @@
 """Reading and writing whole files in a local folder or under a remote prefix."""
 
+import json
 import os
 import tempfile
 import uuid
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cloudfree.errors import CloudfreeError, InputError, StoreError
-from cloudfree.locations import is_url, redact
+from cloudfree.locations import is_url, join, redact
 
 
 class Folder:
@@ -60,6 +61,11 @@ class Folder:
             return
         with self.staged(name) as draft, draft.open("wb") as file:
             file.writelines(parts)
+
+    def write_json(self, name: str, document: Any) -> str:
+        """Write a JSON file, and return where it is."""
+        self.write(name, json.dumps(document, indent=1, allow_nan=False).encode(), b"\n")
+        return join(self.url, name)
 
     @contextmanager
     def staged(self, name: str) -> Iterator[Path]:

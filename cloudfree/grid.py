@@ -1,7 +1,6 @@
 """The output grid, and how it is cut into chunks."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -20,7 +19,6 @@ from cloudfree.scene import Extent, Record
 
 LONLAT = "EPSG:4326"
 METRES_A_DEGREE = 111_319.49079327357
-_EQUAL_AREA = "+proj=laea +lat_0={lat} +lon_0={lon} +datum=WGS84 +units=m +no_defs"
 _SLACK = 1e-6  # of a pixel, so that rounding in a bound does not add a row
 
 
@@ -145,6 +143,12 @@ def crs_name(crs: str) -> str:
     return f"EPSG:{code}" if code else parsed.to_wkt()
 
 
+def equal_area(lon: float, lat: float) -> str:
+    """A Lambert azimuthal CRS round the nearest whole degrees."""
+    middle = f"+lat_0={round(lat)} +lon_0={round(lon)}"
+    return crs_name(f"+proj=laea {middle} +datum=WGS84 +units=m +no_defs")
+
+
 @lru_cache(maxsize=1024)
 def same_crs(one: str, other: str) -> bool:
     """Whether coordinates mean the same in both, whatever the two are called."""
@@ -174,6 +178,7 @@ def pixel_metres(crs: str, pixel: tuple[float, float], latitude: float) -> tuple
     return pixel[0] * unit, pixel[1] * unit
 
 
+@lru_cache(maxsize=256)
 def nominal_metres(crs: str, pixel: tuple[float, float]) -> float:
     """A pixel's size as people quote it: its height on the ground."""
     return pixel_metres(crs, pixel, 0)[1]
@@ -206,71 +211,6 @@ def project_region(region: BaseGeometry, crs: str) -> BaseGeometry:
     if not np.isfinite(shapely.get_coordinates(moved)).all():
         raise InputError(f"The region lies outside the CRS {crs[:60]}. Choose another --crs.")
     return moved
-
-
-def _is_continuous(crs: str, area: BaseGeometry) -> bool:
-    """Whether the CRS keeps the area in one piece, and not on both edges of a world map."""
-    west, south, east, north = area.bounds
-    if parse_crs(crs).is_geographic or not west < 180 < east:
-        return True
-    x, _ = transformer(LONLAT, crs).transform([179.999, -179.999], [(south + north) / 2] * 2)
-    return bool(abs(x[0] - x[1]) < 1e5)
-
-
-def _default_crs(extents: Sequence[Extent], area: BaseGeometry) -> str:
-    own = extents[0].crs
-    if all(same_crs(own, extent.crs) for extent in extents) and _is_continuous(own, area):
-        return own
-    west, south, east, north = area.bounds
-    lon, lat = ((west + east) / 2 + 180) % 360 - 180, (south + north) / 2
-    if east - west > 12 or abs(lat) > 84:
-        return crs_name(_EQUAL_AREA.format(lat=round(lat), lon=round(lon)))
-    zone = int((lon + 180) // 6) + 1
-    south_up = f"EPSG:{32600 + zone}"
-    # Landsat keeps southern scenes in northern zones; staying there saves resampling them.
-    if lat >= 0 or any(extent.crs == south_up for extent in extents):
-        return south_up
-    return f"EPSG:{32700 + zone}"
-
-
-def choose_lattice(
-    extents: Sequence[Extent], area: BaseGeometry, crs: str | None, resolution: float | None
-) -> Lattice:
-    """Choose the output pixels. ``extents`` has each scene's finest band, oldest scene first."""
-    crs = crs_name(crs) if crs else _default_crs(extents, area)
-    if not _is_continuous(crs, area):
-        raise InputError(
-            f"--crs {crs[:60]} cuts the region in two at the antimeridian. Leave --crs out, or "
-            "use a UTM zone or EPSG:4326."
-        )
-    metres = [nominal_metres(extent.crs, extent.pixel) for extent in extents]
-    finest = min(metres)
-    native = [
-        extent
-        for extent, size in zip(extents, metres, strict=True)
-        if size <= finest * 1.01
-        and same_crs(extent.crs, crs)
-        and extent.transform[1] == extent.transform[3] == 0
-    ]
-    reference = None
-    if native:
-        # The oldest scene of the commonest alignment, so that a new scene moves nothing.
-        counts = Counter(map(_alignment, native))
-        reference = max(native, key=lambda extent: counts[_alignment(extent)])
-    if reference and not resolution:
-        pixel = reference.pixel
-    else:
-        in_degrees = parse_crs(crs).is_geographic and resolution and resolution < 1
-        size = (resolution or finest) / (1 if in_degrees else nominal_metres(crs, (1, 1)))
-        pixel = (size, size)
-    origin = (reference.bounds[0], reference.bounds[3]) if reference else (0.0, 0.0)
-    return Lattice(crs=crs, origin=origin, pixel=pixel)
-
-
-def _alignment(extent: Extent) -> tuple[float, ...]:
-    left, _, _, top = extent.bounds
-    width, height = extent.pixel
-    return round(left / width % 1, 3) % 1, round(top / height % 1, 3) % 1
 
 
 @lru_cache(maxsize=4096)

@@ -35,7 +35,8 @@ class Masking(Selection):
         ("auto",),
         "Masks",
         "auto, none, qa, scl, qa60, qa60-b10, cldprb, cloud-score, temporal, s2cloudless, csmask, "
-        "trained, or a model file. Several are combined; a|b means b if a cannot be used.",
+        "trained, or a model file (FILE#book for a codebook's). Several are combined; a|b means b "
+        "if a cannot be used.",
         min_length=1,
     )
     combine: Annotated[Literal["any", "all", "majority"], Keyword] = option(

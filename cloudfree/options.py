@@ -119,10 +119,8 @@ class Options(BaseModel):
 
     def options(self) -> dict[str, Any]:
         """The options that a job file needs to make this job again, as it spells them."""
-        every, changed = (
-            self.model_dump(mode="json"),
-            self.model_dump(mode="json", exclude_defaults=True),
-        )
+        every = self.model_dump(mode="json")
+        changed = self.model_dump(mode="json", exclude_defaults=True)
         # A default that overrides a preset must be said too.
         said = self.presets({key: value for key, value in changed.items() if key == "recipe"})
         return {

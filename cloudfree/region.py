@@ -13,9 +13,7 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import InputError
 from cloudfree.selection import Selection, is_inline_region
-from cloudfree.vectors import parse_text, read_features
-
-_LONLAT = "OGC:CRS84"
+from cloudfree.vectors import CRS84, parse_text, read_features
 
 
 def job_region(job: Selection) -> BaseGeometry | None:
@@ -69,8 +67,8 @@ def _in_lonlat(geometry: BaseGeometry, crs: Any, name: str) -> list[BaseGeometry
                 f"{name} reaches {west:g} {south:g} {east:g} {north:g}, which is not longitude "
                 "and latitude. Either the two are swapped, or the file must say its CRS."
             )
-        if not crs.equals(_LONLAT, ignore_axis_order=True):
-            polygon = reproject(polygon, crs, _LONLAT)
+        if not crs.equals(CRS84, ignore_axis_order=True):
+            polygon = reproject(polygon, crs, CRS84)
         if not all(map(math.isfinite, polygon.bounds)):
             raise InputError(f"{name} lies outside its CRS, {crs.name}. Check the file's CRS.")
         parts += polygons(unwrap(polygon))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from datetime import datetime, time, timedelta
+from functools import lru_cache
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -49,6 +50,11 @@ class Extent(Record):
         return Extent(crs=self.crs, transform=transform, shape=shape)
 
 
+@lru_cache(maxsize=16_384)
+def _file_id(href: str, *more: str | None) -> str:
+    return digest(unsigned(href), *more)
+
+
 class Asset(Record):
     """One layer of one scene. For a band, reflectance = stored value x scale + offset."""
 
@@ -78,7 +84,7 @@ class Asset(Record):
     def file_id(self) -> str:
         """Identifies the bytes that are read, whatever is then made of them."""
         swath = [self.located_by.file_id] if self.located_by else []
-        return digest(unsigned(self.href), self.version, self.member, self.format, *swath)
+        return _file_id(self.href, self.version, self.member, self.format, *swath)
 
     @property
     def content_id(self) -> str:
@@ -133,7 +139,7 @@ class Pass(Record):
 
 
 def are_together(one: datetime, other: datetime) -> bool:
-    """Whether two times are of one pass. Midnight is a date with no time, and suits the whole day."""
+    """Whether two times are of one pass. Midnight is a bare date, and suits the whole day."""
     if time.min in (one.time(), other.time()):
         return one.date() == other.date()
     return abs(one - other) <= _SAME_PASS

@@ -107,13 +107,11 @@ class Store:
         key: str,
         record: Mapping[str, Any],
         payload: bytes | Mapping[str, np.ndarray] = b"",
-        *,
-        compress: bool = True,
     ) -> Stored:
         """Write a JSON record with either raw bytes or named arrays."""
         record = dict(record)
         if isinstance(payload, Mapping):
-            record["arrays"], payload = _pack(payload, compress)
+            record["arrays"], payload = _pack(payload)
         text = json.dumps(record, separators=(",", ":")).encode()
         checksum = imagecodecs.deflate_crc32(payload, imagecodecs.deflate_crc32(text))
         self.folder.write(key, _HEAD.pack(_MAGIC, checksum, len(text)), text, payload)
@@ -128,11 +126,11 @@ def _shrinks(raw: np.ndarray) -> bool:
     return len(imagecodecs.zstd_encode(sample, level=1)) < 0.65 * len(sample)
 
 
-def _pack(arrays: Mapping[str, np.ndarray], compress: bool) -> tuple[dict[str, Any], bytes]:
+def _pack(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], bytes]:
     index, parts, start = {}, [], 0
     for name, array in arrays.items():
         raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        packed = compress and _shrinks(raw)
+        packed = _shrinks(raw)
         parts.append(imagecodecs.zstd_encode(raw.data, level=1) if packed else raw.data)
         index[name] = [array.dtype.str, array.shape, start, start + len(parts[-1]), packed]
         start += len(parts[-1])

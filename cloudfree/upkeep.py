@@ -10,7 +10,7 @@ from cloudfree.store import MARKER, Store
 
 # An object, or the draft of one that a killed run left. Nothing else is ever touched.
 _OWN = re.compile(r"([a-z]+)/[0-9a-f]{2}/(?:[0-9a-f]{30}|(\.[0-9a-f]{30}\.[0-9a-f]{12}\.partial))")
-#: A running job makes any other object again, but needs its plan, and the drafts that it is writing.
+#: A running job makes any other object again, but needs its plan, and the drafts it is writing.
 _IN_USE_SECONDS = {"plans": 7 * 86_400, "drafts": 3600}
 
 
@@ -34,18 +34,16 @@ def tend(
     most_bytes: int | None = None,
     dry_run: bool = False,
 ) -> dict[str, Any]:
-    """Delete what is older than so many seconds, then the oldest until the rest fits. Returns usage."""
+    """Delete what is over so many seconds old, then the oldest until the rest fits."""
     if store.folder.read(MARKER) is None:
         raise InputError(
             f"{store.url} is not a cloudfree store: it has no {MARKER}. Check --store."
         )
     store.prepare()
     objects = sorted(_objects(store), reverse=True)
-    left, kinds, pruned = (
-        sum(each.size for each in objects),
-        dict[str, dict[str, int]](),
-        {"objects": 0, "bytes": 0},
-    )
+    left = sum(each.size for each in objects)
+    kinds = dict[str, dict[str, int]]()
+    pruned = {"objects": 0, "bytes": 0}
     for each in objects:
         unwanted = (older_than is not None and each.age >= older_than) or (
             most_bytes is not None and left > most_bytes

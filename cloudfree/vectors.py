@@ -15,7 +15,7 @@ from shapely.geometry.base import BaseGeometry
 from cloudfree.errors import InputError
 from cloudfree.text import read_text
 
-_LONLAT = "OGC:CRS84"
+CRS84 = "OGC:CRS84"
 _TEXT_SUFFIXES = (".geojson", ".json", ".wkt", ".txt")
 # Formats that can point at other files or hosts, such as VRT, are not among them.
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".kml", ".kmz", ".fgb")
@@ -34,9 +34,7 @@ def parse_text(text: str, name: str) -> Features:
             return [(geometry, crs, values) for geometry, values in geojson_features(document)]
         srid = re.match(r"SRID=(\d+);", text, re.IGNORECASE)
         pieces = re.split(r"(?<=\))\s*\n\s*(?=[A-Za-z])", text[srid.end() if srid else 0 :])
-        return [
-            (shapely.from_wkt(piece), int(srid[1]) if srid else _LONLAT, {}) for piece in pieces
-        ]
+        return [(shapely.from_wkt(piece), int(srid[1]) if srid else CRS84, {}) for piece in pieces]
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: not valid JSON ({error.msg}).") from None
     except (shapely.errors.ShapelyError, AttributeError, KeyError, TypeError, ValueError) as error:
@@ -51,7 +49,7 @@ def geojson_crs(document: Any) -> str:
     """The CRS that older GeoJSON declares, or else longitude and latitude."""
     declared = _lower_keys(_lower_keys(document).get("crs")) if isinstance(document, dict) else {}
     if not declared:
-        return _LONLAT
+        return CRS84
     properties = _lower_keys(declared.get("properties"))
     return str(properties.get("name") or f"EPSG:{properties['code']}")
 

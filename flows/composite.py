@@ -60,15 +60,13 @@ def _composite_chunks(runner: ChunkRunner) -> Outcome:
             if is_stored(run.space, unit):
                 return chunks.composite(run, unit)
         make_mask(run, unit)
-        if run.space.is_remote or not run.space.masks:
-            runner.download(run, unit, "clear blocks")
+        runner.download(run, unit, "clear blocks")
         tally = runner.compute(chunks.composite_anew, run, unit)
         computed.add(unit)
         return tally
 
-    if any(
-        rule.uses_clear_share for rule in runner.run.space.rules
-    ):  # ranks passes over all chunks
+    # Such a rule ranks the passes over all chunks.
+    if any(rule.uses_clear_share for rule in runner.run.space.rules):
         runner.work_through(make_mask, mask_key, "Masking")
     tallies = runner.work_through(make_chunk, chunk_keys, "Compositing")
     outcome = Outcome(runner.failed, len(computed), len(tallies) - len(computed), runner.downloaded)

@@ -5,6 +5,7 @@ terminal, and is left behind when its parent is killed.
 """
 
 import atexit
+import gc
 import os
 import socket
 import subprocess
@@ -25,7 +26,7 @@ RECORDING = {
     # Whole seconds only: Prefect rounds a fraction down to 0, and then spins.
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
 }
-_SETTINGS = RECORDING | {"PREFECT_UI_ENABLED": "0", "PREFECT__SERVER_FINAL": "1"}
+_SETTINGS = RECORDING | {"PREFECT_UI_ENABLED": "0"}
 
 
 def prefect_home() -> Path:
@@ -107,6 +108,7 @@ def _serve() -> None:
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
+    gc.disable()  # start-up makes a million objects, and none of them is garbage
     import uvicorn
     from filelock import FileLock
     from prefect.server.api.server import create_app
@@ -119,6 +121,8 @@ def _serve() -> None:
     def announce_when_ready(lock: FileLock) -> None:
         while not server.started:
             time.sleep(0.02)
+        gc.freeze()
+        gc.enable()
         lock.release()
         print(f"http://127.0.0.1:{listener.getsockname()[1]}/api", file=announce, flush=True)
 

@@ -14,6 +14,7 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 from cloudfree.errors import CloudfreeError
 from cloudfree.flows.embedded import embedded_server
 from cloudfree.locations import redact
+from cloudfree.models.rehearsal import compiling_ahead
 from cloudfree.options import Options
 from cloudfree.tasks.step import last_ended
 
@@ -25,7 +26,9 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
     with ExitStack() as stack:
         embedded = not get_current_settings().api.url
         if embedded:
-            stack.enter_context(temporary_settings({PREFECT_API_URL: embedded_server().url()}))
+            with compiling_ahead(job):
+                url = embedded_server().url()
+            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
         if not verbose:
             stack.enter_context(_quiet_console())
         check_server()

@@ -6,7 +6,8 @@ from datetime import UTC
 from pathlib import Path
 from typing import TypeVar
 
-from prefect.runtime import deployment, flow_run
+from prefect.context import FlowRunContext
+from prefect.runtime import flow_run
 
 from cloudfree.flows.naming import place_name
 from cloudfree.job import Job
@@ -21,8 +22,10 @@ AnyJob = TypeVar("AnyJob", bound=Selection)
 def situated(job: AnyJob) -> AnyJob:
     """The job with absolute paths, and with its dates if it takes them from a schedule."""
     options = job.model_dump()
+    context = FlowRunContext.get()
+    deployed = context and context.flow_run and context.flow_run.deployment_id
     # A worker's own folder is a temporary one, and runs for different regions must not share one.
-    if deployment.id and not (is_url(job.out) or Path(job.out).is_absolute()):
+    if deployed and not (is_url(job.out) or Path(job.out).is_absolute()):
         undated = job.model_dump(
             mode="json",
             exclude={"start", "end"} if isinstance(job, Job) and job.period != "all" else set(),

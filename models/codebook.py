@@ -140,9 +140,8 @@ class Codebook(Classifier):
         if TOTAL not in books:
             raise InputError(
                 "A codebook needs two classes that differ in their bands, and "
-                f"{options.neighbours} "
-                f"vectors. The labels give {len(labels)} pixels with the sun over "
-                f"{options.min_sun:g} degrees. Label more, or lower --min-sun."
+                f"{options.neighbours} vectors. The labels give {len(labels)} pixels with the sun "
+                f"over {options.min_sun:g} degrees. Label more, or lower --min-sun."
             )
         self.shelf_ = Shelf(
             bands=bands,

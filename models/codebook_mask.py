@@ -1,4 +1,4 @@
-"""A codebook as a mask, with the choices that follow its file's name: ``FILE#early#sea=sea.tif``."""
+"""A codebook as a mask, with the choices after its file's name: ``FILE#early#sea=sea.tif``."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,5 +1,6 @@
 """Turning ``--mask`` into masks. It sits above the library because some masks are models."""
 
+from itertools import pairwise
 from pathlib import Path
 
 from cloudfree.errors import InputError, unknown_name
@@ -46,7 +47,7 @@ def _first_possible(choices: list[str], offer: Offer) -> Mask | None:
     for name in choices:
         if name != "none" and name not in ALL_MASKS and not is_model_file(name):
             raise unknown_name("mask", name, [*ALL_MASKS, "none"])
-    for name, following in zip(choices, choices[1:], strict=False):  # noqa: RUF007
+    for name, following in pairwise(choices):
         try:
             return _build(name, offer)
         except InputError as error:

@@ -67,8 +67,7 @@ def _unpack(raw: bytes, location: str) -> tuple[Manifest, Classifier]:
             if stated["format"] != FORMAT_VERSION or stated["kind"] not in CLASSIFIERS:
                 raise InputError(
                     f"{location} is a {stated['kind']} model of format {stated['format']}, which "
-                    "this "
-                    "release cannot read. Upgrade cloudfree."
+                    "this release cannot read. Upgrade cloudfree."
                 )
             manifest, kind = Manifest.model_validate(stated), classifier(stated["kind"])
             dumped = archive.read(kind.member)

@@ -134,7 +134,7 @@ class Neighbours(Pixelwise):
 
 
 class Svm(Pixelwise):
-    """An RBF support vector machine. Its cost grows with the square of the sample, hence the cap."""
+    """An RBF support vector machine. Its cost grows with the sample squared, hence the cap."""
 
     kind, cap = "svm", 20_000
 

@@ -1,12 +1,12 @@
 """Preparing an image and quantising it: steps 1 and 2 of the codebook method."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from cloudfree.classes import NODATA
 from cloudfree.compiled import kernel
+from cloudfree.cores import cores
 from cloudfree.indices import INDICES
 from cloudfree.models.nearest import Index
 from cloudfree.sensors.units import STEPS, SUN
@@ -109,7 +109,7 @@ def quantise(
 
     Returns at most ``count`` vectors in the units of ``values``, and each point's vector.
     """
-    threads = os.cpu_count() or 1
+    threads = cores()
     scaled = (values - values.mean(axis=0)) / (spreads(values) if scales is None else scales)
     sample = scaled
     if len(scaled) > _SAMPLE:
@@ -117,10 +117,8 @@ def quantise(
         sample = scaled[np.unique([*drawn, *scaled.argmin(axis=0), *scaled.argmax(axis=0)])]
     centres = sample[_outliers(np.ascontiguousarray(sample.T, np.float32), count)]
     for _ in range(_ROUNDS):
-        before, centres = (
-            centres,
-            _means(sample, Index(centres).nearest(sample, 1, threads)[:, 0])[0],
-        )
+        before = centres
+        centres = _means(sample, Index(centres).nearest(sample, 1, threads)[:, 0])[0]
         if np.array_equal(before, centres):
             break
     return _means(values, Index(centres).nearest(scaled, 1, threads)[:, 0])

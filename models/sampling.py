@@ -93,7 +93,7 @@ def choose_split(pieces: Sequence[Piece], by_scene: bool, block: int, seed: int)
 
 
 class _Reservoir:
-    """Keeps the rows with the lowest random keys, which is a fair sample of all that were offered."""
+    """Keeps the rows with the lowest random keys: a fair sample of all that were offered."""
 
     def __init__(self, size: int) -> None:
         self.size, self.parts = size, list[tuple[np.ndarray, ...]]()
@@ -140,10 +140,8 @@ def draw(
         own = image[:, *piece.window.within(around)]
         labels = np.where(own[0] == NODATA, np.int16(UNLABELLED), labels)
         for block, block_labels in list(_blocks(piece, labels, split.block)):
-            group, frame = (
-                split.group(piece.scene, block),
-                block.aligned(split.block).grown(_MARGIN),
-            )
+            group = split.group(piece.scene, block)
+            frame = block.aligned(split.block).grown(_MARGIN)
             patch = image[None, :, *frame.within(around)]
             kept = patches.setdefault(
                 group in numbers, _Reservoir(max(_PATCH_BYTES // patch.nbytes, 8))

@@ -18,10 +18,10 @@ from cloudfree.locations import file_name
 from cloudfree.models.codebook import Codebook
 from cloudfree.models.context import with_context
 from cloudfree.models.contract import UNLABELLED, Classifier, Samples
-from cloudfree.models.labels import label_files, open_labels
+from cloudfree.models.labels import cloud_labels, label_files
+from cloudfree.models.labels.passes import ReadLabels, labels_by_pass
 from cloudfree.models.masks import ALL_MASKS
 from cloudfree.models.modelfile import Manifest, pack
-from cloudfree.models.pass_labels import ReadLabels, labels_by_pass
 from cloudfree.models.quantising import repair_spikes
 from cloudfree.models.registry import classifier
 from cloudfree.models.sampling import Piece, block_size, choose_split, draw, predict_patches
@@ -37,6 +37,7 @@ from cloudfree.trainjob import CodebookOptions, Training, label_mask
 _VERSION = 2
 #: A quality layer labels every pixel, and a few tiles of each pass are plenty.
 _AUTOMATIC_TILES = 6
+_SIDE = 1024  # and not the chunk's, on which no result may depend
 
 
 def reading_job(job: Training) -> Job:
@@ -90,14 +91,7 @@ def _file_labels(space: Workspace, job: Training, notes: list[str]) -> dict[int,
         return own
     numbers = {number for unit in space.units(0) for number in space.passes(unit)}
     days = {number: plan.passes[number].time.date() for number in sorted(numbers)}
-    labels = open_labels(
-        job.labels,
-        plan.lattice,
-        plan.window,
-        space.store,
-        field=job.label_field,
-        crs=job.labels_crs,
-    )
+    labels = cloud_labels(job.labels, space, job)
     notes += labels.notes
     notes += labels.check_dates(list(days.values()))
     days = {number: day for number, day in days.items() if labels.dates & {None, day}}
@@ -107,9 +101,9 @@ def _file_labels(space: Workspace, job: Training, notes: list[str]) -> dict[int,
 
 
 def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
-    plan, notes, labels = space.plan, [], None
+    notes, labels = [], None
     tiles: dict[int, list[Unit]] = {}
-    for unit in space.units(0):
+    for unit in (Unit(0, window) for window in space.in_region(_SIDE)):
         for number in space.passes(unit):
             tiles.setdefault(number, []).append(unit)
     if space.masks:
@@ -127,10 +121,7 @@ def _pieces(space: Workspace, job: Training) -> tuple[list[Piece], list[str]]:
         units = tiles[number]
         if labels is None:
             order = np.random.default_rng([job.seed, number]).permutation(len(units))
-            units = [
-                units[at]
-                for at in sorted(order[: _AUTOMATIC_TILES * (1024 // plan.chunk) ** 2 or 1])
-            ]
+            units = [units[at] for at in sorted(order[:_AUTOMATIC_TILES])]
         for unit in units:
             read = (
                 partial(labels[number], unit.window)
@@ -170,7 +161,7 @@ def samples_key(space: Workspace, job: Training) -> str:
             "seed",
         }
     )
-    place = (plan.lattice.model_dump(), plan.window, plan.clip, plan.chunk)
+    place = (plan.lattice.model_dump(), plan.window, plan.clip, _SIDE)
     return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings, _repairs(job))
 
 

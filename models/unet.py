@@ -76,7 +76,8 @@ class Unet(Classifier):
         with warnings.catch_warnings(action="ignore"):  # the newer exporter takes seconds longer
             torch.onnx.export(
                 network, (torch.zeros(1, samples.pixels.shape[1], 8, 8),), exported, dynamo=False,
-                input_names=["image"], output_names=["logits"], dynamic_axes={"image": sides, "logits": sides},
+                input_names=["image"], output_names=["logits"],
+                dynamic_axes={"image": sides, "logits": sides},
             )  # fmt: skip
         model = onnx.load_from_string(exported.getvalue())
         onnx.helper.set_model_props(model, {"cloudfree": json.dumps(self.about_)})

@@ -33,7 +33,7 @@ def plain(text: object) -> str:
 
 @step("assess", "rank methods")
 def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:
-    """Try each mask and rule on a sample. ``run`` is planned with all of them, and ``job`` is as given."""
+    """Try each mask and rule on a sample. ``run`` is planned with all, and ``job`` is as given."""
     space, candidates = run.space, {",".join(job.mask): run.space.masks}
     if job.compare:
         offer = space.plan.offer()
@@ -68,19 +68,11 @@ def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
     ]
     create_table_artifact(table, key="scenes", description="Each scene, the skipped ones first")
     for product in outcome.products[:MOST_PICTURES]:
-        picture, maps = product_pictures(run.space, product, 512)
-        if picture:
-            create_image_artifact(
-                picture,
-                key="quicklook",
-                description=plain(f"{product['rule']}, {product['period']}"),
-            )
-        for key, figure in zip(("count", "dates"), maps, strict=False):
-            create_image_artifact(
-                figure.uri(512),
-                key=key,
-                description=plain(f"{figure.caption}, {product['period']}"),
-            )
+        pictures = product_pictures(run.space, product, 512)
+        for key, picture in zip(("quicklook", "count", "dates"), pictures, strict=False):
+            caption = product["rule"] if key == "quicklook" else picture.caption
+            about = plain(f"{caption}, {product['period']}")
+            create_image_artifact(picture.uri, key=key, description=about)
     return summary
 
 

@@ -31,7 +31,7 @@ def _may_pass(task: Any, run: TaskRun, state: State) -> bool:
 
 
 def step(name: str, run_name: Any = None, **caching: Any) -> Callable[[Callable[P, R]], Task[P, R]]:
-    """Declare a task. Unless it is given ``caching`` options, the store alone remembers its work."""
+    """Declare a task. Without ``caching`` options, the store alone remembers its work."""
 
     def declare(work: Callable[P, R]) -> Task[P, R]:
         @wraps(work)

@@ -26,7 +26,7 @@ def _shown(findings: Findings, job: Assessment) -> dict[str, Any]:
             rows, key=table.name.replace("_", "-"), description=plain(table.title)
         )
     for figure in findings.figures[:MOST_PICTURES]:
-        create_image_artifact(figure.uri(512), key="map", description=plain(figure.caption))
+        create_image_artifact(figure.drawn(512).uri, key="map", description=plain(figure.caption))
     return summary
 
 

@@ -7,7 +7,6 @@ from prefect.artifacts import create_table_artifact
 from cloudfree.folder import Folder
 from cloudfree.locations import join
 from cloudfree.models import training
-from cloudfree.products.publishing import write_json
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
 from cloudfree.trainjob import Training
@@ -68,5 +67,5 @@ def publish_models(
         "warnings": [*run.space.plan.warnings, *drawn["notes"]],
         "job": job.options(),
     }
-    write_json(out, "training.json", summary)
+    out.write_json("training.json", summary)
     return summary

@@ -14,7 +14,7 @@ from sklearn import metrics
 import cloudfree
 from cloudfree.accuracy.resampling import block_intervals, paired_p
 from cloudfree.errors import InputError
-from cloudfree.models.labels import point_features
+from cloudfree.models.labels.vectors import point_features
 from tests import servers
 from tests.results import dated, read
 from tests.scenes import flat, noise, write_raster

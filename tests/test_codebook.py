@@ -83,10 +83,8 @@ def test_an_error_pixel_is_repaired_and_a_small_cloud_is_not():
 
 
 def test_the_sun_scales_only_reflectance_and_twilight_is_left_out():
-    pixels, bands = (
-        np.array([[8000, 14000, 3000], [8000, 14000, 999]]),
-        ("red", "bt31", "sun_elevation"),
-    )
+    pixels = np.array([[8000, 14000, 3000], [8000, 14000, 999]])
+    bands = ("red", "bt31", "sun_elevation")
     values, lit = features(pixels, bands, 10, sun_scaled=False)
     assert lit.tolist() == [True, False]
     assert_allclose(values, [[4000, 14000]])

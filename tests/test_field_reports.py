@@ -320,16 +320,16 @@ def test_21_a_wrong_cloud_cover_lets_no_cloud_through(run, folder):
 
 
 def test_28_the_stack_follows_the_memory_and_not_the_area(run, folder, monkeypatch):
-    from cloudfree.steps import compositing
+    from cloudfree.steps import reducing
 
-    sizes, read_stack = [], compositing.read_stack
+    sizes, read_stacks = [], reducing.read_stacks
 
     def measured(*arguments):
-        seen = read_stack(*arguments)
-        sizes.append(seen.stack.values.nbytes)
-        return seen
+        for seen in read_stacks(*arguments):
+            sizes.append(seen.stack.values.nbytes)
+            yield seen
 
-    monkeypatch.setattr(compositing, "read_stack", measured)
+    monkeypatch.setattr(reducing, "read_stacks", measured)
     largest = []
     for side in (256, 512):
         for day in np.arange("2021-01-01", "2021-04-11", dtype="datetime64[D]"):

@@ -19,10 +19,8 @@ seeds = st.integers(0, 2**32 - 1)
 def observations(draw):
     """float (pass, band, pixel), NaN where cloudy: with no, one and many views, and with ties."""
     random = np.random.default_rng(draw(seeds))
-    passes, spread = (
-        draw(st.sampled_from([1, 2, 3, 4, 7, 16, 33, 300])),
-        draw(st.sampled_from([2, 50, 32767])),
-    )
+    passes = draw(st.sampled_from([1, 2, 3, 4, 7, 16, 33, 300]))
+    spread = draw(st.sampled_from([2, 50, 32767]))
     stack = random.integers(
         -spread, spread + 1, (passes, 2, draw(st.sampled_from([5, 530])))
     ).astype(float)

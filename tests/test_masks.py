@@ -68,10 +68,8 @@ def test_the_cloud_score_follows_its_formula(classify, chips):
 )
 def test_csmask_gives_the_published_figures(classify, chips, name, sensor, expected):
     pytest.importorskip("ukis_csmask")
-    found, truth = (
-        classify(chips / name, mask="csmask", sensor=sensor)[0],
-        read(chips / f"{name}_labels.tif")[0],
-    )
+    found = classify(chips / name, mask="csmask", sensor=sensor)[0]
+    truth = read(chips / f"{name}_labels.tif")[0]
     assert [balanced(found == code, truth == code) for code in (1, 3)] == pytest.approx(
         expected, abs=0.001
     )
@@ -86,10 +84,8 @@ def estuary(data):
 def test_s2cloudless_gives_its_reference_probabilities(classify, estuary, tmp_path):
     part = np.s_[300:556]
     write_raster(tmp_path / "in/L1C_2018-06-01.tif", estuary["dn"][:, part], L1C_BANDS)
-    reference, seen = (
-        estuary["cl_probs"].astype(float)[part],
-        (estuary["dn"][:, part] > 0).all(axis=0),
-    )
+    reference = estuary["cl_probs"].astype(float)[part]
+    seen = (estuary["dn"][:, part] > 0).all(axis=0)
     for threshold in (10, 40, 80):
         cloud = (
             classify(tmp_path / "in", mask="s2cloudless", mask_resolution=10, threshold=threshold)[

@@ -129,10 +129,8 @@ def test_copernicus_quarterly(run, bolzano, tmp_path):
 def test_maxcomp(run, rome, tmp_path, labels):
     pytest.importorskip("pyhdf")
     # Real Sentinel-2 spectra stand in for MODIS's seven bands, in two tiles of real HDF4.
-    bands, cloud = (
-        rome[0][[1, 3, 5, 15, 16, 21]][:, [3, 7, 1, 2, 8, 11, 12], ::2, ::2].astype("int16"),
-        rome[1][[1, 3, 5, 15, 16, 21], ::2, ::2],
-    )
+    bands = rome[0][[1, 3, 5, 15, 16, 21]][:, [3, 7, 1, 2, 8, 11, 12], ::2, ::2].astype("int16")
+    cloud = rome[1][[1, 3, 5, 15, 16, 21], ::2, ::2]
     bands[:, :, :4, :4] = -28672
     days, side = [3, 9, 16, 17, 20, 30], 463.312716525 * 64
     for day, pixels, flags in zip(days, bands, cloud, strict=True):

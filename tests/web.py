@@ -85,10 +85,8 @@ def _handler(server):
         disable_nagle_algorithm = True
 
         def answer(self):
-            url, raw = (
-                urlsplit(self.path),
-                self.rfile.read(int(self.headers.get("Content-Length", 0))),
-            )
+            url = urlsplit(self.path)
+            raw = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             request = Request(
                 self.command,
                 self.headers["Host"],

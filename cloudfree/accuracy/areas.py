@@ -67,7 +67,7 @@ def estimate(counts: np.ndarray, hectares: np.ndarray, names: Sequence[str]) -> 
 
 
 def allocate(pixels: np.ndarray, points: int) -> np.ndarray:
-    """Share points out by area, but give each rare class at least 50, or an equal share if that is less."""
+    """Share points out by area. A rare class gets 50, or an equal share if that is less."""
     if not 2 * len(pixels) <= points <= pixels.sum():
         raise InputError(
             f"--design {points}: this map needs from {2 * len(pixels)} to {pixels.sum()} points."

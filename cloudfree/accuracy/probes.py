@@ -47,7 +47,7 @@ class Probe:
         ).values
 
     def _looks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None] | None:
-        """Blue, haze and NIR of (..., plane, pixel), NaN where masked. None with no visible band."""
+        """Blue, haze and NIR of (..., plane, pixel), NaN where masked. None with no visible one."""
 
         def plane(*names: str) -> np.ndarray | None:
             at = next((self.planes.index(name) for name in names if name in self.planes), None)
@@ -64,7 +64,7 @@ class Probe:
 
     @cached_property
     def _ground(self) -> tuple[np.ndarray, ...]:
-        """By pixel: the blue, haze and NIR of its clearest views, and whether even those are cloud."""
+        """By pixel: blue, haze and NIR of its clearest views, and whether those are cloud."""
         looks = self._looks(self.values)
         assert looks is not None
         blue, haze, nir = looks

@@ -45,10 +45,8 @@ def _sample(
     for unit in _windows(space, period):
         passes, inside = space.passes(unit), space.inside_or_all(unit.window)
         rows, cols = (_STEP * each for each in np.nonzero(inside[::_STEP, ::_STEP]))
-        at, places = (
-            rows * inside.shape[1] + cols,
-            np.stack([rows + unit.window.top, cols + unit.window.left]),
-        )
+        at = rows * inside.shape[1] + cols
+        places = np.stack([rows + unit.window.top, cols + unit.window.left])
         whole = np.empty((len(space.planes), inside.size), np.int16)
         values = np.empty((len(passes), len(space.planes), at.size), np.int16)
         for place, each in enumerate(passes.values()):
@@ -74,7 +72,7 @@ def _sample(
 
 
 def rank(space: Workspace, candidates: Mapping[str, Sequence[Mask]]) -> list[dict[str, Any]]:
-    """A row for each mask and each of the job's rules, the best first. Ties keep the job's order."""
+    """A row for each mask and each rule, the best first. Ties keep the job's order."""
     spaces = {name: space.with_masks(masks) for name, masks in candidates.items()}
     periods = [
         n

@@ -1,4 +1,4 @@
-"""Intervals and paired tests that resample whole blocks, since neighbouring pixels are not independent."""
+"""Intervals and paired tests by whole blocks, since neighbouring pixels are not independent."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,7 @@ def block_intervals(
 
 
 def paired_p(one_right: np.ndarray, other_right: np.ndarray, groups: np.ndarray) -> float:
-    """The chance of so large a difference in accuracy if each block could as well favour either side."""
+    """The chance of so large a lead in accuracy if each block could as well favour either side."""
     lead = np.bincount(
         np.unique(groups, return_inverse=True)[1], one_right.astype(float) - other_right
     )

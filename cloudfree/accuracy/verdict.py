@@ -62,34 +62,54 @@ def _where(wanting: np.ndarray) -> str:
 
 
 def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) -> Iterator[str]:
-    """Plain sentences on what is wrong and what would mend it. ``counts`` is -1 outside the region."""
+    """What is wrong and what would mend it. ``counts`` is -1 outside the region."""
     grades, views = _grades(figures), max(figures["clear_count"]["mean"], 0.25)
     longer = f"About {max(2, round(2 * ENOUGH_VIEWS / views))} times as many days" + (
         ", or a higher --max-cloud," if job.max_cloud is not None else ""
     )
     if figures["passes"] < ENOUGH_VIEWS:
-        yield f"With {figures['passes']} pass(es) there is nothing to check the image against. Give more days."
+        yield (
+            f"With {figures['passes']} pass(es) there is nothing to check the image against. Give "
+            "more days."
+        )
     elif figures["withheld"] is None:
         yield "No clear pass could be withheld, so the error was not measured."
     if grades["gaps"]:
         fill = " or --fill nearest" * (job.fill == "none")
-        yield f"{figures['gaps']:.1%} of the region has no clear view{_where(counts == 0)}. More days{fill} would close the gaps."
+        yield (
+            f"{figures['gaps']:.1%} of the region has no clear view{_where(counts == 0)}. More "
+            f"days{fill} would close the gaps."
+        )
     if grades["under_three_views"] and figures["passes"] >= ENOUGH_VIEWS:
         thin = (counts >= 0) & (counts < ENOUGH_VIEWS)
-        yield f"{figures['under_three_views']:.0%} of the region has under three clear views{_where(thin)}, so one missed cloud can show. {longer} should mend that."
+        yield (
+            f"{figures['under_three_views']:.0%} of the region has under three clear "
+            f"views{_where(thin)}, so one missed cloud can show. {longer} should mend that."
+        )
     if (figures["too_cloudy"] or 0) > LIMITS["leftover"][0]:
-        yield f"In {figures['too_cloudy']:.0%} of the pixels, cloud is more frequent than {rule} allows, so {rule} lands on cloud. Use a lower percentile, or a mask."
+        yield (
+            f"In {figures['too_cloudy']:.0%} of the pixels, cloud is more frequent than {rule} "
+            f"allows, so {rule} lands on cloud. Use a lower percentile, or a mask."
+        )
     if grades["leftover"]:
         remedy = "Try --rule median, or --buffer 100" if "auto" in job.mask else "Try --mask auto"
-        yield f"{figures['leftover_cloud']:.1%} of the image looks like cloud or snow that other dates lack, and {figures['leftover_shadow']:.1%} like shadow. {remedy}."
+        yield (
+            f"{figures['leftover_cloud']:.1%} of the image looks like cloud or snow that other "
+            f"dates lack, and {figures['leftover_shadow']:.1%} like shadow. {remedy}."
+        )
     if grades["rmse"]:
         yield (
             f"The image is {figures['withheld']['rmse']:.3f} in reflectance from clear passes that "
-            "were withheld. "
-            "Unless that is cloud, the ground changed within the period, and a shorter --period "
-            "would follow it."
+            "were withheld. Unless that is cloud, the ground changed within the period, and a "
+            "shorter --period would follow it."
         )
     if grades["speckle"]:
-        yield f"Neighbouring pixels differ {figures['speckle']:.1f} times as much as in a clear pass. median or geomedian is smoother."
+        yield (
+            f"Neighbouring pixels differ {figures['speckle']:.1f} times as much as in a clear "
+            "pass. median or geomedian is smoother."
+        )
     if grades["implausible"]:
-        yield f"{figures['implausible']:.0%} of the pixels have a reflectance over 1.5. Check --scale."
+        yield (
+            f"{figures['implausible']:.0%} of the pixels have a reflectance over 1.5. Check "
+            "--scale."
+        )

@@ -73,9 +73,10 @@ def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
         size = decimal(each["download_bytes"]) if each["download_bytes"] else "-"
         yield f"{each['date']:<12}{each['platform']:<14}{cloud:>6}{size:>11}  {scenes}"
     grid, size = summary["grid"], summary["download_bytes"]
-    yield f"{summary['scenes']['used']} {summary['sensor']} scenes in {len(summary['passes'])} passes."
+    used, bands = summary["scenes"]["used"], ", ".join(summary["bands"])
+    yield f"{used} {summary['sensor']} scenes in {len(summary['passes'])} passes."
     crs = grid["crs"] if grid["crs"].startswith("EPSG") else "a CRS with no EPSG code"
-    yield f"Output: {grid['width']} x {grid['height']} pixels in {crs}; {', '.join(summary['bands'])}."
+    yield f"Output: {grid['width']} x {grid['height']} pixels in {crs}; {bands}."
     yield f"Download: about {decimal(size)}, less what is overcast." if size else "Download: none."
 
 
@@ -86,8 +87,7 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     scenes, chunks, figures = summary["scenes"], summary["chunks"], summary["assessment"]
     yield (
         f"Used {scenes['used']} of {scenes['found']} scenes. Coverage "
-        f"{percent(figures['coverage'])}, "
-        f"median clear views {figures['clear_count']['median']}. "
+        f"{percent(figures['coverage'])}, median clear views {figures['clear_count']['median']}. "
         f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
     )
     yield f"Verdict: {figures['verdict']}."

@@ -24,7 +24,9 @@ Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log on 
 _PANELS = {
     "Scenes": "source sensor collection bbox region start end max_cloud requester_pays",
     "Plain GeoTIFFs": "band_order scale offset date_order",
-    "Mask": "mask combine threshold scl_keep buffer specks project_shadows mask_resolution l1c_source",
+    "Mask": (
+        "mask combine threshold scl_keep buffer specks project_shadows mask_resolution l1c_source"
+    ),
     "Training": "labels label_field labels_crs model",
     "Assessment": "reference product block map design matrix",
     "Output": "crs resolution stack dtype nodata file_size",

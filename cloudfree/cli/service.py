@@ -1,4 +1,4 @@
-"""``cloudfree serve`` and ``cloudfree store``, and the ways of starting many runs or remote ones."""
+"""``cloudfree serve`` and ``cloudfree store``, and starting many runs or remote ones."""
 
 import json
 import re
@@ -60,7 +60,7 @@ def earlier_job(run: str, changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_json: bool) -> None:
-    """Run or submit the job, or one for each region. A region that fails does not stop the others."""
+    """Run or submit the job, or one for each region. A region that fails stops no other."""
     from cloudfree import api, batch
 
     def start(name: str, one: Job) -> dict[str, Any]:

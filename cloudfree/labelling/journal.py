@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from cloudfree.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.errors import InputError, StoreError
 from cloudfree.labelling.scene import NO_CLUSTER, Clusters, View
-from cloudfree.models.pass_labels import pass_tags
+from cloudfree.models.labels.passes import pass_tags
 
 #: In the order of their keys. The first four are the method's classes, in its colours.
 CLASSES = (

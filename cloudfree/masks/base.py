@@ -86,7 +86,7 @@ class Mask(ABC):
     has_threshold = False
     #: Evidence has one value for each square of this many pixels a side.
     cell: int = 1
-    #: The tile given to ``classify`` is grown by ``halo`` pixels, then to multiples of ``align`` cells.
+    #: A tile is grown by ``halo`` pixels, then to multiples of ``align`` cells.
     halo: int = 0
     align: int = 1
     #: The longest side of a tile that it can work on, in pixels.

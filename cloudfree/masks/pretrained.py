@@ -60,15 +60,12 @@ class S2cloudlessMask(PercentMask):
     def __init__(self, offer: Offer) -> None:
         super().__init__(offer.threshold(50))
         prefix = TWIN if offer.sensor is sentinel2.L2A else ""
-        self.layers, self.cell = (
-            tuple(prefix + band for band in _S2CLOUDLESS_BANDS),
-            _cell(offer, 160),
-        )
+        self.layers = tuple(prefix + band for band in _S2CLOUDLESS_BANDS)
+        self.cell = _cell(offer, 160)
         if prefix and not set(self.layers) <= offer.layers:
             raise InputError(
                 "--mask s2cloudless reads L1C bands, and no L1C twin of these L2A scenes was "
-                "found. "
-                "Give --l1c-source, or use --mask cldprb or auto."
+                "found. Give --l1c-source, or use --mask cldprb or auto."
             )
         if offer.sensor not in (sentinel2.L1C, sentinel2.L2A):
             raise InputError(

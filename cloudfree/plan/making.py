@@ -1,43 +1,32 @@
 """Making the plan."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from itertools import compress
 
-import shapely
-from shapely.affinity import translate
-from shapely.geometry.base import BaseGeometry
-
 from cloudfree.errors import InputError
 from cloudfree.grid import (
-    Lattice,
-    Window,
-    bounds_in,
-    choose_lattice,
     nominal_metres,
-    outline,
     parse_crs,
-    project_region,
 )
 from cloudfree.job import Job
 from cloudfree.masks import Mask, Offer
 from cloudfree.masks.shadows import DarkGround
-from cloudfree.plan import inputs
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
-from cloudfree.plan.cover import with_cloud_cover
+from cloudfree.plan.layout import lay_out, pixels_within
 from cloudfree.plan.periods import Span, make_periods, make_spans
 from cloudfree.plan.record import Plan
-from cloudfree.plan.sizing import fit_chunk, fit_tile
+from cloudfree.plan.screening import screen_scenes
+from cloudfree.plan.sizing import Load, fit_chunk, fit_tile, straddles_blocks
 from cloudfree.plan.twins import add_twins
-from cloudfree.region import gathered, job_region
+from cloudfree.region import job_region
 from cloudfree.rules import get_rule
-from cloudfree.scene import Extent, Pass, Scene, Skipped, group_passes
+from cloudfree.scene import Scene, group_passes
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
 from cloudfree.sensors.units import SUN
 from cloudfree.sources import Listing, Query, find_scenes
-from cloudfree.sources.calibration import settle_values
 from cloudfree.store import Store
 
 MaskBuilder = Callable[[Offer], Sequence[Mask]]
@@ -92,10 +81,10 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         warnings.append(
             "--offset and --scale were not used: the scenes' own metadata settles both."
         )
-    extents = _check_scenes(job, listing, reads[:spectral], layers, store, warnings)
+    extents = screen_scenes(job, listing, reads[:spectral], layers, store, warnings)
 
     passes = group_passes(listing.scenes)
-    lattice, window, covered, clip = _lay_out(job, region, passes, extents)
+    lattice, window, covered, clip = lay_out(job, region, passes, extents)
     periods = make_periods(spans, passes)
     if not any(period.passes for period in periods if period.published):
         raise InputError(
@@ -111,7 +100,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
             f"Pixels in degrees are not square on the ground. --crs {better} would keep areas true."
         )
     share = 1 if clip is None else clip.area / (window.shape[0] * window.shape[1])
-    observed = (_pixels_within(extent, lattice, window) for extent in extents.values())
+    observed = (pixels_within(extent, lattice, window) for extent in extents.values())
     job.check_size(max(share * sum(observed), window.shape[0] * window.shape[1] * share))
     finest = min(nominal_metres(extent.crs, extent.pixel) for extent in extents.values())
     coarsening = nominal_metres(lattice.crs, lattice.pixel) / finest
@@ -123,9 +112,10 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     deepest = max(len(period.passes) for period in periods)
     masks = build_masks(replace(offer, metres=nominal_metres(lattice.crs, lattice.pixel), notes=[]))
     tile, tile_bytes = fit_tile(masks, deepest, coarsening)
-    chunk, room, stack_bytes = fit_chunk(
-        job, window, deepest, len({*reads, *bands}), coarsening, tile_bytes
-    )
+    swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
+    straddling = coarsening < 1.5 and not swaths and straddles_blocks(lattice, extents.values())
+    load = Load(window, deepest, len({*reads, *bands}), coarsening, straddling, tile_bytes)
+    chunk, room, stack_bytes = fit_chunk(job, load)
     if job.chunk and chunk < job.chunk:
         warnings.append(
             f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
@@ -177,111 +167,6 @@ def _spans(job: Job, listing: Listing) -> list[Span]:
     if job.fill != "nearest":
         listing.scenes = list(compress(listing.scenes, within))
     return spans
-
-
-def _check_scenes(
-    job: Job,
-    listing: Listing,
-    bands: list[str],
-    layers: list[str],
-    store: Store,
-    warnings: list[str],
-) -> dict[str, Extent]:
-    """Move every scene that cannot or should not be used to ``listing.skipped``."""
-
-    def keep(checked: Iterable[Scene | Skipped]) -> None:
-        checked, listing.scenes = list(checked), []
-        for each in checked:
-            listing.add(each)
-        inputs.check_faults(
-            job, len(listing.scenes) + sum(not s.faulty for s in listing.skipped), listing.skipped
-        )
-
-    whole = {scene.id: scene for scene in listing.scenes}
-    keep(inputs.with_layers(scene, layers) for scene in listing.scenes)
-    try:
-        inputs.check_access(job, listing.scenes)
-    except InputError as error:
-        if not job.dry_run:
-            raise
-        warnings.append(str(error))
-    keep(_under_max_cloud(job, scene) for scene in listing.scenes)
-    if not job.dry_run:
-        keep(inputs.for_each(listing.scenes, inputs.with_versions))
-    located = list(
-        zip(listing.scenes, inputs.locate(listing.scenes, bands, store, job.dry_run), strict=True)
-    )
-    extents = {scene.id: found for scene, found in located if isinstance(found, Extent)}
-    keep(found if isinstance(found, Skipped) else scene for scene, found in located)
-
-    def inspected(scene: Scene) -> Scene | Skipped:
-        # The checks may look at layers that the job itself does not read.
-        full = scene.model_copy(update={"assets": whole[scene.id].assets | scene.assets})
-        found = settle_values(full, layers, extents[scene.id], job, store)
-        if isinstance(found, Scene) and job.max_cloud is not None and found.cloud_cover is None:
-            found = with_cloud_cover(found, extents[scene.id], store)
-        found = found if isinstance(found, Skipped) else _under_max_cloud(job, found)
-        return found if isinstance(found, Skipped) else inputs.with_layers(found, layers)
-
-    if not job.dry_run:
-        keep(inputs.for_each(listing.scenes, inspected))
-    if not listing.scenes:
-        cloudy = [each for each in listing.skipped if each.cloud_cover is not None]
-        raise InputError(
-            f"No scene was found: --max-cloud {job.max_cloud:g} removed all {len(cloudy)}. "
-            f"The clearest has {min(each.cloud_cover or 0 for each in cloudy):.3g}% cloud."
-        )
-    return {scene.id: extents[scene.id] for scene in listing.scenes}
-
-
-def _under_max_cloud(job: Job, scene: Scene) -> Scene | Skipped:
-    if job.max_cloud is None or scene.cloud_cover is None or scene.cloud_cover <= job.max_cloud:
-        return scene
-    reason = f"its cloud cover of {scene.cloud_cover:.3g}% is over --max-cloud {job.max_cloud:g}"
-    return Skipped(id=scene.id, reason=reason, faulty=False, cloud_cover=scene.cloud_cover)
-
-
-def _lay_out(
-    job: Job, region: BaseGeometry | None, passes: Sequence[Pass], extents: dict[str, Extent]
-) -> tuple[Lattice, Window, Window, BaseGeometry | None]:
-    """The lattice, the output's window, the scenes' window, and the region in pixels."""
-    ordered = [
-        extent
-        for each in passes
-        for extent in sorted(
-            (extents[s.id] for s in each.scenes), key=lambda e: (-e.bounds[3], e.bounds[0])
-        )
-    ]
-    distinct = list(dict.fromkeys(ordered))
-    area = region or shapely.GeometryCollection(gathered([outline(each) for each in distinct]))
-    if region and region.bounds[2] - region.bounds[0] > 60 and not job.crs:
-        # No map of the scenes' own CRS holds a continent, so keep to the part that they cover.
-        seen = shapely.GeometryCollection([outline(each) for each in distinct]).envelope.buffer(
-            0.001, join_style="mitre"
-        )
-        if seen.bounds[2] - seen.bounds[0] < 30 and (part := region.intersection(seen)).area:
-            area = region = part
-    lattice = choose_lattice(ordered, area, job.crs, job.resolution)
-    boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in distinct]
-    if parse_crs(lattice.crs).is_geographic:
-        middle = area.envelope.centroid.x
-        boxes = [translate(box, 360 * round((middle - box.centroid.x) / 360)) for box in boxes]
-    bounds = shapely.total_bounds(boxes)
-    if not all(abs(edge) < 1e9 for edge in bounds):
-        raise InputError(f"The scenes lie outside --crs {job.crs}. Choose another.")
-    covered = lattice.cover(bounds)
-    if region is None:
-        return lattice, covered, covered, None
-    projected = project_region(region, lattice.crs)
-    window, clip = lattice.cover(projected.bounds), lattice.to_pixels(projected)
-    if window.shape == (1, 1) or clip.area < 0.5:
-        raise InputError("The region is no larger than one pixel. Give a larger one.")
-    return lattice, window, covered, clip
-
-
-def _pixels_within(extent: Extent, lattice: Lattice, window: Window) -> int:
-    shared = lattice.cover(bounds_in(extent, lattice.crs)).overlap(window)
-    return shared.shape[0] * shared.shape[1] if shared else 0
 
 
 def _scene_notes(scenes: Sequence[Scene]) -> list[str]:

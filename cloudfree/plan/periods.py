@@ -4,6 +4,7 @@ import calendar
 import re
 from collections.abc import Sequence
 from datetime import date, timedelta
+from itertools import pairwise
 
 from cloudfree.dates import parse_day
 from cloudfree.errors import InputError
@@ -103,7 +104,7 @@ def make_spans(job: Job, first: date, last: date) -> list[Span]:
             (span for span in spans if span[1] <= last and span[2] >= first),
             key=lambda span: span[1],
         )
-        for one, other in zip(spans, spans[1:], strict=False):  # noqa: RUF007
+        for one, other in pairwise(spans):
             if other[1] <= one[2]:
                 raise InputError(
                     f"The seasons {one[0]} and {other[0]} overlap. A scene belongs to one period."

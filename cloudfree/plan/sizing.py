@@ -1,19 +1,26 @@
 """Fitting the work into ``--memory``."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
+
+import shapely
 
 from cloudfree.cores import cores
 from cloudfree.errors import InputError
-from cloudfree.grid import Window
+from cloudfree.grid import Lattice, Window, nesting
 from cloudfree.job import Job
 from cloudfree.masks import Mask
+from cloudfree.scene import Extent
 
 #: Python, Prefect, GDAL, numba, and the buffers of publishing.
 _FIXED_BYTES = 400 * 2**20
 #: For each pixel of a chunk, beside its stack: decoded blocks, masks, indices and results.
 _WORKING_BYTES = 48
+#: And for scenes on other grids: the blocks round it, and which of their pixels it takes.
+_PLACING_BYTES = 48
 #: For each cell and pass of a mask that compares passes: its planes, their references, its class.
 _HISTORY_BYTES = 48
 _MOST_TILE_BYTES = 200 * 2**20
@@ -55,31 +62,56 @@ def fit_tile(masks: Sequence[Mask], passes: int, coarsening: float) -> tuple[int
     return side, size(side)
 
 
-def fit_chunk(
-    job: Job, image: Window, passes: int, planes: int, coarsening: float, tile_bytes: float
-) -> Sizes:
-    """A chunk smaller than the sources' blocks decodes each of them again, so the stack gives way
-    first: it goes to a file. ``coarsening`` is the output's pixel size over the source's.
-    """
-    results = planes * (8 + 2 * len(job.rule))
-    working = _WORKING_BYTES + results + passes / 4 + 8 * coarsening**2
-    deep, room = stack_bytes(passes, planes), job.memory_bytes - _FIXED_BYTES
-    least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, tile_bytes)
+def straddles_blocks(lattice: Lattice, extents: Collection[Extent]) -> bool:
+    """Whether most scenes' blocks are out of step with the chunks, as in a region of many tiles."""
+    blocks = lattice.of_cells(_USUAL_CHUNK)
+
+    def in_step(extent: Extent) -> bool:
+        corner = blocks.to_pixels(shapely.Point(extent.transform[2], extent.transform[5]))
+        apart = max(abs(each - round(each)) for each in (corner.x, corner.y))
+        return nesting(lattice, extent) is not None and apart * _USUAL_CHUNK < 0.5
+
+    return 2 * sum(n for extent, n in Counter(extents).items() if in_step(extent)) < len(extents)
+
+
+@dataclass(frozen=True)
+class Load:
+    """What the size of a chunk follows from."""
+
+    image: Window
+    passes: int
+    planes: int
+    #: The output's pixel size over the source's, which is read before it is reduced.
+    coarsening: float
+    straddling: bool
+    tile_bytes: float
+
+
+def fit_chunk(job: Job, load: Load) -> Sizes:
+    """Each chunk that touches a block decodes it, so the stack gives way first, to a file."""
+    working = _WORKING_BYTES + load.planes * (8 + 2 * len(job.rule)) + load.passes / 4
+    working += 8 * load.coarsening**2 + _PLACING_BYTES * load.straddling
+    deep, room = stack_bytes(load.passes, load.planes), job.memory_bytes - _FIXED_BYTES
+    least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, load.tile_bytes)
     if room < least:
         least = (_FIXED_BYTES + least) / 2**20
         raise InputError(f"--memory {job.memory} is too little. Give at least {least + 1:.0f}MB.")
 
     def pixels(side: int) -> int:
-        return min(side, image.shape[0]) * min(side, image.shape[1])
+        return math.prod(min(side, each) for each in load.image.shape)
 
-    def fits(side: int, stack: float) -> bool:
-        return at_once * (working * pixels(side) + min(deep * pixels(side), stack)) <= room
+    def fitting(side: int, stack: float = _LEAST_STACK_BYTES) -> float:
+        return room / (working * pixels(side) + min(deep * pixels(side), stack))
 
     side, at_once = job.chunk or _USUAL_CHUNK, 1 if job.chunk else 2
-    while side > _LEAST_CHUNK and not fits(side, _LEAST_STACK_BYTES):
+    # Out of step, a block is decoded 4 times; in chunks of twice the side, 2.25 times.
+    enough = min(fitting(2 * side), math.prod(load.image.shape) / (2 * side) ** 2) >= cores()
+    if load.straddling and enough and not job.chunk:
+        side, at_once = 2 * side, cores()
+    while side > _LEAST_CHUNK and fitting(side) < at_once:
         side = max(side // 2, _LEAST_CHUNK)
     stack = deep * pixels(side)
-    if not fits(side, stack):
+    if fitting(side, stack) < at_once:
         share = room // cores() - math.ceil(working * pixels(side))
         stack = min(stack, max(share, _LEAST_STACK_BYTES))
-    return Sizes(side, max(1, int(room / max(working * pixels(side) + stack, tile_bytes))), stack)
+    return Sizes(side, max(1, int(min(fitting(side, stack), room / (load.tile_bytes or 1)))), stack)

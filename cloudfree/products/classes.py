@@ -14,7 +14,6 @@ from cloudfree.locations import join
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.products import pictures
 from cloudfree.products.cog import Layout, write_cog
-from cloudfree.products.publishing import write_json
 from cloudfree.steps import Workspace
 from cloudfree.steps.masking import make_classes
 
@@ -82,5 +81,5 @@ def publish_classes(space: Workspace, failed: Mapping[str, str]) -> dict[str, An
         "grid": grid_summary(plan),
         "job": plan.job.options(),
     }
-    write_json(out, "classes.json", summary)
+    out.write_json("classes.json", summary)
     return summary

@@ -40,6 +40,13 @@ def _overview_factors(side: int) -> list[int]:
     return [2 << level for level in range(((side - 1) // 512).bit_length())]
 
 
+def writing_settings() -> rasterio.Env:
+    """Enter this round writing threads too, or the first to end lifts the limit on the cache."""
+    return rasterio.Env(
+        GDAL_CACHEMAX=64 * 2**20, GDAL_PAM_ENABLED="NO", GDAL_NUM_THREADS="ALL_CPUS"
+    )
+
+
 def write_cog(
     path: Path,
     lattice: Lattice,
@@ -51,9 +58,7 @@ def write_cog(
     draft = path.with_suffix(".draft")
     height, width = window.shape
     try:
-        with rasterio.Env(
-            GDAL_CACHEMAX=128 * 2**20, GDAL_PAM_ENABLED="NO", GDAL_NUM_THREADS="ALL_CPUS"
-        ):
+        with writing_settings():
             with rasterio.open(
                 draft, "w", driver="GTiff", width=width, height=height,
                 count=len(layout.names), dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,

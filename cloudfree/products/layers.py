@@ -1,18 +1,16 @@
 """Writing one layer of a product: as a COG, or as COG tiles under a VRT when it is too large."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
-from cloudfree.classes import SCALE
 from cloudfree.folder import Folder
 from cloudfree.grid import Window, parse_crs
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout, write_cog
-from cloudfree.sensors.units import STEPS, step_of
 
 
 @dataclass(frozen=True)
@@ -44,26 +42,13 @@ def write_layer(
         row, col = tile.top // size - image.top // size, tile.left // size - image.left // size
         parts[tile] = f"{stem}.tif" if single else f"{stem}/r{row}_c{col}.tif"
 
-        def pieces(own: list[tuple[Window, Window]] = own) -> Iterator[tuple[Window, np.ndarray]]:
-            return (
-                (shared, _in_units(read(chunk)[:, *shared.within(chunk)], layout))
-                for chunk, shared in own
-            )
-
+        pieces = ((shared, read(chunk)[:, *shared.within(chunk)]) for chunk, shared in own)
         with out.staged(parts[tile]) as path:
-            write_cog(path, plan.lattice, tile, layout, pieces())
+            write_cog(path, plan.lattice, tile, layout, pieces)
     if single:
         return Written(parts[image], parts)
     out.write(f"{stem}.vrt", _vrt(plan, layout, parts))
     return Written(f"{stem}.vrt", parts)
-
-
-def _in_units(values: np.ndarray, layout: Layout) -> np.ndarray:
-    """A float image comes as steps / 10000, which is right for all but kelvins and degrees."""
-    if layout.dtype != "float32" or not STEPS.keys() & set(layout.names):
-        return values
-    gains = np.array([step_of(name) * SCALE for name in layout.names])[:, None, None]
-    return np.where(values == layout.nodata, values, values * gains).astype(np.float32)
 
 
 def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
@@ -88,10 +73,8 @@ def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
         if layout.nodata is not None:
             add(band, "NoDataValue", layout.nodata)
         for tile, file in parts.items():
-            source, size = (
-                add(band, "SimpleSource"),
-                {"xSize": tile.shape[1], "ySize": tile.shape[0]},
-            )
+            source = add(band, "SimpleSource")
+            size = {"xSize": tile.shape[1], "ySize": tile.shape[0]}
             add(source, "SourceFilename", file, relativeToVRT=1)
             add(source, "SourceBand", index)
             add(source, "SrcRect", xOff=0, yOff=0, **size)

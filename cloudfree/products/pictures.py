@@ -14,6 +14,7 @@ from cloudfree.indices import INDICES
 LONGEST_SIDE = 1024
 _BRIGHTEST = 3200  # DN; one stretch for every picture, so that they can be compared
 _GAMMA = 1.6
+_EVERY = np.arange(2**16, dtype=np.uint16).view(np.int16)
 _COLOUR_BANDS = (
     ("red", "green", "blue"),
     ("swir22", "nir", "red"),
@@ -61,21 +62,20 @@ def colour_picture(values: np.ndarray, bands: Sequence[str]) -> Image.Image:
     names = next((each for each in _COLOUR_BANDS if set(each) <= set(bands)), None)
     chosen = values[[bands.index(name) for name in names] if names else [0, 0, 0]]
     if names or bands[0] not in INDICES:
-        level = np.clip(chosen / np.float32(_BRIGHTEST), 0, 1) ** (1 / _GAMMA) * 255
+        levels = [np.clip(_EVERY / np.float32(_BRIGHTEST), 0, 1) ** (1 / _GAMMA) * 255] * 3
     else:
         ramp = ((140, 246, 1), (81, 232, 102), (10, 195, 60))  # brown, pale, green
-        level = np.stack([np.interp(chosen[0], (-2000, 2000, 9000), each) for each in ramp])
-    alpha = np.where(chosen[:1] == NODATA, 0, 255)
-    return Image.fromarray(
-        np.concatenate([np.rint(level), alpha]).astype(np.uint8).transpose(1, 2, 0)
-    )
+        levels = [np.interp(_EVERY, (-2000, 2000, 9000), each) for each in ramp]
+    tables = np.rint([*levels, 255 * (_EVERY != NODATA)]).astype(np.uint8)
+    planes = map(np.take, tables, [*chosen.view(np.uint16), chosen[0].view(np.uint16)])
+    return Image.merge("RGBA", [Image.fromarray(plane) for plane in planes])
 
 
 def legend_picture(values: np.ndarray, legend: Sequence[tuple[int, str, str]]) -> Image.Image:
-    """RGBA from whole numbers, each in the colour of the last entry it reaches. Below all is clear."""
+    """RGBA from whole numbers, each coloured by the last entry it reaches. Below all is clear."""
     colours = [(0, 0, 0, 0), *((*bytes.fromhex(colour[1:]), 255) for _, colour, _ in legend)]
     entries = np.searchsorted([least for least, _, _ in legend], values, side="right")
-    return Image.fromarray(np.array(colours, np.uint8)[entries])
+    return Image.fromarray(np.array(colours, np.uint8).take(entries, axis=0))
 
 
 def encode(picture: Image.Image, kind: str = "PNG", longest: int | None = None) -> bytes:
@@ -90,4 +90,5 @@ def encode(picture: Image.Image, kind: str = "PNG", longest: int | None = None) 
 
 def data_uri(picture: Image.Image, kind: str, longest: int) -> str:
     """A picture as text, to stand inside a page or an artifact."""
-    return f"data:image/{kind.lower()};base64,{base64.b64encode(encode(picture, kind, longest)).decode()}"
+    text = base64.b64encode(encode(picture, kind, longest)).decode()
+    return f"data:image/{kind.lower()};base64,{text}"

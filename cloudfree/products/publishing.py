@@ -2,34 +2,34 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudfree.classes import NODATA, SCALE
+from cloudfree.cores import cores
 from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
 from cloudfree.job import Job
 from cloudfree.locations import file_name, join
 from cloudfree.products import pictures, stac
-from cloudfree.products.cog import Layout
+from cloudfree.products.cog import Layout, writing_settings
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.selection import Selection
+from cloudfree.sensors.units import step_of
 from cloudfree.steps import Unit, Workspace
-from cloudfree.steps.compositing import FLAGS, chunk_keys, load
+from cloudfree.steps.compositing import FLAGS, chunk_keys, image_keys, load
 from cloudfree.store import Stored, make_key
 from cloudfree.version import __version__
 
-
-def write_json(out: Folder, name: str, document: Any) -> str:
-    """Write a JSON file, and return where it is."""
-    out.write(name, json.dumps(document, indent=1, allow_nan=False).encode(), b"\n")
-    return join(out.url, name)
+_MOST_AT_ONCE = 4  # layers
 
 
 def check_output(job: Selection) -> None:
@@ -57,10 +57,11 @@ def image_layout(job: Job, names: Sequence[str], tags: Mapping[str, str]) -> Lay
 
 
 def as_exported(image: np.ndarray, layout: Layout) -> np.ndarray:
-    """A chunk's int16 values as the layout holds them."""
+    """A chunk's int16 (band, rows, columns) values as the layout holds them."""
     if layout.dtype == "int16":
         return image
-    return np.where(image == NODATA, layout.nodata, image / SCALE).astype(np.float32)  # type: ignore[arg-type]
+    steps = np.array([round(1 / step_of(name), 6) for name in layout.names])[:, None, None]
+    return np.where(image == NODATA, np.array(layout.nodata), image / steps).astype(np.float32)
 
 
 def rule_chunk(space: Workspace, period: int, rule: str, chunk: Window) -> Stored:
@@ -69,116 +70,112 @@ def rule_chunk(space: Workspace, period: int, rule: str, chunk: Window) -> Store
     return load(space, unit, chunk_keys(space, unit).images[rule])
 
 
+class _Layer(NamedTuple):
+    layout: Layout
+    file: Future[Written]
+    thumbnail: pictures.Thumbnail | None
+
+
 class _Publisher:
-    def __init__(self, space: Workspace, out: Folder, number: int, scenes: Sequence[str]) -> None:
+    """Starts the layers side by side, since GDAL does much of each on one core."""
+
+    def __init__(
+        self, space: Workspace, out: Folder, number: int, scenes: Sequence[str], pool: Executor
+    ) -> None:
         self.space, self.number, self.period = space, number, space.plan.periods[number]
-        self.out, self.scenes = out, list(scenes)
-        self.tags = {
-            "START": str(self.period.start),
-            "END": str(self.period.end),
-            "CREDIT": space.sensor.credit,
-        }
-        self.counts = pictures.Thumbnail(space.plan.window, 1, -1, "int32")
+        self.out, self.scenes, self.pool = out, list(scenes), pool
+        self.sources = dict(enumerate(scenes, start=1))
 
-    def write(
-        self, stem: str, layout: Layout, read: Callable[[Window], np.ndarray]
-    ) -> tuple[Layout, Written]:
-        layout = replace(layout, tags=self.tags | dict(layout.tags))
-        return layout, write_layer(self.out, stem, self.space.plan, layout, self.space.chunks, read)
+    def start(
+        self,
+        stem: str,
+        layout: Layout,
+        read: Callable[[Window], np.ndarray],
+        thumbnail: pictures.Thumbnail | None = None,
+    ) -> _Layer:
+        space, period = self.space, self.period
+        tags = {"START": str(period.start), "END": str(period.end), "CREDIT": space.sensor.credit}
+        layout = replace(layout, tags=tags | dict(layout.tags))
+        file = self.pool.submit(write_layer, self.out, stem, space.plan, layout, space.chunks, read)
+        return _Layer(layout, file, thumbnail)
 
-    def count(self, chunk: Window) -> np.ndarray:
-        unit, inside = Unit(self.number, chunk), self.space.inside(chunk)
-        count = load(self.space, unit, chunk_keys(self.space, unit).count).array("count")
-        self.counts.add(chunk, count if inside is None else np.where(inside, count, np.int32(-1)))
-        return count
+    def count(self) -> _Layer:
+        space, shown = self.space, pictures.Thumbnail(self.space.plan.window, 1, -1, "int32")
 
-    def provenance(self, stored: Stored) -> np.ndarray:
-        """int32 (2, rows, columns): the date as YYYYMMDD, and the scene's number from 1."""
-        numbers = {name: number for number, name in enumerate(self.scenes, start=1)}
-        rows = [
-            (int(f"{self.space.days[name]:%Y%m%d}"), numbers.get(name, 0))
-            for name in stored.record["scenes"]
-        ]
-        return np.array([*rows, (0, 0)], np.int32).T[:, stored.array("source")[0]]
+        def read(chunk: Window) -> np.ndarray:
+            unit, inside = Unit(self.number, chunk), space.inside(chunk)
+            count = load(space, unit, chunk_keys(space, unit).count).array("count")
+            shown.add(chunk, count if inside is None else np.where(inside, count, np.int32(-1)))
+            return count
 
-    def product(self, rule: Rule, count: tuple[Layout, Written], made_by: str) -> dict[str, Any]:
-        space, plan, stem = self.space, self.space.plan, f"{rule.name}_{self.period.label}"
-        thumbnails = {"image": pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")}
-        layout = image_layout(space.job, plan.bands, {"RULE": rule.name})
+        layout = Layout(["count"], "uint16", None, averaged=False)
+        return self.start(f"count_{self.period.label}", layout, read, shown)
 
-        def stored(chunk: Window) -> Stored:
-            return rule_chunk(space, self.number, rule.name, chunk)
+    def _array(self, rule: Rule, name: str, chunk: Window) -> np.ndarray:
+        return rule_chunk(self.space, self.number, rule.name, chunk).array(name)
 
-        def shown(kind: str, chunk: Window, values: np.ndarray) -> np.ndarray:
-            thumbnails[kind].add(chunk, values)
+    def _image(self, rule: Rule, stem: str) -> _Layer:
+        plan = self.space.plan
+        shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")
+        layout = image_layout(plan.job, plan.bands, {"RULE": rule.name})
+
+        def read(chunk: Window) -> np.ndarray:
+            shown.add(chunk, image := self._array(rule, "image", chunk))
+            return as_exported(image, layout)
+
+        return self.start(stem, layout, read, shown)
+
+    def _provenance(self, rule: Rule, stem: str) -> _Layer:
+        """int32: the date as YYYYMMDD, and the scene's number from 1."""
+        space, numbers = self.space, {name: number for number, name in self.sources.items()}
+        shown = pictures.Thumbnail(space.plan.window, 2, 0, "int32")
+
+        def read(chunk: Window) -> np.ndarray:
+            stored = rule_chunk(space, self.number, rule.name, chunk)
+            names = stored.record["scenes"]
+            rows = [(int(f"{space.days[name]:%Y%m%d}"), numbers.get(name, 0)) for name in names]
+            values = np.array([*rows, (0, 0)], np.int32).T.take(stored.array("source")[0], axis=1)
+            shown.add(chunk, values)
             return values
 
-        layers = {
-            "image": self.write(
-                stem,
-                layout,
-                lambda chunk: as_exported(
-                    shown("image", chunk, stored(chunk).array("image")), layout
-                ),
-            ),
-            "count": count,
-        }
-        product: dict[str, Any] = {"period": self.period.label, "rule": rule.name}
+        tags = {"SCENES": json.dumps(self.sources)}
+        layout = Layout(["date", "scene"], "int32", 0, averaged=False, tags=tags)
+        return self.start(f"{stem}_provenance", layout, read, shown)
+
+    def layers(self, rule: Rule) -> dict[str, _Layer]:
+        stem, plain = f"{rule.name}_{self.period.label}", {}
+        layers = {"image": self._image(rule, stem)}
         if isinstance(rule, Selector):
-            product["sources"] = dict(enumerate(self.scenes, start=1))
-            thumbnails["provenance"] = pictures.Thumbnail(plan.window, 2, 0, "int32")
-            named = Layout(
-                ["date", "scene"],
-                "int32",
-                0,
-                averaged=False,
-                tags={"SCENES": json.dumps(product["sources"])},
-            )
-            layers["provenance"] = self.write(
-                f"{stem}_provenance",
-                named,
-                lambda chunk: shown("provenance", chunk, self.provenance(stored(chunk))),
-            )
+            layers["provenance"] = self._provenance(rule, stem)
         if rule.deviations:
-            layers["deviations"] = self.write(
-                f"{stem}_deviations",
-                Layout(rule.deviations, "float32", np.nan),
-                lambda chunk: stored(chunk).array("deviations"),
-            )
-        if space.has_flags:
-            flags = Layout(
-                ["flags"], "uint8", None, averaged=False, tags={"FLAGS": json.dumps(FLAGS)}
-            )
-            layers["flags"] = self.write(
-                f"{stem}_flags", flags, lambda chunk: stored(chunk).array("flags")
-            )
-        self.out.write(
-            f"{stem}.png",
-            pictures.encode(pictures.colour_picture(thumbnails["image"].values, plan.bands)),
-        )
-        items = [
-            write_json(self.out, f"{item['id']}.json", item)
-            for item in stac.items(plan, self.period, rule.name, layers, self.scenes, made_by)
-        ]
-        key = make_key(
-            "thumbnails",
-            [chunk_keys(space, unit).images[rule.name] for unit in space.units(self.number)],
-            plan.window,
-        )
-        space.store.put(
-            key,
-            {},
-            {kind: each.values for kind, each in thumbnails.items()}
-            | {"count": self.counts.values[0]},
-        )
-        files = {kind: written.name for kind, (_, written) in layers.items()} | {
-            "quicklook": f"{stem}.png"
+            plain["deviations"] = Layout(rule.deviations, "float32", np.nan)
+        if self.space.has_flags:
+            tags = {"FLAGS": json.dumps(FLAGS)}
+            plain["flags"] = Layout(["flags"], "uint8", None, averaged=False, tags=tags)
+        for name, layout in plain.items():
+            layers[name] = self.start(f"{stem}_{name}", layout, partial(self._array, rule, name))
+        return layers
+
+    def product(self, rule: Rule, layers: Mapping[str, _Layer], made_by: str) -> dict[str, Any]:
+        """Wait for the layers, add the quick-look and STAC, and return the product's record."""
+        space, plan, label = self.space, self.space.plan, self.period.label
+        written = {kind: (each.layout, each.file.result()) for kind, each in layers.items()}
+        shown = {kind: each.thumbnail.values for kind, each in layers.items() if each.thumbnail}
+        files = {kind: file.name for kind, (_, file) in written.items()}
+        files["quicklook"] = f"{rule.name}_{label}.png"
+        picture = pictures.colour_picture(shown["image"], plan.bands)
+        self.out.write(files["quicklook"], pictures.encode(picture))
+        items = stac.items(plan, self.period, rule.name, written, self.scenes, made_by)
+        key = make_key("thumbnails", image_keys(space, self.number, rule), plan.window)
+        space.store.put(key, {}, shown | {"count": shown["count"][0]})
+        return {
+            "period": label,
+            "rule": rule.name,
+            **({"sources": self.sources} if "provenance" in layers else {}),
+            **{kind: join(self.out.url, name) for kind, name in files.items()},
+            "items": [self.out.write_json(f"{item['id']}.json", item) for item in items],
+            "thumbnails": key,
         }
-        return (
-            product
-            | {kind: join(self.out.url, name) for kind, name in files.items()}
-            | {"items": items, "thumbnails": key}
-        )
 
 
 def publish(
@@ -209,10 +206,17 @@ def publish(
             and all(store.has(product["thumbnails"]) for product in products)
         ):
             return products
-    publisher, earlier = _Publisher(space, out, number, scenes), out.waiting()
-    layout = Layout(["count"], "uint16", None, averaged=False)
-    count = publisher.write(f"count_{period.label}", layout, publisher.count)
-    products = [publisher.product(rule, count, key) for rule in space.rules]
+    earlier, pool = out.waiting(), ThreadPoolExecutor(min(cores(), _MOST_AT_ONCE), "publish")
+    with writing_settings():
+        try:
+            publisher = _Publisher(space, out, number, scenes, pool)
+            started, count = [publisher.layers(rule) for rule in space.rules], publisher.count()
+            products = [
+                publisher.product(rule, layers | {"count": count}, key)
+                for rule, layers in zip(space.rules, started, strict=True)
+            ]
+        finally:
+            pool.shutdown(cancel_futures=True)
     sizes = {
         name: size
         for name, size in out.waiting().items()

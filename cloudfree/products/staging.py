@@ -45,7 +45,7 @@ class StagedOutput(Folder):
         return nullcontext()
 
     def commit(self) -> None:
-        """Move the files into place. Each move is atomic, and a call that failed can be repeated."""
+        """Move the files into place. Each move is atomic, and a failed call can be repeated."""
         names = sorted(
             self.waiting(),
             key=lambda name: max(

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from cloudfree.grid import LONLAT, crs_name, transformer
+from cloudfree.grid import LONLAT, equal_area, transformer
 from cloudfree.region import unwrap
 from cloudfree.scene import Extent
 
@@ -63,8 +63,7 @@ def positions(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 def natural_extent(points: np.ndarray) -> Extent:
     """A 1 km equal-area grid that holds a swath, from a sample of its positions (n, 3)."""
-    lon, lat = (round(float(each)) for each in to_degrees(points.mean(axis=0)))
-    crs = crs_name(f"+proj=laea +lat_0={lat} +lon_0={lon} +datum=WGS84 +units=m +no_defs")
+    crs = equal_area(*map(float, to_degrees(points.mean(axis=0))))
     x, y = (each / 1000 for each in transformer(LONLAT, crs).transform(*to_degrees(points)))
     margin = 4  # km, for the width of the outermost pixels
     left, right = int(np.floor(x.min())) - margin, int(np.ceil(x.max())) + margin

@@ -67,6 +67,13 @@ def pick_lines(
 
 
 @kernel
+def pick_pixels(source: np.ndarray, places: np.ndarray, fill: int, out: np.ndarray) -> None:
+    """``out[i] = source[places[i]]``, and ``fill`` where that is negative. All are flat."""
+    for at in range(places.size):
+        out[at] = source[np.uint32(places[at])] if places[at] >= 0 else fill
+
+
+@kernel
 def keep_whole(bands: np.ndarray, wanted: np.ndarray) -> None:
     """Keep the wanted pixels that have every band; make the rest NODATA and no longer wanted.
 

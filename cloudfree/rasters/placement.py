@@ -4,21 +4,27 @@ GDAL's warper approximates the projection afresh for every window, so its choice
 with the chunk size. Here it depends on nothing but the pixel's place in the lattice.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from affine import Affine
 
 from cloudfree.grid import Lattice, Window, parse_crs, same_crs, transformer
 from cloudfree.rasters.base import Block
-from cloudfree.rasters.kernels import pick_lines
+from cloudfree.rasters.kernels import pick_lines, pick_pixels
 from cloudfree.scene import Extent
 
 # A centre exactly on an edge goes right or down, whatever the last bit of the arithmetic says.
 _TIE = 1e-6
 _KNOTS = 16  # output pixels between exactly projected points
 _TOLERANCE = 0.01  # source pixels
+_BAND = 256  # rows projected at once, which bounds the memory
+_PLACING = threading.Lock()
+
+Slices = tuple[slice, slice]
 
 
 class Placement(ABC):
@@ -42,6 +48,7 @@ class _Aligned(Placement):
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray) -> None:
         self._rows, self._cols = rows, cols
+        self._parts: dict[tuple[int, int], dict[Block, Slices]] = {}
         self.source = _span(rows[rows >= 0], cols[cols >= 0])
         self.identical = all(each[0] >= 0 and (np.diff(each) == 1).all() for each in (rows, cols))
 
@@ -50,18 +57,19 @@ class _Aligned(Placement):
         pick_lines(values.view(np.uint16), rows, cols, fill & 0xFFFF, out.view(np.uint16))
 
     def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
-        return [
-            (row, col)
-            for row, down in _runs(self._rows // block[0])
-            for col, across in _runs(self._cols // block[1])
-            if wanted is None or wanted[down, across].any()
-        ]
+        if block not in self._parts:
+            self._parts[block] = {
+                (row, col): (down, across)
+                for row, down in _runs(self._rows // block[0])
+                for col, across in _runs(self._cols // block[1])
+            }
+        parts = self._parts[block].items()
+        return [each for each, part in parts if wanted is None or wanted[part].any()]
 
 
 def _runs(numbers: np.ndarray) -> list[tuple[int, slice]]:
     starts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), numbers.size]
-    runs = [(int(numbers[a]), slice(a, b)) for a, b in zip(starts, starts[1:], strict=False)]  # noqa: RUF007
-    return [run for run in runs if run[0] >= 0]
+    return [(int(numbers[a]), slice(a, b)) for a, b in pairwise(starts) if numbers[a] >= 0]
 
 
 class Scattered(Placement):
@@ -70,21 +78,33 @@ class Scattered(Placement):
     def __init__(self, rows: np.ndarray, cols: np.ndarray, inside: np.ndarray) -> None:
         self.source = _span(rows[inside], cols[inside])
         flat = (rows - self.source.top) * self.source.shape[1] + (cols - self.source.left)
-        self._flat, self._inside = np.where(inside, flat, 0).astype(np.int32), inside
-        self._numbers: dict[tuple[int, int], np.ndarray] = {}
+        self._flat = np.where(inside, flat, -1).astype(np.int32)
+        self._parts: dict[tuple[int, int], dict[Block, tuple[Slices, np.ndarray]]] = {}
+        self._lock = threading.Lock()
 
     def gather(self, values: np.ndarray, fill: int, out: np.ndarray) -> None:
-        np.take(values.reshape(-1), self._flat, out=out, mode="clip")
-        np.copyto(out, out.dtype.type(fill), where=~self._inside)
+        assert out.flags.c_contiguous
+        source, target = values.ravel().view(np.uint16), out.reshape(-1).view(np.uint16)
+        pick_pixels(source, self._flat.reshape(-1), fill & 0xFFFF, target)
+
+    def _by_block(self, block: tuple[int, int]) -> dict[Block, tuple[Slices, np.ndarray]]:
+        """For each block, the box round the output pixels that it gives, and those pixels."""
+        from scipy.ndimage import find_objects
+
+        across = self.source.right // block[1] + 1
+        rows, cols = np.divmod(self._flat, self.source.shape[1])
+        numbers = (rows + self.source.top) // block[0] * across + 1
+        numbers += (cols + self.source.left) // block[1]
+        numbers[self._flat < 0] = 0
+        boxes = enumerate(find_objects(numbers))
+        return {divmod(n, across): (box, numbers[box] == n + 1) for n, box in boxes if box}
 
     def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
-        across = self.source.right // block[1] + 1
-        if block not in self._numbers:
-            rows, cols = np.divmod(self._flat, self.source.shape[1])
-            rows, cols = (rows + self.source.top) // block[0], (cols + self.source.left) // block[1]
-            self._numbers[block] = rows * across + cols
-        numbers = self._numbers[block][self._inside if wanted is None else self._inside & wanted]
-        return [divmod(int(number), across) for number in np.flatnonzero(np.bincount(numbers))]
+        with self._lock:
+            if block not in self._parts:
+                self._parts[block] = self._by_block(block)
+        parts = self._parts[block].items()
+        return [each for each, (box, own) in parts if wanted is None or (wanted[box] & own).any()]
 
 
 def _span(rows: np.ndarray, cols: np.ndarray) -> Window:
@@ -133,9 +153,14 @@ def _pixel(position: np.ndarray, size: int) -> np.ndarray:
     return np.where((position >= 0) & (position < size), position, -1).astype(np.int32)
 
 
-@lru_cache(maxsize=12)
 def place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
     """How ``window`` lies on a raster, or None where the two do not meet."""
+    with _PLACING:  # or every download thread would work the same one out
+        return _place(lattice, window, extent)
+
+
+@lru_cache(maxsize=12)
+def _place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
     height, width = extent.shape
     if same_crs(lattice.crs, extent.crs) and extent.transform[1] == extent.transform[3] == 0:
         zero = np.zeros(1)
@@ -143,7 +168,10 @@ def place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
         across = source_position(lattice, extent, zero, np.arange(window.left, window.right) + 0.5)
         rows, cols = _pixel(down[0], height), _pixel(across[1], width)
         return _Aligned(rows, cols) if rows.max() >= 0 and cols.max() >= 0 else None
-    positions = _projected(lattice, extent, window)
-    rows, cols = _pixel(positions[0], height), _pixel(positions[1], width)
+    rows, cols = np.empty((2, *window.shape), np.int32)
+    for top in range(window.top, window.bottom, _BAND):
+        part = window._replace(top=top, bottom=min(top + _BAND, window.bottom))
+        positions, own = _projected(lattice, extent, part), part.within(window)
+        rows[own], cols[own] = _pixel(positions[0], height), _pixel(positions[1], width)
     inside = (rows >= 0) & (cols >= 0)
     return Scattered(rows, cols, inside) if inside.any() else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -24,6 +24,10 @@ from cloudfree.store import Store
 
 #: A scene, the layers to fetch from it, and the output pixels that matter (None for all).
 Request = tuple[Scene, Sequence[str], np.ndarray | None]
+
+
+# One queue serves the oldest chunk first, and its threads last: each new one sets PROJ up again.
+_DOWNLOADS = ThreadPoolExecutor(CONNECTIONS, "download")
 
 
 @contextmanager
@@ -64,10 +68,8 @@ class Reader:
             # Bands that share a file share its handle, and so GDAL's decoded blocks.
             opened: dict[tuple[str, int], Raster] = {}
             for layer, target in zip(layers, out, strict=True):
-                quality, cut = (
-                    self.sensor.quality_layer(layer),
-                    self._cut(scene, layer, window, wanted),
-                )
+                quality = self.sensor.quality_layer(layer)
+                cut = self._cut(scene, layer, window, wanted)
                 if cut is None:
                     target[:] = NO_QUALITY if quality else NODATA
                     continue
@@ -166,6 +168,25 @@ class Reader:
                 break
         return out, origin
 
+    def _fetch(
+        self, scene: Scene, layers: Sequence[str], window: Window, wanted: np.ndarray | None
+    ) -> int:
+        """Put the needed blocks of some layers of one file in the store, or check a local file."""
+        asset, fetched = scene.assets[layers[0]], 0
+        if not is_url(asset.href):
+            true_extent(asset, read_header(asset, self.store))
+            return 0
+        cuts = list(filter(None, (self._cut(scene, each, window, wanted) for each in layers)))
+        with ExitStack() as stack:
+            opened = {
+                level: stack.enter_context(open_raster(asset, self.store, level))
+                for level in {cut.level for cut in cuts}
+            }
+            for block in sorted({block for cut in cuts for block in cut.blocks}):
+                for cut in (cut for cut in cuts if block in cut.blocks):
+                    fetched += opened[cut.level].download(cut.asset.index, block)
+        return fetched
+
     def download(self, requests: Iterable[Request], window: Window) -> int:
         """Open every file asked for, and put the needed blocks of remote ones in the store.
 
@@ -175,40 +196,25 @@ class Reader:
 
         def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> int:
             try:
-                if not is_url(scene.assets[layers[0]].href):
-                    true_extent(
-                        scene.assets[layers[0]], read_header(scene.assets[layers[0]], self.store)
-                    )
-                    return 0
-                cuts = list(
-                    filter(None, (self._cut(scene, each, window, wanted) for each in layers))
-                )
-                fetched = 0
-                with ExitStack() as stack:
-                    opened = {
-                        level: stack.enter_context(open_raster(cuts[0].asset, self.store, level))
-                        for level in {cut.level for cut in cuts}
-                    }
-                    for block in sorted({block for cut in cuts for block in cut.blocks}):
-                        for cut in (cut for cut in cuts if block in cut.blocks):
-                            fetched += opened[cut.level].download(cut.asset.index, block)
-                return fetched
+                return self._fetch(scene, layers, window, wanted)
             except ReadError as error:
                 faults.setdefault(scene.id, str(error))
                 return 0
 
-        with ThreadPoolExecutor(CONNECTIONS, "download") as pool:
-            futures = []
+        futures = []
+        try:
             for scene, layers, wanted in requests:
                 by_file: dict[str, list[str]] = {}
                 for layer in layers:
                     by_file.setdefault(scene.assets[layer].file_id, []).append(layer)
                 for shared in by_file.values():
                     if is_url(scene.assets[shared[0]].href):
-                        futures.append(pool.submit(fetch, scene, shared, wanted))
+                        futures.append(_DOWNLOADS.submit(fetch, scene, shared, wanted))
                     else:
                         fetch(scene, shared, wanted)
             fetched = sum(future.result() for future in futures)
+        finally:
+            wait([future for future in futures if not future.cancel()])
         if faults:
             raise SceneError(dict(sorted(faults.items())))
         return fetched

@@ -1,6 +1,7 @@
 """The ways of reaching a source's files. Each keeps its credentials for its own hosts."""
 
 import base64
+import json
 import os
 import re
 import threading
@@ -11,7 +12,6 @@ from functools import cache
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-import requests
 from requests.utils import get_netrc_auth
 
 from cloudfree.errors import InputError, ReadError
@@ -84,7 +84,7 @@ class Access:
                 headers.get(key, "") for key in ("ETag", "Last-Modified", "Content-Length")
             )
 
-    def _http(self, method: str, href: str, headers: dict[str, str]) -> requests.Response:
+    def _http(self, method: str, href: str, headers: dict[str, str]) -> http.Reply:
         url = self.sign(href, renew=False)
         for _ in range(3):
             try:
@@ -124,11 +124,11 @@ def _s3_piece(fs: Any, href: str, start: int, stop: int | None) -> Piece:
     return Piece(data, fs.size(href) if start == 0 and len(data) == stop else start + len(data))
 
 
-def _piece(response: requests.Response, href: str, start: int, stop: int | None) -> Piece:
-    data = response.content
-    if response.status_code != 206:
+def _piece(reply: http.Reply, href: str, start: int, stop: int | None) -> Piece:
+    data = reply.content
+    if reply.status != 206:
         return Piece(data[start:stop], len(data))
-    sent = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", response.headers.get("Content-Range", ""))
+    sent = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", reply.headers.get("Content-Range", ""))
     total = int(sent[3]) if sent else 0
     if not sent or int(sent[1]) != start or len(data) != min(stop or total, total) - start:
         raise ReadError(f"{redact(href)}: the server sent other bytes than were asked for")
@@ -181,7 +181,7 @@ class PlanetaryComputer(Access):
                 own = {"Ocp-Apim-Subscription-Key": key} if key else {}
                 reply = http.request("GET", url, credentials=lambda hop: own if hop == url else {})
                 try:
-                    token = self._tokens[url] = SASToken(**reply.json())
+                    token = self._tokens[url] = SASToken(**json.loads(reply.content))
                 except (ValueError, TypeError):
                     raise ReadError(f"{url} did not answer with a token") from None
         return parts._replace(query=token.token).geturl()

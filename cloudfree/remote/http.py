@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urljoin
 
 import requests
@@ -24,6 +24,15 @@ TIMEOUT = (10, 60)  # seconds to connect, and between bytes
 _PASSING = (408, 425, 429, 500, 502, 503, 504)
 
 HeadersFor = Callable[[str], Mapping[str, str]]
+
+
+class Reply(NamedTuple):
+    """A whole answer."""
+
+    status: int
+    reason: str
+    headers: Mapping[str, str]
+    content: bytes
 
 
 class HttpError(ReadError):
@@ -55,22 +64,21 @@ def request(
     headers: Mapping[str, str] | None = None,
     credentials: HeadersFor = lambda url: {},
     **body: Any,
-) -> requests.Response:
+) -> Reply:
     """Send a request, again if the fault may pass, and return a whole and successful answer."""
     for attempt in range(ATTEMPTS):
         wait = back_off(attempt)
         try:
-            response = _follow(method, url, headers or {}, credentials, body)
+            reply = _follow(method, url, headers or {}, credentials, body)
         except requests.RequestException as error:
             fault = HttpError(f"{redact(url)}: {_cause(error)}")
         else:
-            if response.ok:
-                return response
-            status = response.status_code
-            fault = HttpError(f"{redact(url)}: HTTP {status} {response.reason}", status)
+            if (status := reply.status) < 400:
+                return reply
+            fault = HttpError(f"{redact(url)}: HTTP {status} {reply.reason}", status)
             if status not in _PASSING:
                 break
-            wait = max(wait, _retry_after(response))
+            wait = max(wait, _retry_after(reply))
             if wait > LONGEST_WAIT:
                 raise HttpError(f"{fault}; the server asks for a pause of {wait:.0f} s", status)
         if attempt < ATTEMPTS - 1:
@@ -80,7 +88,7 @@ def request(
 
 def _follow(
     method: str, url: str, headers: Mapping[str, str], credentials: HeadersFor, body: dict[str, Any]
-) -> requests.Response:
+) -> Reply:
     first = url
     for _ in range(10):
         if not is_http(url):
@@ -94,10 +102,14 @@ def _follow(
             auth=(lambda prepared: prepared) if "Authorization" in own else None,
             timeout=TIMEOUT,
             allow_redirects=False,
+            stream=True,
             **body,
         )
-        if not response.is_redirect:
-            return response
+        with response:
+            if not response.is_redirect:
+                # ``response.content`` takes 10 kB at a time, which costs more than decoding it.
+                content = b"".join(response.iter_content(None))
+                return Reply(response.status_code, response.reason, response.headers, content)
         url = urljoin(response.url, response.headers["Location"])
         body = {name: value for name, value in body.items() if name != "params"}
     raise HttpError(f"{redact(first)}: too many redirects")
@@ -113,8 +125,8 @@ def _cause(error: requests.RequestException) -> str:
     return f"the answer was cut short ({type(error).__name__})"
 
 
-def _retry_after(response: requests.Response) -> float:
-    value = response.headers.get("Retry-After", "0")
+def _retry_after(reply: Reply) -> float:
+    value = reply.headers.get("Retry-After", "0")
     try:
         if value.replace(".", "", 1).isdigit():
             return float(value)

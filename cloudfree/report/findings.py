@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,14 @@ class Table:
     rows: list[dict[str, Any]]
 
 
+class Picture(NamedTuple):
+    """Drawn, as a data URI."""
+
+    caption: str
+    uri: str
+    legend: Legend
+
+
 @dataclass
 class Figure:
     """A map of whole numbers, with negative ones left clear."""
@@ -28,11 +36,10 @@ class Figure:
     values: np.ndarray
     legend: Legend
 
-    def uri(self, longest: int) -> str:
+    def drawn(self, longest: int) -> Picture:
         step = -(-max(self.values.shape) // longest)
-        return pictures.data_uri(
-            pictures.legend_picture(self.values[::step, ::step], self.legend), "PNG", longest
-        )
+        image = pictures.legend_picture(self.values[::step, ::step], self.legend)
+        return Picture(self.caption, pictures.data_uri(image, "PNG", longest), self.legend)
 
 
 @dataclass

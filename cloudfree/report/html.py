@@ -10,9 +10,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cloudfree.locations import file_name
 from cloudfree.products import pictures
-from cloudfree.report.findings import Figure, Findings, Table, cell
+from cloudfree.report.findings import Figure, Findings, Picture, Table, cell
 from cloudfree.report.swipe import swipe
 from cloudfree.steps import Workspace
+from cloudfree.store import make_key
 
 # Together these keep a report under 10 MB, however large the job.
 _PIXEL_BUDGET = 3 * 1024**2
@@ -53,19 +54,19 @@ def _date_map(days: np.ndarray) -> Figure:
     return Figure("The date that each pixel is from", days, legend)
 
 
-def product_pictures(
-    space: Workspace, product: Mapping[str, Any], longest: int
-) -> tuple[str | None, list[Figure]]:
-    """A product's picture as a data URI, and its maps. Nothing if the store has lost them."""
-    stored = space.store.get(product["thumbnails"])
-    if stored is None:
-        return None, []
-    maps = [Figure("Clear observations", stored.array("count"), pictures.COUNT_LEGEND)]
-    if "provenance" in product:
-        maps.append(_date_map(stored.array("provenance")[0]))
-    return pictures.data_uri(
-        pictures.colour_picture(stored.array("image"), space.plan.bands), "WEBP", longest
-    ), maps
+def product_pictures(space: Workspace, product: Mapping[str, Any], longest: int) -> list[Picture]:
+    """A product's picture and then its maps. Nothing if the store has lost them."""
+    key = make_key("thumbnails", product["thumbnails"], space.plan.bands, longest)
+    if not (drawn := space.store.get(key)):
+        if not (stored := space.store.get(product["thumbnails"])):
+            return []
+        maps = [Figure("Clear observations", stored.array("count"), pictures.COUNT_LEGEND)]
+        if "provenance" in product:
+            maps.append(_date_map(stored.array("provenance")[0]))
+        image = pictures.colour_picture(stored.array("image"), space.plan.bands)
+        own = Picture("The composite", pictures.data_uri(image, "WEBP", longest), ())
+        drawn = space.store.put(key, {"pictures": [own, *(each.drawn(longest) for each in maps)]})
+    return [Picture(*each) for each in drawn.record["pictures"]]
 
 
 def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **values: Any) -> str:
@@ -111,14 +112,8 @@ def render_composite(
     products: Sequence[Mapping[str, Any]],
 ) -> str:
     """The report of a composite run."""
-    shown, pair = products[:MOST_PRODUCTS], None
+    shown = products[:MOST_PRODUCTS]
     labels = [period.label for period in space.plan.periods]
-    if (stored := swipe(space, labels.index(products[0]["period"]))).record["date"]:
-        both = (
-            pictures.colour_picture(stored.array(name), space.plan.bands)
-            for name in ("before", "after")
-        )
-        pair = (stored.record["date"], *(pictures.data_uri(each, "WEBP", 768) for each in both))
     quality = [
         {"product": f"{each['rule']}, {each['period']}", "verdict": each["assessment"]["verdict"]}
         | {
@@ -154,10 +149,10 @@ def render_composite(
         sensor=space.sensor,
         metres=space.metres[1],
         scenes=scenes,
-        swipe=pair,
+        swipe=swipe(space, labels.index(products[0]["period"])),
         timeline=_timeline(scenes),
         tables=tables,
-        products=[(each, *product_pictures(space, each, _longest(len(shown)))) for each in shown],
+        products=[(each, product_pictures(space, each, _longest(len(shown)))) for each in shown],
     )
 
 

@@ -14,7 +14,6 @@ from cloudfree.folder import Folder
 from cloudfree.locations import file_name, join
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.products import stac
-from cloudfree.products.publishing import write_json
 from cloudfree.report.findings import Findings
 from cloudfree.report.html import render_composite, render_findings
 from cloudfree.selection import Selection
@@ -50,7 +49,7 @@ class Outcome:
 
 
 def _measured(space: Workspace, period: int) -> dict[str, Any]:
-    """By rule, the figures from the period's sample. They are stored, so a rerun does not measure."""
+    """By rule, the figures from the period's sample. They are stored, for a rerun."""
     keys = [chunk_keys(space, unit) for unit in space.units(period)]
     numbers = space.plan.periods[period].passes
     key = make_key("assessments", _VERSION, [(each.sample, each.images) for each in keys])
@@ -71,10 +70,8 @@ def _assess_period(
 ) -> None:
     measured = _measured(space, period)
     for product in products:
-        figures, thumbnails = (
-            {**covered, **measured[product["rule"]]},
-            space.store.get(product["thumbnails"]),
-        )
+        figures = {**covered, **measured[product["rule"]]}
+        thumbnails = space.store.get(product["thumbnails"])
         counts = thumbnails.array("count") if thumbnails else np.full((3, 3), -1)
         said = list(advice(figures, product["rule"], space.job, counts))
         product["assessment"] = {"verdict": verdict(figures), "advice": said, **figures}
@@ -115,7 +112,7 @@ def publish_findings(findings: Findings, kind: str, job: Selection) -> dict[str,
         "report": join(out.url, "assessment.html"),
     }
     out.write("assessment.html", render_findings(findings, summary).encode())
-    write_json(out, "assessment.json", summary)
+    out.write_json("assessment.json", summary)
     return summary
 
 
@@ -167,11 +164,11 @@ def conclude(
         "bands": list(plan.bands),
         "grid": grid_summary(plan),
         "job": plan.job.options(),
-        "catalog": write_json(out, "catalog.json", stac.catalog(items)),
+        "catalog": out.write_json("catalog.json", stac.catalog(items)),
         "report": join(out.url, "report.html"),
     }
     out.write("report.html", render_composite(space, summary, rows, outcome.products).encode())
-    write_json(out, "summary.json", summary)
+    out.write_json("summary.json", summary)
     return summary, rows
 
 

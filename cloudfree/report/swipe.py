@@ -5,15 +5,17 @@ import numpy as np
 from cloudfree.accuracy.probes import stored_probe
 from cloudfree.errors import SceneError
 from cloudfree.grid import Window
+from cloudfree.products.pictures import colour_picture, data_uri
 from cloudfree.products.publishing import rule_chunk
 from cloudfree.steps import Unit, Workspace
-from cloudfree.steps.compositing import chunk_keys, output_bands
+from cloudfree.steps.compositing import image_keys, output_bands
 from cloudfree.steps.masking import clear_pixels, make_mask
 from cloudfree.steps.stacking import read_pass
-from cloudfree.store import Stored, make_key
+from cloudfree.store import make_key
 
 _CHUNKS_TRIED = 6
 _BEST_CLEAR = 0.55
+_LONGEST = 768
 #: A part of this size lies within one block, which its clear pixels have had fetched already.
 _REMOTE_SIDE = 256
 
@@ -50,34 +52,29 @@ def _half_cloudy(space: Workspace, period: int) -> tuple[Unit, int, Window] | No
     return unit, list(space.passes(unit))[place], window
 
 
-def swipe(space: Workspace, period: int) -> Stored:
-    """int16 ``before`` and ``after``, with the ``date`` in the record, which is None if there is no pair."""
-    rule = space.rules[0]
-    key = make_key(
-        "thumbnails",
-        "swipe",
-        [chunk_keys(space, unit).images[rule.name] for unit in space.units(period)],
-    )
-    if stored := space.store.get(key):
-        return stored
+def _pair(space: Workspace, period: int) -> dict[str, str]:
     if not (chosen := _half_cloudy(space, period)):
-        return space.store.put(key, {"date": None})
-    unit, number, window = chosen
-    each, planes = (
-        space.passes(unit)[number],
-        np.empty((len(space.planes), window.shape[0] * window.shape[1]), np.int16),
-    )
+        return {}
+    (unit, number, window), rule = chosen, space.rules[0]
+    each, inside = space.passes(unit)[number], space.inside_or_all(window)
+    planes = np.empty((len(space.planes), inside.size), np.int16)
+    read_pass(space, each, Unit(period, window), inside, planes)
+    made = rule_chunk(space, period, rule.name, unit.window).array("image")
+    sides = {
+        "before": output_bands(space, rule, planes).reshape(-1, *window.shape),
+        "after": made[:, *window.within(unit.window)],
+    }
+    step = -(-max(window.shape) // _LONGEST)
+    return {"date": each.time.date().isoformat()} | {
+        name: data_uri(colour_picture(side[:, ::step, ::step], space.plan.bands), "WEBP", _LONGEST)
+        for name, side in sides.items()
+    }
+
+
+def swipe(space: Workspace, period: int) -> dict[str, str]:
+    """A ``date``, and ``before`` and ``after`` as data URIs. Empty if there is no such pair."""
+    key = make_key("thumbnails", "pair", image_keys(space, period, space.rules[0]))
     try:
-        read_pass(space, each, Unit(period, window), space.inside_or_all(window), planes)
+        return (space.store.get(key) or space.store.put(key, _pair(space, period))).record
     except SceneError:  # the composite did not need these pixels, and must not fail for them
-        return Stored({"date": None}, memoryview(b""))
-    before = output_bands(space, rule, planes).reshape(-1, *window.shape)
-    after = rule_chunk(space, period, rule.name, unit.window).array("image")[
-        :, *window.within(unit.window)
-    ]
-    step = -(-max(window.shape) // 768)
-    return space.store.put(
-        key,
-        {"date": each.time.date().isoformat()},
-        {"before": before[:, ::step, ::step], "after": after[:, ::step, ::step]},
-    )
+        return {}

@@ -9,7 +9,7 @@ from cloudfree.compiled import kernel
 from cloudfree.rules.base import Reduced, Rule, Stack
 from cloudfree.rules.sorting import network, sort_strip
 
-# Pixels are iterated side by side, for vector instructions. One that is done makes way for the next.
+# Pixels are iterated side by side, for vector instructions. A finished one makes way for the next.
 _LANES = 64
 _MOST_STEPS = 10_000
 _F = np.float32
@@ -80,11 +80,9 @@ def _step(
 def _geomedian(values: np.ndarray, pixels: np.ndarray, tolerance: float, out: np.ndarray) -> None:
     passes, bands = len(values), len(out)
     points, clear = np.zeros((passes, bands, _LANES), _F), np.zeros((passes, _LANES), _F)
-    guess, pull, work = (
-        np.zeros((bands, _LANES), _F),
-        np.zeros((bands, _LANES), _F),
-        np.zeros((4, _LANES), _F),
-    )
+    guess = np.zeros((bands, _LANES), _F)
+    pull = np.zeros((bands, _LANES), _F)
+    work = np.zeros((4, _LANES), _F)
     held, steps = np.full(_LANES, -1), np.zeros(_LANES, np.int64)
     loaded = finished = 0
     while finished < pixels.size:
@@ -149,7 +147,7 @@ def _deviations(
 
 
 class Geomedian(Rule):
-    """With the medians of three distances from it: Euclidean in reflectance, cosine, Bray-Curtis."""
+    """With the median distances from it: Euclidean in reflectance, cosine, Bray-Curtis."""
 
     name, spectral_only, deviations = "geomedian", True, ("emad", "smad", "bcmad")
 
@@ -163,10 +161,8 @@ class Geomedian(Rule):
     def reduce(self, stack: Stack) -> Reduced:
         planes, pixels = stack.values.shape[1:]
         middle = np.full((stack.spectral or planes, pixels), NODATA, _F)
-        deviations, values = (
-            np.full((3, pixels), np.nan, _F),
-            np.full((planes, pixels), NODATA, np.int16),
-        )
+        deviations = np.full((3, pixels), np.nan, _F)
+        values = np.full((planes, pixels), NODATA, np.int16)
         if stack.count.any():
             _geomedian(stack.values, np.flatnonzero(stack.count), self._tolerance * SCALE, middle)
             _deviations(stack.values, stack.count, middle, network(len(stack.values)), deviations)

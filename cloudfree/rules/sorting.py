@@ -1,4 +1,4 @@
-"""Percentiles by a sorting network, which sorts hundreds of pixels in step with vector min and max."""
+"""Percentiles by a sorting network, which sorts hundreds of pixels in step, in vector form."""
 
 from functools import lru_cache
 

@@ -39,7 +39,7 @@ SOURCES: tuple[Source, ...] = (stac_api, static_catalog, local_files)
 
 
 def find_scenes(query: Query) -> Listing:
-    """List the scenes of one sensor in the job's dates and region, or say which filter left none."""
+    """List one sensor's scenes in the job's dates and region, or say which filter left none."""
     job = query.job
     listing = next(filter(None, (source(query) for source in SOURCES)), None)
     if listing is None:

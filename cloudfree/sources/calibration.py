@@ -170,17 +170,18 @@ def _decided(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scen
     given = stated_offset(job, 1 / SCALE)
     if given is not None:
         return _with_offset(scene, given, f"Its offset was set to {given:g} by --offset.")
-    dark, doubt = (
-        _dark_levels(scene, extent, store),
-        "cannot tell whether the offset of 1000 was removed",
-    )
+    dark = _dark_levels(scene, extent, store)
+    doubt = "cannot tell whether the offset of 1000 was removed"
     if dark["floor"] is not None and dark["floor"] < 0.8 * _STEP:
         return _with_offset(scene, 0, f"Its metadata {doubt}; its dark pixels show that it was.")
     if _is_lifted(dark):
         return _with_offset(
             scene, sentinel2.OFFSET, f"Its metadata {doubt}; its vegetation shows that it was not."
         )
-    reason = f"its metadata {doubt}, and its pixels are too bright to show. Give --offset 0 or --offset -1000"
+    reason = (
+        f"its metadata {doubt}, and its pixels are too bright to show. Give --offset 0 or --offset "
+        "-1000"
+    )
     return Skipped(id=scene.id, reason=reason)
 
 

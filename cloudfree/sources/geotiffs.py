@@ -206,9 +206,8 @@ def _joined(drafts: list[_Draft]) -> list[_Draft]:
         ):
             raise InputError(
                 f"{beside[0].file.path.name} and {draft.file.path.name} show the same place, and "
-                "their "
-                f"only date is their folder's, {draft.file.time.date()}. Put each one's day in its "
-                "name."
+                f"their only date is their folder's, {draft.file.time.date()}. Put each one's day "
+                "in its name."
             )
         else:
             earlier.append(draft)

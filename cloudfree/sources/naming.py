@@ -45,7 +45,7 @@ def band_layers(
     platforms: Mapping[int, str],
     order: Sequence[str],
 ) -> dict[int, str]:
-    """By band number: from ``--band-order``, else descriptions, else the name of a one-band file."""
+    """By band number: from ``--band-order``, else descriptions, else a one-band file's name."""
     if len(bands) == 1:
         ((index, description),) = bands.items()
         named = _in_name(path.stem, sensor, platforms[index])
@@ -82,7 +82,10 @@ def unnamed(path: Path, bands: Mapping[int, str], sensor: Sensor) -> str:
             if sensor is GENERIC
             else "landsat-5, landsat-7, landsat-8, landsat-9"
         )
-        return f"{path.name} numbers its bands, and the numbers differ between satellites. Give --sensor: one of {choices}."
+        return (
+            f"{path.name} numbers its bands, and the numbers differ between satellites. Give "
+            f"--sensor: one of {choices}."
+        )
     return (
         f"{path.name} does not say which its {len(bands)} band(s) "
         f"are{f' (it calls them {names})' if names else ''}. "

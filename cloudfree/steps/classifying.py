@@ -155,7 +155,7 @@ def _classify(
 def load_evidence(
     space: Workspace, mask: Mask, tile: Unit, number: int, part: Window
 ) -> tuple[np.ndarray, int]:
-    """([k,] rows, columns): a pass's evidence on the cells of a part of the tile, and their side."""
+    """([k,] rows, columns): a pass's evidence on the cells of part of a tile, and their side."""
     stored = space.store.get(evidence_keys(space, mask, tile)[number])
     stored = stored or _classify(space, mask, tile, [number])[number]
     cell = stored.record.get("cell", mask.cell)

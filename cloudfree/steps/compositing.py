@@ -58,6 +58,11 @@ def chunk_keys(space: Workspace, unit: Unit) -> ChunkKeys:
     return ChunkKeys(count, make_key("probes", count, space.planes, space.probes), images)
 
 
+def image_keys(space: Workspace, period: int, rule: Rule) -> list[str]:
+    """Identifies a rule's whole image."""
+    return [chunk_keys(space, unit).images[rule.name] for unit in space.units(period)]
+
+
 def is_stored(space: Workspace, unit: Unit) -> bool:
     """Whether the chunk needs no more work."""
     keys = chunk_keys(space, unit)

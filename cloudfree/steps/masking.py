@@ -148,7 +148,7 @@ def clear_pixels(mask: Stored, place: int, window: Window) -> np.ndarray:
 
 
 def cloud_distance(space: Workspace, unit: Unit, number: int) -> np.ndarray:
-    """float64 (rows, columns): metres to the nearest rejected pixel, true up to the rules' reach."""
+    """float64 (rows, columns): metres to the nearest rejected pixel, within the rules' reach."""
     from scipy.ndimage import distance_transform_edt
 
     rejected = grow(_verdict(space, unit, number).rejected, space.buffer, space.metres)

@@ -24,6 +24,7 @@ from cloudfree.steps.workspace import Unit, Workspace
 from cloudfree.store import Stored
 
 _WATER_PERCENT, _WATER_DN = 20, 300
+_MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
 
 
 @dataclass
@@ -197,8 +198,9 @@ def read_stacks(space: Workspace, unit: Unit) -> Iterator[Observed]:
     numbers = [number for _, number in wanted]
     row_bytes = max(stack_bytes(len(wanted), planes) * width, 1)
     size = max(space.plan.stack_bytes, row_bytes)
-    rows, shape = size // row_bytes, (len(wanted), planes, (bottom - top) * width)
-    with open_pile(shape, size, rows >= bottom - top, space.store.folder) as pile:
+    shape, fits = (len(wanted), planes, (bottom - top) * width), size // row_bytes >= bottom - top
+    rows = bottom - top if fits else max(1, min(size, _MOST_PART_BYTES) // row_bytes)
+    with open_pile(shape, size, fits, space.store.folder) as pile:
         offered = _read_passes(space, unit, mask, pile)
         for first in range(top, bottom, rows):
             window = Window(first, left, min(first + rows, bottom), right)

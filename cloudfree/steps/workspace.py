@@ -28,6 +28,8 @@ from cloudfree.store import Store, digest
 _MARGIN = 64
 #: The assessment samples square patches of this side, and about this many pixels at the most.
 PATCH, _PROBED_PIXELS = 16, 65_536
+#: With many passes it takes fewer, to keep within this many bytes.
+_PROBE_BYTES = 200 * 2**20
 
 
 class Unit(NamedTuple):
@@ -92,7 +94,8 @@ class Workspace:
         shapely.prepare(clip)
         return clip
 
-    def _in_region(self, size: int) -> list[Window]:
+    def in_region(self, size: int) -> list[Window]:
+        """The image's squares of this size that hold any of the region."""
         windows = self.plan.window.tiles(size)
         if self._clip is None:
             return windows
@@ -102,12 +105,12 @@ class Workspace:
     @cached_property
     def chunks(self) -> list[Window]:
         """The chunks that hold any of the region."""
-        return self._in_region(self.plan.chunk)
+        return self.in_region(self.plan.chunk)
 
     @cached_property
     def region_tiles(self) -> list[Window]:
         """The tiles that hold any of the region."""
-        return list(filter(None, map(self._widened, self._in_region(self.plan.tile))))
+        return list(filter(None, map(self._widened, self.in_region(self.plan.tile))))
 
     def units(self, period: int) -> list[Unit]:
         return [Unit(period, chunk) for chunk in self.chunks]
@@ -165,7 +168,9 @@ class Workspace:
         """The spacing of the patches that the assessment samples, and the first row and column."""
         image = self.plan.window
         area = self._clip.area if self._clip else image.shape[0] * image.shape[1]
-        spacing = PATCH << max(0, math.ceil(math.log2(max(area, 1) / _PROBED_PIXELS) / 2))
+        passes = max(len(period.passes) for period in self.plan.periods)
+        most = min(_PROBED_PIXELS, _PROBE_BYTES / (passes * (4 * len(self.planes) + 24)))
+        spacing = PATCH << max(0, math.ceil(math.log2(max(area / most, 1)) / 2))
         # A patch is in the middle of its square, or of the image if that is narrower.
         margins = (max(min(spacing, side) - PATCH, 0) // 2 for side in image.shape)
         return spacing, [

@@ -23,7 +23,7 @@ _F = np.float32
 OWN_HAZE, OWN_BLUE = 150, 250
 USUAL_HAZE, USUAL_BLUE = 170, 280
 CIRRUS = 150
-# The share of its brightness that a cell loses in a shadow: by its history, and by its surroundings.
+# The share of its brightness that a cell loses in a shadow: by its history, and its surroundings.
 OWN_DIMMING, USUAL_DIMMING = 0.3, 0.22
 VISIBLE_OWN_DIMMING, VISIBLE_USUAL_DIMMING = 0.32, 0.55
 
@@ -253,10 +253,8 @@ def gather_cues(
         if (cells[number, plane.BLUE] == NODATA).all():
             yield None
             continue
-        this, change = (
-            _Pass(cells[number], references[number], offered, ground),
-            likeness.change(number),
-        )
+        this = _Pass(cells[number], references[number], offered, ground)
+        change = likeness.change(number)
         trusted = this.trusts_history(change)
         lonely = (this.seen & ~trusted).any()
 

@@ -14,7 +14,7 @@ from cloudfree.models.auto.cues import Cues, Ground, Offered, gather_cues
 from cloudfree.rasters.kernels import look_up
 from cloudfree.scene import Record
 
-# Scores outside these are confident: they are the labels, and the classifier does not overrule them.
+# Scores outside these are confident: they are the labels, which the classifier does not overrule.
 _SURELY_NOT, _SURELY = 0.5, 1.5
 _SAMPLES = 4000  # of each label
 _FEWEST = 50
@@ -38,7 +38,7 @@ class Fit(Record):
 
 
 def _logistic(features: np.ndarray, labels: np.ndarray) -> tuple[float, ...]:
-    """Ridge logistic regression by Newton's method, in less time than importing scikit-learn takes."""
+    """Ridge logistic regression by Newton's method, faster than scikit-learn can be imported."""
     x = np.column_stack([features, np.ones(len(features))])
     share = np.where(labels, 0.5 / labels.sum(), 0.5 / (~labels).sum())
     weights = np.zeros(x.shape[1])
@@ -121,10 +121,8 @@ class AutoMask(HistoryMask):
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         fit, cells = Fit.model_validate(tile.fitted), tile.history()
         classes = cells[:, QUALITY].astype(np.uint8)
-        least, best = (
-            np.full(cells.shape[2:], np.inf, np.float32),
-            np.zeros(cells.shape[2:], np.intp),
-        )
+        least = np.full(cells.shape[2:], np.inf, np.float32)
+        best = np.zeros(cells.shape[2:], np.intp)
         covered = np.zeros(cells.shape[2:], bool)
         for number, cues in enumerate(gather_cues(cells, tile.days, self._offered, fit.ground)):
             if cues is None:

@@ -13,13 +13,14 @@ from cloudfree.assessjob import Assessment
 from cloudfree.errors import InputError
 from cloudfree.grid import Window, parse_crs
 from cloudfree.models.contract import UNLABELLED
-from cloudfree.models.labels import RasterLabels, labelled_features, on_lattice
+from cloudfree.models.labels.rasters import RasterLabels
+from cloudfree.models.labels.vectors import labelled_features, on_lattice
 from cloudfree.report.findings import Findings, Table, confusion_table
 from cloudfree.store import open_store
 from cloudfree.tables import column_key, read_table
 
 _SIDE = 1024
-_SIZES = ("pixels", "hectares", "area")
+_SIZES = ("pixels", "hectares")
 
 
 class _Map:
@@ -40,7 +41,7 @@ class _Map:
                 self.hectares[code] += weights[classes == code].sum()
 
     def _pixel_hectares(self, tile: Window) -> np.ndarray:
-        """(rows, 1). A UTM pixel is taken at its stated size, and others by the ground that they cover."""
+        """(rows, 1). A UTM pixel has its stated size, and any other that of its ground."""
         crs, (width, height) = parse_crs(self.lattice.crs), self.lattice.pixel
         rows = np.arange(tile.top, tile.bottom) + 0.5
         lon, lat = self.lattice.to_lonlat(rows, np.full(rows.size, (tile.left + tile.right) / 2))
@@ -153,7 +154,7 @@ def _from_points(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], li
 
 def _from_matrix(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], list[str]]:
     path = Path(job.matrix or "")
-    rows = read_table(path, [_SIZES[:2]])
+    rows = read_table(path, [_SIZES])
     if not rows:
         raise InputError(f"{path} has no rows. Give one for each map class.")
     # The column that names the rows is the one whose cells are also headings.
@@ -194,7 +195,10 @@ def estimate(job: Assessment) -> Findings:
             row |= {title: own[key]["estimate"], f"± {title}": own[key]["interval"]}
         rows.append(row)
     overall = found["overall_accuracy"]
-    headline = f"Overall accuracy is {overall['estimate']:.4f} ± {overall['interval']:.4f}, with 95% confidence."
+    headline = (
+        f"Overall accuracy is {overall['estimate']:.4f} ± {overall['interval']:.4f}, with 95% "
+        "confidence."
+    )
     tables = [
         Table("areas", "Areas and accuracy", rows),
         confusion_table("areas", "Points", found["confusion"]),

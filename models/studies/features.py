@@ -102,10 +102,8 @@ def open_product(given: str, job: Selection, store: Store) -> Product:
 
 def read_bands(assets: list[Asset], lattice: Lattice, store: Store, window: Window) -> np.ndarray:
     """int16 (band, rows, columns). A gap is 0, so that it counts against its product."""
-    reader, out = (
-        Reader(GENERIC, lattice, store),
-        np.empty((len(assets), 1, *window.shape), np.int16),
-    )
+    reader = Reader(GENERIC, lattice, store)
+    out = np.empty((len(assets), 1, *window.shape), np.int16)
     for asset, band in zip(assets, out, strict=True):
         scene = Scene(
             id=Path(asset.href).name,

@@ -46,7 +46,7 @@ _COLOURS = (
 
 
 class Study:
-    """One set of labels and one blocked split, on the first product's grid, shared by all products."""
+    """Labels and a blocked split, on the first product's grid, that all products share."""
 
     def __init__(self, job: Assessment) -> None:
         assert job.labels is not None
@@ -56,10 +56,8 @@ class Study:
             raise InputError(
                 "Two products have the same name. Name each, as in --product ours=out/."
             )
-        self.lattice, self.image = (
-            Lattice.of(self.products[0].extent),
-            Window(0, 0, *self.products[0].extent.shape),
-        )
+        self.lattice = Lattice.of(self.products[0].extent)
+        self.image = Window(0, 0, *self.products[0].extent.shape)
         self.labels = open_labels(
             job.labels,
             self.lattice,
@@ -133,19 +131,15 @@ class Study:
         ]
 
     def _map(self, product: int, model: Classifier, name: str) -> Figure:
-        thumbnail, out = (
-            Thumbnail(self.image, 1, -1, "int16"),
-            Folder(self.job.out, "output folder"),
-        )
+        thumbnail = Thumbnail(self.image, 1, -1, "int16")
+        out = Folder(self.job.out, "output folder")
 
         def chunks() -> Iterator[tuple[Window, np.ndarray]]:
             for tile in self.image.tiles(2 * _SIDE):
                 around = tile.grown(model.halo)
                 features = self._features(slice(product, product + 1), self.spans[-1], around)
-                wanted, classes = (
-                    np.zeros(around.shape, bool),
-                    np.full((1, *around.shape), UNLABELLED, np.int16),
-                )
+                wanted = np.zeros(around.shape, bool)
+                classes = np.full((1, *around.shape), UNLABELLED, np.int16)
                 wanted[tile.within(around)] = features[:, *tile.within(around)].any(axis=0)
                 classes[0, wanted] = model.predict(features, wanted)
                 thumbnail.add(tile, classes[:, *tile.within(around)])
@@ -162,7 +156,7 @@ class Study:
         )
 
     def trial(self, product: int, kind: str) -> tuple[dict[str, Any], np.ndarray, Figure]:
-        """Train one classifier on one product. Returns its scores, where it was right, and its map."""
+        """One classifier on one product: its scores, where it was right, and its map."""
         model = classifier(kind)(self.job.seed).fit(self._own(self.drawn.train, product))
         test, name = self._own(self.drawn.test, product), self.products[product].name
         found = predict_patches(model.predict, test)
@@ -222,9 +216,8 @@ class Study:
         return Findings(
             "Land-cover test",
             f"{best['product']} with {best['classifier']} leads: overall accuracy "
-            f"{best['overall_accuracy']:.1%} on "
-            f"{split['test_pixels']:,} pixels in {split['test_blocks']} held-out blocks of "
-            f"{split['block']} pixels.",
+            f"{best['overall_accuracy']:.1%} on {split['test_pixels']:,} pixels in "
+            f"{split['test_blocks']} held-out blocks of {split['block']} pixels.",
             {"results": results, "differences": pairs, "split": split},
             [each for each in tables if each.rows]
             + score_tables("best", f"{best['product']} with {best['classifier']}", best),

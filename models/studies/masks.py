@@ -15,7 +15,7 @@ from cloudfree.folder import Folder
 from cloudfree.grid import Window
 from cloudfree.locations import file_name, join
 from cloudfree.masks.cleanup import grow
-from cloudfree.models.labels import Labels, open_labels
+from cloudfree.models.labels import Labels, cloud_labels
 from cloudfree.products.cog import Layout
 from cloudfree.products.layers import write_layer
 from cloudfree.products.pictures import Thumbnail
@@ -46,10 +46,6 @@ def _label_side(space: Workspace, labels: Labels) -> Side:
     return read
 
 
-def _mask_side(space: Workspace) -> Side:
-    return lambda unit, number: pass_classes(space, unit, number)
-
-
 class _Pair:
     """Adds up the counts while the maps of disagreement are written."""
 
@@ -65,10 +61,8 @@ class _Pair:
         if not touches:
             return np.full((1, *chunk.shape), UNSEEN, np.uint8)
         both = [side(Unit(0, around), number) for side in self._sides]
-        snow, seen = (
-            (both[0] == SNOW) | (both[1] == SNOW),
-            (both[0] != UNSEEN) & (both[1] != UNSEEN),
-        )
+        snow = (both[0] == SNOW) | (both[1] == SNOW)
+        seen = (both[0] != UNSEEN) & (both[1] != UNSEEN)
         ground = ~snow & seen & ((_MERGED[both[0]] == CLEAR) | (_MERGED[both[1]] == CLEAR))
         edge = (grow(snow, _EDGE, (1, 1)) & grow(ground, _EDGE, (1, 1)))[own]
         reference, found, seen = _MERGED[both[0][own]], _MERGED[both[1][own]], seen[own]
@@ -135,8 +129,8 @@ def compare_masks(space: Workspace, job: Assessment) -> Findings:
     """Score each mask against the reference, or with none, each pair of masks."""
     plan, notes = space.plan, list(space.plan.warnings)
     names = [file_name(name) for name in plan.job.mask]
-    sides = [
-        (name, _mask_side(space.with_masks([mask])))
+    sides: list[tuple[str, Side]] = [
+        (name, partial(pass_classes, space.with_masks([mask])))
         for name, mask in zip(names, space.masks, strict=True)
     ]
     numbers = [
@@ -146,21 +140,12 @@ def compare_masks(space: Workspace, job: Assessment) -> Findings:
     ]
     measure = "agreement"
     if job.reference and not job.reference_mask:
-        labels = open_labels(
-            job.reference,
-            plan.lattice,
-            plan.window,
-            space.store,
-            field=job.label_field,
-            crs=job.labels_crs,
-        )
+        labels = cloud_labels(job.reference, space, job)
         days = [plan.passes[n].time.date() for n in numbers]
         notes += labels.notes + labels.check_dates(days)
         numbers = [n for n, day in zip(numbers, days, strict=True) if labels.dates & {None, day}]
-        sides, measure = (
-            [(file_name(job.reference), _label_side(space, labels)), *sides],
-            "accuracy",
-        )
+        sides = [(file_name(job.reference), _label_side(space, labels)), *sides]
+        measure = "accuracy"
     pairs = (
         [(sides[0], other) for other in sides[1:]]
         if job.reference
@@ -191,6 +176,9 @@ def compare_masks(space: Workspace, job: Assessment) -> Findings:
     ]
     best = max(results, key=lambda each: each["kappa"] or 0)
     findings.tables.insert(0, Table("masks", "Scores", rows))
-    findings.headline = f"The highest {measure} is {best['mask']}'s with {best['reference']}: {best['overall_accuracy']:.1%}, kappa {best['kappa'] or 0:.3f}."
+    findings.headline = (
+        f"The highest {measure} is {best['mask']}'s with {best['reference']}: "
+        f"{best['overall_accuracy']:.1%}, kappa {best['kappa'] or 0:.3f}."
+    )
     findings.summary = {"comparisons": results}
     return findings

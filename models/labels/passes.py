@@ -14,7 +14,7 @@ import rasterio
 
 from cloudfree.errors import InputError
 from cloudfree.grid import Window
-from cloudfree.models.labels import RasterLabels
+from cloudfree.models.labels.rasters import RasterLabels
 from cloudfree.plan import Plan
 from cloudfree.scene import are_together
 from cloudfree.store import Store

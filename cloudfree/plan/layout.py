@@ -1,0 +1,136 @@
+"""Choosing the output's CRS, its pixels and its window."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import shapely
+from shapely.affinity import translate
+from shapely.geometry.base import BaseGeometry
+
+from cloudfree.errors import InputError
+from cloudfree.grid import (
+    LONLAT,
+    Lattice,
+    Window,
+    bounds_in,
+    crs_name,
+    equal_area,
+    nominal_metres,
+    outline,
+    parse_crs,
+    project_region,
+    same_crs,
+    transformer,
+)
+from cloudfree.job import Job
+from cloudfree.region import gathered
+from cloudfree.scene import Extent, Pass
+
+
+def _is_continuous(crs: str, area: BaseGeometry) -> bool:
+    """Whether the CRS keeps the area in one piece, and not on both edges of a world map."""
+    west, south, east, north = area.bounds
+    if parse_crs(crs).is_geographic or not west < 180 < east:
+        return True
+    x, _ = transformer(LONLAT, crs).transform([179.999, -179.999], [(south + north) / 2] * 2)
+    return bool(abs(x[0] - x[1]) < 1e5)
+
+
+def _default_crs(extents: Sequence[Extent], area: BaseGeometry) -> str:
+    own = extents[0].crs
+    if all(same_crs(own, extent.crs) for extent in extents) and _is_continuous(own, area):
+        return own
+    west, south, east, north = area.bounds
+    lon, lat = ((west + east) / 2 + 180) % 360 - 180, (south + north) / 2
+    if east - west > 12 or abs(lat) > 84:
+        return equal_area(lon, lat)
+    zone = int((lon + 180) // 6) + 1
+    south_up = f"EPSG:{32600 + zone}"
+    # Landsat keeps southern scenes in northern zones; staying there saves resampling them.
+    if lat >= 0 or any(extent.crs == south_up for extent in extents):
+        return south_up
+    return f"EPSG:{32700 + zone}"
+
+
+def _choose_lattice(
+    extents: Sequence[Extent], area: BaseGeometry, crs: str | None, resolution: float | None
+) -> Lattice:
+    """Choose the output pixels. ``extents`` has each scene's finest band, oldest scene first."""
+    crs = crs_name(crs) if crs else _default_crs(extents, area)
+    if not _is_continuous(crs, area):
+        raise InputError(
+            f"--crs {crs[:60]} cuts the region in two at the antimeridian. Leave --crs out, or "
+            "use a UTM zone or EPSG:4326."
+        )
+    metres = [nominal_metres(extent.crs, extent.pixel) for extent in extents]
+    finest = min(metres)
+    native = [
+        extent
+        for extent, size in zip(extents, metres, strict=True)
+        if size <= finest * 1.01
+        and same_crs(extent.crs, crs)
+        and extent.transform[1] == extent.transform[3] == 0
+    ]
+    reference = None
+    if native:
+        # The oldest scene of the commonest alignment, so that a new scene moves nothing.
+        counts = Counter(map(_alignment, native))
+        reference = max(native, key=lambda extent: counts[_alignment(extent)])
+    if reference and not resolution:
+        pixel = reference.pixel
+    else:
+        in_degrees = parse_crs(crs).is_geographic and resolution and resolution < 1
+        size = (resolution or finest) / (1 if in_degrees else nominal_metres(crs, (1, 1)))
+        pixel = (size, size)
+    origin = (reference.bounds[0], reference.bounds[3]) if reference else (0.0, 0.0)
+    return Lattice(crs=crs, origin=origin, pixel=pixel)
+
+
+def _alignment(extent: Extent) -> tuple[float, ...]:
+    left, _, _, top = extent.bounds
+    width, height = extent.pixel
+    return round(left / width % 1, 3) % 1, round(top / height % 1, 3) % 1
+
+
+def lay_out(
+    job: Job, region: BaseGeometry | None, passes: Sequence[Pass], extents: dict[str, Extent]
+) -> tuple[Lattice, Window, Window, BaseGeometry | None]:
+    """The lattice, the output's window, the scenes' window, and the region in pixels."""
+    ordered = [
+        extent
+        for each in passes
+        for extent in sorted(
+            (extents[s.id] for s in each.scenes), key=lambda e: (-e.bounds[3], e.bounds[0])
+        )
+    ]
+    distinct = list(dict.fromkeys(ordered))
+    area = region or shapely.GeometryCollection(gathered([outline(each) for each in distinct]))
+    if region and region.bounds[2] - region.bounds[0] > 60 and not job.crs:
+        # No map of the scenes' own CRS holds a continent, so keep to the part that they cover.
+        seen = shapely.GeometryCollection([outline(each) for each in distinct]).envelope.buffer(
+            0.001, join_style="mitre"
+        )
+        if seen.bounds[2] - seen.bounds[0] < 30 and (part := region.intersection(seen)).area:
+            area = region = part
+    lattice = _choose_lattice(ordered, area, job.crs, job.resolution)
+    boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in distinct]
+    if parse_crs(lattice.crs).is_geographic:
+        middle = area.envelope.centroid.x
+        boxes = [translate(box, 360 * round((middle - box.centroid.x) / 360)) for box in boxes]
+    bounds = shapely.total_bounds(boxes)
+    if not all(abs(edge) < 1e9 for edge in bounds):
+        raise InputError(f"The scenes lie outside --crs {job.crs}. Choose another.")
+    covered = lattice.cover(bounds)
+    if region is None:
+        return lattice, covered, covered, None
+    projected = project_region(region, lattice.crs)
+    window, clip = lattice.cover(projected.bounds), lattice.to_pixels(projected)
+    if window.shape == (1, 1) or clip.area < 0.5:
+        raise InputError("The region is no larger than one pixel. Give a larger one.")
+    return lattice, window, covered, clip
+
+
+def pixels_within(extent: Extent, lattice: Lattice, window: Window) -> int:
+    """How many of the window's pixels lie in the box round a raster."""
+    shared = lattice.cover(bounds_in(extent, lattice.crs)).overlap(window)
+    return shared.shape[0] * shared.shape[1] if shared else 0

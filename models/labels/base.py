@@ -1,0 +1,79 @@
+"""What labels are, whichever file they come from."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from datetime import date
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from cloudfree import classes
+from cloudfree.errors import InputError
+from cloudfree.grid import Window
+from cloudfree.models.contract import UNLABELLED
+from cloudfree.tables import column_key
+
+_CLOUD_WORDS = {column_key(name): code for code, name in classes.CLASS_NAMES.items()} | {
+    **dict.fromkeys(("land", "ground", "nocloud", "noncloud", "cloudfree"), classes.CLEAR),
+    **dict.fromkeys(("clouds", "thickcloud", "opaque"), classes.CLOUD),
+    **dict.fromkeys(("ocean", "sea"), classes.WATER),
+    "cirrus": classes.THIN_CLOUD,
+    "cloudshadow": classes.SHADOW,
+    "ice": classes.SNOW,
+}
+
+
+class Labels(ABC):
+    """Class codes on a lattice. Labels without a date hold on every date."""
+
+    names: dict[int, str]
+    #: The dates that are labelled, with None for labels that have none.
+    dates: set[date | None]
+    #: For land-cover labels that hold from a date, the day on which they cease to.
+    until: Mapping[date | None, date | None] = MappingProxyType({})
+    notes: list[str]
+
+    def check_dates(self, days: Sequence[date]) -> list[str]:
+        """Refuse cloud labels that fit none of these days, or could be for any. Returns notes."""
+        if None in self.dates and len(set(days)) > 1:
+            raise InputError(
+                f"The labels have no date, and there are {len(days)} passes. Clouds move, so give "
+                "a date "
+                "field, put the date in the file's name, or choose one day with --start and --end."
+            )
+        missed = sorted(filter(None, self.dates - set(days)))
+        notes = (
+            [f"There is no scene for the labels of {', '.join(map(str, missed[:10]))}."]
+            if missed
+            else []
+        )
+        if len(missed) == len(self.dates):
+            raise InputError(f"{notes[0]} Check the dates.")
+        return notes
+
+    @abstractmethod
+    def read(self, day: date | None, window: Window) -> np.ndarray | None:
+        """int16 (rows, columns), UNLABELLED where there is no label or two that differ."""
+
+
+def cloud_code(value: Any, where: str) -> int:
+    """The class that a name or a number stands for."""
+    text = as_name(value)
+    code = int(text) if text.isdigit() else _CLOUD_WORDS.get(column_key(text))
+    if code not in classes.CLASS_NAMES:
+        known = ", ".join(f"{name} ({code})" for code, name in classes.CLASS_NAMES.items())
+        raise InputError(f"{where} has the class {text!r}. Use one of: {known}.")
+    return code
+
+
+def as_name(value: Any) -> str:
+    """A cell or an attribute as text, with 3.0 as 3."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(str(value).split()))
+
+
+def merge(labels: np.ndarray, clash: np.ndarray, where: np.ndarray, codes: Any) -> None:
+    """Lay ``codes`` into ``labels``, and set ``clash`` where they differ from what was there."""
+    clash |= where & (labels != UNLABELLED) & (labels != codes)
+    np.copyto(labels, codes, where=where, casting="unsafe")

@@ -1,0 +1,95 @@
+"""Labels from class rasters."""
+
+import json
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import rasterio
+
+from cloudfree import classes
+from cloudfree.dates import find_time
+from cloudfree.errors import InputError, ReadError
+from cloudfree.grid import Lattice, Window
+from cloudfree.models.contract import UNLABELLED
+from cloudfree.models.labels.base import Labels, cloud_code, merge
+from cloudfree.rasters import open_raster, read_header
+from cloudfree.rasters.cuts import true_extent
+from cloudfree.rasters.placement import place
+from cloudfree.scene import Asset
+from cloudfree.sources.base import local_version
+from cloudfree.store import Store
+
+
+class RasterLabels(Labels):
+    """One class raster, or one a date. Its nodata value, and 255, are unlabelled."""
+
+    def __init__(
+        self, paths: list[Path], lattice: Lattice | None, store: Store, clouds: bool
+    ) -> None:
+        """With no ``lattice``, the first file's own is used."""
+        self._store, self.notes, self._clouds = store, [], clouds
+        self._files: list[tuple[date | None, Asset]] = []
+        self.names = {}
+        for path in paths:
+            time = find_time(path.stem, "dmy") if clouds else None
+            self._files.append(
+                (time.date() if time else None, Asset(href=str(path), version=local_version(path)))
+            )
+            self.names |= self._classes_in(path, self._files[-1][1])
+        self.extent = true_extent(self._files[0][1], read_header(self._files[0][1], store))
+        self.lattice = lattice or Lattice.of(self.extent)
+        self.names, self.dates = dict(sorted(self.names.items())), {day for day, _ in self._files}
+
+    def _classes_in(self, path: Path, asset: Asset) -> dict[int, str]:
+        try:
+            header = read_header(asset, self._store)
+        except ReadError as error:
+            raise InputError(f"Cannot read the labels: {error}.") from None
+        if header.extent is None or len(header.names) > 1:
+            raise InputError(
+                f"{path} is not a class raster, which has one band and a georeference."
+            )
+        if self._clouds and header.nodata in set(classes.CLASS_NAMES) - {classes.UNSEEN}:
+            self.notes.append(
+                f"{path.name} has nodata {header.nodata:g}, so those pixels are unlabelled and not "
+                f"{classes.CLASS_NAMES[int(header.nodata)]}."
+            )
+        found: set[float] = set()
+        with rasterio.open(path) as raster:
+            for _, window in raster.block_windows(1):
+                found.update(np.unique(raster.read(1, window=window)).tolist())
+                if len(found) > 256:
+                    raise InputError(f"{path} has over 255 values, so it is not a class raster.")
+        found = {
+            each
+            for each in found
+            if np.isfinite(each) and each not in (header.nodata, classes.UNSEEN)
+        }
+        if odd := [each for each in found if each % 1 or not 0 <= each < 32767]:
+            raise InputError(
+                f"{path} holds {odd[0]:g}, which is not a class code. Set it as the nodata value."
+            )
+        if self._clouds:
+            return {int(each): classes.CLASS_NAMES[cloud_code(each, str(path))] for each in found}
+        named = json.loads(header.tags.get("CLASSES", "{}"))
+        return {int(each): named.get(str(int(each)), str(int(each))) for each in found}
+
+    def read(self, day: date | None, window: Window) -> np.ndarray | None:
+        labels, clash = np.full(window.shape, UNLABELLED, np.int16), np.zeros(window.shape, bool)
+        for asset in (asset for own, asset in self._files if own in (None, day)):
+            with open_raster(asset, self._store) as raster:
+                header = raster.header
+                assert header.extent is not None
+                if not (placement := place(self.lattice, window, header.extent)):
+                    continue
+                stored = raster.read(1, placement.source, placement.blocks(header.block, None))
+            known = np.isin(stored, [code for code in self.names if code != header.nodata])
+            codes = np.empty(window.shape, np.int16)
+            placement.gather(
+                np.where(known, stored, np.int16(UNLABELLED)).astype(np.int16), UNLABELLED, codes
+            )
+            merge(labels, clash, codes != UNLABELLED, codes)
+        return (
+            np.where(clash, np.int16(UNLABELLED), labels) if (labels != UNLABELLED).any() else None
+        )
