@@ -73,7 +73,7 @@ def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
 class Options(BaseModel):
     """A frozen set of options. Unknown keys are errors."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @classmethod
     def __get_pydantic_json_schema__(cls, core: Any, handler: Any) -> Any:

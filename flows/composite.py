@@ -14,7 +14,6 @@ from cloudfree.flows.cluster import dask_cluster
 from cloudfree.flows.naming import run_name
 from cloudfree.flows.progress import listener
 from cloudfree.flows.situation import situated
-from cloudfree.flows.train import train
 from cloudfree.job import Job
 from cloudfree.plan.estimate import describe
 from cloudfree.report.summary import Outcome
@@ -32,6 +31,8 @@ from cloudfree.trainjob import Training
 def _with_trained_mask(job: Job) -> tuple[Job, list[str]]:
     if "trained" not in job.mask or job.dry_run:
         return job, []
+    from cloudfree.flows.train import train  # declaring a flow takes time
+
     trained = train(Training.within(job))
     masks = tuple(trained["model"] if name == "trained" else name for name in job.mask)
     return job.model_copy(update={"mask": masks}), trained["warnings"]

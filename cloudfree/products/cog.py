@@ -1,18 +1,37 @@
 """Writing Cloud-Optimized GeoTIFFs from chunks, without holding the image in memory."""
 
+import io
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.shutil
 from rasterio.enums import Resampling
 from rasterio.windows import Window as RasterWindow
 
 from cloudfree.grid import Lattice, Window
+from cloudfree.products.packing import BLOCK, DRAFT, pack
 from cloudfree.sensors.units import step_of
 from cloudfree.version import __version__
+
+_SETTINGS = {
+    "GDAL_CACHEMAX": 64 * 2**20,
+    "GDAL_PAM_ENABLED": "NO",
+    "GDAL_NUM_THREADS": "ALL_CPUS",
+    # A user's own settings must not change the draft's layout.
+    "GDAL_TIFF_OVR_BLOCKSIZE": BLOCK,
+    "COMPRESS_OVERVIEW": "NONE",
+    "INTERLEAVE_OVERVIEW": "BAND",
+    "TIFF_USE_OVR": "NO",
+}
+# Drafts share GDAL's cache. One flushing another's tiles through Python could deadlock on the GIL.
+_DRAFTING = threading.Lock()
+
+Chunks = Iterable[tuple[Window, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -37,54 +56,54 @@ class Layout:
 
 def _overview_factors(side: int) -> list[int]:
     """2, 4, 8 and so on, until an overview fits in one block."""
-    return [2 << level for level in range(((side - 1) // 512).bit_length())]
+    return [2 << level for level in range(((side - 1) // BLOCK).bit_length())]
 
 
-def writing_settings() -> rasterio.Env:
-    """Enter this round writing threads too, or the first to end lifts the limit on the cache."""
-    return rasterio.Env(
-        GDAL_CACHEMAX=64 * 2**20, GDAL_PAM_ENABLED="NO", GDAL_NUM_THREADS="ALL_CPUS"
-    )
+class _WatchedFile(io.FileIO):
+    """GDAL says nothing of a write that fails as it closes a file, which would lose tiles."""
+
+    def __init__(self, faults: list[OSError], path: str, mode: str = "rb") -> None:
+        super().__init__(path, mode.replace("t", ""))
+        self._faults = faults
+
+    def write(self, data: Any, /) -> int:
+        left = memoryview(data)
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self._faults.append(error)
+        return len(data) - len(left)
 
 
-def write_cog(
-    path: Path,
-    lattice: Lattice,
-    window: Window,
-    layout: Layout,
-    chunks: Iterable[tuple[Window, np.ndarray]],
+def _write_draft(
+    path: Path, lattice: Lattice, window: Window, layout: Layout, chunks: Chunks
 ) -> None:
+    faults: list[OSError] = []
+    with _DRAFTING, rasterio.Env(**_SETTINGS), rasterio.open(
+        path, "w", height=window.shape[0], width=window.shape[1], count=len(layout.names),
+        dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,
+        transform=lattice.transform(window), opener=partial(_WatchedFile, faults), **DRAFT,
+    ) as image:  # fmt: skip
+        image.descriptions, image.scales = tuple(layout.names), layout.scales
+        image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
+        if layout.colours:
+            colours = {n: (*bytes.fromhex(rgb[1:]), 255) for n, rgb in layout.colours.items()}
+            image.write_colormap(1, colours)
+        for part, values in chunks:
+            image.write(values, window=RasterWindow.from_slices(*part.within(window)))
+        if factors := _overview_factors(max(window.shape)):
+            how = Resampling.average if layout.averaged else Resampling.nearest
+            image.build_overviews(factors, how)
+    if faults:
+        raise faults[0]
+
+
+def write_cog(path: Path, lattice: Lattice, window: Window, layout: Layout, chunks: Chunks) -> None:
     """Write (window, (band, rows, columns)) chunks. What no chunk covers is nodata, or 0."""
     draft = path.with_suffix(".draft")
-    height, width = window.shape
     try:
-        with writing_settings():
-            with rasterio.open(
-                draft, "w", driver="GTiff", width=width, height=height,
-                count=len(layout.names), dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,
-                transform=lattice.transform(window), tiled=True, blockxsize=512, blockysize=512,
-                interleave="band", sparse_ok=True, bigtiff="IF_SAFER",
-            ) as image:  # fmt: skip
-                image.descriptions = tuple(layout.names)
-                image.scales = layout.scales
-                image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
-                if layout.colours:
-                    image.write_colormap(
-                        1,
-                        {
-                            code: (*bytes.fromhex(rgb[1:]), 255)
-                            for code, rgb in layout.colours.items()
-                        },
-                    )
-                for part, values in chunks:
-                    image.write(values, window=RasterWindow.from_slices(*part.within(window)))
-                # On the uncompressed draft this takes half of the time that the COG driver takes.
-                if factors := _overview_factors(max(window.shape)):
-                    how = Resampling.average if layout.averaged else Resampling.nearest
-                    image.build_overviews(factors, how)
-            rasterio.shutil.copy(
-                draft, path, driver="COG", compress="DEFLATE", level=1, predictor="YES",
-                num_threads="ALL_CPUS", bigtiff="IF_SAFER",
-            )  # fmt: skip
+        _write_draft(draft, lattice, window, layout, chunks)
+        pack(draft, path, len(layout.names), np.array(layout.nodata or 0, layout.dtype))
     finally:
         draft.unlink(missing_ok=True)

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.classes import NODATA, SCALE
-from cloudfree.cores import cores
 from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
 from cloudfree.job import Job
 from cloudfree.locations import file_name, join
 from cloudfree.products import pictures, stac
-from cloudfree.products.cog import Layout, writing_settings
+from cloudfree.products.cog import Layout
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
@@ -29,7 +28,7 @@ from cloudfree.steps.compositing import FLAGS, chunk_keys, image_keys, load
 from cloudfree.store import Stored, make_key
 from cloudfree.version import __version__
 
-_MOST_AT_ONCE = 4  # layers
+_AT_ONCE = 2  # layers: one is drafted while another is packed
 
 
 def check_output(job: Selection) -> None:
@@ -77,7 +76,7 @@ class _Layer(NamedTuple):
 
 
 class _Publisher:
-    """Starts the layers side by side, since GDAL does much of each on one core."""
+    """Starts a period's layers, and describes them once they are written."""
 
     def __init__(
         self, space: Workspace, out: Folder, number: int, scenes: Sequence[str], pool: Executor
@@ -206,17 +205,16 @@ def publish(
             and all(store.has(product["thumbnails"]) for product in products)
         ):
             return products
-    earlier, pool = out.waiting(), ThreadPoolExecutor(min(cores(), _MOST_AT_ONCE), "publish")
-    with writing_settings():
-        try:
-            publisher = _Publisher(space, out, number, scenes, pool)
-            started, count = [publisher.layers(rule) for rule in space.rules], publisher.count()
-            products = [
-                publisher.product(rule, layers | {"count": count}, key)
-                for rule, layers in zip(space.rules, started, strict=True)
-            ]
-        finally:
-            pool.shutdown(cancel_futures=True)
+    earlier, pool = out.waiting(), ThreadPoolExecutor(_AT_ONCE, "publish")
+    try:
+        publisher = _Publisher(space, out, number, scenes, pool)
+        started, count = [publisher.layers(rule) for rule in space.rules], publisher.count()
+        products = [
+            publisher.product(rule, layers | {"count": count}, key)
+            for rule, layers in zip(space.rules, started, strict=True)
+        ]
+    finally:
+        pool.shutdown(cancel_futures=True)
     sizes = {
         name: size
         for name, size in out.waiting().items()

@@ -105,15 +105,22 @@ def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
+def illustrations(space: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The pictures of a composite's report, which can be drawn while its figures are measured."""
+    shown, labels = products[:MOST_PRODUCTS], [period.label for period in space.plan.periods]
+    return {
+        "swipe": swipe(space, labels.index(products[0]["period"])),
+        "products": [(each, product_pictures(space, each, _longest(len(shown)))) for each in shown],
+    }
+
+
 def render_composite(
     space: Workspace,
     summary: Mapping[str, Any],
     scenes: Sequence[Mapping[str, Any]],
-    products: Sequence[Mapping[str, Any]],
+    drawn: Mapping[str, Any],
 ) -> str:
-    """The report of a composite run."""
-    shown = products[:MOST_PRODUCTS]
-    labels = [period.label for period in space.plan.periods]
+    """The report of a composite run, with its ``illustrations``."""
     quality = [
         {"product": f"{each['rule']}, {each['period']}", "verdict": each["assessment"]["verdict"]}
         | {
@@ -129,7 +136,7 @@ def render_composite(
             title: (each["assessment"]["withheld"] or {}).get(key)
             for key, title in (("rmse", "RMSE"), ("bias", "bias"), ("spectral_angle", "angle (°)"))
         }
-        for each in products
+        for each in summary["products"]
     ]
     tables = [
         Table(
@@ -145,14 +152,13 @@ def render_composite(
     return _render(
         "composite.html",
         summary,
-        len(shown),
+        len(drawn["products"]),
         sensor=space.sensor,
         metres=space.metres[1],
         scenes=scenes,
-        swipe=swipe(space, labels.index(products[0]["period"])),
         timeline=_timeline(scenes),
         tables=tables,
-        products=[(each, product_pictures(space, each, _longest(len(shown)))) for each in shown],
+        **drawn,
     )
 
 

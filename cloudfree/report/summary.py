@@ -1,6 +1,7 @@
 """Closing a run: the catalogue, the report and summary.json."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any
 
@@ -15,7 +16,7 @@ from cloudfree.locations import file_name, join
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.products import stac
 from cloudfree.report.findings import Findings
-from cloudfree.report.html import render_composite, render_findings
+from cloudfree.report.html import illustrations, render_composite, render_findings
 from cloudfree.selection import Selection
 from cloudfree.steps import Workspace
 from cloudfree.steps.compositing import chunk_keys
@@ -126,18 +127,13 @@ def conclude(
     periods = {
         plan.periods[n].label: coverage(tally.histogram) for n, tally in outcome.tallies.items()
     }
-    for number in outcome.tallies:
-        label = plan.periods[number].label
-        _assess_period(
-            space,
-            number,
-            periods[label],
-            [each for each in outcome.products if each["period"] == label],
-        )
+    with ThreadPoolExecutor(1, "draw") as pool:
+        drawn = pool.submit(illustrations, space, outcome.products)
+        for number, label in zip(outcome.tallies, periods, strict=True):
+            own = [each for each in outcome.products if each["period"] == label]
+            _assess_period(space, number, periods[label], own)
     items = [file_name(item) for product in outcome.products for item in product["items"]]
-    if (
-        plan.job.look_back is not None
-    ):  # a schedule's catalogue keeps the periods of its earlier runs
+    if plan.job.look_back is not None:  # a schedule's catalogue keeps its earlier runs' periods
         earlier = (name for rule in plan.job.rule for name, _, _ in out.walk(f"{rule}_"))
         items = sorted({*items, *(name for name in earlier if name.endswith(".json"))})
     empty = [period.label for period in plan.periods if not period.passes]
@@ -167,7 +163,7 @@ def conclude(
         "catalog": out.write_json("catalog.json", stac.catalog(items)),
         "report": join(out.url, "report.html"),
     }
-    out.write("report.html", render_composite(space, summary, rows, outcome.products).encode())
+    out.write("report.html", render_composite(space, summary, rows, drawn.result()).encode())
     out.write_json("summary.json", summary)
     return summary, rows
 

@@ -8,7 +8,7 @@ import numpy as np
 from cloudfree.classes import NODATA, SCALE
 from cloudfree.compiled import kernel
 from cloudfree.rules.base import Selector, Stack
-from cloudfree.rules.sorting import lower_median, percentiles
+from cloudfree.rules.sorting import lower_median, percentile
 
 _WORST = -1e300  # below any real score, and above that of no observation
 _STRIP, _LONG_STRIP = 512, 2048
@@ -90,7 +90,7 @@ class NearestMedian(Selector):
     name = "nearest-median"
 
     def _scores(self, stack: Stack) -> Iterator[np.ndarray]:
-        medians = percentiles(stack.values, stack.count, [50], exact=True)[0, : stack.spectral]
+        medians = percentile(stack.values, stack.count, 50, exact=True)[: stack.spectral]
         score = np.empty(stack.count.size)
         for observation in stack.values:
             _closeness(observation, medians, score)

@@ -5,7 +5,7 @@ import numpy as np
 from cloudfree.classes import NODATA
 from cloudfree.compiled import kernel
 from cloudfree.rules.base import Reduced, Rule, Stack
-from cloudfree.rules.sorting import percentiles
+from cloudfree.rules.sorting import percentile
 
 
 class Percentile(Rule):
@@ -15,7 +15,7 @@ class Percentile(Rule):
         self.name, self.percent = name, percent
 
     def reduce(self, stack: Stack) -> Reduced:
-        return Reduced(percentiles(stack.values, stack.count, [self.percent])[0])
+        return Reduced(percentile(stack.values, stack.count, self.percent))
 
 
 class Mean(Rule):

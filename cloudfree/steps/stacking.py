@@ -16,7 +16,7 @@ from cloudfree.rasters.kernels import keep_whole
 from cloudfree.rasters.reader import Request
 from cloudfree.rules import Stack
 from cloudfree.rules.selectors import InOrder
-from cloudfree.rules.sorting import percentiles
+from cloudfree.rules.sorting import percentile
 from cloudfree.scene import Pass
 from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
 from cloudfree.steps.pile import Pile, open_pile
@@ -132,8 +132,8 @@ def _water(
     space: Workspace, values: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     swir = np.ascontiguousarray(values[:, space.planes.index("swir22"), None])
-    dark = (percentiles(swir, count, [_WATER_PERCENT], exact=True)[0, 0] < _WATER_DN) & (count > 0)
-    return dark, percentiles(values, count, [_WATER_PERCENT])[0]
+    dark = (percentile(swir, count, _WATER_PERCENT, exact=True)[0] < _WATER_DN) & (count > 0)
+    return dark, percentile(values, count, _WATER_PERCENT)
 
 
 def lateness(space: Workspace, period: int, number: int) -> float:
