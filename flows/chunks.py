@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
-from cloudfree.cores import cores
 from cloudfree.errors import SceneError
 from cloudfree.flows.cluster import Cluster
 from cloudfree.flows.progress import listener
+from cloudfree.machine import cores, trim_heap
 from cloudfree.plan.inputs import check_faults
 from cloudfree.scene import Skipped
 from cloudfree.steps import Unit, Workspace
@@ -134,7 +134,11 @@ class ChunkRunner:
         while pending:
             before = self.run
             listener().stage(stage, len(pending))
-            done |= self._each(attempt, pending)
+            try:
+                done |= self._each(attempt, pending)
+            finally:
+                release_memory()
+                trim_heap()
             changed = done if self.run != before else {}
             pending = [unit for unit in changed if done[unit][0] != key(self.run.space, unit)]
         return {unit: done[unit][1] for unit in sorted(done)}
@@ -156,8 +160,6 @@ class ChunkRunner:
                 self._stopped.set()
                 pool.shutdown(cancel_futures=True)
                 raise
-            finally:
-                release_memory()
         return results
 
     def _leave_out(self, error: SceneError) -> None:

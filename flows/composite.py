@@ -15,6 +15,7 @@ from cloudfree.flows.naming import run_name
 from cloudfree.flows.progress import listener
 from cloudfree.flows.situation import situated
 from cloudfree.job import Job
+from cloudfree.machine import trim_heap
 from cloudfree.plan.estimate import describe
 from cloudfree.report.summary import Outcome
 from cloudfree.steps import Unit
@@ -100,6 +101,7 @@ def composite(job: Job) -> dict[str, Any]:
         if len(outcome.tallies) > 1 or job.stack:
             outcome.series = publish_series(run, outcome.products)
         listener().stage("Assessing")
+        trim_heap()
         return assess(run, outcome)
     finally:
         run.out.discard()

@@ -6,8 +6,8 @@ import numpy as np
 
 from cloudfree.classes import NODATA
 from cloudfree.compiled import kernel
-from cloudfree.cores import cores
 from cloudfree.indices import INDICES
+from cloudfree.machine import cores
 from cloudfree.models.nearest import Index
 from cloudfree.sensors.units import STEPS, SUN
 

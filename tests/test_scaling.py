@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cloudfree
+from benchmarks import workload
 from cloudfree.plan import sizing
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.steps import pile, stacking
@@ -132,8 +133,6 @@ def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monk
     ],
 )
 def test_chunks_are_larger_where_they_cannot_follow_blocks(tmp_path, monkeypatch, options, chunk):
-    from benchmarks import workload
-
     monkeypatch.setattr(sizing, "cores", lambda: 2)
     items = [workload.item(n, f"http://127.0.0.1:9/{n}", 10_980) for n in range(200)]
     source = workload.write_catalog(tmp_path / "in", items)
@@ -168,3 +167,10 @@ def test_rehearsals_compile_all_that_a_usual_run_calls(prefect_server, tmp_path)
     ahead, late = json.loads(printed)
     assert ahead > 10
     assert late == []
+
+
+def test_a_memory_that_writing_would_exceed_is_warned_of(tmp_path):
+    source = workload.write_catalog(tmp_path, [workload.item(0, "http://127.0.0.1:9", 10_980)])
+    for memory, warned in (("500MB", True), ("600MB", False)):
+        found = cloudfree.search(source=source, store=tmp_path / "store", mask="scl", memory=memory)
+        assert any("over --memory" in each for each in found["warnings"]) == warned

@@ -62,9 +62,9 @@ class Tile:
         """float64 (pass,): when each pass was, in days."""
         return np.array([each.time.timestamp() / 86_400 for each in self.passes])
 
-    def bands(self, number: int, bands: Sequence[str]) -> np.ndarray:
+    def bands(self, number: int, bands: Sequence[str], out: np.ndarray | None = None) -> np.ndarray:
         """int16 (band, rows, columns): reflectance x 10000, NODATA unless every band is there."""
-        return self.reader.bands(self.passes[number].scenes, bands, self.window)[0]
+        return self.reader.bands(self.passes[number].scenes, bands, self.window, out=out)[0]
 
     def grain(self, number: int, layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""

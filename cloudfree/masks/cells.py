@@ -114,13 +114,14 @@ class Cells(Mask):
 
     def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         shape = [side // self.cell for side in tile.window.shape]
+        bands = np.empty((len(self._bands), *tile.window.shape), np.int16)
         for number in numbers:
             cells = np.zeros((PLANES, *shape), np.int16)
             cells[QUALITY] = self._classes(tile, number) if self.quality else CLEAR
             if self._is_overcast(cells[QUALITY]):
                 cells[BLUE] = NODATA  # not read, and known to be cloud by QUALITY alone
             else:
-                bands = tile.bands(number, self._bands)
+                tile.bands(number, self._bands, bands)
                 for plane, name in enumerate(self.planes):
                     if name:
                         cell_means(bands[self._bands.index(name)], self.cell, cells[plane])

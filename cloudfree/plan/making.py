@@ -19,7 +19,7 @@ from cloudfree.plan.layout import lay_out, pixels_within
 from cloudfree.plan.periods import Span, make_periods, make_spans
 from cloudfree.plan.record import Plan
 from cloudfree.plan.screening import screen_scenes
-from cloudfree.plan.sizing import Load, fit_chunk, fit_tile, straddles_blocks
+from cloudfree.plan.sizing import Load, fit_chunk, fit_tile, size_warnings, straddles_blocks
 from cloudfree.plan.twins import add_twins
 from cloudfree.region import job_region
 from cloudfree.rules import get_rule
@@ -116,10 +116,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(lattice, extents.values())
     load = Load(window, deepest, len({*reads, *bands}), coarsening, straddling, tile_bytes)
     chunk, room, stack_bytes = fit_chunk(job, load)
-    if job.chunk and chunk < job.chunk:
-        warnings.append(
-            f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
-        )
+    warnings += size_warnings(job, window, chunk)
     return Plan(
         job=job,
         sensor=sensor.name,

@@ -2,21 +2,23 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import shapely
 
-from cloudfree.cores import cores
 from cloudfree.errors import InputError
 from cloudfree.grid import Lattice, Window, nesting
 from cloudfree.job import Job
+from cloudfree.machine import cores
 from cloudfree.masks import Mask
 from cloudfree.scene import Extent
 
-#: Python, Prefect, GDAL, numba, and the buffers of publishing.
+#: Python, Prefect, GDAL and numba.
 _FIXED_BYTES = 400 * 2**20
+#: The same with the buffers of publishing and assessing an image of several chunks.
+_CLOSING_MB = 550
 #: For each pixel of a chunk, beside its stack: decoded blocks, masks, indices and results.
 _WORKING_BYTES = 48
 #: And for scenes on other grids: the blocks round it, and which of their pixels it takes.
@@ -115,3 +117,11 @@ def fit_chunk(job: Job, load: Load) -> Sizes:
         share = room // cores() - math.ceil(working * pixels(side))
         stack = min(stack, max(share, _LEAST_STACK_BYTES))
     return Sizes(side, max(1, int(min(fitting(side, stack), room / (load.tile_bytes or 1)))), stack)
+
+
+def size_warnings(job: Job, image: Window, chunk: int) -> Iterator[str]:
+    """Where the job's ``--chunk`` or ``--memory`` cannot be kept to."""
+    if job.chunk and chunk < job.chunk:
+        yield f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
+    if job.memory_bytes < _CLOSING_MB * 2**20 and max(image.shape) > 2 * _USUAL_CHUNK:
+        yield f"Writing so large an image takes about {_CLOSING_MB}MB, over --memory {job.memory}."

@@ -19,7 +19,7 @@ from cloudfree.sensors.units import step_of
 from cloudfree.version import __version__
 
 _SETTINGS = {
-    "GDAL_CACHEMAX": 64 * 2**20,
+    "GDAL_CACHEMAX": 24 * 2**20,
     "GDAL_PAM_ENABLED": "NO",
     "GDAL_NUM_THREADS": "ALL_CPUS",
     # A user's own settings must not change the draft's layout.

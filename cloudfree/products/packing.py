@@ -15,7 +15,7 @@ import imagecodecs
 import numpy as np
 from isal import isal_zlib
 
-from cloudfree.cores import cores
+from cloudfree.machine import cores
 
 BLOCK = 512
 #: A draft must be laid out so.
@@ -38,7 +38,7 @@ _LAYOUT = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _CLASSIC_BYTES = 3 * 2**30  # of draft, beyond which offsets might outgrow 32 bits
-_BATCH_BYTES = 32 * 2**20
+_BATCH_BYTES = 16 * 2**20
 
 
 class _Field(NamedTuple):
