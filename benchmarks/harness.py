@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,19 @@ class Cost:
         return json.loads(self.output)
 
 
+def _cost(command: list[str], env: dict[str, str]) -> Cost | None:
+    began = time.monotonic()
+    with subprocess.Popen(
+        [sys.executable, "-m", *command], env=env, stdout=subprocess.PIPE, text=True
+    ) as process:
+        output = process.stdout.read()
+        os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # keeps its /proc folder
+        seconds = time.monotonic() - began
+        read = int(Path(f"/proc/{process.pid}/io").read_text().split()[1])
+        _, status, usage = os.wait4(process.pid, 0)
+    return None if status else Cost(seconds, usage.ru_maxrss * 1024 / 1e9, read / 1e9, output)
+
+
 @dataclass(frozen=True)
 class Bench:
     """A folder to work in, and the address of a running Prefect server."""
@@ -42,19 +56,12 @@ class Bench:
     def measure(self, *command: object, **settings: str) -> Cost:
         """Run a Python module, with these environment variables set."""
         own = {"PREFECT_HOME": str(self.folder / "prefect"), "PREFECT_API_URL": self.server}
-        env = os.environ | own | settings
-        began = time.monotonic()
-        with subprocess.Popen(
-            [sys.executable, "-m", *map(str, command)], env=env, stdout=subprocess.PIPE, text=True
-        ) as process:
-            output = process.stdout.read()
-            os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # keeps its /proc folder
-            seconds = time.monotonic() - began
-            read = int(Path(f"/proc/{process.pid}/io").read_text().split()[1])
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
+        # A child's peak memory starts from its parent's, so a small process stands between.
+        with get_context("spawn").Pool(1) as pool:
+            cost = pool.apply(_cost, (list(map(str, command)), os.environ | own | settings))
+        if cost is None:
             raise SystemExit(f"{command} failed")
-        return Cost(seconds, usage.ru_maxrss * 1024 / 1e9, read / 1e9, output)
+        return cost
 
     def cloudfree(
         self,

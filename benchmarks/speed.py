@@ -5,29 +5,19 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterator
-from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import rasterio
+
+from benchmarks import workload
 from benchmarks.harness import Bench, Cost, bench
 from tests.web import WebServer
 
 _BANDS = ("--bands", "blue,green,red,nir")
 _SCL = (*_BANDS, "--mask", "scl")
 _LATENCY = 0.05
-
-
-def _apart(function: object, *arguments: object) -> object:
-    """Call in a fresh process: a child's peak memory starts from its parent's."""
-    with get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
-
-
-def _workload(name: str, *arguments: object) -> Path:
-    from benchmarks import workload
-
-    return getattr(workload, name)(*arguments)
 
 
 def _cached(catalog: Path) -> Path:
@@ -40,11 +30,9 @@ def _cached(catalog: Path) -> Path:
 
 
 def _difference(ours: str, theirs: Path) -> str:
-    import rasterio
-
     with rasterio.open(ours) as one, rasterio.open(theirs) as other:
-        apart = abs(one.read().astype("int32") - other.read())
-    return f"{(apart > 1).mean():.3%} of values over 1 DN apart" if apart.any() else "identical"
+        gaps = abs(one.read().astype("int32") - other.read())
+    return f"{(gaps > 1).mean():.3%} of values over 1 DN apart" if gaps.any() else "identical"
 
 
 class Cases:
@@ -54,7 +42,7 @@ class Cases:
         self.on, self._catalog, self._threads = on, catalog, threads
 
     def _generated(self, size: int, passes: int = 24, distinct: int | None = None) -> Path:
-        return _cached(_apart(_workload, "generate", self.on.folder, size, passes, distinct))
+        return _cached(workload.generate(self.on.folder, size, passes, distinct))
 
     def _main(self) -> Path:
         return _cached(self._catalog) if self._catalog else self._generated(4096)
@@ -68,9 +56,7 @@ class Cases:
         )
 
     def _beside(self, name: str, ours: Cost, peer: Cost) -> str:
-        same = _apart(
-            _difference, ours.summary["products"][0]["image"], self.on.folder / "peer.tif"
-        )
+        same = _difference(ours.summary["products"][0]["image"], self.on.folder / "peer.tif")
         return (
             f"{name}: {ours}; peer {peer}; {peer.seconds / ours.seconds:.1f} times faster; {same}"
         )
@@ -139,7 +125,7 @@ class Cases:
         yield f"10980 px tile: {self._ours(self._generated(10_980, 24, 3), *_SCL)}"
 
     def plan(self) -> Iterator[str]:
-        source = _apart(_workload, "country", self.on.folder)
+        source = workload.country(self.on.folder)
         yield f"planning 1,810 scenes: {self.on.cloudfree('search', source)}"
 
 
