@@ -90,4 +90,4 @@ def parse_day(text: str, *, last: bool = False) -> date:
                 raise ValueError(f"{error}. Write it as YYYY-MM-DD") from None
             except ValueError:
                 continue
-    raise ValueError(f"{text!r} is not a date. Write it as YYYY-MM-DD")
+    raise ValueError(f"{text!r} is not a date. Give a day of the calendar, as YYYY-MM-DD")

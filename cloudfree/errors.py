@@ -44,7 +44,8 @@ class SceneError(PassingError):
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """Build the error for a name that is not one of ``known``, with the nearest as a hint."""
     choices = list(known)
-    near = get_close_matches(name.lower(), choices, n=1)
+    swapped = [each for each in choices if sorted(each) == sorted(name.lower())]
+    near = swapped or get_close_matches(name.lower(), choices, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
 

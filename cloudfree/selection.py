@@ -18,7 +18,7 @@ from pydantic import (
 from cloudfree.bbox import BBox
 from cloudfree.dates import parse_day
 from cloudfree.errors import InputError
-from cloudfree.locations import absolute, home, is_http, unsigned
+from cloudfree.locations import absolute, home, is_http, is_url, unsigned
 from cloudfree.options import Keyword, Names, Options, Text, as_text, option
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
@@ -132,6 +132,16 @@ class Selection(Options):
         parse_bytes(value)
         return value
 
+    @field_validator("scale")
+    @classmethod
+    def _scale(cls, value: float | None) -> float | None:
+        if value is not None and value > 1:
+            raise ValueError(
+                f"is the reflectance of one stored unit, such as 0.0001, and cannot be {value:g}. "
+                "For a pixel size, give --resolution"
+            )
+        return value
+
     @field_validator("offset")
     @classmethod
     def _offset(cls, value: float | None) -> float | None:
@@ -173,6 +183,11 @@ class Selection(Options):
                 f"the limit of {self.max_size:,g}. Give a smaller region, fewer days or a coarser "
                 "--resolution, or raise --max-size."
             )
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the search goes over a network."""
+        return is_url(self.source) or self.source in PROVIDER_NAMES
 
     @property
     def memory_bytes(self) -> int:

@@ -43,7 +43,7 @@ class ChunkRunner:
         #: By scene id, why it was left out.
         self.failed: dict[str, str] = {}
         self.downloaded = 0
-        self._checked = threading.Event()
+        self._checked: set[str] = set()
         self._cluster = cluster
         workers = (
             min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), run.space.plan.room)
@@ -65,12 +65,13 @@ class ChunkRunner:
             return self._call(task, *arguments)
 
     def download(self, run: Run, unit: Unit, what: str) -> None:
-        """Local files are read in place, so one task that checks some is enough."""
-        if run.space.is_remote or not self._checked.is_set():
-            self._checked.set()
+        """Local files are read in place and only checked, so a scene needs but one such task."""
+        scenes = {scene.id for each in run.space.passes(unit).values() for scene in each.scenes}
+        if run.space.is_remote or not self._checked or not scenes <= self._checked:
             fetched = self._call(chunks.download, run, unit, what)
             with self._lock:
                 self.downloaded += fetched
+                self._checked |= scenes
 
     def _once(
         self, task: Callable[..., Any], run: Run, units: Sequence[Unit], download: bool = True

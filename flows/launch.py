@@ -13,9 +13,13 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.flows.embedded import embedded_server
+from cloudfree.job import Job
 from cloudfree.locations import redact
+from cloudfree.models.masks import check_names
 from cloudfree.models.rehearsal import compiling_ahead
 from cloudfree.options import Options
+from cloudfree.rules import get_rule
+from cloudfree.sources.files import matching_paths
 from cloudfree.tasks.step import last_ended
 
 _RECORDS_SECONDS = 60
@@ -23,6 +27,7 @@ _RECORDS_SECONDS = 60
 
 def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
     """Run the flow on the configured Prefect server, or else the embedded one."""
+    _check_early(job)
     with ExitStack() as stack:
         embedded = not get_current_settings().api.url
         if embedded:
@@ -38,6 +43,17 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
         if embedded:
             _wait_for_records()
         return state.result()
+
+
+def _check_early(job: Options) -> None:
+    """Name the commonest slips without waiting for a server."""
+    if not isinstance(job, Job):
+        return
+    for name in set(job.rule) - {"auto"}:
+        get_rule(name, job)
+    check_names(name for name in job.mask if name != "trained")
+    if not (job.is_remote or job.source.lower().endswith("json")):
+        matching_paths(job.source)
 
 
 @contextmanager

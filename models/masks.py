@@ -1,5 +1,6 @@
 """Turning ``--mask`` into masks. It sits above the library because some masks are models."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
 
@@ -43,10 +44,14 @@ def _build(name: str, offer: Offer) -> Mask | None:
     return None if name == "none" else ALL_MASKS[name](offer)
 
 
-def _first_possible(choices: list[str], offer: Offer) -> Mask | None:
-    for name in choices:
-        if name != "none" and name not in ALL_MASKS and not is_model_file(name):
+def check_names(names: Iterable[str]) -> None:
+    """Refuse a ``--mask`` that is neither known nor a file."""
+    for name in (choice for each in names for choice in each.split("|")):
+        if name not in (*ALL_MASKS, "none") and not is_model_file(name):
             raise unknown_name("mask", name, [*ALL_MASKS, "none"])
+
+
+def _first_possible(choices: list[str], offer: Offer) -> Mask | None:
     for name, following in pairwise(choices):
         try:
             return _build(name, offer)
@@ -63,6 +68,7 @@ def build_masks(offer: Offer) -> list[Mask]:
     names = offer.job.mask
     if offer.job.dry_run:  # a dry run trains nothing
         names = tuple(name for name in names if name != "trained")
+    check_names(names)
     if "none" in names and len(names) > 1:
         raise InputError("--mask none cannot be combined with another mask. Keep one.")
     masks = list(filter(None, (_first_possible(name.split("|"), offer) for name in names)))

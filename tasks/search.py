@@ -5,12 +5,10 @@ from contextlib import nullcontext
 from prefect import get_run_logger
 
 from cloudfree.job import Job
-from cloudfree.locations import is_url
 from cloudfree.models.masks import build_masks
 from cloudfree.models.rehearsal import compiling_ahead
 from cloudfree.plan import make_plan
 from cloudfree.products.publishing import check_output
-from cloudfree.selection import PROVIDER_NAMES
 from cloudfree.store import open_store
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
@@ -24,8 +22,7 @@ def search(job: Job) -> Run:
     if not job.dry_run:
         check_output(job)
     # A local search keeps Python busy, so there is no waiting to fill.
-    waits = (is_url(job.source) or job.source in PROVIDER_NAMES) and not job.dry_run
-    with compiling_ahead(job) if waits else nullcontext():
+    with compiling_ahead(job) if job.is_remote else nullcontext():
         plan = make_plan(job, store, build_masks)
     logger = get_run_logger()
     logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.results import NODATA, balanced, dated, read
-from tests.scenes import write_raster
+from tests.scenes import flat, noise, write_raster
 
 SIX = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
 PATCH, CORE = np.s_[:, 60:180, 60:180], np.s_[72:168, 72:168]
@@ -115,3 +115,12 @@ def test_ground_that_the_quality_layer_always_flags_is_kept(run, italy, tmp_path
         )
     assert (run(tmp_path / "in", mask="qa").count == 0).sum() == 400
     assert run(tmp_path / "in").count.min() >= 3
+
+
+def test_over_corrected_passes_do_not_make_the_others_cloud(classify, tmp_path):
+    forest = np.stack([flat(value) for value in (450, 650, 350, 3500)])
+    over_corrected = np.stack([flat(value) for value in (20, 680, 700, 4500)])
+    for day in range(1, 8):
+        values = (over_corrected if day in (3, 6) else forest) + noise(day, low=0, high=20)
+        write_raster(tmp_path / f"in/2021-06-0{day}.tif", values, ["blue", "green", "red", "nir"])
+    assert (classify(tmp_path / "in", mask="auto")[[0, 1, 3, 4, 6]] == 0).all()

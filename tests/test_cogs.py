@@ -14,7 +14,13 @@ from cloudfree.products import cog, packing
 from cloudfree.products.cog import Layout, write_cog
 
 LAYOUTS = [
-    Layout(["red", "green", "blue", "bt31"], "int16", -32768, 1e-4, tags={"NOTE": "<&> é"}),
+    Layout(
+        ["red", "green", "blue", "bt31"],
+        "int16",
+        -32768,
+        [1e-4] * 3 + [0.02],
+        tags={"NOTE": "<&> é"},
+    ),
     Layout(["emad", "smad", "bcmad"], "float32", np.nan),
     Layout(["ndvi"], "float32", -9999),
     Layout(["count"], "uint16", None, averaged=False),
@@ -49,7 +55,11 @@ def test_a_cog_is_what_gdal_would_write(tmp_path, monkeypatch, layout, shape, bi
     ours, theirs, image = tmp_path / "ours.tif", tmp_path / "theirs.tif", Window(0, 0, *shape)
     monkeypatch.setattr(cog, "pack", both)
     monkeypatch.setattr(packing, "_CLASSIC_BYTES", 0 if big else 2**31)
-    monkeypatch.setenv("COMPRESS_OVERVIEW", "LZW")
+    for name, value in (
+        ("COMPRESS_OVERVIEW", "LZW"),
+        ("USE_RRD", "YES"),
+    ):
+        monkeypatch.setenv(name, value)
     values = np.random.default_rng(0).integers(-(2**31), 2**31, (len(layout.names), *shape))
     values = values.astype(layout.dtype)
     parts = image.tiles(600)

@@ -215,3 +215,14 @@ def test_a_new_scene_redoes_only_its_month_even_with_the_learning_mask(run, tmp_
         "computed": 1,
         "cached": 1,
     }
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+def test_a_stack_keeps_kelvins(run, tmp_path, dtype):
+    for month in (6, 7):
+        path = tmp_path / f"in/2021-0{month}-01.tif"
+        write_raster(path, flat(300.5, dtype="float32"), ["bt31"])
+    options = {"sensor": "modis-l1b", "bands": "bt31", "mask": "none", "dtype": dtype}
+    result = run(tmp_path / "in", period="month", stack=True, **options)
+    with rasterio.open(result["series"][0]["image"]) as stack:
+        assert stack.read()[:, 0, 0] * stack.scales == pytest.approx([300.5, 300.5])

@@ -1,4 +1,4 @@
-"""What makes large jobs fast changes no pixel, and does no work twice."""
+"""Large jobs: the same pixels in any memory, and no work done twice."""
 
 import json
 import subprocess
@@ -11,9 +11,11 @@ from numpy.testing import assert_array_equal
 
 import cloudfree
 from benchmarks import workload
-from cloudfree.plan import sizing
+from cloudfree.models.masks import build_masks
+from cloudfree.plan import make_plan, sizing
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.steps import pile, stacking
+from cloudfree.store import Store
 from tests.results import read, reduced
 from tests.scenes import CORNER, noise, write_catalog, write_item, write_raster, write_series
 
@@ -116,7 +118,7 @@ def test_a_coarser_quality_layer_masks_its_own_pixels_however_it_lies(run, tmp_p
 def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monkeypatch, decoded):
     days = [f"2021-06-{day:02}" for day in range(1, 5)]
     cloudy_series(tmp_path / "in", days, (256, 256), blockxsize=256, blockysize=256)
-    monkeypatch.setattr(sizing, "_MOST_TILE_BYTES", 2**20)
+    monkeypatch.setattr(sizing, "_HISTORY_BYTES", 2**15)
     assert classify(write_catalog(tmp_path / "in"), mask="auto").shape == (4, 256, 256)
     plan = next(path for path in (tmp_path / "store/plans").rglob("*") if path.is_file())
     assert b'"tile":128' in plan.read_bytes()
@@ -174,3 +176,11 @@ def test_a_memory_that_writing_would_exceed_is_warned_of(tmp_path):
     for memory, warned in (("500MB", True), ("600MB", False)):
         found = cloudfree.search(source=source, store=tmp_path / "store", mask="scl", memory=memory)
         assert any("over --memory" in each for each in found["warnings"]) == warned
+
+
+def test_coarse_pixels_shrink_the_tiles_that_a_mask_reads(tmp_path):
+    source = workload.write_catalog(tmp_path, [workload.item(0, "http://127.0.0.1:9", 10_980)])
+    job = cloudfree.Job(source=str(source), resolution=500, dry_run=True)
+    plan = make_plan(job, Store(str(tmp_path / "store")), build_masks)
+    source_pixels = (plan.base_tile * 500 / 10) ** 2
+    assert 8 * source_pixels < 200 * 2**20

@@ -67,35 +67,39 @@ def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) 
     longer = f"About {max(2, round(2 * ENOUGH_VIEWS / views))} times as many days" + (
         ", or a higher --max-cloud," if job.max_cloud is not None else ""
     )
-    if figures["passes"] < ENOUGH_VIEWS:
-        yield (
-            f"With {figures['passes']} pass(es) there is nothing to check the image against. Give "
-            "more days."
-        )
+    few = figures["passes"] < ENOUGH_VIEWS
+    if few:
+        yield "With under three passes there is nothing to check the image against. Give more days."
     elif figures["withheld"] is None:
         yield "No clear pass could be withheld, so the error was not measured."
+    elif figures["withheld"]["gaps"] > 0.5:
+        yield (
+            f"Only {1 - figures['withheld']['gaps']:.0%} of the withheld pixels had another clear "
+            "view to be checked against, so cloud may have gone unseen. Give a longer period."
+        )
     if grades["gaps"]:
         fill = " or --fill nearest" * (job.fill == "none")
         yield (
             f"{figures['gaps']:.1%} of the region has no clear view{_where(counts == 0)}. More "
             f"days{fill} would close the gaps."
         )
-    if grades["under_three_views"] and figures["passes"] >= ENOUGH_VIEWS:
+    if grades["under_three_views"] and not few:
         thin = (counts >= 0) & (counts < ENOUGH_VIEWS)
         yield (
             f"{figures['under_three_views']:.0%} of the region has under three clear "
             f"views{_where(thin)}, so one missed cloud can show. {longer} should mend that."
         )
-    if (figures["too_cloudy"] or 0) > LIMITS["leftover"][0]:
+    if (figures["too_cloudy"] or 0) > LIMITS["leftover"][0] and not few:
         yield (
             f"In {figures['too_cloudy']:.0%} of the pixels, cloud is more frequent than {rule} "
-            f"allows, so {rule} lands on cloud. Use a lower percentile, or a mask."
+            f"allows, so {rule} lands on cloud. Use a lower percentile, or a stricter mask."
         )
     if grades["leftover"]:
-        remedy = "Try --rule median, or --buffer 100" if "auto" in job.mask else "Try --mask auto"
+        other_rule = "" if rule == "median" else "--rule median, "
+        remedy = f"{other_rule}--buffer 100 or more days" if "auto" in job.mask else "--mask auto"
         yield (
-            f"{figures['leftover_cloud']:.1%} of the image looks like cloud or snow that other "
-            f"dates lack, and {figures['leftover_shadow']:.1%} like shadow. {remedy}."
+            f"{figures['leftover_cloud']:.1%} of the image looks like cloud or passing snow, and "
+            f"{figures['leftover_shadow']:.1%} like shadow. Try {remedy}."
         )
     if grades["rmse"]:
         yield (

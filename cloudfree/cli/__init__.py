@@ -10,7 +10,7 @@ import typer
 
 from cloudfree.assessjob import Assessment
 from cloudfree.cli import label, service
-from cloudfree.cli.options import JobFile, Json, Verbose, job_options
+from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_bbox_split
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.job import Job, Masking
 from cloudfree.jobfile import build_job
@@ -152,7 +152,7 @@ def main() -> None:
     """Exit with 0 when done, 1 when the run failed, and 2 for bad input."""
     atexit.register(gc.freeze)  # or Python walks every object once more as it leaves
     try:
-        app(prog_name="cloudfree")
+        app(with_bbox_split(sys.argv[1:]), prog_name="cloudfree")
     except CloudfreeError as error:
         print(f"Error: {redact(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

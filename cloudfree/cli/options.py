@@ -32,13 +32,24 @@ _PANELS = {
     "Output": "crs resolution stack dtype nodata file_size",
     "Running": "out store strict chunk memory max_size dask dry_run",
 }
-_METAVARS = {
-    "bbox": "W S E N",
-    "start": "DATE",
-    "end": "DATE",
-    "buffer": "METRES",
-    "chunk": "PIXELS",
-}
+_METAVARS = {"bbox": "W S E N", "start": "DATE", "end": "DATE"}
+#: By how an option's title ends.
+_UNITS = {"(m)": "METRES", "(%)": "PERCENT", "(pixels)": "PIXELS", "(days)": "DAYS"}
+
+
+def _metavar(name: str, field: FieldInfo) -> str:
+    unit = _UNITS.get((field.title or "").rpartition(" ")[2])
+    return unit or _METAVARS.get(name, name.split("_")[-1].upper())
+
+
+def with_bbox_split(arguments: list[str]) -> list[str]:
+    """Let ``--bbox W,S,E,N`` stand for its four values."""
+    split = []
+    for before, each in zip(["", *arguments], arguments, strict=False):
+        flag, _, box = each.rpartition("=")
+        is_box = (flag or before) == "--bbox" and box.count(",") == 3
+        split += [*filter(None, [flag]), *box.split(",")] if is_box else [each]
+    return split
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
@@ -57,7 +68,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     option = typer.Option(
         flag,
         help=f"{field.description}{f' Default: {default}.' if default else ''}",
-        metavar=None if kind is bool else _METAVARS.get(name, name.split("_")[-1].upper()),
+        metavar=None if kind is bool else _metavar(name, field),
         show_default=False,
         rich_help_panel=next(
             (title for title, names in _PANELS.items() if name in names.split()), "Method"

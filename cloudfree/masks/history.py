@@ -6,13 +6,16 @@ import numpy as np
 
 from cloudfree.classes import CLOUD, NODATA, SHADOW, THIN_CLOUD
 from cloudfree.compiled import kernel
-from cloudfree.masks.cells import BLUE, QUALITY, RED, SWIR
+from cloudfree.masks.cells import BLUE, GREEN, QUALITY, RED, SWIR
 
 #: The planes of a reference: int16 DN, but for REFERENCES, the number of passes behind it.
 HAZE, GROUND_BLUE, GROUND_RED, GROUND_NIR, GROUND_SWIR, GROUND_CIRRUS, REFERENCES = range(7)
 
 _NEAREST = 5
 _FEWEST, _SEASON = 3, 40  # beyond this many passes, none is taken from over this many days away
+# No ground has less blue than this share of its green: the air was over-corrected for.
+_LEAST_BLUE = 0.3
+_CLEAR_HAZE = 400  # DN, at the surface
 _HAZIER = 250  # DN over the least hazy passes, at which a pass stops being a reference
 
 
@@ -45,16 +48,21 @@ def _middle(values: np.ndarray, count: int, upper: bool) -> int:
 def _pick_references(series: np.ndarray, haze: np.ndarray, chosen: np.ndarray) -> int:
     """Fill ``chosen`` with the passes that are least hazy, and return how many they are."""
     passes = len(series)
-    # What the quality layer rejects serves only where it rejects every pass, as on a white roof.
-    for lenient in (False, True):
-        lowest, second, usable = 1e9, 1e9, 0
+    # First without over-corrected views, if clear ones remain; then with them; and last with what
+    # the quality layer rejects, as it does every view of a white roof.
+    for leniency in range(3):
+        lowest, second, usable, doubted = 1e9, 1e9, 0, False
         for at in range(passes):
-            flag = series[at, QUALITY]
-            if series[at, BLUE] != NODATA and (lenient or flag not in (CLOUD, THIN_CLOUD, SHADOW)):
-                second, lowest = min(second, max(lowest, haze[at])), min(lowest, haze[at])
-                chosen[usable] = at
-                usable += 1
-        if usable >= 2:
+            flagged = series[at, QUALITY] in (CLOUD, THIN_CLOUD, SHADOW)
+            if series[at, BLUE] == NODATA or (flagged and leniency < 2):
+                continue
+            if leniency == 0 and series[at, BLUE] < _LEAST_BLUE * series[at, GREEN]:
+                doubted = True
+                continue
+            second, lowest = min(second, max(lowest, haze[at])), min(lowest, haze[at])
+            chosen[usable] = at
+            usable += 1
+        if usable >= 2 and (second < _CLEAR_HAZE or not doubted):
             break
     # One pass can be over-corrected for the atmosphere, and must not set the level alone.
     level = min(second, lowest + _HAZIER) if usable >= 4 else lowest

@@ -1,7 +1,7 @@
 """Choosing the output's CRS, its pixels and its window."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import shapely
 from shapely.affinity import translate
@@ -25,6 +25,9 @@ from cloudfree.grid import (
 from cloudfree.job import Job
 from cloudfree.region import gathered
 from cloudfree.scene import Extent, Pass
+
+# Shares of the image within any scene, under which there is a warning.
+_MOST_OF_A_REGION, _SCATTERED = 0.9, 0.2
 
 
 def _is_continuous(crs: str, area: BaseGeometry) -> bool:
@@ -134,3 +137,22 @@ def pixels_within(extent: Extent, lattice: Lattice, window: Window) -> int:
     """How many of the window's pixels lie in the box round a raster."""
     shared = lattice.cover(bounds_in(extent, lattice.crs)).overlap(window)
     return shared.shape[0] * shared.shape[1] if shared else 0
+
+
+def cover_warnings(
+    lattice: Lattice, window: Window, clip: BaseGeometry | None, extents: Iterable[Extent]
+) -> Iterator[str]:
+    """Where much of the image lies outside every scene, so that more days would not fill it."""
+    east = lattice.origin[0] + window.right * lattice.pixel[0]
+    if parse_crs(lattice.crs).is_geographic and east > 180:
+        return  # past the antimeridian, the scenes' boxes are a turn away
+    boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in set(extents)]
+    area = clip or shapely.box(window.left, window.top, window.right, window.bottom)
+    share = lattice.to_pixels(shapely.union_all(boxes)).intersection(area).area / area.area
+    if clip and share < _MOST_OF_A_REGION:
+        yield f"The scenes reach only {share:.1%} of the region. The rest counts as gaps."
+    elif not clip and share < _SCATTERED:
+        yield (
+            f"The scenes lie far apart, and fill {share:.1%} of their extent. Choose some with "
+            "--bbox or --region."
+        )

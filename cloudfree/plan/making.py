@@ -15,11 +15,11 @@ from cloudfree.job import Job
 from cloudfree.masks import Mask, Offer
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
-from cloudfree.plan.layout import lay_out, pixels_within
+from cloudfree.plan.layout import cover_warnings, lay_out, pixels_within
 from cloudfree.plan.periods import Span, make_periods, make_spans
 from cloudfree.plan.record import Plan
 from cloudfree.plan.screening import screen_scenes
-from cloudfree.plan.sizing import Load, fit_chunk, fit_tile, size_warnings, straddles_blocks
+from cloudfree.plan.sizing import Load, fit_chunk, size_tiles, size_warnings, straddles_blocks
 from cloudfree.plan.twins import add_twins
 from cloudfree.region import job_region
 from cloudfree.rules import get_rule
@@ -99,6 +99,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         warnings.append(
             f"Pixels in degrees are not square on the ground. --crs {better} would keep areas true."
         )
+    warnings += cover_warnings(lattice, window, clip, extents.values())
     share = 1 if clip is None else clip.area / (window.shape[0] * window.shape[1])
     observed = (pixels_within(extent, lattice, window) for extent in extents.values())
     job.check_size(max(share * sum(observed), window.shape[0] * window.shape[1] * share))
@@ -111,10 +112,10 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         )
     deepest = max(len(period.passes) for period in periods)
     masks = build_masks(replace(offer, metres=nominal_metres(lattice.crs, lattice.pixel), notes=[]))
-    tile, tile_bytes = fit_tile(masks, deepest, coarsening)
+    tiles = size_tiles(masks, deepest, coarsening)
     swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(lattice, extents.values())
-    load = Load(window, deepest, len({*reads, *bands}), coarsening, straddling, tile_bytes)
+    load = Load(window, deepest, len({*reads, *bands}), coarsening, straddling, tiles.size)
     chunk, room, stack_bytes = fit_chunk(job, load)
     warnings += size_warnings(job, window, chunk)
     return Plan(
@@ -131,7 +132,8 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         covered=covered,
         clip=None if clip is None else clip.wkb_hex,
         chunk=chunk,
-        tile=tile,
+        tile=tiles.side,
+        base_tile=tiles.base_side,
         room=room,
         stack_bytes=stack_bytes,
         passes=tuple(passes),

@@ -35,6 +35,8 @@ class Plan(Record):
     #: The sides of the squares that are composited, and of those that are classified.
     chunk: int
     tile: int
+    #: That of the squares on which a mask that compares passes reads them.
+    base_tile: int
     #: How many chunks fit in the job's memory at once, and the bytes of stack that each may hold.
     room: int
     stack_bytes: int

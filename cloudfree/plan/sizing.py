@@ -45,23 +45,30 @@ def stack_bytes(passes: int, planes: int) -> int:
     return passes * (2 * planes + 3)
 
 
-def fit_tile(masks: Sequence[Mask], passes: int, coarsening: float) -> tuple[int, float]:
-    """The side of the tiles that are classified, and the bytes that one takes.
+class Tiles(NamedTuple):
+    """The sides of the tiles that are classified and of those of a mask's base, and their bytes."""
 
-    It does not follow ``--memory``, because the classes must not.
-    """
-    side = min((mask.longest_tile for mask in masks), default=_USUAL_CHUNK)
+    side: int
+    base_side: int
+    size: float
 
-    def size(side: int) -> float:
-        history = max(
-            (passes * _HISTORY_BYTES / mask.cell**2 for mask in masks if mask.base), default=0
-        )
-        layers = max((len(mask.layers) for mask in masks), default=0)
-        return side**2 * (history + 6 * layers + 8 * coarsening**2) * bool(masks)
 
-    while side > 2 * _LEAST_CHUNK and size(side) > _MOST_TILE_BYTES:
-        side //= 2
-    return side, size(side)
+def size_tiles(masks: Sequence[Mask], passes: int, coarsening: float) -> Tiles:
+    """They do not follow ``--memory``, because the classes must not."""
+    layers = max((len(mask.layers) for mask in masks), default=0)
+    reading = (6 * layers + 8 * coarsening**2) * bool(masks)
+    history = max(
+        (passes * _HISTORY_BYTES / mask.cell**2 for mask in masks if mask.base), default=0
+    )
+
+    def fitted(per_pixel: float) -> int:
+        side = min((mask.longest_tile for mask in masks), default=_USUAL_CHUNK)
+        while side > 2 * _LEAST_CHUNK and per_pixel * side**2 > _MOST_TILE_BYTES:
+            side //= 2
+        return side
+
+    side, base_side = fitted(reading + history), fitted(reading)
+    return Tiles(side, base_side, max((reading + history) * side**2, reading * base_side**2))
 
 
 def straddles_blocks(lattice: Lattice, extents: Collection[Extent]) -> bool:
@@ -102,8 +109,9 @@ def fit_chunk(job: Job, load: Load) -> Sizes:
     def pixels(side: int) -> int:
         return math.prod(min(side, each) for each in load.image.shape)
 
-    def fitting(side: int, stack: float = _LEAST_STACK_BYTES) -> float:
-        return room / (working * pixels(side) + min(deep * pixels(side), stack))
+    def fitting(side: int, held: float = _LEAST_STACK_BYTES) -> float:
+        """How many chunks fit, if each holds no more than this of its stack."""
+        return room / (working * pixels(side) + min(deep * pixels(side), held))
 
     side, at_once = job.chunk or _USUAL_CHUNK, 1 if job.chunk else 2
     # Out of step, a block is decoded 4 times; in chunks of twice the side, 2.25 times.

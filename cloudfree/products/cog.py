@@ -15,7 +15,6 @@ from rasterio.windows import Window as RasterWindow
 
 from cloudfree.grid import Lattice, Window
 from cloudfree.products.packing import BLOCK, DRAFT, pack
-from cloudfree.sensors.units import step_of
 from cloudfree.version import __version__
 
 _SETTINGS = {
@@ -27,6 +26,7 @@ _SETTINGS = {
     "COMPRESS_OVERVIEW": "NONE",
     "INTERLEAVE_OVERVIEW": "BAND",
     "TIFF_USE_OVR": "NO",
+    "USE_RRD": "NO",
 }
 # Drafts share GDAL's cache. One flushing another's tiles through Python could deadlock on the GIL.
 _DRAFTING = threading.Lock()
@@ -41,7 +41,8 @@ class Layout:
     names: Sequence[str]
     dtype: str
     nodata: float | None
-    scale: float = 1.0
+    #: The value of one stored unit in each band, if that is not 1.
+    steps: Sequence[float] = ()
     #: Codes and dates must not be averaged into overviews.
     averaged: bool = True
     tags: Mapping[str, str] = field(default_factory=dict)
@@ -50,8 +51,8 @@ class Layout:
 
     @property
     def scales(self) -> tuple[float, ...]:
-        """Each band's scale tag. In a scaled image, kelvins and degrees have their own."""
-        return tuple(self.scale if self.scale == 1 else step_of(name) for name in self.names)
+        """Each band's scale tag."""
+        return tuple(self.steps) or (1.0,) * len(self.names)
 
 
 def _overview_factors(side: int) -> list[int]:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudfree.classes import NODATA, SCALE
+from cloudfree.classes import NODATA
 from cloudfree.errors import InputError
 from cloudfree.folder import Folder
 from cloudfree.grid import Window
-from cloudfree.job import Job
 from cloudfree.locations import file_name, join
+from cloudfree.plan import Plan
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
 from cloudfree.products.layers import Written, write_layer
@@ -43,24 +43,21 @@ def check_output(job: Selection) -> None:
     out.check_writable()
 
 
-def image_layout(job: Job, names: Sequence[str], tags: Mapping[str, str]) -> Layout:
-    """int16 with a scale tag, or float32 if the job asks for that."""
-    if job.dtype == "float32":
-        return Layout(
-            names,
-            "float32",
-            np.nan if job.nodata is None else float(np.float32(job.nodata)),
-            tags=tags,
-        )
-    return Layout(names, "int16", NODATA, 1 / SCALE, tags=tags)
+def image_layout(plan: Plan, names: Sequence[str], tags: Mapping[str, str]) -> Layout:
+    """int16 with a scale tag, or float32. ``names`` stand for the plan's bands, over and over."""
+    if plan.job.dtype == "float32":
+        nodata = np.nan if plan.job.nodata is None else float(np.float32(plan.job.nodata))
+        return Layout(names, "float32", nodata, tags=tags)
+    steps = [step_of(band) for band in plan.bands] * (len(names) // len(plan.bands))
+    return Layout(names, "int16", NODATA, steps, tags=tags)
 
 
-def as_exported(image: np.ndarray, layout: Layout) -> np.ndarray:
+def as_exported(image: np.ndarray, bands: Sequence[str], layout: Layout) -> np.ndarray:
     """A chunk's int16 (band, rows, columns) values as the layout holds them."""
     if layout.dtype == "int16":
         return image
-    steps = np.array([round(1 / step_of(name), 6) for name in layout.names])[:, None, None]
-    return np.where(image == NODATA, np.array(layout.nodata), image / steps).astype(np.float32)
+    per_unit = np.array([round(1 / step_of(band), 6) for band in bands])[:, None, None]
+    return np.where(image == NODATA, np.array(layout.nodata), image / per_unit).astype(np.float32)
 
 
 def rule_chunk(space: Workspace, period: int, rule: str, chunk: Window) -> Stored:
@@ -116,11 +113,11 @@ class _Publisher:
     def _image(self, rule: Rule, stem: str) -> _Layer:
         plan = self.space.plan
         shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")
-        layout = image_layout(plan.job, plan.bands, {"RULE": rule.name})
+        layout = image_layout(plan, plan.bands, {"RULE": rule.name})
 
         def read(chunk: Window) -> np.ndarray:
             shown.add(chunk, image := self._array(rule, "image", chunk))
-            return as_exported(image, layout)
+            return as_exported(image, plan.bands, layout)
 
         return self.start(stem, layout, read, shown)
 
@@ -165,7 +162,7 @@ class _Publisher:
         picture = pictures.colour_picture(shown["image"], plan.bands)
         self.out.write(files["quicklook"], pictures.encode(picture))
         items = stac.items(plan, self.period, rule.name, written, self.scenes, made_by)
-        key = make_key("thumbnails", image_keys(space, self.number, rule), plan.window)
+        key = make_key("thumbnails", __version__, image_keys(space, self.number, rule), plan.window)
         space.store.put(key, {}, shown | {"count": shown["count"][0]})
         return {
             "period": label,

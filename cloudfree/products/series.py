@@ -42,9 +42,8 @@ def _frame(space: Workspace, product: Mapping[str, Any]) -> Image.Image | None:
 def _stacked(
     space: Workspace, periods: Sequence[int], rule: str, layout: Layout, chunk: Window
 ) -> np.ndarray:
-    return as_exported(
-        np.concatenate([rule_chunk(space, n, rule, chunk).array("image") for n in periods]), layout
-    )
+    images = (rule_chunk(space, period, rule, chunk).array("image") for period in periods)
+    return np.concatenate([as_exported(each, space.plan.bands, layout) for each in images])
 
 
 def publish_series(
@@ -75,7 +74,7 @@ def publish_series(
             record["animation"] = join(out.url, f"{rule}.gif")
         if space.job.stack:
             names = [f"{label}_{band}" for label in record["periods"] for band in space.plan.bands]
-            layout = image_layout(space.job, names, {"RULE": rule, "CREDIT": space.sensor.credit})
+            layout = image_layout(space.plan, names, {"RULE": rule, "CREDIT": space.sensor.credit})
             read = partial(
                 _stacked, space, [numbers[label] for label in record["periods"]], rule, layout
             )

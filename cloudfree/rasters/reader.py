@@ -1,9 +1,11 @@
 """Reading a pass onto the output grid: one observation a pixel, from however many scenes."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 import numpy as np
 
@@ -26,8 +28,13 @@ from cloudfree.store import Store
 Request = tuple[Scene, Sequence[str], np.ndarray | None]
 
 
-# One queue serves the oldest chunk first, and its threads last: each new one sets PROJ up again.
-_DOWNLOADS = ThreadPoolExecutor(CONNECTIONS, "download")
+@cache
+def _downloads(process: int) -> ThreadPoolExecutor:
+    """One queue serves the oldest chunk first, and its threads last: each new one sets PROJ up.
+
+    A forked ``process`` has none of its parent's threads, and so needs its own.
+    """
+    return ThreadPoolExecutor(CONNECTIONS, "download")
 
 
 @contextmanager
@@ -209,7 +216,7 @@ class Reader:
                     by_file.setdefault(scene.assets[layer].file_id, []).append(layer)
                 for shared in by_file.values():
                     if is_url(scene.assets[shared[0]].href):
-                        futures.append(_DOWNLOADS.submit(fetch, scene, shared, wanted))
+                        futures.append(_downloads(os.getpid()).submit(fetch, scene, shared, wanted))
                     else:
                         fetch(scene, shared, wanted)
             fetched = sum(future.result() for future in futures)

@@ -12,6 +12,7 @@ from cloudfree.steps.compositing import image_keys, output_bands
 from cloudfree.steps.masking import clear_pixels, make_mask
 from cloudfree.steps.stacking import read_pass
 from cloudfree.store import make_key
+from cloudfree.version import __version__
 
 _CHUNKS_TRIED = 6
 _BEST_CLEAR = 0.55
@@ -73,7 +74,7 @@ def _pair(space: Workspace, period: int) -> dict[str, str]:
 
 def swipe(space: Workspace, period: int) -> dict[str, str]:
     """A ``date``, and ``before`` and ``after`` as data URIs. Empty if there is no such pair."""
-    key = make_key("thumbnails", "pair", image_keys(space, period, space.rules[0]))
+    key = make_key("thumbnails", __version__, "pair", image_keys(space, period, space.rules[0]))
     try:
         return (space.store.get(key) or space.store.put(key, _pair(space, period))).record
     except SceneError:  # the composite did not need these pixels, and must not fail for them

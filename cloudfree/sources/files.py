@@ -19,16 +19,22 @@ _RASTERS = (".tif", ".tiff", ".jp2")
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz")
 
 
+def matching_paths(source: str) -> list[Path]:
+    """The file or folder that ``--source`` names, or what its glob matches."""
+    if Path(source).exists():
+        return [Path(source)]
+    if not (matches := sorted(map(Path, glob.glob(source, recursive=True)))):
+        hint = unknown_name("provider", file_name(source), PROVIDERS)
+        raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
+    return matches
+
+
 def local_files(query: Query) -> Listing | None:
     """List the products at any depth, leaving out the job's own output and store."""
     source = query.job.source
     if is_url(source):
         return None
-    if Path(source).exists():
-        matches = [Path(source)]
-    elif not (matches := sorted(map(Path, glob.glob(source, recursive=True)))):
-        hint = unknown_name("provider", file_name(source), PROVIDERS)
-        raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
+    matches = matching_paths(source)
     own = {Path(query.job.out), Path(query.job.store_url)} - {Path(source)}
     products = list(dict.fromkeys(each for match in matches for each in _products(match, own)))
     products = list(dict.fromkeys([*products, *(c for each in products for c in companions(each))]))

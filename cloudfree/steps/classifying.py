@@ -13,6 +13,7 @@ from cloudfree.steps.pile import release_memory
 from cloudfree.steps.workspace import Unit, Workspace
 from cloudfree.store import Stored, make_key
 
+_VERSION = 2
 _FIT_TILES = 4
 
 
@@ -37,11 +38,11 @@ def fit_tiles(space: Workspace, period: int) -> list[Unit]:
 def _base(space: Workspace, mask: Mask, tile: Unit) -> tuple[Mask, Unit]:
     """The mask that reads the scenes on behalf of this one, and the tile on which it does so.
 
-    Many passes make the tiles small. The base keeps its own size, so as to decode a block once.
+    Many passes make the tiles small. The base keeps a larger one, so as to decode a block once.
     """
     if mask.base is None:
         return mask, tile
-    return mask.base, Unit(tile.period, space.enclosing(tile.window, mask.longest_tile))
+    return mask.base, Unit(tile.period, space.enclosing(tile.window, space.plan.base_tile))
 
 
 def _history(space: Workspace, mask: Mask, tile: Unit) -> Any:
@@ -63,6 +64,7 @@ def evidence_keys(space: Workspace, mask: Mask, tile: Unit) -> dict[int, str]:
     reading = _reading(space, mask, tile)
     shared = make_key(
         "evidence",
+        _VERSION,
         (space.plan.lattice.model_dump(), tile.window, reading.window, mask.cell, mask.identity),
         round(space.plan.coarsening, 3),
         mask.base and _history(space, mask, tile),
@@ -156,8 +158,9 @@ def load_evidence(
     space: Workspace, mask: Mask, tile: Unit, number: int, part: Window
 ) -> tuple[np.ndarray, int]:
     """([k,] rows, columns): a pass's evidence on the cells of part of a tile, and their side."""
-    stored = space.store.get(evidence_keys(space, mask, tile)[number])
-    stored = stored or _classify(space, mask, tile, [number])[number]
-    cell = stored.record.get("cell", mask.cell)
+    key = evidence_keys(space, mask, tile)[number]
+    with space.store.lock(key):  # tiles that share a base would each make it
+        stored = space.store.get(key) or _classify(space, mask, tile, [number])[number]
+    cell = stored.record["cell"]
     own = part.in_cells(cell).within(tile.window.in_cells(cell))
     return stored.array("evidence")[..., *own], cell

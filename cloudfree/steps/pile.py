@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 
+from cloudfree.errors import StoreError
 from cloudfree.folder import Folder
 
 # Kept from one chunk to the next: the system takes longer to hand over pages than we to fill them.
@@ -84,8 +85,11 @@ def open_pile(shape: tuple[int, int, int], size: int, fits: bool, store: Folder)
         if fits:
             yield Pile(memory, shape)
             return
-        with (
-            store.faults("keep a temporary file for"),
-            tempfile.TemporaryFile(dir=store.scratch_folder) as file,
-        ):
-            yield _FilePile(memory, shape, file)
+        try:
+            with tempfile.TemporaryFile(dir=store.scratch_folder) as file:
+                yield _FilePile(memory, shape, file)
+        except OSError as error:
+            raise StoreError(
+                f"Cannot keep a temporary file in {store.scratch_folder}: {error}. Make room "
+                "there, or give more --memory."
+            ) from error
