@@ -12,12 +12,14 @@ from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
 from cloudfree.errors import SceneError
+from cloudfree.flows.batches import SharedWork, batches
 from cloudfree.flows.cluster import Cluster
 from cloudfree.flows.progress import listener
 from cloudfree.machine import cores, trim_heap
+from cloudfree.masks.base import MOST_BATCH
 from cloudfree.plan.inputs import check_faults
 from cloudfree.scene import Skipped
-from cloudfree.steps import Unit, Workspace
+from cloudfree.steps import Batch, Unit, Workspace
 from cloudfree.steps.classifying import fit_tiles
 from cloudfree.steps.pile import release_memory
 from cloudfree.tasks import chunks
@@ -51,8 +53,9 @@ class ChunkRunner:
         self._in_flight = workers + _DOWNLOADS_AHEAD * run.space.is_remote
         self._cores = threading.Semaphore(workers)
         self._lock, self._stopped = threading.Lock(), threading.Event()
-        self._locks: dict[tuple[Any, Run, Unit], threading.Lock] = {}
-        self._done: set[tuple[Any, Run, Unit]] = set()
+        self._batch_size = min((mask.batch for mask in run.space.classifiers), default=MOST_BATCH)
+        self._batches: dict[Unit, Batch] = {}
+        self._shared = SharedWork()
 
     def _call(self, task: Callable[..., T], *arguments: Any) -> T:
         if self._stopped.is_set():
@@ -64,46 +67,44 @@ class ChunkRunner:
         with self._cores:
             return self._call(task, *arguments)
 
-    def download(self, run: Run, unit: Unit, what: str) -> None:
+    def download(self, run: Run, units: Batch, what: str) -> None:
         """Local files are read in place and only checked, so a scene needs but one such task."""
-        scenes = {scene.id for each in run.space.passes(unit).values() for scene in each.scenes}
+        passes = (each for unit in units for each in run.space.passes(unit).values())
+        scenes = {scene.id for each in passes for scene in each.scenes}
         if run.space.is_remote or not self._checked or not scenes <= self._checked:
-            fetched = self._call(chunks.download, run, unit, what)
+            fetched = self._call(chunks.download, run, units, what)
             with self._lock:
                 self.downloaded += fetched
                 self._checked |= scenes
 
     def _once(
-        self, task: Callable[..., Any], run: Run, units: Sequence[Unit], download: bool = True
+        self, task: Callable[..., Any], run: Run, units: Sequence[Unit], size: int = 1
     ) -> None:
         """See that the task has run for each unit, sharing the work with the other chunks."""
-        # Those that another chunk is working on are left till last.
-        for wait in (False, True):
-            for unit in units:
-                work = (task, run, unit)
-                lock = self._locks.setdefault(work, threading.Lock())
-                if not lock.acquire(blocking=wait):
-                    continue
-                try:
-                    if work not in self._done:
-                        if download:
-                            self.download(run, unit, "for masks")
-                        self.compute(task, run, unit)
-                        self._done.add(work)
-                finally:
-                    lock.release()
+
+        def work(batch: Batch) -> None:
+            if task in (chunks.prepare, chunks.classify):
+                self.download(run, batch, "for masks")
+            self.compute(task, run, batch)
+
+        self._shared.complete((task, run), units, work, size)
 
     def classify_around(self, run: Run, unit: Unit) -> None:
-        """Classify, once each, the tiles that a chunk's mask depends on."""
+        """Classify, once each, the tiles that the masks of a chunk's batch depend on."""
         space = run.space
         if any(mask.learns for mask in space.masks):
             samples = fit_tiles(space, unit.period)
             self._once(chunks.prepare, run, samples)
-            self._once(chunks.fit, run, samples[:1], download=False)
+            self._once(chunks.fit, run, samples[:1])
         if space.masks:
-            self._once(
-                chunks.classify, run, [Unit(unit.period, tile) for tile in space.tiles(unit.window)]
-            )
+            tiles = (tile for each in self._batches[unit] for tile in space.tiles(each.window))
+            units = [Unit(unit.period, tile) for tile in dict.fromkeys(tiles)]
+            self._once(chunks.classify, run, units, self._batch_size)
+
+    def mask(self, run: Run, unit: Unit) -> None:
+        """See that the masks of a chunk's batch are in the store."""
+        self.classify_around(run, unit)
+        self._once(chunks.mask, run, self._batches[unit], self._batch_size)
 
     def without_failing_scenes(self, work: Callable[[Run], T]) -> T:
         """Call ``work``, again and again, leaving out each scene that it cannot read."""
@@ -147,7 +148,7 @@ class ChunkRunner:
     def _each(self, work: Callable[[Unit], T], units: Sequence[Unit]) -> dict[Unit, T]:
         artifact: Any = create_progress_artifact(0, description="Chunks")
         shown = time.monotonic()
-        results = {}
+        results, self._batches = {}, batches(units, self._batch_size, self._in_flight)
         with ThreadPoolExecutor(self._in_flight, "chunk") as pool:
             futures = {pool.submit(copy_context().run, work, unit): unit for unit in units}
             try:

@@ -53,23 +53,19 @@ def _with_best_method(job: Job) -> tuple[Job, list[dict[str, Any]]]:
 def _composite_chunks(runner: ChunkRunner) -> Outcome:
     computed = set()
 
-    def make_mask(run: Run, unit: Unit) -> None:
-        runner.classify_around(run, unit)
-        runner.compute(chunks.mask, run, unit)
-
     def make_chunk(run: Run, unit: Unit) -> dict[str, Any]:
         with suppress(StoreError):  # the tasks below will meet the fault too, and retry
             if is_stored(run.space, unit):
                 return chunks.composite(run, unit)
-        make_mask(run, unit)
-        runner.download(run, unit, "clear blocks")
+        runner.mask(run, unit)
+        runner.download(run, (unit,), "clear blocks")
         tally = runner.compute(chunks.composite_anew, run, unit)
         computed.add(unit)
         return tally
 
     # Such a rule ranks the passes over all chunks.
     if any(rule.uses_clear_share for rule in runner.run.space.rules):
-        runner.work_through(make_mask, mask_key, "Masking")
+        runner.work_through(runner.mask, mask_key, "Masking")
     tallies = runner.work_through(make_chunk, chunk_keys, "Compositing")
     outcome = Outcome(runner.failed, len(computed), len(tallies) - len(computed), runner.downloaded)
     for period, units in groupby(tallies, lambda unit: unit.period):

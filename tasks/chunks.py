@@ -1,9 +1,9 @@
-"""The tasks that each work on one chunk: download, classify, mask and composite."""
+"""The tasks that work on one chunk or a few: download, classify, mask and composite."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
-from cloudfree.steps import Unit, classifying, compositing, masking, stacking
+from cloudfree.steps import Batch, Unit, classifying, compositing, masking, stacking
 from cloudfree.store import digest
 from cloudfree.tasks.run import Run
 from cloudfree.tasks.step import step
@@ -11,45 +11,48 @@ from cloudfree.tasks.step import step
 
 def _named(step: str) -> Callable[[dict[str, Any]], str]:
     def name(parameters: dict[str, Any]) -> str:
-        plan, (period, window) = parameters["run"].space.plan, parameters["unit"]
+        plan = parameters["run"].space.plan
+        (period, window), *others = parameters.get("units") or [parameters["unit"]]
         row = max(window.top, plan.window.top) // plan.chunk - plan.window.top // plan.chunk
         col = max(window.left, plan.window.left) // plan.chunk - plan.window.left // plan.chunk
         when = plan.periods[period].label if len(plan.periods) > 1 else None
-        return " ".join(filter(None, (step, parameters.get("what"), when, f"r{row} c{col}")))
+        where = f"r{row} c{col} and {len(others)} more" if others else f"r{row} c{col}"
+        return " ".join(filter(None, (step, parameters.get("what"), when, where)))
 
     return name
 
 
 @step("download", _named("download"))
-def download(run: Run, unit: Unit, what: Literal["for masks", "clear blocks"]) -> int:
+def download(run: Run, units: Batch, what: Literal["for masks", "clear blocks"]) -> int:
     """Copy the needed blocks of remote files to the store. Local files are checked in place."""
     fetch = classifying.download_for_masks if what == "for masks" else stacking.download_clear
-    return fetch(run.space, unit)
+    return sum(fetch(run.space, unit) for unit in units)
 
 
 @step("classify", _named("classify"))
-def classify(run: Run, unit: Unit) -> int:
+def classify(run: Run, units: Batch) -> int:
     """Store each mask's evidence for the passes that have none yet."""
-    return classifying.classify(run.space, unit)
+    return sum(classifying.classify(run.space, unit) for unit in units)
 
 
 @step("classify", _named("reduce to cells"))
-def prepare(run: Run, unit: Unit) -> None:
-    """Store the cells of a tile that a mask is about to learn from."""
-    classifying.prepare(run.space, unit)
+def prepare(run: Run, units: Batch) -> None:
+    """Store the cells of the tiles that a mask is about to learn from."""
+    for unit in units:
+        classifying.prepare(run.space, unit)
 
 
 @step(
     "classify",
     lambda parameters: (
-        f"fit mask {parameters['run'].space.plan.periods[parameters['unit'].period].label}"
+        f"fit mask {parameters['run'].space.plan.periods[parameters['units'][0].period].label}"
     ),
 )
-def fit(run: Run, unit: Unit) -> None:
+def fit(run: Run, units: Batch) -> None:
     """Fit the masks that learn from the period's own scenes."""
     for each in run.space.masks:
         if each.learns:
-            classifying.fitted(run.space, each, unit.period)
+            classifying.fitted(run.space, each, units[0].period)
 
 
 @step("mask", _named("classes"))
@@ -59,9 +62,10 @@ def classes(run: Run, unit: Unit) -> None:
 
 
 @step("mask", _named("mask"))
-def mask(run: Run, unit: Unit) -> None:
+def mask(run: Run, units: Batch) -> None:
     """Threshold, combine and grow the evidence into the pixels that each pass may give."""
-    masking.make_mask(run.space, unit)
+    for unit in units:
+        masking.make_mask(run.space, unit)
 
 
 def _cache_key(context: Any, parameters: dict[str, Any]) -> str:

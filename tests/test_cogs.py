@@ -36,7 +36,7 @@ def described(path):
             (
                 dict(raster.profile),
                 raster.tags(),
-                [structure[key] for key in ("LAYOUT", "COMPRESSION", "PREDICTOR")],
+                [structure["LAYOUT"], structure["COMPRESSION"], structure.get("PREDICTOR", "1")],
                 (raster.descriptions, raster.scales, raster.colorinterp, raster.overviews(1)),
                 raster.colormap(1) if raster.dtypes[0] == "uint8" else None,
             )
@@ -48,9 +48,10 @@ def described(path):
 )
 @pytest.mark.parametrize("layout", LAYOUTS, ids=lambda each: each.names[0])
 def test_a_cog_is_what_gdal_would_write(tmp_path, monkeypatch, layout, shape, big):
-    def both(draft, *more):
-        rasterio.shutil.copy(draft, theirs, driver="COG", compress="DEFLATE", predictor="YES")
-        packing.pack(draft, *more)
+    def both(draft, *more, **options):
+        predictor = "YES" if layout.averaged else "NO"
+        rasterio.shutil.copy(draft, theirs, driver="COG", compress="DEFLATE", predictor=predictor)
+        packing.pack(draft, *more, **options)
 
     ours, theirs, image = tmp_path / "ours.tif", tmp_path / "theirs.tif", Window(0, 0, *shape)
     monkeypatch.setattr(cog, "pack", both)

@@ -17,6 +17,8 @@ from cloudfree.sensors import Sensor
 
 #: Begins the name of a layer that comes from an L2A scene's L1C twin.
 TWIN = "l1c:"
+#: The most tiles or chunks that one task takes.
+MOST_BATCH = 8
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class Mask(ABC):
     align: int = 1
     #: The longest side of a tile that it can work on, in pixels.
     longest_tile: int = 1024
+    #: How many tiles one task classifies. A quick mask takes many, and a slow one shows progress.
+    batch: int = 1
     #: For a mask that compares passes: the mask whose evidence, for all of them, it reads.
     base: "Mask | None" = None
     #: Whether ``fit`` is called, once for each period.

@@ -135,6 +135,8 @@ class Cells(Mask):
 class HistoryMask(Mask):
     """A mask that reads the cells of every pass of its period."""
 
+    batch = 4
+
     def __init__(self, cells: Cells) -> None:
         self.base, self.layers, self.cell = cells, cells.layers, cells.cell
         self.longest_tile = 256 * cells.cell

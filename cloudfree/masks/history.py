@@ -1,7 +1,5 @@
 """What the ground in a cell looks like, going by the cell's other passes."""
 
-from typing import Any
-
 import numpy as np
 
 from cloudfree.classes import CLOUD, NODATA, SHADOW, THIN_CLOUD
@@ -17,9 +15,10 @@ _FEWEST, _SEASON = 3, 40  # beyond this many passes, none is taken from over thi
 _LEAST_BLUE = 0.3
 _CLEAR_HAZE = 400  # DN, at the surface
 _HAZIER = 250  # DN over the least hazy passes, at which a pass stops being a reference
+_STRIP, _MOST = 1024, np.int16(32767)
 
 
-def haze_of(blue: Any, red: Any) -> Any:
+def haze_of(blue: np.ndarray, red: np.ndarray) -> np.ndarray:
     """The haze-optimised transform, in DN: cloud raises it, and soil and shadow hardly do.
 
     The second term is for thick cloud, where an old sensor's blue saturates before its red.
@@ -27,109 +26,90 @@ def haze_of(blue: Any, red: Any) -> Any:
     return blue - np.minimum(0.5 * red, 2200.0)
 
 
-_haze_of = kernel(haze_of)
-
-
 @kernel
-def _middle(values: np.ndarray, count: int, upper: bool) -> int:
-    """The median of the first ``count``; of two middles, the upper or the lower."""
-    if count == _NEAREST:
-        a, b, c, d, e = values[0], values[1], values[2], values[3], values[4]
-        low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
-        return max(min(low, high), min(max(low, high), e))
-    for at in range(1, count):
-        for back in range(at, 0, -1):
-            one, other = values[back - 1], values[back]
-            values[back - 1], values[back] = min(one, other), max(one, other)
-    return values[count // 2 if upper else (count - 1) // 2]
+def _two_least(haze: np.ndarray, usable: np.ndarray, out: np.ndarray) -> None:
+    """Of (pass, cell) arrays, each cell's least and second least usable haze, or infinity."""
+    out[:] = np.inf
+    lowest, second = out[0], out[1]
+    for place in range(len(haze)):
+        own, allowed = haze[place], usable[place]
+        for at in range(own.size):
+            value = own[at] if allowed[at] else np.float32(np.inf)
+            second[at] = min(second[at], max(lowest[at], value))
+            lowest[at] = min(lowest[at], value)
 
 
-@kernel
-def _pick_references(series: np.ndarray, haze: np.ndarray, chosen: np.ndarray) -> int:
-    """Fill ``chosen`` with the passes that are least hazy, and return how many they are."""
-    passes = len(series)
-    # First without over-corrected views, if clear ones remain; then with them; and last with what
-    # the quality layer rejects, as it does every view of a white roof.
-    for leniency in range(3):
-        lowest, second, usable, doubted = 1e9, 1e9, 0, False
-        for at in range(passes):
-            flagged = series[at, QUALITY] in (CLOUD, THIN_CLOUD, SHADOW)
-            if series[at, BLUE] == NODATA or (flagged and leniency < 2):
-                continue
-            if leniency == 0 and series[at, BLUE] < _LEAST_BLUE * series[at, GREEN]:
-                doubted = True
-                continue
-            second, lowest = min(second, max(lowest, haze[at])), min(lowest, haze[at])
-            chosen[usable] = at
-            usable += 1
-        if usable >= 2 and (second < _CLEAR_HAZE or not doubted):
-            break
+def _least_hazy(cells: np.ndarray, haze: np.ndarray) -> np.ndarray:
+    """bool (pass, cell): the passes that may serve as each cell's references."""
+    seen, least = cells[:, BLUE] != NODATA, np.empty((2, cells.shape[2]), np.float32)
+    passed = seen.copy()
+    for code in (CLOUD, THIN_CLOUD, SHADOW):
+        passed &= cells[:, QUALITY] != code
+    sound = passed & [each[BLUE] >= _LEAST_BLUE * each[GREEN] for each in cells]
+    # Over-corrected views are left out if clear ones remain. What the quality layer rejects comes
+    # last, as it does every view of a white roof.
+    _two_least(haze, sound, least)
+    usable = sound | (passed & (least[1] >= _CLEAR_HAZE))
+    usable |= seen & (passed.sum(axis=0, dtype=np.uint16) < 2)
+    _two_least(haze, usable, least)
     # One pass can be over-corrected for the atmosphere, and must not set the level alone.
-    level = min(second, lowest + _HAZIER) if usable >= 4 else lowest
-    count = 0
-    for at in chosen[:usable]:
-        if haze[at] <= level + _HAZIER + 0.3 * max(level - 800, 0):
-            chosen[count] = at
-            count += 1
-    return count
+    lowest, second = least.astype(np.float64)
+    several = usable.sum(axis=0, dtype=np.uint16) >= 4
+    level = np.where(several, np.minimum(second, lowest + _HAZIER), lowest)
+    return usable & (haze <= level + _HAZIER + 0.3 * np.maximum(level - 800, 0))
 
 
 @kernel
-def _cell_references(
-    series: np.ndarray,
-    days: np.ndarray,
+def _keep_three_least(values: np.ndarray, floor: np.ndarray, least: np.ndarray) -> None:
+    """No median of five or fewer is beyond the third. A ``floor`` of _MOST leaves a cell out."""
+    first, second, third = least[0], least[1], least[2]
+    for at in range(values.size):
+        value, one, two = max(values[at], floor[at]), first[at], second[at]
+        first[at], second[at] = min(one, value), min(two, max(one, value))
+        third[at] = min(third[at], max(two, value))
+
+
+@kernel
+def _medians(
+    cells: np.ndarray,
     haze: np.ndarray,
     chosen: np.ndarray,
-    near: np.ndarray,
+    place: int,
+    others: np.ndarray,
+    most: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """One cell's (pass, plane) references. ``haze``, ``chosen`` and ``near`` are scratch space."""
-    for at in range(len(series)):
-        haze[at] = _haze_of(series[at, BLUE], series[at, RED])
-    count, after = _pick_references(series, haze, chosen), 0
-    for at in range(len(series)):
-        while after < count and chosen[after] <= at:
-            after += 1
-        late, early, found = after, after - 1, 0
-        early -= early >= 0 and chosen[early] == at
-        while series[at, BLUE] != NODATA and found < _NEAREST and (early >= 0 or late < count):
-            back = late >= count or (
-                early >= 0 and days[at] - days[chosen[early]] <= days[chosen[late]] - days[at]
-            )
-            other = chosen[early] if back else chosen[late]
-            if found >= _FEWEST and abs(days[at] - days[other]) > _SEASON:
+    """One pass's references. A cell takes from ``others`` in turn while it has under ``most``."""
+    least, floor = np.empty((REFERENCES, 3, _STRIP), np.int16), np.empty(_STRIP, np.int16)
+    for start in range(0, cells.shape[2], _STRIP):
+        stop = start + _STRIP
+        blue, found = cells[place, BLUE, start:stop], out[REFERENCES, start:stop]
+        least[:], found[:] = _MOST, 0
+        for turn, other in enumerate(others):
+            offered, limit = chosen[other, start:stop], most[turn]
+            wanted, taken = np.int16(0), np.int16(0)
+            for at in range(found.size):
+                wants = np.int16((found[at] < limit) & (blue[at] != NODATA))
+                takes = np.int16(wants & offered[at])
+                floor[at] = np.int16(_MOST + takes)  # which wraps round to the least int16
+                found[at] += takes
+                wanted, taken = np.int16(wanted | wants), np.int16(taken | takes)
+            if not wanted:
                 break
-            early, late = early - back, late + (not back)
-            near[HAZE, found], near[GROUND_BLUE, found] = haze[other], series[other, BLUE]
-            for plane in range(GROUND_RED, REFERENCES):  # these have the same numbers in a cell
-                near[plane, found] = series[other, plane]
-            found += 1
-        # Haze raises the first two and the last, and shadow lowers the others.
+            if not taken:
+                continue
+            _keep_three_least(haze[other, start:stop], floor, least[HAZE])
+            for plane in range(GROUND_BLUE, REFERENCES):
+                own = BLUE if plane == GROUND_BLUE else plane  # the others have the same numbers
+                _keep_three_least(cells[other, own, start:stop], floor, least[plane])
         for plane in range(REFERENCES):
-            upper = GROUND_RED <= plane <= GROUND_SWIR
-            out[at, plane] = _middle(near[plane], found, upper) if found else 0
-        out[at, REFERENCES] = found
-
-
-@kernel
-def _references(cells: np.ndarray, days: np.ndarray, out: np.ndarray) -> None:
-    passes, planes, size = cells.shape
-    # Turned a strip at a time, so that each cell's passes lie together in memory.
-    strip, result = np.empty((64, passes, planes), np.int16), np.empty((64, passes, 8), np.int16)
-    haze, chosen = np.empty(passes, np.float32), np.empty(passes, np.int64)
-    near = np.empty((REFERENCES, _NEAREST), np.int32)
-    for start in range(0, size, 64):
-        width = min(64, size - start)
-        for at in range(passes):
-            for plane in range(planes):
-                for cell in range(width):
-                    strip[cell, at, plane] = cells[at, plane, start + cell]
-        for cell in range(width):
-            _cell_references(strip[cell], days, haze, chosen, near, result[cell])
-        for at in range(passes):
-            for plane in range(REFERENCES + 1):
-                for cell in range(width):
-                    out[at, plane, start + cell] = result[cell, at, plane]
+            # Of two middles: haze raises the first two planes and the last; shadow lowers the rest.
+            lower = np.int16(not GROUND_RED <= plane <= GROUND_SWIR)
+            line, (first, second, third) = out[plane, start:stop], least[plane]
+            for at in range(found.size):
+                one, two, three, count = first[at], second[at], third[at], found[at] - lower
+                middle = one if count < 2 else two if count < 4 else three
+                line[at] = middle if found[at] else 0
 
 
 def references(cells: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -138,9 +118,19 @@ def references(cells: np.ndarray, days: np.ndarray) -> np.ndarray:
     ``cells`` is int16 (pass, plane, rows, columns), oldest first, and ``days`` float64 (pass,).
     Returns int16 (pass, plane, rows, columns).
     """
-    out = np.empty((len(cells), REFERENCES + 1, *cells.shape[2:]), np.int16)
-    _references(cells.reshape(*cells.shape[:2], -1), days, out.reshape(*out.shape[:2], -1))
-    return out
+    flat, places = cells.reshape(*cells.shape[:2], -1), np.arange(len(cells))
+    haze = np.empty((len(cells), flat.shape[2]), np.float32)
+    for own, each in zip(haze, flat, strict=True):
+        own[:] = haze_of(each[BLUE].astype(np.float32), each[RED].astype(np.float32))
+    chosen = _least_hazy(flat, haze)
+    haze = haze.clip(NODATA, _MOST, out=haze).astype(np.int16)
+    out = np.empty((len(cells), REFERENCES + 1, flat.shape[2]), np.int16)
+    for place in range(len(cells)):
+        apart = abs(days - days[place])
+        others = np.lexsort((abs(places - place), places > place, apart))[1:]  # ties: the earlier
+        most = np.where(apart[others] > _SEASON, _FEWEST, _NEAREST).astype(np.int16)
+        _medians(flat, haze, chosen, place, others.copy(), most, out[place])
+    return out.reshape(*out.shape[:2], *cells.shape[2:])
 
 
 @kernel

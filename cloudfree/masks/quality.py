@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudfree.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD
 from cloudfree.errors import InputError
-from cloudfree.masks.base import Mask, Offer, Tile
+from cloudfree.masks.base import MOST_BATCH, Mask, Offer, Tile
 from cloudfree.rasters.kernels import look_up
 from cloudfree.sensors import Quality, sentinel2
 
@@ -17,6 +17,8 @@ _CIRRUS = 100  # DN
 
 class LayerMask(Mask):
     """Goes by one quality layer, at that layer's own pixel size where the grid allows."""
+
+    batch = MOST_BATCH
 
     def cell_of(self, tile: Tile, number: int) -> int:
         return tile.grain(number, self.layers[0])

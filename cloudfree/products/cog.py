@@ -105,6 +105,7 @@ def write_cog(path: Path, lattice: Lattice, window: Window, layout: Layout, chun
     draft = path.with_suffix(".draft")
     try:
         _write_draft(draft, lattice, window, layout, chunks)
-        pack(draft, path, len(layout.names), np.array(layout.nodata or 0, layout.dtype))
+        blank = np.array(layout.nodata or 0, layout.dtype)
+        pack(draft, path, len(layout.names), blank, smooth=layout.averaged)
     finally:
         draft.unlink(missing_ok=True)

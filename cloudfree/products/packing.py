@@ -30,6 +30,7 @@ DRAFT = {
     "endianness": "LITTLE",
 }
 _COMPRESSION, _PLANAR, _PREDICTOR, _OFFSETS, _LENGTHS = 259, 284, 317, 324, 325
+_NO_PREDICTOR, _DIFFERENCES, _FLOAT_DIFFERENCES = 1, 2, 3
 _TEXT, _SHORT, _LONG, _DOUBLE, _LONG8 = 2, 3, 4, 12, 16
 _TYPES = {_TEXT: "u1", _SHORT: "<u2", _LONG: "<u4", _DOUBLE: "<f8", _LONG8: "<u8"}
 # By this text GDAL knows a COG, and that each tile has its length before it and its end after.
@@ -90,14 +91,16 @@ def _header(levels: list[_Directory], big: bool) -> bytes:
     return head + values
 
 
-def _encoded(draft: Path, blank: np.ndarray, offsets: np.ndarray) -> bytes:
+def _encoded(draft: Path, blank: np.ndarray, predictor: int, offsets: np.ndarray) -> bytes:
     """One tile, from where each of its bands lies in the draft. What was never written is blank."""
     tile = np.empty((BLOCK, BLOCK, len(offsets)), blank.dtype)
     with draft.open("rb") as file:
         for band, offset in enumerate(offsets.tolist()):
             raw = _read(file, offset, tile[..., 0].nbytes) if offset else None
             tile[..., band] = blank if raw is None else np.ndarray(tile.shape[:2], tile.dtype, raw)
-    if tile.dtype.kind == "f":
+    if predictor == _NO_PREDICTOR:
+        return isal_zlib.compress(tile.data, 1)
+    if predictor == _FLOAT_DIFFERENCES:
         return isal_zlib.compress(imagecodecs.floatpred_encode(tile, axis=-2), 1)
     differences = np.empty_like(tile)
     differences[:, 0] = tile[:, 0]
@@ -105,20 +108,24 @@ def _encoded(draft: Path, blank: np.ndarray, offsets: np.ndarray) -> bytes:
     return isal_zlib.compress(differences.data, 1)
 
 
-def pack(draft: Path, path: Path, bands: int, blank: np.ndarray) -> None:
-    """``blank`` is one value of the image's data type: its nodata, or 0."""
+def pack(draft: Path, path: Path, bands: int, blank: np.ndarray, smooth: bool) -> None:
+    """``blank`` is one value of the image's data type: its nodata, or 0.
+
+    ``smooth`` values are stored as differences, which would only make codes and dates larger.
+    """
+    predictor = _FLOAT_DIFFERENCES if blank.dtype.kind == "f" else _DIFFERENCES
+    predictor = predictor if smooth else _NO_PREDICTOR
     with draft.open("rb") as file:
         levels = list(_directories(file))
     sources = [level[_OFFSETS].values.reshape(bands, -1).T for level in levels]
     tile_bytes = BLOCK**2 * bands * blank.itemsize
     big = sum(map(len, sources)) * tile_bytes > _CLASSIC_BYTES
     for level, tiles in zip(levels, sources, strict=True):
-        predictor = 3 if blank.dtype.kind == "f" else 2
         for tag, code in ((_COMPRESSION, 8), (_PLANAR, 1), (_PREDICTOR, predictor)):
             level[tag] = _Field(_SHORT, np.array([code], _TYPES[_SHORT]))
         for tag, kind in ((_OFFSETS, _LONG8 if big else _LONG), (_LENGTHS, _LONG)):
             level[tag] = _Field(kind, np.zeros(len(tiles), _TYPES[kind]))
-    encode, batch = partial(_encoded, draft, blank), max(_BATCH_BYTES // tile_bytes, 2)
+    encode, batch = partial(_encoded, draft, blank, predictor), max(_BATCH_BYTES // tile_bytes, 2)
     with path.open("wb") as file, ThreadPoolExecutor(cores(), "pack") as pool:
         file.seek(len(_header(levels, big)))
         for level, tiles in zip(levels[::-1], sources[::-1], strict=True):

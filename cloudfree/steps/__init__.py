@@ -4,6 +4,6 @@ Each step stores what it makes, and makes whatever it needs and does not find. S
 damaged object costs only its own work, whenever it goes missing.
 """
 
-from cloudfree.steps.workspace import Unit, Workspace
+from cloudfree.steps.workspace import Batch, Unit, Workspace
 
-__all__ = ["Unit", "Workspace"]
+__all__ = ["Batch", "Unit", "Workspace"]

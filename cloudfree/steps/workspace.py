@@ -33,10 +33,14 @@ _PROBE_BYTES = 200 * 2**20
 
 
 class Unit(NamedTuple):
-    """A window in one period: what one task works on."""
+    """A window in one period: what a step works on."""
 
     period: int
     window: Window
+
+
+#: The units of one task, all of one period.
+Batch = tuple[Unit, ...]
 
 
 class Workspace:
