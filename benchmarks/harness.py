@@ -1,5 +1,6 @@
 """Running whole commands, and measuring their time, memory and reading. Needs Linux."""
 
+import compileall
 import json
 import os
 import shutil
@@ -83,5 +84,8 @@ class Bench:
 def bench(folder: Path) -> Iterator[Bench]:
     """Start a Prefect server for the length of a benchmark."""
     folder.mkdir(parents=True, exist_ok=True)
+    # pip has done this for the peers, but does not for an editable install.
+    for package in ("cloudfree", "flows", "models", "tasks"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     with servers.prefect(servers.free_port(), folder) as url:
         yield Bench(folder, url)
