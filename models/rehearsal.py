@@ -33,7 +33,7 @@ def rehearsals(job: Options) -> Iterator[Callable[[], object]]:
     yield partial(kernels.keep_whole, _zeros("i2"), _zeros("u1", 1))
     if isinstance(job, Masking) and "auto" in job.mask:
         planes = np.zeros((4, cells.PLANES, 4, 4), np.int16)
-        yield partial(cells.cell_means, _zeros("i2"), 1, _zeros("i2"))
+        yield partial(kernels.cell_means, _zeros("i2"), 1, _zeros("i2"))
         yield partial(history.references, planes, _zeros("f8", 1))
         yield partial(history.difference, planes[0], planes[1])
         yield partial(filters.box_mean, _zeros("f4"), 1)

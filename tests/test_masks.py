@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from cloudfree.errors import InputError
-from cloudfree.masks.cells import cell_means
 from cloudfree.masks.filters import box_mean
 from cloudfree.masks.shadows import sun_azimuth
+from cloudfree.rasters.kernels import cell_means
 from tests import scenes
 from tests.results import NODATA, balanced, cloud_score, dated, read
 from tests.scenes import flat, write_catalog, write_item, write_raster

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from cloudfree.classes import BY_SEVERITY, CLEAR, CLOUD, NODATA, UNSEEN
-from cloudfree.compiled import kernel
 from cloudfree.masks.base import Mask, Tile
-from cloudfree.rasters.kernels import look_up
+from cloudfree.rasters.kernels import by_cell, cell_means, look_up
 from cloudfree.sensors import Quality
 
 #: The planes of a cell array, which is int16 (plane, rows, columns) and holds reflectance x 10000.
@@ -44,35 +42,10 @@ def cell_size(metres: float) -> int:
     return next((size for size in (4, 2) if size * metres <= 1.2 * _CELL_METRES), 1)
 
 
-@kernel
-def cell_means(band: np.ndarray, size: int, out: np.ndarray) -> None:
-    """The rounded mean of the valid int16 pixels in each cell, or NODATA."""
-    total, count = np.empty(band.shape[1], np.int32), np.empty(band.shape[1], np.int32)
-    for row in range(len(out)):
-        total[:], count[:] = 0, 0
-        for step in range(size):
-            line = band[row * size + step]
-            for at in range(line.size):
-                valid = np.int32(line[at] != NODATA)
-                total[at] += np.int32(line[at]) * valid
-                count[at] += valid
-        for col in range(out.shape[1]):
-            summed, seen = 0, 0
-            for at in range(np.uint32(col * size), np.uint32(col * size + size)):
-                summed += total[at]
-                seen += count[at]
-            out[row, col] = np.rint(np.float32(summed) / np.float32(seen)) if seen else NODATA
-
-
-def _by_cell(pick: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:
-    rows = reduce(pick, (values[step::size] for step in range(size)))
-    return reduce(pick, (rows[:, step::size] for step in range(size)))
-
-
 def darkest(band: np.ndarray, size: int) -> np.ndarray:
     """The least valid int16 value in each cell."""
     # Negation turns the order round, and leaves NODATA, the least int16, as it is.
-    return np.negative(_by_cell(np.maximum, np.negative(band), size))
+    return np.negative(by_cell(np.maximum, np.negative(band), size))
 
 
 class Cells(Mask):
@@ -95,7 +68,7 @@ class Cells(Mask):
         assert self.quality is not None
         grain = math.gcd(tile.grain(number, self.quality.name), self.cell)
         ranks = look_up(self._ranks, tile.quality(number, self.quality.name, grain))
-        ranks = _by_cell(np.maximum, ranks, self.cell // grain)
+        ranks = by_cell(np.maximum, ranks, self.cell // grain)
         return np.array(BY_SEVERITY, np.uint8)[ranks]
 
     def _is_overcast(self, classes: np.ndarray) -> bool:
@@ -126,7 +99,7 @@ class Cells(Mask):
                     if name:
                         cell_means(bands[self._bands.index(name)], self.cell, cells[plane])
                 cells[DARKEST] = darkest(bands[0], self.cell)
-                cells[WHOLE] = _by_cell(np.minimum, bands[0], self.cell) != NODATA
+                cells[WHOLE] = by_cell(np.minimum, bands[0], self.cell) != NODATA
                 cells[QUALITY][cells[BLUE] == NODATA] = UNSEEN
                 cells[BLUE][cells[QUALITY] == UNSEEN] = NODATA
             yield cells

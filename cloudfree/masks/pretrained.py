@@ -11,8 +11,8 @@ import numpy as np
 from cloudfree.classes import CLEAR, CLOUD, NODATA, SCALE, SHADOW, UNSEEN
 from cloudfree.errors import InputError, import_extra
 from cloudfree.masks.base import TWIN, Mask, Offer, Tile
-from cloudfree.masks.cells import cell_means
 from cloudfree.masks.score import PercentMask
+from cloudfree.rasters.kernels import cell_means
 from cloudfree.sensors import landsat, sentinel2
 
 # B01 B02 B04 B05 B08 B8A B09 B10 B11 B12

@@ -1,5 +1,7 @@
 """The hot loops of reading."""
 
+from functools import reduce
+
 import numpy as np
 
 from cloudfree.classes import NODATA
@@ -90,3 +92,29 @@ def keep_whole(bands: np.ndarray, wanted: np.ndarray) -> None:
             for at in range(keep.size):
                 # Written as a minimum, because a conditional store is slow in vector form.
                 band[at] = min(band[at], np.int16(-np.int16(keep[at]) ^ _NODATA))
+
+
+@kernel
+def cell_means(band: np.ndarray, size: int, out: np.ndarray) -> None:
+    """The rounded mean of the valid int16 pixels in each cell, or NODATA."""
+    total, count = np.empty(band.shape[1], np.int32), np.empty(band.shape[1], np.int32)
+    for row in range(len(out)):
+        total[:], count[:] = 0, 0
+        for step in range(size):
+            line = band[row * size + step]
+            for at in range(line.size):
+                valid = np.int32(line[at] != NODATA)
+                total[at] += np.int32(line[at]) * valid
+                count[at] += valid
+        for col in range(out.shape[1]):
+            summed, seen = 0, 0
+            for at in range(np.uint32(col * size), np.uint32(col * size + size)):
+                summed += total[at]
+                seen += count[at]
+            out[row, col] = np.rint(summed / seen) if seen else NODATA
+
+
+def by_cell(pick: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:
+    """The ``np.maximum`` or ``np.minimum`` of each cell of ``size`` pixels a side."""
+    rows = reduce(pick, (values[step::size] for step in range(size)))
+    return reduce(pick, (rows[:, step::size] for step in range(size)))

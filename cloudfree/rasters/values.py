@@ -1,12 +1,12 @@
 """From stored values to cloudfree's own: 16-bit reflectance or quality codes."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from cloudfree.classes import NO_QUALITY, NODATA, SCALE, UNSEEN
-from cloudfree.rasters.kernels import add_offset, look_up
+from cloudfree.rasters.kernels import add_offset, by_cell, cell_means, look_up
 from cloudfree.sensors import Quality
 
 
@@ -40,12 +40,11 @@ class Reflectance:
             )
         return np.where(absent, NODATA, values).astype(np.int16)
 
-    def coarsen(self, cells: np.ndarray) -> np.ndarray:
-        """The mean of the valid pixels in each cell of (rows, k, columns, k)."""
-        valid = cells != NODATA
-        count = valid.sum(axis=(1, 3))
-        total = np.where(valid, cells, np.int16(0)).sum(axis=(1, 3), dtype=np.int64)
-        return np.where(count, np.rint(total / np.maximum(count, 1)), NODATA).astype(np.int16)
+    def coarsen(self, values: np.ndarray, factor: int) -> np.ndarray:
+        """The mean of the valid pixels in each cell."""
+        out = np.empty([side // factor for side in values.shape], np.int16)
+        cell_means(values, factor, out)
+        return out
 
 
 @dataclass(frozen=True)
@@ -64,12 +63,16 @@ class Codes:
         codes = np.where((wide >= 0) & (wide < NO_QUALITY), wide, NO_QUALITY).astype(np.uint16)
         return np.where(self.quality.classes[codes] == UNSEEN, np.uint16(NO_QUALITY), codes)
 
-    def coarsen(self, cells: np.ndarray) -> np.ndarray:
+    def coarsen(self, values: np.ndarray, factor: int) -> np.ndarray:
         """The worst code in each cell, since any cloud in it has tainted the bands' mean."""
-        return (self.quality.severity[cells].max(axis=(1, 3)) & 0xFFFF).astype(np.uint16)
+        return _code_of(by_cell(np.maximum, look_up(self.quality.severity, values), factor))
 
 
 Meaning = Reflectance | Codes
+
+
+def _code_of(severity: np.ndarray) -> np.ndarray:
+    return severity.astype(np.uint16)  # which keeps the low bits
 
 
 @lru_cache(maxsize=64)
@@ -103,13 +106,14 @@ def convert(meaning: Meaning, stored: np.ndarray, out: np.ndarray | None = None)
 def coarsen(meaning: Meaning, values: np.ndarray, factor: int) -> np.ndarray:
     """Make each ``factor`` x ``factor`` cell one pixel. The last cells may be partial."""
     padding = [(0, -size % factor) for size in values.shape]
-    values = np.pad(values, padding, constant_values=meaning.missing)
-    return meaning.coarsen(values.reshape(len(values) // factor, factor, -1, factor))
+    if np.any(padding):
+        values = np.pad(values, padding, constant_values=meaning.missing)
+    return meaning.coarsen(values, factor)
 
 
 def worst_around(quality: Quality, codes: np.ndarray, radius: int) -> np.ndarray:
     """The worst code within ``radius`` of each pixel that has one."""
-    from scipy.ndimage import maximum_filter
-
-    worst = maximum_filter(quality.severity[codes], 2 * radius + 1) & 0xFFFF
-    return np.where(codes == NO_QUALITY, codes, worst.astype(np.uint16))
+    worst, steps = np.pad(look_up(quality.severity, codes), radius, "edge"), range(2 * radius + 1)
+    worst = reduce(np.maximum, (worst[step:][: codes.shape[0]] for step in steps))
+    worst = reduce(np.maximum, (worst[:, step:][:, : codes.shape[1]] for step in steps))
+    return np.where(codes == NO_QUALITY, codes, _code_of(worst))
