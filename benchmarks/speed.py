@@ -82,6 +82,7 @@ class Cases:
             ("unchanged rerun", _SCL, True),
             ("--mask auto", _BANDS, False),
             ("four rules", (*_SCL, "--rule", "median,p40,max,greenest"), False),
+            ("at 30 m", (*_SCL, "--resolution", "30"), False),
             ("reprojected", (*_SCL, "--crs", "EPSG:32736"), False),
         ):
             cost = self._ours(self._main(), *flags, keep=keep)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from scipy import ndimage
 
 from cloudfree.classes import CLOUD, SHADOW, THIN_CLOUD
 from cloudfree.masks import history
@@ -14,6 +15,7 @@ from cloudfree.masks.cleanup import grow
 from cloudfree.rasters import kernels, values
 from cloudfree.rules import Stack, get_rule
 from cloudfree.rules.sorting import network
+from cloudfree.sensors.sentinel2 import SCL
 from tests.results import NODATA, as_output, reduced
 
 seeds = st.integers(0, 2**32 - 1)
@@ -142,3 +144,24 @@ def test_references_are_medians_of_the_nearest_clear_passes(seed, passes, span, 
     found = history.references(cells, days)
     for row, col in [(2, 699), *zip(*random.integers(0, [[3], [700]], (2, 25)), strict=True)]:
         assert_array_equal(found[..., row, col], plain_references(cells[..., row, col], days))
+
+
+@given(seeds, st.integers(2, 9), st.integers(1, 3))
+def test_a_coarse_cell_has_the_mean_of_its_pixels_and_the_worst_of_its_codes(seed, factor, radius):
+    random = np.random.default_rng(seed)
+    band = random.integers(-32767, 32768, (23, 31)).astype(np.int16)
+    band[random.random(band.shape) < random.random()] = NODATA
+    ranked = np.array([4, 3, 9], np.uint16)  # SCL's vegetation, shadow and cloud
+    ranks = random.choice(3, band.shape, p=[0.94, 0.04, 0.02])
+    means = values.coarsen(values.Reflectance(1e-4, 0, ()), band, factor)
+    worst = values.coarsen(values.Codes(SCL), ranked[ranks], factor)
+    assert means.shape == worst.shape == (-(-23 // factor), -(-31 // factor))
+    for row, col in np.ndindex(means.shape):
+        cell = np.s_[row * factor : (row + 1) * factor, col * factor : (col + 1) * factor]
+        valid = band[cell][band[cell] != NODATA]
+        assert means[row, col] == (np.rint(valid.mean()) if valid.size else NODATA)
+        assert worst[row, col] == ranked[ranks[cell].max()]
+    assert_array_equal(
+        values.worst_around(SCL, ranked[ranks], radius),
+        ranked[ndimage.maximum_filter(ranks, 2 * radius + 1)],
+    )

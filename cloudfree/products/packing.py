@@ -1,7 +1,7 @@
 """From an uncompressed draft, which GDAL wrote, to a DEFLATE Cloud-Optimized GeoTIFF.
 
-GDAL's COG driver does the same in twice the time, since ISA-L compresses three times as fast as
-its libdeflate. Every tag is the draft's, but for those that say how and where the tiles are kept.
+GDAL's COG driver does the same more slowly, since ISA-L compresses twice as fast as its
+libdeflate. Every tag is the draft's, but for those that say how and where the tiles are kept.
 """
 
 import struct
@@ -40,6 +40,8 @@ _LAYOUT = (
 )
 _CLASSIC_BYTES = 3 * 2**30  # of draft, beyond which offsets might outgrow 32 bits
 _BATCH_BYTES = 16 * 2**20
+# At level 1, ISA-L's bytes depend on memory addresses, so a file's checksum could vary.
+_LEVEL = 3
 
 
 class _Field(NamedTuple):
@@ -99,13 +101,13 @@ def _encoded(draft: Path, blank: np.ndarray, predictor: int, offsets: np.ndarray
             raw = _read(file, offset, tile[..., 0].nbytes) if offset else None
             tile[..., band] = blank if raw is None else np.ndarray(tile.shape[:2], tile.dtype, raw)
     if predictor == _NO_PREDICTOR:
-        return isal_zlib.compress(tile.data, 1)
+        return isal_zlib.compress(tile.data, _LEVEL)
     if predictor == _FLOAT_DIFFERENCES:
-        return isal_zlib.compress(imagecodecs.floatpred_encode(tile, axis=-2), 1)
+        return isal_zlib.compress(imagecodecs.floatpred_encode(tile, axis=-2), _LEVEL)
     differences = np.empty_like(tile)
     differences[:, 0] = tile[:, 0]
     np.subtract(tile[:, 1:], tile[:, :-1], out=differences[:, 1:])
-    return isal_zlib.compress(differences.data, 1)
+    return isal_zlib.compress(differences.data, _LEVEL)
 
 
 def pack(draft: Path, path: Path, bands: int, blank: np.ndarray, smooth: bool) -> None:
