@@ -137,7 +137,11 @@ def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path
         ).fetchall()
     assert {state for _, state in rows} == {"COMPLETED"}
     chunked = {"download": 1, "classify": 1, "mask": 64, "composite": 64}
-    assert Counter(name.split()[0] for name, _ in rows) == chunked | {
+    covered = Counter()
+    for name, _ in rows:  # a task of several chunks is named "mask r0 c0 and 7 more"
+        words = name.split()
+        covered[words[0]] += 1 + (int(words[-2]) if words[-1] == "more" else 0)
+    assert covered == chunked | {
         "search": 1,
         "publish": 1,
         "assess": 1,
