@@ -1,6 +1,5 @@
 """A sample of a period's observations, and which of them look clear without asking any mask."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,12 @@ from cloudfree.steps.stacking import lateness
 
 # DN over a pixel's clearest views at which it is taken for cloud, and the share of NIR in a shadow.
 _HAZIER, _BLUER, _OVERCAST, _SHADED = 200, 400, 2800, 0.6
+
+
+def _mean_of(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Over the chosen passes, or NaN. ``nanmean`` warns, which threads cannot safely silence."""
+    with np.errstate(invalid="ignore"):
+        return np.where(chosen, values, 0).sum(axis=0) / chosen.sum(axis=0, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -68,15 +73,13 @@ class Probe:
         looks = self._looks(self.values)
         assert looks is not None
         blue, haze, nir = looks
-        with warnings.catch_warnings(action="ignore"):  # of pixels with no view
-            # The second lowest where there are several, since one can be over-corrected.
-            lowest, second = np.partition(
-                np.vstack([haze, np.full_like(haze[:2], np.nan)]), 1, axis=0
-            )[:2]
-            level = np.where(self.valid.sum(axis=0) >= 4, np.fmin(second, lowest + _HAZIER), lowest)
-            clean = haze <= level + _HAZIER
-            usual = np.nanmean(np.where(clean, blue, np.nan), axis=0)
-            light = np.nanmean(np.where(clean, nir, np.nan), axis=0) if nir is not None else usual
+        # The second lowest where there are several, since one can be over-corrected.
+        padded = np.vstack([haze, np.full_like(haze[:2], np.nan)])
+        lowest, second = np.partition(padded, 1, axis=0)[:2]
+        level = np.where(self.valid.sum(axis=0) >= 4, np.fmin(second, lowest + _HAZIER), lowest)
+        clean = haze <= level + _HAZIER
+        usual = _mean_of(blue, clean)
+        light = usual if nir is None else _mean_of(nir, clean)
         return (
             usual,
             level,

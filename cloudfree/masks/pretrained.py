@@ -109,6 +109,8 @@ class CsmaskMask(Mask):
             )
         import_extra("onnxruntime", "csmask", "--mask csmask")
         self._library = import_extra("ukis_csmask.mask", "csmask", "--mask csmask")
+        # For good, since tiles run in threads, where ``catch_warnings`` is not safe.
+        warnings.filterwarnings("ignore", "Your input image is smaller", module="ukis_csmask")
 
     @property
     def identity(self) -> Any:
@@ -119,10 +121,9 @@ class CsmaskMask(Mask):
             values, seen = _reflectance(tile, number, self.layers, self.cell)
             codes = np.zeros(seen.shape, np.uint8)
             if seen.any():
-                with warnings.catch_warnings(action="ignore"):  # of images under its own tile size
-                    found = self._library.CSmask(
-                        values, list(self.layers), self._level, providers=["CPUExecutionProvider"]
-                    )
+                found = self._library.CSmask(
+                    values, list(self.layers), self._level, providers=["CPUExecutionProvider"]
+                )
                 codes = found.csm[..., 0]
             yield np.where(
                 seen, np.array([CLEAR, CLOUD, SHADOW], np.uint8)[codes], np.uint8(UNSEEN)
