@@ -78,12 +78,17 @@ class ChunkRunner:
                 self._checked |= scenes
 
     def _once(
-        self, task: Callable[..., Any], run: Run, units: Sequence[Unit], size: int = 1
+        self,
+        task: Callable[..., Any],
+        run: Run,
+        units: Sequence[Unit],
+        size: int = 1,
+        download: bool = True,
     ) -> None:
         """See that the task has run for each unit, sharing the work with the other chunks."""
 
         def work(batch: Batch) -> None:
-            if task in (chunks.prepare, chunks.classify):
+            if download:
                 self.download(run, batch, "for masks")
             self.compute(task, run, batch)
 
@@ -95,7 +100,7 @@ class ChunkRunner:
         if any(mask.learns for mask in space.masks):
             samples = fit_tiles(space, unit.period)
             self._once(chunks.prepare, run, samples)
-            self._once(chunks.fit, run, samples[:1])
+            self._once(chunks.fit, run, samples[:1], download=False)
         if space.masks:
             tiles = (tile for each in self._batches[unit] for tile in space.tiles(each.window))
             units = [Unit(unit.period, tile) for tile in dict.fromkeys(tiles)]
@@ -104,7 +109,7 @@ class ChunkRunner:
     def mask(self, run: Run, unit: Unit) -> None:
         """See that the masks of a chunk's batch are in the store."""
         self.classify_around(run, unit)
-        self._once(chunks.mask, run, self._batches[unit], self._batch_size)
+        self._once(chunks.mask, run, self._batches[unit], self._batch_size, download=False)
 
     def without_failing_scenes(self, work: Callable[[Run], T]) -> T:
         """Call ``work``, again and again, leaving out each scene that it cannot read."""

@@ -42,10 +42,3 @@ def masked_mean(values: np.ndarray, where: np.ndarray, radius: int) -> np.ndarra
     if where.all():
         return box_mean(values, radius)
     return box_mean(values * where, radius) / np.maximum(box_mean(where, radius), np.float32(1e-4))
-
-
-def neighbour_max(values: np.ndarray) -> np.ndarray:
-    """The greatest of each cell and its eight neighbours."""
-    padded = np.pad(values, 1, mode="edge")
-    rows = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
-    return np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])

@@ -118,3 +118,10 @@ def by_cell(pick: np.ufunc, values: np.ndarray, size: int) -> np.ndarray:
     """The ``np.maximum`` or ``np.minimum`` of each cell of ``size`` pixels a side."""
     rows = reduce(pick, (values[step::size] for step in range(size)))
     return reduce(pick, (rows[:, step::size] for step in range(size)))
+
+
+def neighbour_max(values: np.ndarray, radius: int) -> np.ndarray:
+    """The greatest in the square of side 2 x radius + 1 round each of (rows, columns)."""
+    padded, steps = np.pad(values, radius, "edge"), range(2 * radius + 1)
+    rows = reduce(np.maximum, (padded[step:][: values.shape[0]] for step in steps))
+    return reduce(np.maximum, (rows[:, step:][:, : values.shape[1]] for step in steps))

@@ -1,12 +1,12 @@
 """From stored values to cloudfree's own: 16-bit reflectance or quality codes."""
 
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 
 from cloudfree.classes import NO_QUALITY, NODATA, SCALE, UNSEEN
-from cloudfree.rasters.kernels import add_offset, by_cell, cell_means, look_up
+from cloudfree.rasters.kernels import add_offset, by_cell, cell_means, look_up, neighbour_max
 from cloudfree.sensors import Quality
 
 
@@ -113,7 +113,5 @@ def coarsen(meaning: Meaning, values: np.ndarray, factor: int) -> np.ndarray:
 
 def worst_around(quality: Quality, codes: np.ndarray, radius: int) -> np.ndarray:
     """The worst code within ``radius`` of each pixel that has one."""
-    worst, steps = np.pad(look_up(quality.severity, codes), radius, "edge"), range(2 * radius + 1)
-    worst = reduce(np.maximum, (worst[step:][: codes.shape[0]] for step in steps))
-    worst = reduce(np.maximum, (worst[:, step:][:, : codes.shape[1]] for step in steps))
+    worst = neighbour_max(look_up(quality.severity, codes), radius)
     return np.where(codes == NO_QUALITY, codes, _code_of(worst))

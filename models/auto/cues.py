@@ -13,7 +13,8 @@ import numpy as np
 from cloudfree.classes import CLOUD, NODATA, SHADOW, SNOW, THIN_CLOUD, WATER
 from cloudfree.masks import cells as plane
 from cloudfree.masks import history
-from cloudfree.masks.filters import box_mean, masked_mean, neighbour_max
+from cloudfree.masks.filters import box_mean, masked_mean
+from cloudfree.rasters.kernels import neighbour_max
 from cloudfree.scene import Record
 
 LOWEST, HIGHEST = -1, 3
@@ -275,7 +276,7 @@ def gather_cues(
         cloud_around = masked_mean(cloud, this.seen, 1)
         cloud = (cloud + cloud_around) / 2
         if offered.averaged:
-            cloud = np.maximum(cloud, _F(0.4) * neighbour_max(cloud))
+            cloud = np.maximum(cloud, _F(0.4) * neighbour_max(cloud, 1))
 
         water, cloudy = this.water(trusted), cloud > 1
         land = this.seen & ~water & ~snow
