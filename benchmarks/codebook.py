@@ -17,9 +17,9 @@ import rasterio
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.neighbors import KNeighborsClassifier
 
-from cloudfree.models.codebook import make_book
-from cloudfree.models.quantising import quantise, spreads
-from cloudfree.trainjob import CodebookOptions
+from cloudfree.models.codebook.classifier import make_book
+from cloudfree.models.codebook.quantising import quantise, spreads
+from cloudfree.models.codebook.settings import CodebookSettings
 
 ROWS, COLUMNS, BANDS, K = 2030, 1354, 7, 4
 
@@ -65,7 +65,7 @@ def main(path: str) -> None:
     # A full book: four classes of 500 vectors, by quartile of brightness.
     sample = pixels[::97]
     classes = (sample.sum(axis=1).argsort().argsort() * 4 // len(sample)).astype(np.int16)
-    book = make_book([(sample, classes)], CodebookOptions(), 0)
+    book = make_book([(sample, classes)], CodebookSettings(), 0)
     assert book is not None
     book.classify(pixels[:10], K)
     ours, seconds = timed(book.classify, pixels, K, threads)

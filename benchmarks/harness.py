@@ -4,6 +4,7 @@ import compileall
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -14,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from tests import servers
+from cloudfree.service.server import prefect_server
 
 
 @dataclass(frozen=True)
@@ -87,5 +88,8 @@ def bench(folder: Path) -> Iterator[Bench]:
     # pip has done this for the peers, but does not for an editable install.
     for package in ("cloudfree", "flows", "models", "tasks"):
         compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
-    with servers.prefect(servers.free_port(), folder) as url:
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    settings = {"PREFECT_HOME": str(folder / "prefect-server")}
+    with prefect_server("127.0.0.1", port, folder, settings) as url:
         yield Bench(folder, url)

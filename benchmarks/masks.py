@@ -1,14 +1,16 @@
 """The table of masks: ``python -m benchmarks.masks DATA``, with the folder of real test imagery."""
 
+import re
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import rasterio
+from sklearn.metrics import balanced_accuracy_score
 
 from benchmarks.harness import Bench, bench
-from tests.results import NODATA, balanced, dated, read
+from cloudfree.sensors.units import NODATA
 
 _MASKS = ("auto", "cloud-score", "temporal", "csmask", "s2cloudless")
 #: These need several passes, or bands that the chips lack.
@@ -17,6 +19,17 @@ _BANDS = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
 _WITHHELD = (("02-10", "01-01", "04-15"), ("10-23", "10-01", "12-31"), ("07-20", "06-01", "09-30"))
 _PASSES, _SIDE = 6, 2048
 _SENSORS = {"sentinel2": "sentinel2-l1c", "landsat5": "landsat-toa"}
+
+
+def read(path: str | Path) -> np.ndarray:
+    """(band, rows, columns), as stored."""
+    with rasterio.open(path) as raster:
+        return raster.read()
+
+
+def balanced(found: np.ndarray, truth: np.ndarray) -> float:
+    """The mean of the two recalls."""
+    return balanced_accuracy_score(truth.ravel(), found.ravel())
 
 
 def chip_scores(on: Bench, chips: Path, name: str, mask: str) -> str:
@@ -74,7 +87,8 @@ def speed(on: Bench, mask: str) -> str:
 
 def main(data: Path) -> None:
     """Print a row for each mask that goes by the pixels."""
-    scenes = dated(data / "sentinel2/l1c_italy_30dates")
+    paths = (data / "sentinel2/l1c_italy_30dates").glob("*.tif")
+    scenes = dict(sorted((re.search(r"\d{4}-\d\d-\d\d", path.name)[0], path) for path in paths))
     with tempfile.TemporaryDirectory() as folder, bench(Path(folder)) as on:
         mirror(scenes, _SIDE, on.folder / "mirrored")
         print("mask | Sentinel-2 chip | Landsat chip | withheld RMSE (gaps) | Mpx/s")

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import time
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,8 +11,8 @@ from typing import Any
 import rasterio
 
 from benchmarks import workload
+from benchmarks.distant_host import distant_host
 from benchmarks.harness import Bench, Cost, bench
-from tests.web import WebServer
 
 _BANDS = ("--bands", "blue,green,red,nir")
 _SCL = (*_BANDS, "--mask", "scl")
@@ -99,18 +98,17 @@ class Cases:
 
     def http(self) -> Iterator[str]:
         folder = self._main().parent
-        with WebServer(folder) as web:
-            web.intercept = lambda request: time.sleep(_LATENCY)
-            ours, fetched = self._ours(f"{web.url}/catalog.json", *_SCL), web.fetched()
+        with distant_host(folder, _LATENCY) as web:
+            ours, fetched = self._ours(f"{web.url}/catalog.json", *_SCL), list(web.sent)
             peers = {}
             for threads in self._threads:
                 _cached(folder / "catalog.json")
                 peers[threads] = self._peer("median", f"{web.url}/catalog.json", threads)
                 yield f"HTTP, peer on {threads} threads: {peers[threads]}"
         yield self._beside("HTTP", ours, min(peers.values(), key=lambda each: each.seconds))
-        sent = sum(each.sent for each in fetched)
+        sent = sum(stop - start for _, start, stop in fetched)
         share = sent / sum(path.stat().st_size for path in folder.rglob("*.tif"))
-        twice = sum(n - 1 for n in Counter((each.path, each.range) for each in fetched).values())
+        twice = sum(n - 1 for n in Counter(fetched).values())
         yield f"HTTP: {sent / 1e9:.2f} GB fetched, {share:.0%} of the files; {twice} ranges twice"
 
     def area(self) -> Iterator[str]:

@@ -12,7 +12,7 @@ from cloudfree.version import __version__
 
 if TYPE_CHECKING:
     from cloudfree.api import assess, classify, composite, search, train
-    from cloudfree.job import Job
+    from cloudfree.jobs.composite import Job
 
 __all__ = [
     "CloudfreeError",
@@ -42,4 +42,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `cloudfree --help` imports neither Prefect nor GDAL.
     if name not in __all__:
         raise AttributeError(f"module 'cloudfree' has no attribute {name!r}")
-    return getattr(import_module("cloudfree.job" if name == "Job" else "cloudfree.api"), name)
+    return getattr(
+        import_module("cloudfree.jobs.composite" if name == "Job" else "cloudfree.api"), name
+    )

@@ -4,12 +4,12 @@ from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any
 
-from cloudfree.assessjob import Assessment
-from cloudfree.flows import embedded
-from cloudfree.job import Job, Masking
-from cloudfree.jobfile import JobLike, build_job
-from cloudfree.options import Options
-from cloudfree.trainjob import Training
+from cloudfree.jobs.assessment import Assessment
+from cloudfree.jobs.composite import Job, Masking
+from cloudfree.jobs.files import JobLike, build_job
+from cloudfree.jobs.options import Options
+from cloudfree.jobs.training import Training
+from cloudfree.service import embedded
 
 
 def composite(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
@@ -52,7 +52,6 @@ def load(flow: str) -> Any:
 def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
     """Run a finished job. A dry run needs no Prefect server, and leaves no record on one."""
     if isinstance(job, Job) and job.dry_run:
-        from cloudfree.models.masks import build_masks
         from cloudfree.plan import make_plan
         from cloudfree.plan.estimate import describe
         from cloudfree.plan.periods import scheduled_window
@@ -61,10 +60,8 @@ def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
         if job.look_back is not None and not (job.start or job.end):
             start, end = scheduled_window(job, datetime.now(UTC).date())
             job = job.model_copy(update={"start": start, "end": end})
-        return describe(
-            make_plan(job.with_all_candidates(), open_store(job.store_url), build_masks)
-        )
+        return describe(make_plan(job.with_all_candidates(), open_store(job.store_url)))
     loaded = load(flow)
-    from cloudfree.flows.launch import launch
+    from cloudfree.service.launch import launch
 
     return launch(loaded, job, verbose)

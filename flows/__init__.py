@@ -1,1 +1,1 @@
-"""Prefect flows, and the machinery that runs them."""
+"""The four Prefect flows, and the chain of tasks that each chunk goes through."""

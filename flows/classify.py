@@ -1,31 +1,32 @@
-"""The classify flow."""
+"""The classify flow: search, download, classify, mask, publish."""
 
 from typing import Any
 
 from prefect import flow
 
-from cloudfree.flows.chunks import ChunkRunner
-from cloudfree.flows.naming import run_name
-from cloudfree.flows.progress import listener
-from cloudfree.job import Job, Masking
-from cloudfree.steps import Unit
+from cloudfree.flows import chain
+from cloudfree.jobs.composite import Job, Masking
+from cloudfree.running import progress
+from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
+from cloudfree.running.naming import run_name
 from cloudfree.steps.masking import mask_key
-from cloudfree.tasks import chunks
+from cloudfree.tasks import mask
 from cloudfree.tasks.publish import publish_classes
-from cloudfree.tasks.run import Run
 from cloudfree.tasks.search import search
 
 
 @flow(name="classify", flow_run_name=run_name, persist_result=False)
 def classify(job: Masking) -> dict[str, Any]:
     """Write one class raster for each pass."""
-    listener().stage("Searching")
+    progress.stage("Searching")
     runner = ChunkRunner(search(Job.from_options(job.model_dump(exclude_unset=True))))
 
-    def make_classes(run: Run, unit: Unit) -> None:
-        runner.classify_around(run, unit)
-        runner.compute(chunks.classes, run, unit)
+    def make_classes(chunk: ChunkInFlight) -> None:
+        chain.download_for_masks(chunk)
+        chain.classify(chunk)
+        chunk.compute(mask.classes)
 
-    runner.work_through(make_classes, mask_key, "Classifying")
-    listener().stage("Writing")
-    return publish_classes(runner.run, runner.failed)
+    runner.for_each_chunk(make_classes, mask_key, "Classifying")
+
+    progress.stage("Writing")
+    return publish_classes(runner.scenes.run, runner.scenes.failed)

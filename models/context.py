@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cloudfree.classes import NODATA
-from cloudfree.masks.filters import masked_mean
+from cloudfree.rasters.filters import masked_mean
+from cloudfree.sensors.units import NODATA
 
 
 def with_context(image: np.ndarray, radius: int) -> np.ndarray:

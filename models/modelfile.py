@@ -11,9 +11,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from cloudfree.errors import InputError
-from cloudfree.folder import Folder
 from cloudfree.models.contract import Classifier
 from cloudfree.models.registry import CLASSIFIERS, classifier
+from cloudfree.store.folder import Folder
 from cloudfree.version import __version__
 
 FORMAT_VERSION = 1

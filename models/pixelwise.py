@@ -11,8 +11,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
-from cloudfree.classes import SCALE
 from cloudfree.models.contract import Classifier, Samples
+from cloudfree.sensors.units import SCALE
 
 _BATCH = 65_536
 # Beyond what skops trusts by itself, a model file may hold these types and no others.
@@ -44,7 +44,7 @@ class Pixelwise(Classifier):
 
     _fitted_on = 0
 
-    def _crowd(self, share: float) -> int:
+    def _share_of_pixels(self, share: float) -> int:
         return max(1, round(share * self._fitted_on))
 
     @abstractmethod
@@ -95,7 +95,9 @@ class Cart(Pixelwise):
     kind = "cart"
 
     def _estimator(self) -> Any:
-        return DecisionTreeClassifier(min_samples_leaf=self._crowd(0.002), random_state=self.seed)
+        return DecisionTreeClassifier(
+            min_samples_leaf=self._share_of_pixels(0.002), random_state=self.seed
+        )
 
 
 class Forest(Pixelwise):
@@ -129,7 +131,7 @@ class Neighbours(Pixelwise):
 
     def _estimator(self) -> Any:
         return make_pipeline(
-            StandardScaler(), KNeighborsClassifier(min(self._crowd(0.001) + 4, 25))
+            StandardScaler(), KNeighborsClassifier(min(self._share_of_pixels(0.001) + 4, 25))
         )
 
 

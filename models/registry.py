@@ -12,7 +12,7 @@ CLASSIFIERS = {
     "svm": "pixelwise.Svm",
     "boosting": "pixelwise.Boosting",
     "knn": "pixelwise.Neighbours",
-    "codebook": "codebook.Codebook",
+    "codebook": "codebook.classifier.Codebook",
     "unet": "unet.Unet",
 }
 _OTHER_NAMES = {

@@ -1,4 +1,4 @@
-"""Drawing balanced samples, and holding whole scenes or blocks out for testing."""
+"""Drawing balanced samples, and holding whole passes or blocks out for testing."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudfree.classes import NODATA
 from cloudfree.errors import InputError
-from cloudfree.grid import Window
+from cloudfree.geo.grid import Window
 from cloudfree.models.contract import UNLABELLED, Samples
+from cloudfree.sensors.units import NODATA
 
 TEST_SHARE = 0.3
 _MARGIN = 16
@@ -18,11 +18,11 @@ _TEST_PIXELS = 250_000
 
 
 @dataclass(frozen=True)
-class Piece:
+class LabelledWindow:
     """Part of a labelled image. It is read when it is needed, and not kept."""
 
-    #: Which image it is of, as a number.
-    scene: int
+    #: The number of the pass that it is of, or for land cover that of the span of dates.
+    number: int
     window: Window
     #: int16 (rows, columns) for ``window``, or None.
     labels: Callable[[], np.ndarray | None]
@@ -32,16 +32,16 @@ class Piece:
 
 @dataclass(frozen=True)
 class Split:
-    """Which scenes or square blocks are held out."""
+    """Which passes or square blocks are held out."""
 
-    by_scene: bool
+    by_pass: bool
     block: int
     held_out: frozenset[Hashable]
-    #: The classes that lie in one scene or block alone, and so cannot be on both sides.
+    #: The classes that lie in one pass or block alone, and so cannot be on both sides.
     unsplit: tuple[int, ...] = ()
 
-    def group(self, scene: int, block: Window) -> Hashable:
-        return scene if self.by_scene else (block.top // self.block, block.left // self.block)
+    def group(self, number: int, block: Window) -> Hashable:
+        return number if self.by_pass else (block.top // self.block, block.left // self.block)
 
 
 def block_size(image: Window) -> int:
@@ -49,22 +49,24 @@ def block_size(image: Window) -> int:
     return max((size for size in (8, 16, 32, 64) if 5 * size <= max(image.shape)), default=4)
 
 
-def _blocks(piece: Piece, labels: np.ndarray, size: int) -> Iterator[tuple[Window, np.ndarray]]:
-    for block in piece.window.tiles(size):
-        own = labels[block.within(piece.window)]
+def _blocks(
+    labelled: LabelledWindow, labels: np.ndarray, size: int
+) -> Iterator[tuple[Window, np.ndarray]]:
+    for block in labelled.window.squares(size):
+        own = labels[block.within(labelled.window)]
         if own.max() != UNLABELLED:
             yield block, own
 
 
-def choose_split(pieces: Sequence[Piece], by_scene: bool, block: int, seed: int) -> Split:
+def choose_split(windows: Sequence[LabelledWindow], by_pass: bool, block: int, seed: int) -> Split:
     """Hold out about three tenths of each class, the rarest class first."""
-    split = Split(by_scene, block, frozenset())
+    split = Split(by_pass, block, frozenset())
     groups: dict[Hashable, Counter[int]] = defaultdict(Counter)
-    for piece in pieces:
-        if (labels := piece.labels()) is not None:
-            for window, own in _blocks(piece, labels, block):
+    for labelled in windows:
+        if (labels := labelled.labels()) is not None:
+            for window, own in _blocks(labelled, labels, block):
                 codes, sizes = np.unique(own[own != UNLABELLED], return_counts=True)
-                groups[split.group(piece.scene, window)].update(
+                groups[split.group(labelled.number, window)].update(
                     dict(zip(codes.tolist(), sizes.tolist(), strict=True))
                 )
     total: Counter[int] = sum(groups.values(), Counter())
@@ -88,18 +90,18 @@ def choose_split(pieces: Sequence[Piece], by_scene: bool, block: int, seed: int)
                 held.add(name)
                 taken.update(counts)
     return Split(
-        by_scene, block, frozenset(held), tuple(code for code in sorted(total) if not taken[code])
+        by_pass, block, frozenset(held), tuple(code for code in sorted(total) if not taken[code])
     )
 
 
 class _Reservoir:
-    """Keeps the rows with the lowest random keys: a fair sample of all that were offered."""
+    """Keeps the rows with the lowest random keys: a fair sample of all that were added."""
 
     def __init__(self, size: int) -> None:
         self.size, self.parts = size, list[tuple[np.ndarray, ...]]()
         self.limit = 1.0
 
-    def offer(self, keys: np.ndarray, *columns: np.ndarray) -> None:
+    def add(self, keys: np.ndarray, *columns: np.ndarray) -> None:
         self.parts.append((keys, *columns))
         if sum(len(part[0]) for part in self.parts) > 1.25 * self.size:
             self.rows()
@@ -123,24 +125,28 @@ class Drawn:
 
 
 def draw(
-    pieces: Sequence[Piece], split: Split, per_class: int, seed: int, names: Mapping[int, str]
+    windows: Sequence[LabelledWindow],
+    split: Split,
+    per_class: int,
+    seed: int,
+    names: Mapping[int, str],
 ) -> Drawn:
-    """At most ``per_class`` training pixels of each class from each scene, in bounded memory."""
+    """At most ``per_class`` training pixels of each class from each pass, in bounded memory."""
     pixels: dict[tuple[int, int], _Reservoir] = defaultdict(lambda: _Reservoir(per_class))
     patches: dict[bool, _Reservoir] = {}
     numbers = {name: number for number, name in enumerate(sorted(split.held_out, key=str))}
-    for piece in pieces:
-        if (labels := piece.labels()) is None:
+    for labelled in windows:
+        if (labels := labelled.labels()) is None:
             continue
         random = np.random.default_rng(
-            [seed, piece.scene, piece.window.top % 2**31, piece.window.left % 2**31]
+            [seed, labelled.number, labelled.window.top % 2**31, labelled.window.left % 2**31]
         )
-        around = piece.window.aligned(split.block).grown(_MARGIN)
-        image = piece.image(around)
-        own = image[:, *piece.window.within(around)]
+        around = labelled.window.aligned(split.block).grown(_MARGIN)
+        image = labelled.image(around)
+        own = image[:, *labelled.window.within(around)]
         labels = np.where(own[0] == NODATA, np.int16(UNLABELLED), labels)
-        for block, block_labels in list(_blocks(piece, labels, split.block)):
-            group = split.group(piece.scene, block)
+        for block, block_labels in list(_blocks(labelled, labels, split.block)):
+            group = split.group(labelled.number, block)
             frame = block.aligned(split.block).grown(_MARGIN)
             patch = image[None, :, *frame.within(around)]
             kept = patches.setdefault(
@@ -149,12 +155,12 @@ def draw(
             if (key := random.random(1)) < kept.limit:
                 framed = np.full((1, *frame.shape), UNLABELLED, np.int16)
                 framed[0][block.within(frame)] = block_labels
-                kept.offer(key, patch.copy(), framed, np.array([numbers.get(group, -1)]))
+                kept.add(key, patch.copy(), framed, np.array([numbers.get(group, -1)]))
             if group in numbers:
                 block_labels[:] = UNLABELLED
         for code in np.unique(labels[labels != UNLABELLED]).tolist():
             found = own[:, labels == code].T
-            pixels[piece.scene, code].offer(
+            pixels[labelled.number, code].add(
                 random.random(len(found)), found, np.full(len(found), code, np.int16)
             )
     present = sorted({code for _, code in pixels})
@@ -166,7 +172,7 @@ def draw(
     if True not in patches:
         raise InputError(
             "The labels are too few or too close together to hold any "
-            f"{'scene' if split.by_scene else 'block'} out for testing. Label more places."
+            f"{'pass' if split.by_pass else 'block'} out for testing. Label more places."
         )
     drawn = [pixels[key].rows() for key in sorted(pixels)]
     train = Samples(

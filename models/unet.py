@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from cloudfree.classes import NODATA
 from cloudfree.errors import import_extra
 from cloudfree.models.contract import UNLABELLED, Classifier, Samples
+from cloudfree.sensors.units import NODATA
 
 _WIDTHS = (16, 24, 32)
 _CROP, _BATCH = 48, 16

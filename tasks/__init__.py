@@ -1,1 +1,1 @@
-"""Prefect tasks: retries, cache keys and storage around calls into the library."""
+"""The Prefect tasks, one file a step. Each is a thin call into the library."""

@@ -1,91 +1,78 @@
-"""The assess task."""
+"""Assess: measure a composite, rank methods, and make the studies that need labels."""
 
-import re
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from prefect.artifacts import (
-    create_image_artifact,
-    create_link_artifact,
-    create_markdown_artifact,
-    create_table_artifact,
-)
-
+from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.ranking import rank
-from cloudfree.job import Job
-from cloudfree.locations import is_url
-from cloudfree.models.masks import build_masks
-from cloudfree.report.findings import cell
-from cloudfree.report.html import percent, product_pictures
-from cloudfree.report.summary import Outcome, conclude
-from cloudfree.tasks.run import Run
-from cloudfree.tasks.step import step
-
-MOST_PICTURES = 12
-MOST_ROWS = 500
-
-
-def plain(text: object) -> str:
-    """Escape text so that Markdown shows it as it is."""
-    return re.sub(r"([\\`*_\[\]<>|!#&~])", r"\\\1", " ".join(str(text).split()))
-
-
-@step("assess", "rank methods")
-def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:
-    """Try each mask and rule on a sample. ``run`` is planned with all, and ``job`` is as given."""
-    space, candidates = run.space, {",".join(job.mask): run.space.masks}
-    if job.compare:
-        offer = space.plan.offer()
-        candidates = {
-            name: build_masks(replace(offer, job=job.model_copy(update={"mask": (name,)})))
-            for name in job.mask
-        }
-    ranking = rank(space, candidates)
-    table = [{key: cell(value) for key, value in row.items()} for row in ranking]
-    create_table_artifact(table, key="ranking", description="Methods, the best first")
-    return ranking
+from cloudfree.accuracy.studies import areas, masks
+from cloudfree.accuracy.studies.landcover import Study
+from cloudfree.jobs.assessment import Assessment
+from cloudfree.jobs.composite import Job
+from cloudfree.machine.resources import trim_heap
+from cloudfree.plan.methods import build_masks
+from cloudfree.report.summary import Outcome, conclude, publish_findings
+from cloudfree.running import artifacts
+from cloudfree.running.run import Run
+from cloudfree.running.tasks import step
+from cloudfree.store.folder import Folder
 
 
 @step("assess")
 def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
     """Measure the result, write the report and the summary, and show them as artifacts."""
-    summary, rows = conclude(run.space, run.out, outcome)
+    trim_heap()
+    workspace = run.workspace
+    summary, scenes = conclude(workspace, run.out, outcome)
     run.out.commit()
-    report = summary["report"]
-    create_link_artifact(
-        report if is_url(report) else Path(report).as_uri(), "The report", key="report"
-    )
-    create_markdown_artifact(_headlines(summary), key="summary", description="Summary")
-    table = [
-        {
-            "date": row["date"] or "",
-            "scene": row["id"],
-            "pass clear": percent(row["clear"]),
-            "outcome": f"skipped: {row['reason']}" if row["reason"] else "used",
-        }
-        for row in sorted(rows, key=lambda row: row["reason"] is None)[:MOST_ROWS]
-    ]
-    create_table_artifact(table, key="scenes", description="Each scene, the skipped ones first")
-    for product in outcome.products[:MOST_PICTURES]:
-        pictures = product_pictures(run.space, product, 512)
-        for key, picture in zip(("quicklook", "count", "dates"), pictures, strict=False):
-            caption = product["rule"] if key == "quicklook" else picture.caption
-            about = plain(f"{caption}, {product['period']}")
-            create_image_artifact(picture.uri, key=key, description=about)
+    artifacts.show_summary(summary, scenes)
+    artifacts.show_products(workspace.plan, workspace.store, outcome.products)
     return summary
 
 
-def _headlines(summary: dict[str, Any]) -> str:
-    figures, scenes = summary["assessment"], summary["scenes"]
-    lines = [
-        f"**Verdict: {figures['verdict']}**",
-        *map(plain, figures["advice"][:MOST_PICTURES]),
-        f"**Coverage:** {plain(percent(figures['coverage']))}",
-        f"**Clear views, median:** {figures['clear_count']['median']}",
-        f"**Scenes used:** {scenes['used']} of {scenes['found']}",
-        *(f"**Image:** {plain(each['image'])}" for each in summary["products"][:MOST_PICTURES]),
-        f"**Report:** {plain(summary['report'])}",
-        *(f"**Warning:** {plain(warning)}" for warning in summary["warnings"]),
-    ]
-    return "\n".join(f"- {line}" for line in lines)
+@step("assess", "rank methods")
+def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:
+    """Try each mask and rule on a sample. ``run`` is planned with all, and ``job`` is as given."""
+    workspace = run.workspace
+    candidates = {",".join(job.mask): workspace.masking.masks}
+    if job.compare:
+        candidates = {name: build_masks([name], workspace.plan.mask_setup()) for name in job.mask}
+    ranking = rank(workspace, candidates)
+    artifacts.show_ranking(ranking)
+    return ranking
+
+
+def _published(findings: Findings, job: Assessment) -> dict[str, Any]:
+    summary = publish_findings(findings, job.kind, job)
+    artifacts.show_findings(findings, summary["report"])
+    return summary
+
+
+@step("assess", "compare masks")
+def compare_masks(run: Run, job: Assessment) -> dict[str, Any]:
+    """Score the masks, and map where they disagree."""
+    return _published(masks.compare_masks(run.workspace, job), job)
+
+
+@step("sample", "sample land cover")
+def sample_land_cover(job: Assessment) -> Study:
+    """Read the labels, split them by block, and draw the samples that all products share."""
+    Folder(job.out, "output folder").check_writable()
+    return Study(job)
+
+
+@step("fit", lambda parameters: f"fit {parameters['kind']} on product {parameters['product'] + 1}")
+def fit_land_cover(study: Study, product: int, kind: str) -> Any:
+    """Train one classifier on one product, score it, and write its map."""
+    return study.trial(product, kind)
+
+
+@step("assess", "compare products")
+def report_land_cover(study: Study, trials: list[Any]) -> dict[str, Any]:
+    """Tabulate the trials, and test the differences between products."""
+    return _published(study.findings(trials), study.job)
+
+
+@step("assess", "{job.kind}")
+def estimate_areas(job: Assessment) -> dict[str, Any]:
+    """Estimate areas and accuracy, or draw the sample for that."""
+    return _published(areas.design(job) if job.design else areas.estimate(job), job)

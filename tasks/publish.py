@@ -1,38 +1,29 @@
-"""The publish task."""
+"""Publish: write the images, and the files that go with them."""
 
 from typing import Any
 
-from prefect.artifacts import create_table_artifact
-
 from cloudfree.products import classes, publishing, series
-from cloudfree.report.html import percent
-from cloudfree.tasks.run import Run
-from cloudfree.tasks.step import step
+from cloudfree.running import artifacts
+from cloudfree.running.naming import period_task_name
+from cloudfree.running.run import Run
+from cloudfree.running.tasks import step
 
 
-def _name(parameters: dict[str, Any]) -> str:
-    return f"publish {parameters['run'].space.plan.periods[parameters['period']].label}"
-
-
-@step("publish", _name)
+@step("publish", period_task_name("publish"))
 def publish(run: Run, period: int, scenes: list[str]) -> list[dict[str, Any]]:
     """Write a period's images, count, quick-looks and STAC items."""
-    return publishing.publish(run.space, run.out, period, scenes)
-
-
-@step("publish", "publish classes")
-def publish_classes(run: Run, failed: dict[str, str]) -> dict[str, Any]:
-    """Write a class raster and a picture for each pass."""
-    summary = classes.publish_classes(run.space, failed)
-    table = [
-        {"date": each["date"]} | {name: percent(share) for name, share in each["shares"].items()}
-        for each in summary["classes"]
-    ]
-    create_table_artifact(table[:500], key="classes", description="The share of each class")
-    return summary
+    return publishing.publish(run.workspace, run.out, period, scenes)
 
 
 @step("publish", "publish series")
 def publish_series(run: Run, products: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Write each rule's animation over the periods, and its stack if the job asks for one."""
-    return series.publish_series(run.space, run.out, products)
+    return series.publish_series(run.workspace, run.out, products)
+
+
+@step("publish", "publish classes")
+def publish_classes(run: Run, failed: dict[str, str]) -> dict[str, Any]:
+    """Write a class raster and a picture for each pass."""
+    summary = classes.publish_classes(run.workspace, failed)
+    artifacts.show_classes(summary)
+    return summary

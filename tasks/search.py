@@ -1,17 +1,16 @@
-"""The search task."""
+"""Search: find the job's scenes, and plan the work."""
 
 from contextlib import nullcontext
 
 from prefect import get_run_logger
 
-from cloudfree.job import Job
-from cloudfree.models.masks import build_masks
-from cloudfree.models.rehearsal import compiling_ahead
+from cloudfree.jobs.composite import Job
 from cloudfree.plan import make_plan
 from cloudfree.products.publishing import check_output
+from cloudfree.running.run import Run
+from cloudfree.running.tasks import step
+from cloudfree.running.warm_up import compiling_ahead
 from cloudfree.store import open_store
-from cloudfree.tasks.run import Run
-from cloudfree.tasks.step import step
 
 
 @step("search")
@@ -23,7 +22,7 @@ def search(job: Job) -> Run:
         check_output(job)
     # A local search keeps Python busy, so there is no waiting to fill.
     with compiling_ahead(job) if job.is_remote else nullcontext():
-        plan = make_plan(job, store, build_masks)
+        plan = make_plan(job, store)
     logger = get_run_logger()
     logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))
     for warning in plan.warnings:

@@ -1,71 +1,46 @@
-"""The tasks of training: sample, fit and publish."""
+"""Train: draw samples, fit and score each classifier, and publish the model files."""
 
 from typing import Any
 
-from prefect.artifacts import create_table_artifact
+from cloudfree.accuracy.classifiers import held_out_scores
+from cloudfree.jobs.training import Training
+from cloudfree.products import models
+from cloudfree.running import artifacts
+from cloudfree.running.run import Run
+from cloudfree.running.tasks import step
+from cloudfree.steps import Workspace, training, training_samples
+from cloudfree.store import Stored
 
-from cloudfree.folder import Folder
-from cloudfree.locations import join
-from cloudfree.models import training
-from cloudfree.tasks.run import Run
-from cloudfree.tasks.step import step
-from cloudfree.trainjob import Training
+
+def _trained(workspace: Workspace, job: Training, kind: str) -> Stored:
+    """A model file with its scores, trained if the store lacks it."""
+    if stored := workspace.store.get(training.model_key(workspace, job, kind)):
+        return stored
+    model, test, names = training.fit(workspace, job, kind)
+    labelled_by = next((mask.name for mask in workspace.masking.masks), None)
+    scores = held_out_scores(model, test, names, labelled_by)
+    return training.save(workspace, job, model, names, scores)
 
 
 @step("sample")
 def sample(run: Run, job: Training) -> dict[str, Any]:
-    """Draw labelled pixels, and hold some scenes or blocks out."""
-    record = training.sample(run.space, job).record
+    """Draw labelled pixels, and hold some passes or blocks out."""
+    record = training_samples.sample(run.workspace, job).record
     return {"samples": record["samples"], "notes": record["notes"]}
 
 
-@step("fit", "fit {name}")
-def fit(run: Run, job: Training, name: str) -> dict[str, Any]:
+@step("fit", "fit {kind}")
+def fit(run: Run, job: Training, kind: str) -> dict[str, Any]:
     """Fit one model, and score it on what was held out."""
-    return training.train_one(run.space, job, name).record
+    return _trained(run.workspace, job, kind).record
 
 
 @step("publish", "publish models")
 def publish_models(
     run: Run, job: Training, drawn: dict[str, Any], fitted: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    """Write a file for each model, the best also as ``best.model``, and show their table."""
-    out = Folder(job.out, "output folder")
-    models: list[dict[str, Any]] = []
-    # The sort is stable, so a tie goes to the model that was named first.
-    for each in sorted(
-        fitted,
-        key=lambda each: (-(each["scores"]["kappa"] or 0), -each["scores"]["overall_accuracy"]),
-    ):
-        file = training.train_one(run.space, job, each["kind"]).payload
-        for name in (each["kind"], *(() if models else ("best",))):
-            out.write(f"{name}.model", file)
-        models.append(
-            {"kind": each["kind"], "file": join(out.url, f"{each['kind']}.model"), **each["scores"]}
-        )
-    table = [
-        {
-            "model": each["kind"] + " (best)" * (each is models[0]),
-            **{
-                key.replace("_", " "): round(each[key] or 0, 4)
-                for key in ("overall_accuracy", "kappa", "seconds_a_megapixel")
-            },
-            "measure": each["measure"],
-        }
-        for each in models
-    ]
-    create_table_artifact(
-        table, key="models", description=f"Scores, held out by {drawn['samples']['split']}"
-    )
-    summary = {
-        "model": join(out.url, "best.model"),
-        "best": models[0]["kind"],
-        "models": models,
-        "sensor": run.space.plan.sensor,
-        "bands": list(run.space.plan.bands),
-        "samples": drawn["samples"],
-        "warnings": [*run.space.plan.warnings, *drawn["notes"]],
-        "job": job.options(),
-    }
-    out.write_json("training.json", summary)
+    """Write the model files, and show their scores."""
+    trained = [_trained(run.workspace, job, each["kind"]) for each in fitted]
+    summary = models.publish_models(run.workspace.plan, job, drawn, trained)
+    artifacts.show_models(summary)
     return summary

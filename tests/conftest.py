@@ -38,7 +38,7 @@ os.environ.update(
     CLOUDFREE_HOME=str(_SCRATCH / "home"),
 )
 
-from tests import servers  # noqa: E402
+from tests.support import servers  # noqa: E402
 
 # Prefect reads its settings on import, so the address is fixed before any test runs.
 _PREFECT_PORT = servers.free_port()
@@ -121,7 +121,7 @@ def stac_server():
 @pytest.fixture
 def web(tmp_path):
     """A loopback server of the files in ``web.root``."""
-    from tests.web import WebServer
+    from tests.support.web import WebServer
 
     with WebServer(tmp_path / "www") as server:
         yield server
@@ -175,7 +175,7 @@ def run(prefect_server, tmp_path):
     import itertools
 
     import cloudfree
-    from tests.results import Result
+    from tests.support.results import Result
 
     numbers = itertools.count()
 
@@ -192,7 +192,7 @@ def classify(prefect_server, tmp_path):
     import numpy as np
 
     import cloudfree
-    from tests.results import read
+    from tests.support.results import read
 
     def classes(source, **options):
         summary = cloudfree.classify(

@@ -1,16 +1,18 @@
 """The manual: its offline examples run, and its other commands and links name what exists."""
 
 import os
+import pkgutil
 import re
 import subprocess
 import sys
+import threading
 
 import pytest
 import typer.main
 
-from cloudfree import demo
-from cloudfree.cli import app
-from tests.servers import BIN, REPOSITORY
+from cloudfree.cli import app, demo_scenes
+from tests.support import scenes
+from tests.support.servers import BIN, REPOSITORY
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
@@ -22,7 +24,7 @@ def blocks(page, language):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
-    demo.prepare(folder / "cloudfree-demo")
+    demo_scenes.prepare(folder / "cloudfree-demo")
     return folder
 
 
@@ -59,3 +61,47 @@ def test_options_and_links_exist(page):
     )
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+ARCHITECTURE = (REPOSITORY / "docs/architecture.md").read_text()
+
+
+def section(title):
+    return re.search(rf"^## {title}.*?(?=^## )", ARCHITECTURE, re.MULTILINE | re.DOTALL)[0]
+
+
+def test_a_pixel_goes_through_the_functions_that_the_architecture_names(run, web):
+    names = re.findall(r"^\|[a-z ]+\| `([\w.]+)`", section("One pixel"), re.MULTILINE)
+    named = {pkgutil.resolve_name(f"cloudfree.{name}").__code__: name for name in names}
+    called = set()
+
+    def note(frame, event, argument):
+        called.add(frame.f_code)
+
+    scenes.write_series(web.root)
+    threading.setprofile(note)
+    sys.setprofile(note)
+    try:
+        run(f"{web.url}/catalog.json", mask="scl")
+    finally:
+        threading.setprofile(None)
+        sys.setprofile(None)
+    assert len(names) > 10
+    assert [name for code, name in named.items() if code not in called] == []
+
+
+#: Words that say what the glossary, or plain English, already has a word for.
+SYNONYMS = r"piles?|offer(s|ed)?|referee|rehears\w+|situated|upkeep|probed?|lattices?|(clear|cloudy) views?"
+
+
+def test_the_glossary_is_short_and_has_no_rivals():
+    assert 0 < len(re.findall(r"^\| \w+ \| [A-Z]", section("Glossary"), re.MULTILINE)) <= 12
+    sources = [
+        path
+        for folder in ("cloudfree", "flows", "tasks", "models")
+        for path in (REPOSITORY / folder).rglob("*")
+        if path.suffix in (".py", ".html", ".js", ".yaml")
+    ]
+    word = re.compile(rf"(?<![a-z])({SYNONYMS})(?![a-z])", re.IGNORECASE)
+    found = {str(path): word.search(path.read_text()) for path in (*PAGES, *sources)}
+    assert {name: match[0] for name, match in found.items() if match} == {}

@@ -8,8 +8,8 @@ import numpy as np
 
 from cloudfree.plan import Plan
 
-#: With fewer clear views than this, one missed cloud decides the median.
-ENOUGH_VIEWS = 3
+#: With fewer clear observations than this, one missed cloud decides the median.
+ENOUGH_OBSERVATIONS = 3
 
 
 @dataclass
@@ -51,7 +51,7 @@ def coverage(histogram: list[int]) -> dict[str, Any]:
         "pixels": sum(histogram),
         "coverage": float(1 - share[0]),
         "gaps": float(share[0]),
-        "under_three_views": float(share[:ENOUGH_VIEWS].sum()),
+        "under_three_views": float(share[:ENOUGH_OBSERVATIONS].sum()),
         "clear_count": {
             "min": int(counts[0]),
             "median": int(np.searchsorted(np.cumsum(pixels), pixels.sum() / 2)),

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.accuracy.probes import Probe, joined
+from cloudfree.accuracy.sample import Sample, joined
 from cloudfree.accuracy.selfcheck import withheld_error
-from cloudfree.classes import NODATA
 from cloudfree.errors import InputError
-from cloudfree.grid import Window
+from cloudfree.geo.grid import Window
 from cloudfree.masks import Mask
-from cloudfree.steps import Unit, Workspace
+from cloudfree.sensors.units import NODATA
+from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.classifying import fit_tiles
 from cloudfree.steps.masking import clear_pixels, make_mask
 from cloudfree.steps.stacking import read_pass
@@ -21,42 +21,43 @@ GAP_ERROR = 0.1
 _SIDE, _STEP, _MOST_PERIODS = 256, 2, 4
 
 
-def _windows(space: Workspace, period: int) -> list[Unit]:
-    units = []
-    for tile in fit_tiles(space, period):
-        own = tile.window.overlap(space.plan.window) or tile.window
+def _windows(workspace: Workspace, period: int) -> list[Subset]:
+    subsets = []
+    for tile in fit_tiles(workspace.tiling, workspace.passes, period):
+        own = tile.window.overlap(workspace.plan.window) or tile.window
         top, left = (
             edge + max(side - _SIDE, 0) // 2 for edge, side in zip(own[:2], own.shape, strict=True)
         )
-        units.append(
-            Unit(
+        subsets.append(
+            Subset(
                 period,
                 Window(top, left, min(top + _SIDE, own.bottom), min(left + _SIDE, own.right)),
             )
         )
-    return units
+    return subsets
 
 
 def _sample(
-    space: Workspace, period: int, spaces: Mapping[str, Workspace]
-) -> tuple[Probe, dict[str, Probe]]:
+    workspace: Workspace, period: int, candidates: Mapping[str, Workspace]
+) -> tuple[Sample, dict[str, Sample]]:
     """Unmasked observations, and the same under each candidate's mask."""
-    parts: dict[str | None, list[Any]] = {name: [] for name in (None, *spaces)}
-    for unit in _windows(space, period):
-        passes, inside = space.passes(unit), space.inside_or_all(unit.window)
+    parts: dict[str | None, list[Any]] = {name: [] for name in (None, *candidates)}
+    for subset in _windows(workspace, period):
+        passes = workspace.passes.touching(subset)
+        inside = workspace.clip.inside_or_all(subset.window)
         rows, cols = (_STEP * each for each in np.nonzero(inside[::_STEP, ::_STEP]))
         at = rows * inside.shape[1] + cols
-        places = np.stack([rows + unit.window.top, cols + unit.window.left])
-        whole = np.empty((len(space.planes), inside.size), np.int16)
-        values = np.empty((len(passes), len(space.planes), at.size), np.int16)
+        places = np.stack([rows + subset.window.top, cols + subset.window.left])
+        whole = np.empty((len(workspace.plan.planes), inside.size), np.int16)
+        values = np.empty((len(passes), len(workspace.plan.planes), at.size), np.int16)
         for place, each in enumerate(passes.values()):
-            read_pass(space, each, unit, inside, whole)
+            read_pass(workspace, each, subset, inside, whole)
             values[place] = whole[:, at]
         parts[None].append((list(passes), places, values))
-        for name, own in spaces.items():
-            mask = make_mask(own, unit)
+        for name, own in candidates.items():
+            mask = make_mask(own, subset)
             clear = np.array(
-                [clear_pixels(mask, n, unit.window).reshape(-1)[at] for n in range(len(passes))],
+                [clear_pixels(mask, n, subset.window).reshape(-1)[at] for n in range(len(passes))],
                 bool,
             )
             parts[name].append(
@@ -66,25 +67,24 @@ def _sample(
                     np.where(clear.reshape(len(passes), 1, -1), values, np.int16(NODATA)),
                 )
             )
-    return joined(space, period, parts[None]), {
-        name: joined(space, period, parts[name]) for name in spaces
-    }
+    masked = {name: joined(workspace.plan, period, parts[name]) for name in candidates}
+    return joined(workspace.plan, period, parts[None]), masked
 
 
-def rank(space: Workspace, candidates: Mapping[str, Sequence[Mask]]) -> list[dict[str, Any]]:
+def rank(workspace: Workspace, masks_by_name: Mapping[str, Sequence[Mask]]) -> list[dict[str, Any]]:
     """A row for each mask and each rule, the best first. Ties keep the job's order."""
-    spaces = {name: space.with_masks(masks) for name, masks in candidates.items()}
+    candidates = {name: workspace.with_masks(masks) for name, masks in masks_by_name.items()}
     periods = [
         n
-        for n, period in enumerate(space.plan.periods)
+        for n, period in enumerate(workspace.plan.periods)
         if period.published and len(period.passes) >= 3
     ]
     errors: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for period in periods[:: -(-len(periods) // _MOST_PERIODS) or 1]:
-        truth, probes = _sample(space, period, spaces)
-        for name, probe in probes.items():
-            for rule in space.rules:
-                error = withheld_error(probe, rule, truth)
+        truth, samples = _sample(workspace, period, candidates)
+        for name, sample in samples.items():
+            for rule in workspace.rules:
+                error = withheld_error(sample, rule, truth)
                 errors.setdefault((name, rule.name), []).append(
                     (error["rmse"], error["gaps"]) if error else (0, 1)
                 )

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.accuracy.coverage import ENOUGH_VIEWS
-from cloudfree.job import Job
+from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
+from cloudfree.jobs.composite import Job
 
 #: For each figure, the most that is still good, and the most that is still fair.
 LIMITS = {
@@ -38,7 +38,7 @@ def _grades(figures: Mapping[str, Any]) -> dict[str, int]:
 
 def verdict(figures: Mapping[str, Any]) -> str:
     """The worst grade of any figure. Without three passes, or a pass to withhold, none is good."""
-    if figures["passes"] < ENOUGH_VIEWS:
+    if figures["passes"] < ENOUGH_OBSERVATIONS:
         return "unknown"
     worst = max(_grades(figures).values())
     return "unknown" if not worst and figures["withheld"] is None else _WORDS[worst]
@@ -63,11 +63,11 @@ def _where(wanting: np.ndarray) -> str:
 
 def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) -> Iterator[str]:
     """What is wrong and what would mend it. ``counts`` is -1 outside the region."""
-    grades, views = _grades(figures), max(figures["clear_count"]["mean"], 0.25)
-    longer = f"About {max(2, round(2 * ENOUGH_VIEWS / views))} times as many days" + (
+    grades, mean_count = _grades(figures), max(figures["clear_count"]["mean"], 0.25)
+    longer = f"About {max(2, round(2 * ENOUGH_OBSERVATIONS / mean_count))} times as many days" + (
         ", or a higher --max-cloud," if job.max_cloud is not None else ""
     )
-    few = figures["passes"] < ENOUGH_VIEWS
+    few = figures["passes"] < ENOUGH_OBSERVATIONS
     if few:
         yield "With under three passes there is nothing to check the image against. Give more days."
     elif figures["withheld"] is None:
@@ -75,19 +75,20 @@ def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) 
     elif figures["withheld"]["gaps"] > 0.5:
         yield (
             f"Only {1 - figures['withheld']['gaps']:.0%} of the withheld pixels had another clear "
-            "view to be checked against, so cloud may have gone unseen. Give a longer period."
+            "observation to be checked against, so cloud may have gone unseen. Give a longer "
+            "period."
         )
     if grades["gaps"]:
         fill = " or --fill nearest" * (job.fill == "none")
         yield (
-            f"{figures['gaps']:.1%} of the region has no clear view{_where(counts == 0)}. More "
-            f"days{fill} would close the gaps."
+            f"{figures['gaps']:.1%} of the region has no clear observation{_where(counts == 0)}. "
+            f"More days{fill} would close the gaps."
         )
     if grades["under_three_views"] and not few:
-        thin = (counts >= 0) & (counts < ENOUGH_VIEWS)
+        thin = (counts >= 0) & (counts < ENOUGH_OBSERVATIONS)
         yield (
             f"{figures['under_three_views']:.0%} of the region has under three clear "
-            f"views{_where(thin)}, so one missed cloud can show. {longer} should mend that."
+            f"observations{_where(thin)}, so one missed cloud can show. {longer} should mend that."
         )
     if (figures["too_cloudy"] or 0) > LIMITS["leftover"][0] and not few:
         yield (

@@ -8,16 +8,16 @@ from typing import Annotated, Any
 
 import typer
 
-from cloudfree.assessjob import Assessment
 from cloudfree.cli import label, service
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_bbox_split
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.job import Job, Masking
-from cloudfree.jobfile import build_job
-from cloudfree.locations import redact
-from cloudfree.options import Options
-from cloudfree.recipes import recipe_names, recipe_text
-from cloudfree.trainjob import Training
+from cloudfree.jobs.assessment import Assessment
+from cloudfree.jobs.composite import Job, Masking
+from cloudfree.jobs.files import build_job
+from cloudfree.jobs.options import Options
+from cloudfree.jobs.recipes import recipe_names, recipe_text
+from cloudfree.jobs.training import Training
+from cloudfree.text.locations import redact
 from cloudfree.version import __version__
 
 app = typer.Typer(
@@ -70,7 +70,7 @@ def composite(
     repeat: service.Repeat = None,
     **options: Any,
 ) -> None:
-    """Make a cloud-free image of a region, with a count of clear views and a report."""
+    """Make a cloud-free image of a region, with a count of clear observations and a report."""
     if repeat and job_file:
         raise InputError("--repeat and a job file both give the job. Keep one.")
     job = build_job(Job, service.earlier_job(repeat, options) if repeat else job_file, options)
@@ -137,10 +137,10 @@ def demo(
     verbose: Verbose = False,
 ) -> None:
     """Make a composite of real Sentinel-2 pixels, with no network and no account."""
-    from cloudfree import demo as sample
+    from cloudfree.cli import demo_scenes
 
-    print(sample.CREDIT, file=sys.stderr)
-    _run("composite", build_job(Job, sample.prepare(out), {}), json, verbose)
+    print(demo_scenes.CREDIT, file=sys.stderr)
+    _run("composite", build_job(Job, demo_scenes.prepare(out), {}), json, verbose)
 
 
 label.register(app)

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from cloudfree.flows.progress import Listener, listening
+from cloudfree.running.progress import Listener, listening
 
 _MOST_LINES = 10
 
@@ -19,7 +19,7 @@ class _Bar(Listener):
     def __init__(self, bar: Progress) -> None:
         self._bar, self._task = bar, bar.add_task("Starting", total=None)
 
-    def stage(self, name: str, total: int | None = None) -> None:
+    def stage(self, name: str, total: int | None) -> None:
         self._bar.remove_task(self._task)
         self._task = self._bar.add_task(name, total=total)
 
@@ -87,7 +87,8 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     scenes, chunks, figures = summary["scenes"], summary["chunks"], summary["assessment"]
     yield (
         f"Used {scenes['used']} of {scenes['found']} scenes. Coverage "
-        f"{percent(figures['coverage'])}, median clear views {figures['clear_count']['median']}. "
+        f"{percent(figures['coverage'])}, median clear observations "
+        f"{figures['clear_count']['median']}. "
         f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
     )
     yield f"Verdict: {figures['verdict']}."
@@ -107,7 +108,7 @@ def _classify(summary: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _table(rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    from cloudfree.report.findings import cell
+    from cloudfree.accuracy.findings import cell
 
     lines = [list(row) for row in rows[:1]] + [list(map(cell, row.values())) for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from cloudfree.cli.options import job_options
-from cloudfree.jobfile import build_job
-from cloudfree.trainjob import Labelling
+from cloudfree.jobs.files import build_job
+from cloudfree.jobs.training import Labelling
 
 
 @job_options(Labelling, leave_out=("source", "chunk", "memory", "max_size", "strict"))
@@ -18,7 +18,7 @@ def label(
     ],
     **options: Any,
 ) -> None:
-    """Label a scene's clusters on a local web page, to train any model from."""
+    """Label the clusters of one pass on a local web page, to train any model from."""
     import webbrowser
 
     from cloudfree.labelling.server import label_server
@@ -26,7 +26,7 @@ def label(
     job = build_job(Labelling, None, options | {"source": scene, "out": options["out"] or "labels"})
     print("Reading the scene and finding its clusters...", file=sys.stderr)
     with label_server(job) as server, suppress(KeyboardInterrupt):
-        for warning in server.journal.view.plan.warnings:
+        for warning in server.journal.image.plan.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
         print(server.url, flush=True)
         print(

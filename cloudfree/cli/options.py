@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from cloudfree.options import Options
+from cloudfree.jobs.options import Options
 
 Command = TypeVar("Command", bound=Callable[..., None])
 

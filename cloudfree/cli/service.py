@@ -11,9 +11,9 @@ import typer
 
 from cloudfree.cli.options import Json
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.job import Job
-from cloudfree.locations import absolute, redact
-from cloudfree.selection import Selection, parse_bytes
+from cloudfree.jobs.composite import Job
+from cloudfree.jobs.selection import Selection, parse_bytes
+from cloudfree.text.locations import absolute, redact
 
 _PANEL = "Service"
 Submit = Annotated[
@@ -50,26 +50,27 @@ _SECONDS = {"h": 3600, "d": 86_400, "w": 604_800}
 
 def earlier_job(run: str, changes: dict[str, Any]) -> dict[str, Any]:
     """The options that ``--repeat`` stands for."""
-    from cloudfree import batch
+    from cloudfree.jobs import derived
 
     if not re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", run):
-        return batch.repeated(batch.job_of_output(run), changes)
-    from cloudfree.flows.submitting import job_of_run
+        return derived.repeated(derived.job_of_output(run), changes)
+    from cloudfree.service.submitting import job_of_run
 
-    return batch.repeated(job_of_run(UUID(run)), changes)
+    return derived.repeated(job_of_run(UUID(run)), changes)
 
 
 def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_json: bool) -> None:
     """Run or submit the job, or one for each region. A region that fails stops no other."""
-    from cloudfree import api, batch
+    from cloudfree import api
+    from cloudfree.jobs import derived
 
     def start(name: str, one: Job) -> dict[str, Any]:
         if not submit:
             summary = api.run("composite", one)
             return {"report": summary.get("report"), "summary": summary}
-        from cloudfree.flows import submitting
+        from cloudfree.service import submitting
 
-        options = one.model_copy(update={"region": batch.inline_region(one)}).options()
+        options = one.model_copy(update={"region": derived.inline_region(one)}).options()
         if job.out == absolute(
             "out", Path.cwd()
         ):  # no folder was asked for, so the service chooses
@@ -77,7 +78,7 @@ def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_js
         return submitting.submit(options, key and f"{key}:{name}".rstrip(":"))
 
     runs = []
-    for name, one in batch.each_region(job, field) if field else [("", job)]:
+    for name, one in derived.each_region(job, field) if field else [("", job)]:
         try:
             if isinstance(one, InputError):
                 raise one
@@ -108,7 +109,7 @@ def serve(
     limit: Annotated[int, typer.Option(min=1, help="The most runs at once.")] = 2,
 ) -> None:
     """Start the Prefect UI, and run jobs from it, from schedules and from the API."""
-    from cloudfree.flows.serving import serve as run_service
+    from cloudfree.service.serving import serve as run_service
 
     run_service(host, port, deployments, limit)
 
@@ -130,7 +131,7 @@ def store(
     from rich.filesize import decimal
 
     from cloudfree.store import Store
-    from cloudfree.upkeep import tend
+    from cloudfree.store.pruning import prune
 
     age = re.fullmatch(r"(\d+(?:\.\d+)?) ?([hdw])", (older_than or "").lower())
     if older_than and not age:
@@ -142,7 +143,7 @@ def store(
     except ValueError as error:
         raise InputError(f"--max-size: {error}.") from None
     url = absolute(Selection(store=location).store_url, Path.cwd())
-    usage = tend(Store(url), float(age[1]) * _SECONDS[age[2]] if age else None, most, dry_run)
+    usage = prune(Store(url), float(age[1]) * _SECONDS[age[2]] if age else None, most, dry_run)
     if as_json:
         json.dump(usage, sys.stdout, indent=1)
         return

@@ -1,1 +1,1 @@
-"""The labelling tool: a local web page on which clusters of a scene are given classes."""
+"""The labelling tool: a local web page on which clusters of a pass are given classes."""

@@ -11,10 +11,10 @@ import numpy as np
 import rasterio
 from pydantic import BaseModel, ConfigDict, Field
 
-from cloudfree.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.errors import InputError, StoreError
-from cloudfree.labelling.scene import NO_CLUSTER, Clusters, View
+from cloudfree.labelling.image import NO_CLUSTER, Clusters, PassImage
 from cloudfree.models.labels.passes import pass_tags
+from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
 
 #: In the order of their keys. The first four are the method's classes, in its colours.
 CLASSES = (
@@ -61,18 +61,18 @@ def _replace(path: Path, content: bytes) -> None:
 class Journal:
     """Opens a pass's labels in ``folder``, or quantises the pass and starts them."""
 
-    def __init__(self, view: View, folder: Path) -> None:
-        self.view, self._lock = view, threading.Lock()
+    def __init__(self, image: PassImage, folder: Path) -> None:
+        self.image, self._lock = image, threading.Lock()
         self.raster, self._path, self._kept = (
-            folder / f"{view.stem}.{suffix}" for suffix in ("tif", "json", "npz")
+            folder / f"{image.stem}.{suffix}" for suffix in ("tif", "json", "npz")
         )
         if self._path.exists():
             self._saved, self.clusters = self._load()
         else:
             self._saved = _Saved(
-                scene=view.title, bands=view.plan.bands, fingerprint=view.fingerprint
+                scene=image.title, bands=image.plan.bands, fingerprint=image.fingerprint
             )
-            self.clusters, buffer = view.quantised(), io.BytesIO()
+            self.clusters, buffer = image.quantised(), io.BytesIO()
             np.savez_compressed(buffer, vectors=self.clusters.vectors, index=self.clusters.index)
             _replace(self._kept, buffer.getvalue())
         count = len(self.clusters.vectors)
@@ -91,7 +91,7 @@ class Journal:
                 f"{self._path} or its .npz is damaged, missing or from a newer cloudfree. Restore "
                 "them, or give another --out."
             ) from None
-        if saved.fingerprint != self.view.fingerprint:
+        if saved.fingerprint != self.image.fingerprint:
             raise InputError(
                 f"{self._path} was made from other pixels or options (its bands are "
                 f"{', '.join(saved.bands)}). Give the same options as then, or another --out."
@@ -110,14 +110,14 @@ class Journal:
 
     def _class_raster(self, labels: np.ndarray) -> bytes:
         """Unlabelled and twice-labelled clusters are no data, so that training leaves them out."""
-        table, plan = np.full(NO_CLUSTER + 1, UNSEEN, np.uint8), self.view.plan
+        table, plan = np.full(NO_CLUSTER + 1, NO_CLASS, np.uint8), self.image.plan
         for code, _, _ in CLASSES:
             table[np.flatnonzero(labels == 1 << code)] = code
         with rasterio.MemoryFile() as memory:
             with memory.open(
                 driver="GTiff", height=plan.window.shape[0], width=plan.window.shape[1], count=1,
-                dtype="uint8", nodata=UNSEEN, crs=plan.lattice.crs, tiled=True, compress="deflate",
-                zlevel=1, transform=plan.lattice.transform(plan.window),
+                dtype="uint8", nodata=NO_CLASS, crs=plan.grid.crs, tiled=True, compress="deflate",
+                zlevel=1, transform=plan.grid.transform(plan.window),
             ) as raster:  # fmt: skip
                 raster.write(table[self.clusters.index], 1)
                 raster.update_tags(

@@ -13,11 +13,11 @@ from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
 from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.jobs.training import Labelling
+from cloudfree.labelling.image import read_pass_image
 from cloudfree.labelling.journal import CLASSES, Change, Journal
-from cloudfree.labelling.scene import read_view
-from cloudfree.locations import is_url
-from cloudfree.models.quantising import spreads
-from cloudfree.trainjob import Labelling
+from cloudfree.models.codebook.quantising import spreads
+from cloudfree.text.locations import is_url
 
 _PAGES = {
     "/": ("page.html", "text/html"),
@@ -45,16 +45,16 @@ class LabelServer(ThreadingHTTPServer):
 
     def scene(self) -> dict[str, Any]:
         """What the page needs once. The vectors are at equal variance, as the slider measures."""
-        journal, view = self.journal, self.journal.view
+        journal, image = self.journal, self.journal.image
         vectors = journal.clusters.vectors
         return {
-            "id": view.fingerprint,
-            "title": view.title,
+            "id": image.fingerprint,
+            "title": image.title,
             "file": str(journal.raster),
-            "height": view.plan.window.shape[0],
-            "width": view.plan.window.shape[1],
-            "bands": view.plan.bands,
-            "picture": view.picture,
+            "height": image.plan.window.shape[0],
+            "width": image.plan.window.shape[1],
+            "bands": image.plan.bands,
+            "picture": image.picture,
             "classes": [
                 dict(zip(("code", "name", "colour"), each, strict=True)) for each in CLASSES
             ],
@@ -101,9 +101,9 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(
                 200, journal.clusters.index.astype("<u2").tobytes(), "application/octet-stream"
             )
-        elif band and int(band[1]) < len(journal.view.image):
+        elif band and int(band[1]) < len(journal.image.values):
             self._send(
-                200, journal.view.stretched(int(band[1])).tobytes(), "application/octet-stream"
+                200, journal.image.stretched(int(band[1])).tobytes(), "application/octet-stream"
             )
         else:
             self._json({"error": "There is no such page."}, 404)
@@ -118,7 +118,7 @@ class _Handler(BaseHTTPRequestHandler):
             )
         body = self.rfile.read(int(length))
         # A tab may outlive its server, and the next one on this port may have other clusters.
-        if self.headers.get("X-Scene") != journal.view.fingerprint:
+        if self.headers.get("X-Scene") != journal.image.fingerprint:
             return self._json({"error": "The server has another scene now. Reload the page."}, 409)
         try:
             if self.path == "/change":
@@ -147,19 +147,19 @@ def label_server(job: Labelling) -> Iterator[LabelServer]:
     except OSError as error:
         raise InputError(f"--port {job.port}: {error.strerror}. Give another, or none.") from None
     with server:
-        view, folder = read_view(job), Path(job.out)
-        lock = FileLock(folder / f".{view.stem}.lock", blocking=False)
+        image, folder = read_pass_image(job), Path(job.out)
+        lock = FileLock(folder / f".{image.stem}.lock", blocking=False)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except Timeout:
             raise InputError(
-                f"{view.title} is already open for labelling. Use that page."
+                f"{image.title} is already open for labelling. Use that page."
             ) from None
         except OSError as error:
             raise InputError(f"--out {folder}: {error.strerror}. Give another folder.") from None
         try:
-            server.journal = Journal(view, folder)
+            server.journal = Journal(image, folder)
             yield server
         finally:
             lock.release()

@@ -1,20 +1,19 @@
-"""The masks that need no model of the project's own, by name."""
+"""The masks that judge each pass alone, by name. ``auto`` and ``temporal`` are in models/auto."""
 
 from collections.abc import Callable
 
-from cloudfree.masks import pretrained, quality, score, temporal
-from cloudfree.masks.base import TWIN, Mask, Offer, Tile
+from cloudfree.masks import pretrained, quality, score
+from cloudfree.masks.base import TWIN, Mask, MaskSetup, Tile
 
-__all__ = ["MASKS", "TWIN", "Mask", "Offer", "Tile"]
+__all__ = ["MASKS", "TWIN", "Mask", "MaskSetup", "Tile"]
 
-MASKS: dict[str, Callable[[Offer], Mask]] = {
+MASKS: dict[str, Callable[[MaskSetup], Mask]] = {
     "qa": quality.qa,
     "qa60": quality.qa60,
     "qa60-b10": quality.CirrusQa60Mask,
     "scl": quality.scl,
     "cldprb": score.CldprbMask,
     "cloud-score": score.cloud_score_mask,
-    "temporal": temporal.temporal,
     "s2cloudless": pretrained.S2cloudlessMask,
     "csmask": pretrained.CsmaskMask,
 }

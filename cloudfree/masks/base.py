@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLOUDY
 from cloudfree.errors import InputError
-from cloudfree.grid import Window
-from cloudfree.job import Job
+from cloudfree.geo.grid import Window
 from cloudfree.rasters import Reader
-from cloudfree.scene import Pass
 from cloudfree.sensors import Sensor
+from cloudfree.sensors.classes import CLOUDY
+from cloudfree.sensors.scene import Pass
 
 #: Begins the name of a layer that comes from an L2A scene's L1C twin.
 TWIN = "l1c:"
@@ -22,21 +21,25 @@ MOST_BATCH = 8
 
 
 @dataclass(frozen=True)
-class Offer:
-    """What a mask is built from: the job, and what its scenes have."""
+class MaskSetup:
+    """What a mask is built from: what the scenes have, and the few options that masks take."""
 
-    job: Job
     sensor: Sensor
     #: The layers that any scene has, and those that most have.
     layers: frozenset[str]
     usual: frozenset[str]
     #: The output's pixel size.
     metres: float
+    #: ``--threshold``, ``--scl-keep`` and ``--mask-resolution``.
+    threshold: float | None
+    scl_keep: tuple[int, ...]
+    resolution: float | None
+    store_url: str
     #: Where a mask says what it chose. They become the run's warnings.
     notes: list[str] = field(default_factory=list)
 
-    def threshold(self, usual: float) -> float:
-        return usual if self.job.threshold is None else self.job.threshold
+    def threshold_or(self, default: float) -> float:
+        return default if self.threshold is None else self.threshold
 
     def require(self, mask: str, layers: Sequence[str]) -> None:
         """Refuse a mask that needs layers which no scene has."""
@@ -49,7 +52,7 @@ class Offer:
 
 @dataclass(frozen=True)
 class Tile:
-    """A window of the output grid, and the passes that touch it."""
+    """A tile as a mask sees it. A ``place`` is a position in ``passes``, those that touch it."""
 
     reader: Reader
     window: Window
@@ -64,17 +67,17 @@ class Tile:
         """float64 (pass,): when each pass was, in days."""
         return np.array([each.time.timestamp() / 86_400 for each in self.passes])
 
-    def bands(self, number: int, bands: Sequence[str], out: np.ndarray | None = None) -> np.ndarray:
+    def bands(self, place: int, bands: Sequence[str], out: np.ndarray | None = None) -> np.ndarray:
         """int16 (band, rows, columns): reflectance x 10000, NODATA unless every band is there."""
-        return self.reader.bands(self.passes[number].scenes, bands, self.window, out=out)[0]
+        return self.reader.bands(self.passes[place].scenes, bands, self.window, out=out)[0]
 
-    def grain(self, number: int, layer: str) -> int:
+    def native_cell(self, place: int, layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
-        return self.reader.grain(self.passes[number].scenes, layer)
+        return self.reader.native_cell(self.passes[place].scenes, layer)
 
-    def quality(self, number: int, layer: str, cell: int = 1) -> np.ndarray:
+    def quality(self, place: int, layer: str, cell: int = 1) -> np.ndarray:
         """uint16 (rows, columns) of cells: the layer's codes, NO_QUALITY where there are none."""
-        return self.reader.quality(self.passes[number].scenes, layer, self.window, cell)
+        return self.reader.quality(self.passes[place].scenes, layer, self.window, cell)
 
 
 class Mask(ABC):
@@ -110,11 +113,11 @@ class Mask(ABC):
         """All that ``label`` depends on beside the evidence. JSON-like."""
         return None
 
-    def cell_of(self, tile: Tile, number: int) -> int:
+    def cell_of(self, tile: Tile, place: int) -> int:
         """One pass's ``cell``, which is larger where that loses nothing."""
         return self.cell
 
-    def downloads(self, tile: Tile, number: int, round_: int) -> Sequence[str]:
+    def downloads(self, tile: Tile, place: int, round_: int) -> Sequence[str]:
         """The layers to fetch ahead for a pass, in round 0 or 1."""
         return () if round_ else self.layers
 
@@ -123,7 +126,7 @@ class Mask(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield evidence, (rows, columns) or (k, rows, columns), for each pass asked for."""
 
     def label(self, evidence: np.ndarray) -> np.ndarray:

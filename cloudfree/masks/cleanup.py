@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
 
 
 def reach(metres: float, pixel: tuple[float, float]) -> int:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLEAR, CLOUD, NODATA, SCALE, SHADOW, UNSEEN
 from cloudfree.errors import InputError, import_extra
-from cloudfree.masks.base import TWIN, Mask, Offer, Tile
+from cloudfree.masks.base import TWIN, Mask, MaskSetup, Tile
 from cloudfree.masks.score import PercentMask
 from cloudfree.rasters.kernels import cell_means
 from cloudfree.sensors import landsat, sentinel2
+from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW
+from cloudfree.sensors.units import NODATA, SCALE
 
 # B01 B02 B04 B05 B08 B8A B09 B10 B11 B12
 _S2CLOUDLESS_BANDS = (
@@ -30,16 +31,16 @@ _S2CLOUDLESS_BANDS = (
 )
 
 
-def _cell(offer: Offer, usual_metres: float) -> int:
-    return max(1, round((offer.job.mask_resolution or usual_metres) / offer.metres))
+def _cell(setup: MaskSetup, usual_metres: float) -> int:
+    return max(1, round((setup.resolution or usual_metres) / setup.metres))
 
 
 def _reflectance(
-    tile: Tile, number: int, bands: Sequence[str], cell: int
+    tile: Tile, place: int, bands: Sequence[str], cell: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """float32 (rows, columns, band) cell means from 0 to 1, and the cells that have any pixel."""
     means = np.empty((len(bands), *(side // cell for side in tile.window.shape)), np.int16)
-    for band, out in zip(tile.bands(number, bands), means, strict=True):
+    for band, out in zip(tile.bands(place, bands), means, strict=True):
         cell_means(band, cell, out)
     seen = means[0] != NODATA
     return np.moveaxis(means * seen, 0, -1).astype(np.float32) / SCALE, seen
@@ -57,31 +58,31 @@ class S2cloudlessMask(PercentMask):
 
     name = "s2cloudless"
 
-    def __init__(self, offer: Offer) -> None:
-        super().__init__(offer.threshold(50))
-        prefix = TWIN if offer.sensor is sentinel2.L2A else ""
+    def __init__(self, setup: MaskSetup) -> None:
+        super().__init__(setup.threshold_or(50))
+        prefix = TWIN if setup.sensor is sentinel2.L2A else ""
         self.layers = tuple(prefix + band for band in _S2CLOUDLESS_BANDS)
-        self.cell = _cell(offer, 160)
-        if prefix and not set(self.layers) <= offer.layers:
+        self.cell = _cell(setup, 160)
+        if prefix and not set(self.layers) <= setup.layers:
             raise InputError(
                 "--mask s2cloudless reads L1C bands, and no L1C twin of these L2A scenes was "
                 "found. Give --l1c-source, or use --mask cldprb or auto."
             )
-        if offer.sensor not in (sentinel2.L1C, sentinel2.L2A):
+        if setup.sensor not in (sentinel2.L1C, sentinel2.L2A):
             raise InputError(
-                f"--mask s2cloudless is for Sentinel-2, not {offer.sensor.name}. Use auto."
+                f"--mask s2cloudless is for Sentinel-2, not {setup.sensor.name}. Use auto."
             )
-        offer.require(self.name, self.layers)
+        setup.require(self.name, self.layers)
         _s2cloudless_model()
 
     @property
     def identity(self) -> Any:
         return [super().identity, version("s2cloudless")]
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number in numbers:
-            values, seen = _reflectance(tile, number, self.layers, self.cell)
-            percent = np.full(seen.shape, UNSEEN, np.uint8)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        for place in places:
+            values, seen = _reflectance(tile, place, self.layers, self.cell)
+            percent = np.full(seen.shape, NO_CLASS, np.uint8)
             if seen.any():
                 probability = _s2cloudless_model().get_cloud_probability_maps(
                     values[seen][None, None]
@@ -95,15 +96,15 @@ class CsmaskMask(Mask):
 
     name = "csmask"
 
-    def __init__(self, offer: Offer) -> None:
+    def __init__(self, setup: MaskSetup) -> None:
         self.layers = ("blue", "green", "red", "nir")
-        offer.require(self.name, self.layers)
-        if {"swir16", "swir22"} <= offer.usual:
+        setup.require(self.name, self.layers)
+        if {"swir16", "swir22"} <= setup.usual:
             self.layers += ("swir16", "swir22")
-        self.cell = _cell(offer, 30)
+        self.cell = _cell(setup, 30)
         self.halo = 32 * self.cell
-        self._level = "l1c" if offer.sensor in (sentinel2.L1C, landsat.TOA) else "l2a"
-        if offer.sensor.name == "generic":
+        self._level = "l1c" if setup.sensor in (sentinel2.L1C, landsat.TOA) else "l2a"
+        if setup.sensor.name == "generic":
             raise InputError(
                 "--mask csmask must know whether the scenes are at the surface. Give --sensor."
             )
@@ -116,9 +117,9 @@ class CsmaskMask(Mask):
     def identity(self) -> Any:
         return [super().identity, self._level, version("ukis-csmask")]
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number in numbers:
-            values, seen = _reflectance(tile, number, self.layers, self.cell)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        for place in places:
+            values, seen = _reflectance(tile, place, self.layers, self.cell)
             codes = np.zeros(seen.shape, np.uint8)
             if seen.any():
                 found = self._library.CSmask(
@@ -126,5 +127,5 @@ class CsmaskMask(Mask):
                 )
                 codes = found.csm[..., 0]
             yield np.where(
-                seen, np.array([CLEAR, CLOUD, SHADOW], np.uint8)[codes], np.uint8(UNSEEN)
+                seen, np.array([CLEAR, CLOUD, SHADOW], np.uint8)[codes], np.uint8(NO_CLASS)
             )

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD
 from cloudfree.errors import InputError
-from cloudfree.masks.base import MOST_BATCH, Mask, Offer, Tile
+from cloudfree.masks.base import MOST_BATCH, Mask, MaskSetup, Tile
 from cloudfree.rasters.kernels import look_up
 from cloudfree.sensors import Quality, sentinel2
+from cloudfree.sensors.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD
 
 _DARK_AREA, _SNOW_CODE = 2, 11  # in SCL
 _CIRRUS = 100  # DN
@@ -20,11 +20,11 @@ class LayerMask(Mask):
 
     batch = MOST_BATCH
 
-    def cell_of(self, tile: Tile, number: int) -> int:
-        return tile.grain(number, self.layers[0])
+    def cell_of(self, tile: Tile, place: int) -> int:
+        return tile.native_cell(place, self.layers[0])
 
-    def codes(self, tile: Tile, number: int) -> np.ndarray:
-        return tile.quality(number, self.layers[0], self.cell_of(tile, number))
+    def codes(self, tile: Tile, place: int) -> np.ndarray:
+        return tile.quality(place, self.layers[0], self.cell_of(tile, place))
 
 
 class QualityMask(LayerMask):
@@ -33,8 +33,8 @@ class QualityMask(LayerMask):
     def __init__(self, name: str, quality: Quality) -> None:
         self.name, self.layers, self._quality = name, (quality.name,), quality
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        return (look_up(self._quality.classes, self.codes(tile, number)) for number in numbers)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        return (look_up(self._quality.classes, self.codes(tile, place)) for place in places)
 
 
 class CirrusQa60Mask(Mask):
@@ -42,13 +42,13 @@ class CirrusQa60Mask(Mask):
 
     name, layers = "qa60-b10", ("qa60", "cirrus")
 
-    def __init__(self, offer: Offer) -> None:
-        offer.require(self.name, self.layers)
+    def __init__(self, setup: MaskSetup) -> None:
+        setup.require(self.name, self.layers)
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number in numbers:
-            classes = look_up(sentinel2.QA60.classes, tile.quality(number, "qa60"))
-            classes[(classes == CLEAR) & (tile.bands(number, ["cirrus"])[0] > _CIRRUS)] = THIN_CLOUD
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        for place in places:
+            classes = look_up(sentinel2.QA60.classes, tile.quality(place, "qa60"))
+            classes[(classes == CLEAR) & (tile.bands(place, ["cirrus"])[0] > _CIRRUS)] = THIN_CLOUD
             yield classes
 
 
@@ -70,37 +70,37 @@ class SclMask(LayerMask):
     def settings(self) -> Any:
         return self._classes.tolist()
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        # The cast turns NO_QUALITY, 65535, into UNSEEN, 255. Any other code is one of SCL's own.
-        return (self.codes(tile, number).astype(np.uint8) for number in numbers)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        # The cast turns NO_QUALITY, 65535, into NO_CLASS, 255. Any other code is one of SCL's own.
+        return (self.codes(tile, place).astype(np.uint8) for place in places)
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         return look_up(self._classes, evidence)
 
 
-def own_quality(offer: Offer) -> Quality | None:
+def own_quality(setup: MaskSetup) -> Quality | None:
     """The sensor's best quality layer that these scenes have."""
-    return next((each for each in offer.sensor.quality if each.name in offer.layers), None)
+    return next((each for each in setup.sensor.quality if each.name in setup.layers), None)
 
 
-def qa(offer: Offer) -> Mask:
+def qa(setup: MaskSetup) -> Mask:
     """The sensor's own quality layer."""
-    quality = own_quality(offer)
+    quality = own_quality(setup)
     if quality is None:
         raise InputError(
-            f"--mask qa needs a quality layer, and these {offer.sensor.name} scenes have only "
-            f"{', '.join(sorted(offer.layers))}. Choose another --mask."
+            f"--mask qa needs a quality layer, and these {setup.sensor.name} scenes have only "
+            f"{', '.join(sorted(setup.layers))}. Choose another --mask."
         )
     return QualityMask("qa", quality)
 
 
-def qa60(offer: Offer) -> Mask:
+def qa60(setup: MaskSetup) -> Mask:
     """Sentinel-2's opaque cloud and cirrus flags."""
-    offer.require("qa60", ["qa60"])
+    setup.require("qa60", ["qa60"])
     return QualityMask("qa60", sentinel2.QA60)
 
 
-def scl(offer: Offer) -> Mask:
+def scl(setup: MaskSetup) -> Mask:
     """By default keeps only vegetation, bare ground, water and unclassified: SCL 4 to 7."""
-    offer.require("scl", ["scl"])
-    return SclMask(offer.job.scl_keep)
+    setup.require("scl", ["scl"])
+    return SclMask(setup.scl_keep)

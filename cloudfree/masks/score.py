@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLEAR, CLOUD, NODATA, SCALE, UNSEEN
-from cloudfree.masks.base import Mask, Offer, Tile
+from cloudfree.masks.base import Mask, MaskSetup, Tile
 from cloudfree.rasters.kernels import look_up
+from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS
+from cloudfree.sensors.units import NODATA, SCALE
 
 BANDS = ("blue", "green", "red", "nir", "swir16", "swir22")
 THRESHOLD = 30
 
 
 def cloud_score(bands: np.ndarray) -> np.ndarray:
-    """uint8 (rows, columns) from 0 to 100, or UNSEEN. ``bands`` is int16 DN, in BANDS' order."""
+    """uint8 (rows, columns) from 0 to 100, or NO_CLASS. ``bands`` is int16 DN, in BANDS' order."""
     blue, green, red, nir, swir16, swir22 = bands / SCALE
     with np.errstate(invalid="ignore", divide="ignore"):
         ndsi = (green - swir16) / (green + swir16)
@@ -26,7 +27,7 @@ def cloud_score(bands: np.ndarray) -> np.ndarray:
         (ndsi, 0.8, 0.6),
     ):
         np.fmin(score, (value - low) / (high - low), out=score)
-    return np.where(bands[0] == NODATA, UNSEEN, np.maximum(score, 0) * 100).astype(np.uint8)
+    return np.where(bands[0] == NODATA, NO_CLASS, np.maximum(score, 0) * 100).astype(np.uint8)
 
 
 class PercentMask(Mask):
@@ -36,7 +37,7 @@ class PercentMask(Mask):
 
     def __init__(self, threshold: float) -> None:
         self._classes = np.where(np.arange(256) > threshold, CLOUD, CLEAR).astype(np.uint8)
-        self._classes[UNSEEN] = UNSEEN
+        self._classes[NO_CLASS] = NO_CLASS
 
     @property
     def settings(self) -> Any:
@@ -51,14 +52,14 @@ class CloudScoreMask(PercentMask):
 
     name, layers = "cloud-score", BANDS
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        return (cloud_score(tile.bands(number, BANDS)) for number in numbers)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        return (cloud_score(tile.bands(place, BANDS)) for place in places)
 
 
-def cloud_score_mask(offer: Offer) -> Mask:
+def cloud_score_mask(setup: MaskSetup) -> Mask:
     """Clouds are bright in every band, and are not snow."""
-    offer.require("cloud-score", BANDS)
-    return CloudScoreMask(offer.threshold(THRESHOLD))
+    setup.require("cloud-score", BANDS)
+    return CloudScoreMask(setup.threshold_or(THRESHOLD))
 
 
 class CldprbMask(PercentMask):
@@ -66,9 +67,9 @@ class CldprbMask(PercentMask):
 
     name, layers = "cldprb", ("cldprb",)
 
-    def __init__(self, offer: Offer) -> None:
-        offer.require(self.name, self.layers)
-        super().__init__(np.ceil(offer.threshold(40)) - 1)
+    def __init__(self, setup: MaskSetup) -> None:
+        setup.require(self.name, self.layers)
+        super().__init__(np.ceil(setup.threshold_or(40)) - 1)
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        return (np.minimum(tile.quality(n, "cldprb"), UNSEEN).astype(np.uint8) for n in numbers)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        return (np.minimum(tile.quality(n, "cldprb"), NO_CLASS).astype(np.uint8) for n in places)

@@ -6,10 +6,12 @@ from datetime import datetime
 
 import numpy as np
 
-from cloudfree.classes import CLEAR, NODATA, SHADOW
-from cloudfree.grid import LONLAT, Lattice, Window, transformer
+from cloudfree.geo.crs import LONLAT, transformer
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.masks.base import Mask, Tile
-from cloudfree.scene import Pass
+from cloudfree.sensors.classes import CLEAR, SHADOW
+from cloudfree.sensors.scene import Pass
+from cloudfree.sensors.units import NODATA
 
 _DARK = 1500  # DN in NIR
 _USUAL_HOUR = 10.5  # local solar time of these satellites' overpass
@@ -20,9 +22,9 @@ class DarkGround(Mask):
 
     name, layers = "dark", ("nir",)
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        for number in numbers:
-            nir = tile.bands(number, self.layers)[0]
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+        for place in places:
+            nir = tile.bands(place, self.layers)[0]
             yield np.where((nir != NODATA) & (nir < _DARK), np.uint8(SHADOW), np.uint8(CLEAR))
 
 
@@ -37,21 +39,19 @@ def sun_azimuth(time: datetime, lon: float, lat: float) -> float:
     return math.degrees(math.atan2(math.sin(angle), south)) + 180
 
 
-def shadow_steps(
-    each: Pass, lattice: Lattice, image: Window, metres: float
-) -> list[tuple[int, int]]:
+def shadow_steps(each: Pass, grid: Grid, image: Window, metres: float) -> list[tuple[int, int]]:
     """The (rows, columns) from a cloud to each pixel that its shadow may fall on."""
     middle = np.array((image.top + image.bottom) / 2), np.array((image.left + image.right) / 2)
-    lon, lat = map(float, lattice.to_lonlat(*middle))
+    lon, lat = map(float, grid.to_lonlat(*middle))
     stated = next((scene.sun for scene in each.scenes if scene.sun), None)
     away = math.radians((stated[0] if stated else sun_azimuth(each.time, lon, lat)) + 180)
     # The grid's north is not true north, so the direction is found by projecting a short step.
     east, north = math.sin(away) / math.cos(math.radians(lat)), math.cos(away)
-    x, y = transformer(LONLAT, lattice.crs).transform(
+    x, y = transformer(LONLAT, grid.crs).transform(
         [lon, lon + east * 1e-4], [lat, lat + north * 1e-4]
     )
     scale = metres / 11.132
-    rows, cols = (y[0] - y[1]) * scale / lattice.pixel[1], (x[1] - x[0]) * scale / lattice.pixel[0]
+    rows, cols = (y[0] - y[1]) * scale / grid.pixel[1], (x[1] - x[0]) * scale / grid.pixel[0]
     count = math.ceil(max(abs(rows), abs(cols)))
     return [(round(rows * n / count), round(cols * n / count)) for n in range(1, count + 1)]
 

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Sequence
 
 from cloudfree.errors import InputError, unknown_name
-from cloudfree.indices import INDICES
-from cloudfree.job import Job
+from cloudfree.jobs.composite import Job
 from cloudfree.rules import Rule
-from cloudfree.scene import Scene
 from cloudfree.sensors import Sensor
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.scene import Scene
 
 DEFAULT_BANDS = ("red", "green", "blue", "nir")
 #: As ``--bands``: what classifiers learn from by default, which for most sensors is every band.
@@ -15,15 +15,15 @@ FEATURES = "features"
 
 
 def output_bands(
-    job: Job, sensor: Sensor, scenes: Sequence[Scene], offered: Collection[str]
+    job: Job, sensor: Sensor, scenes: Sequence[Scene], available: Collection[str]
 ) -> list[str]:
     """Common names, in the job's order. By default, those of the usual four that exist."""
-    present = [band.name for band in sensor.bands if band.name in offered]
+    present = [band.name for band in sensor.bands if band.name in available]
     if not present:
         hint = " Their numbers differ between satellites, so give --sensor landsat-8 or the like."
         raise InputError(
             f"No band of these {sensor.name} scenes is known, only "
-            f"{', '.join(offered)}.{hint * bool(sensor.platform_bands)}"
+            f"{', '.join(available)}.{hint * bool(sensor.platform_bands)}"
         )
     keyword = ",".join(job.bands).lower()
     if keyword == FEATURES and sensor.features and set(sensor.features) <= set(present):
@@ -36,7 +36,7 @@ def output_bands(
             if 2 * sum(name in each.assets for each in scenes) > len(scenes)
         ]
     if not job.bands:
-        return [name for name in DEFAULT_BANDS if name in offered] or present
+        return [name for name in DEFAULT_BANDS if name in available] or present
     bands = []
     for name in job.bands:
         meanings = {sensor.layer(name, scene.platform) for scene in scenes}
@@ -48,7 +48,7 @@ def output_bands(
         band = meanings.pop()
         if band is None or sensor.quality_layer(band):
             raise unknown_name(f"{sensor.name} band", name, dict.fromkeys([*present, *INDICES]))
-        if band not in offered and band not in INDICES:
+        if band not in available and band not in INDICES:
             raise InputError(f"--bands: no scene has {name}. They have {', '.join(present)}.")
         if band in bands:
             raise InputError(f"--bands names {band} twice. Give each band once.")
@@ -57,22 +57,22 @@ def output_bands(
 
 
 def bands_to_read(
-    job: Job, bands: Sequence[str], rules: Sequence[Rule], offered: Collection[str]
+    job: Job, bands: Sequence[str], rules: Sequence[Rule], available: Collection[str]
 ) -> tuple[list[str], int]:
     """The bands behind the output, then any others that are needed; and how many the first are."""
     wanted = {
-        f"--bands {name}": (name,) if name in offered else INDICES[name].bands for name in bands
+        f"--bands {name}": (name,) if name in available else INDICES[name].bands for name in bands
     }
     spectral = len({band for needs in wanted.values() for band in needs})
     wanted |= {f"--rule {rule.name}": rule.needs for rule in rules}
     if job.water:
         wanted["--water"] = ("swir22",)
-    if job.fill == "least-cloudy" and "blue" in offered:
+    if job.fill == "least-cloudy" and "blue" in available:
         wanted["--fill"] = ("blue",)
     for option, needs in wanted.items():
-        if missing := [band for band in needs if band not in offered]:
+        if missing := [band for band in needs if band not in available]:
             raise InputError(
                 f"{option} needs {', '.join(missing)}, and the scenes have only "
-                f"{', '.join(offered)}."
+                f"{', '.join(available)}."
             )
     return list(dict.fromkeys(band for needs in wanted.values() for band in needs)), spectral

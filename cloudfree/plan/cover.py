@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cloudfree.classes import CLOUD, THIN_CLOUD, UNSEEN
 from cloudfree.errors import InputError, SceneError
-from cloudfree.grid import Lattice, Window
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.masks import score
 from cloudfree.rasters import Reader
-from cloudfree.scene import Extent, Scene, Skipped
 from cloudfree.sensors import SENSORS
+from cloudfree.sensors.classes import CLOUD, NO_CLASS, THIN_CLOUD
+from cloudfree.sensors.scene import Scene, Skipped
 from cloudfree.store import Store, make_key
 
 _SIDE = 1024
@@ -26,9 +27,9 @@ def with_cloud_cover(scene: Scene, extent: Extent, store: Store) -> Scene | Skip
         )
     key = make_key("checks", "cover", [scene.assets[layer].content_id for layer in layers])
     if not (stored := store.get(key)):
-        reader = Reader(sensor, Lattice.of(extent), store)
+        reader = Reader(sensor, Grid.of(extent), store)
         cloudy = seen = 0
-        for window in Window(0, 0, *extent.shape).tiles(_SIDE):
+        for window in Window(0, 0, *extent.shape).squares(_SIDE):
             try:
                 if quality:
                     classes = quality.classes[reader.quality([scene], quality.name, window)]
@@ -38,7 +39,7 @@ def with_cloud_cover(scene: Scene, extent: Extent, store: Store) -> Scene | Skip
             except SceneError as error:
                 return Skipped(id=scene.id, reason=error.reasons[scene.id])
             cloudy += int(np.isin(classes, (CLOUD, THIN_CLOUD)).sum())
-            seen += int((classes != UNSEEN).sum())
+            seen += int((classes != NO_CLASS).sum())
         stored = store.put(key, {"percent": 100 * cloudy / seen if seen else 100})
     measure = quality.name if quality else "the cloud score"
     note = f"It states no cloud cover, so --max-cloud went by {measure}."

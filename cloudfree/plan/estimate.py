@@ -4,11 +4,12 @@ from typing import Any
 
 import shapely
 
-from cloudfree.grid import LONLAT, nominal_metres, outline, same_crs, transformer
-from cloudfree.locations import is_url
+from cloudfree.geo.crs import LONLAT, nominal_metres, same_crs, transformer
+from cloudfree.geo.extent import outline
 from cloudfree.plan.record import Plan
-from cloudfree.scene import Scene
 from cloudfree.sensors import SENSORS
+from cloudfree.sensors.scene import Scene
+from cloudfree.text.locations import is_url
 
 # Typical of DEFLATE and JPEG 2000 files, for catalogues that state no sizes.
 _BYTES_A_PIXEL = {"band": 1.5, "quality": 0.1}
@@ -51,10 +52,10 @@ def describe(plan: Plan) -> dict[str, Any]:
 def grid_summary(plan: Plan) -> dict[str, Any]:
     """The output grid, as summaries give it."""
     return {
-        "crs": plan.lattice.crs,
+        "crs": plan.grid.crs,
         "width": plan.window.shape[1],
         "height": plan.window.shape[0],
-        "transform": list(plan.lattice.transform(plan.window)[:6]),
+        "transform": list(plan.grid.transform(plan.window)[:6]),
         "chunk": plan.chunk,
     }
 
@@ -62,15 +63,15 @@ def grid_summary(plan: Plan) -> dict[str, Any]:
 def _area_in_degrees(plan: Plan) -> Any:
     if plan.clip is None:
         return None
-    lattice = plan.lattice
+    grid = plan.grid
     area = shapely.transform(
         shapely.from_wkb(plan.clip).simplify(1),
-        lambda col, row: lattice.to_map(row, col),
+        lambda col, row: grid.to_map(row, col),
         interleaved=False,
     )
-    if same_crs(lattice.crs, LONLAT):
+    if same_crs(grid.crs, LONLAT):
         return area
-    area = shapely.transform(area, transformer(lattice.crs, LONLAT).transform, interleaved=False)
+    area = shapely.transform(area, transformer(grid.crs, LONLAT).transform, interleaved=False)
     if area.bounds[2] - area.bounds[0] > 180:
         area = shapely.transform(area, lambda x, y: (x % 360, y), interleaved=False)
     return shapely.make_valid(area)
@@ -86,7 +87,7 @@ def _download(plan: Plan, scene: Scene, area: Any) -> float:
     else:
         covered = seen.area
     share = min(covered / whole.area, 1) if whole.area else 1
-    output = nominal_metres(plan.lattice.crs, plan.lattice.pixel)
+    output = nominal_metres(plan.grid.crs, plan.grid.pixel)
     total, files = 0.0, {}
     for layer, asset in scene.assets.items():
         if not is_url(asset.href):

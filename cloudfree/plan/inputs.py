@@ -9,17 +9,18 @@ from typing import TypeVar
 import shapely
 
 from cloudfree.errors import CloudfreeError, InputError, ReadError
-from cloudfree.grid import LONLAT, METRES_A_DEGREE, nominal_metres
-from cloudfree.locations import is_url
+from cloudfree.geo.crs import LONLAT, METRES_A_DEGREE, nominal_metres
+from cloudfree.geo.extent import Extent
+from cloudfree.jobs.selection import Selection
 from cloudfree.rasters import read_header
-from cloudfree.rasters.cuts import true_extent
+from cloudfree.rasters.file_windows import true_extent
 from cloudfree.rasters.hdf4 import require_pyhdf
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, back_off
-from cloudfree.scene import Asset, Extent, Scene, Skipped
-from cloudfree.selection import Selection
 from cloudfree.sensors import SENSORS
+from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.store import Store
+from cloudfree.text.locations import is_url
 
 T = TypeVar("T")
 
@@ -100,7 +101,7 @@ def _opened(scene: Scene, bands: Sequence[str], store: Store) -> Extent | Skippe
     return Skipped(id=scene.id, reason=f"{reason} (tried {_ATTEMPTS} times)")
 
 
-def _sketched(scene: Scene) -> Extent | None:
+def _from_footprint(scene: Scene) -> Extent | None:
     if not scene.footprint or not any(is_url(asset.href) for asset in scene.assets.values()):
         return None
     west, south, east, north = shapely.from_wkt(scene.footprint).bounds
@@ -119,7 +120,7 @@ def locate(
     """
     declared = {scene.id: _declared(scene, bands) for scene in scenes}
     if dry_run:
-        declared = {scene.id: declared[scene.id] or _sketched(scene) for scene in scenes}
+        declared = {scene.id: declared[scene.id] or _from_footprint(scene) for scene in scenes}
     for scene in [scene for scene in scenes if declared[scene.id] and not dry_run][:3]:
         found, stated = _opened(scene, bands, store), declared[scene.id]
         if isinstance(found, Extent) and stated:

@@ -8,23 +8,21 @@ from shapely.affinity import translate
 from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import InputError
-from cloudfree.grid import (
+from cloudfree.geo.crs import (
     LONLAT,
-    Lattice,
-    Window,
-    bounds_in,
     crs_name,
     equal_area,
     nominal_metres,
-    outline,
     parse_crs,
     project_region,
     same_crs,
     transformer,
 )
-from cloudfree.job import Job
-from cloudfree.region import gathered
-from cloudfree.scene import Extent, Pass
+from cloudfree.geo.extent import Extent, bounds_in, outline
+from cloudfree.geo.grid import Grid, Window
+from cloudfree.geo.region import gathered
+from cloudfree.jobs.composite import Job
+from cloudfree.sensors.scene import Pass
 
 # Shares of the image within any scene, under which there is a warning.
 _MOST_OF_A_REGION, _SCATTERED = 0.9, 0.2
@@ -55,9 +53,9 @@ def _default_crs(extents: Sequence[Extent], area: BaseGeometry) -> str:
     return f"EPSG:{32700 + zone}"
 
 
-def _choose_lattice(
+def _choose_grid(
     extents: Sequence[Extent], area: BaseGeometry, crs: str | None, resolution: float | None
-) -> Lattice:
+) -> Grid:
     """Choose the output pixels. ``extents`` has each scene's finest band, oldest scene first."""
     crs = crs_name(crs) if crs else _default_crs(extents, area)
     if not _is_continuous(crs, area):
@@ -86,7 +84,7 @@ def _choose_lattice(
         size = (resolution or finest) / (1 if in_degrees else nominal_metres(crs, (1, 1)))
         pixel = (size, size)
     origin = (reference.bounds[0], reference.bounds[3]) if reference else (0.0, 0.0)
-    return Lattice(crs=crs, origin=origin, pixel=pixel)
+    return Grid(crs=crs, origin=origin, pixel=pixel)
 
 
 def _alignment(extent: Extent) -> tuple[float, ...]:
@@ -97,8 +95,8 @@ def _alignment(extent: Extent) -> tuple[float, ...]:
 
 def lay_out(
     job: Job, region: BaseGeometry | None, passes: Sequence[Pass], extents: dict[str, Extent]
-) -> tuple[Lattice, Window, Window, BaseGeometry | None]:
-    """The lattice, the output's window, the scenes' window, and the region in pixels."""
+) -> tuple[Grid, Window, Window, BaseGeometry | None]:
+    """The grid, the output's window, the scenes' window, and the region in pixels."""
     ordered = [
         extent
         for each in passes
@@ -115,40 +113,40 @@ def lay_out(
         )
         if seen.bounds[2] - seen.bounds[0] < 30 and (part := region.intersection(seen)).area:
             area = region = part
-    lattice = _choose_lattice(ordered, area, job.crs, job.resolution)
-    boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in distinct]
-    if parse_crs(lattice.crs).is_geographic:
+    grid = _choose_grid(ordered, area, job.crs, job.resolution)
+    boxes = [shapely.box(*bounds_in(extent, grid.crs)) for extent in distinct]
+    if parse_crs(grid.crs).is_geographic:
         middle = area.envelope.centroid.x
         boxes = [translate(box, 360 * round((middle - box.centroid.x) / 360)) for box in boxes]
     bounds = shapely.total_bounds(boxes)
     if not all(abs(edge) < 1e9 for edge in bounds):
         raise InputError(f"The scenes lie outside --crs {job.crs}. Choose another.")
-    covered = lattice.cover(bounds)
+    covered = grid.cover(bounds)
     if region is None:
-        return lattice, covered, covered, None
-    projected = project_region(region, lattice.crs)
-    window, clip = lattice.cover(projected.bounds), lattice.to_pixels(projected)
+        return grid, covered, covered, None
+    projected = project_region(region, grid.crs)
+    window, clip = grid.cover(projected.bounds), grid.to_pixels(projected)
     if window.shape == (1, 1) or clip.area < 0.5:
         raise InputError("The region is no larger than one pixel. Give a larger one.")
-    return lattice, window, covered, clip
+    return grid, window, covered, clip
 
 
-def pixels_within(extent: Extent, lattice: Lattice, window: Window) -> int:
+def pixels_within(extent: Extent, grid: Grid, window: Window) -> int:
     """How many of the window's pixels lie in the box round a raster."""
-    shared = lattice.cover(bounds_in(extent, lattice.crs)).overlap(window)
+    shared = grid.cover(bounds_in(extent, grid.crs)).overlap(window)
     return shared.shape[0] * shared.shape[1] if shared else 0
 
 
 def cover_warnings(
-    lattice: Lattice, window: Window, clip: BaseGeometry | None, extents: Iterable[Extent]
+    grid: Grid, window: Window, clip: BaseGeometry | None, extents: Iterable[Extent]
 ) -> Iterator[str]:
     """Where much of the image lies outside every scene, so that more days would not fill it."""
-    east = lattice.origin[0] + window.right * lattice.pixel[0]
-    if parse_crs(lattice.crs).is_geographic and east > 180:
+    east = grid.origin[0] + window.right * grid.pixel[0]
+    if parse_crs(grid.crs).is_geographic and east > 180:
         return  # past the antimeridian, the scenes' boxes are a turn away
-    boxes = [shapely.box(*bounds_in(extent, lattice.crs)) for extent in set(extents)]
+    boxes = [shapely.box(*bounds_in(extent, grid.crs)) for extent in set(extents)]
     area = clip or shapely.box(window.left, window.top, window.right, window.bottom)
-    share = lattice.to_pixels(shapely.union_all(boxes)).intersection(area).area / area.area
+    share = grid.to_pixels(shapely.union_all(boxes)).intersection(area).area / area.area
     if clip and share < _MOST_OF_A_REGION:
         yield f"The scenes reach only {share:.1%} of the region. The rest counts as gaps."
     elif not clip and share < _SCATTERED:

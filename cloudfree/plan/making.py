@@ -1,66 +1,63 @@
 """Making the plan."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
 from itertools import compress
 
+from shapely.geometry.base import BaseGeometry
+
 from cloudfree.errors import InputError
-from cloudfree.grid import (
-    nominal_metres,
-    parse_crs,
-)
-from cloudfree.job import Job
-from cloudfree.masks import Mask, Offer
+from cloudfree.geo.crs import nominal_metres, parse_crs
+from cloudfree.geo.region import read_region
+from cloudfree.jobs.composite import Job
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
 from cloudfree.plan.layout import cover_warnings, lay_out, pixels_within
+from cloudfree.plan.methods import build_masks, build_rules, mask_names, mask_setup
 from cloudfree.plan.periods import Span, make_periods, make_spans
 from cloudfree.plan.record import Plan
 from cloudfree.plan.screening import screen_scenes
-from cloudfree.plan.sizing import Load, fit_chunk, size_tiles, size_warnings, straddles_blocks
+from cloudfree.plan.sizing import Workload, fit_chunk, size_tiles, size_warnings, straddles_blocks
 from cloudfree.plan.twins import add_twins
-from cloudfree.region import job_region
-from cloudfree.rules import get_rule
-from cloudfree.scene import Scene, group_passes
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
+from cloudfree.sensors.scene import Scene, group_passes
 from cloudfree.sensors.units import SUN
 from cloudfree.sources import Listing, Query, find_scenes
 from cloudfree.store import Store
 
-MaskBuilder = Callable[[Offer], Sequence[Mask]]
-
 _MOST_UPSAMPLING = 200
 
 
-def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
+def make_plan(job: Job, store: Store) -> Plan:
     """Search, check what was found, and lay the work out. No pixel is composited."""
-    rules = [get_rule(name, job) for name in job.rule]
+    rules = build_rules(job)
     if job.crs:
         parse_crs(job.crs)
-    region = job_region(job)
-    query = Query(_widened(job), region, get_sensor(job.sensor) if job.sensor else None, store)
+    region = read_region(job.bbox, job.region)
+    query = _query(job, region, store)
     listing = find_scenes(query)
     sensor = SENSORS[listing.scenes[0].sensor]
     spans = _spans(job, listing)
-    add_twins(query, listing)
+    if any("s2cloudless" in name for name in job.mask):
+        add_twins(query, listing, job.l1c_source)
     present = Counter(layer for scene in listing.scenes for layer in scene.assets)
-    offered = sorted(present)
-    usual = [layer for layer in offered if 2 * present[layer] > len(listing.scenes)]
+    available = sorted(present)
+    usual = [layer for layer in available if 2 * present[layer] > len(listing.scenes)]
     patchy = sensor.stand_ins({scene.platform for scene in listing.scenes})
     usual = [layer for layer in usual if layer not in patchy]
-    bands = output_bands(job, sensor, listing.scenes, offered)
-    reads, spectral = bands_to_read(job, bands, rules, offered)
+    bands = output_bands(job, sensor, listing.scenes, available)
+    reads, spectral = bands_to_read(job, bands, rules, available)
     # Which layers a mask reads does not depend on the pixel size, which is not known yet.
-    offer = Offer(job, sensor, frozenset(offered), frozenset(usual), sensor.metres)
-    layers = [*reads, *(layer for mask in build_masks(offer) for layer in mask.layers)]
+    names, setup = mask_names(job), mask_setup(job, sensor, available, usual, sensor.metres)
+    layers = [*reads, *(layer for mask in build_masks(names, setup) for layer in mask.layers)]
     if job.project_shadows:
-        offer.require("with --project-shadows", DarkGround.layers)
+        setup.require("with --project-shadows", DarkGround.layers)
         layers += DarkGround.layers
     layers = list(dict.fromkeys(layers))
 
-    warnings = offer.notes
+    warnings = setup.notes
     warnings += [
         f"Dead detectors leave rows of {band} empty in some of these scenes, and those rows give "
         f"no observation. {other} has no such gaps."
@@ -84,7 +81,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     extents = screen_scenes(job, listing, reads[:spectral], layers, store, warnings)
 
     passes = group_passes(listing.scenes)
-    lattice, window, covered, clip = lay_out(job, region, passes, extents)
+    grid, window, covered, clip = lay_out(job, region, passes, extents)
     periods = make_periods(spans, passes)
     if not any(period.passes for period in periods if period.published):
         raise InputError(
@@ -92,41 +89,43 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
             "gaps."
         )
     if (
-        parse_crs(lattice.crs).is_geographic
+        parse_crs(grid.crs).is_geographic
         and not parse_crs(own := next(iter(extents.values())).crs).is_geographic
     ):
         better = own if own.startswith("EPSG:") else "with a UTM zone"
         warnings.append(
             f"Pixels in degrees are not square on the ground. --crs {better} would keep areas true."
         )
-    warnings += cover_warnings(lattice, window, clip, extents.values())
+    warnings += cover_warnings(grid, window, clip, extents.values())
     share = 1 if clip is None else clip.area / (window.shape[0] * window.shape[1])
-    observed = (pixels_within(extent, lattice, window) for extent in extents.values())
+    observed = (pixels_within(extent, grid, window) for extent in extents.values())
     job.check_size(max(share * sum(observed), window.shape[0] * window.shape[1] * share))
     finest = min(nominal_metres(extent.crs, extent.pixel) for extent in extents.values())
-    coarsening = nominal_metres(lattice.crs, lattice.pixel) / finest
+    coarsening = nominal_metres(grid.crs, grid.pixel) / finest
     if coarsening < 1 / _MOST_UPSAMPLING:
         raise InputError(
             f"--resolution {job.resolution:g} is far finer than the scenes' {finest:.0f} m. "
             "Give it in metres, or in degrees together with --crs EPSG:4326."
         )
     deepest = max(len(period.passes) for period in periods)
-    masks = build_masks(replace(offer, metres=nominal_metres(lattice.crs, lattice.pixel), notes=[]))
+    masks = build_masks(
+        names, replace(setup, metres=nominal_metres(grid.crs, grid.pixel), notes=[])
+    )
     tiles = size_tiles(masks, deepest, coarsening)
     swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
-    straddling = coarsening < 1.5 and not swaths and straddles_blocks(lattice, extents.values())
-    load = Load(window, deepest, len({*reads, *bands}), coarsening, straddling, tiles.size)
-    chunk, room, stack_bytes = fit_chunk(job, load)
+    straddling = coarsening < 1.5 and not swaths and straddles_blocks(grid, extents.values())
+    load = Workload(window, deepest, len({*reads, *bands}), coarsening, straddling, tiles.size)
+    chunk, chunks_at_once, stack_bytes = fit_chunk(job, load)
     warnings += size_warnings(job, window, chunk)
     return Plan(
         job=job,
         sensor=sensor.name,
-        offered=tuple(offered),
+        available=tuple(available),
         usual=tuple(usual),
         bands=tuple(bands),
         reads=tuple(reads),
         spectral=spectral,
-        lattice=lattice,
+        grid=grid,
         coarsening=coarsening,
         window=window,
         covered=covered,
@@ -134,7 +133,7 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
         chunk=chunk,
         tile=tiles.side,
         base_tile=tiles.base_side,
-        room=room,
+        chunks_at_once=chunks_at_once,
         stack_bytes=stack_bytes,
         passes=tuple(passes),
         periods=tuple(periods),
@@ -144,11 +143,24 @@ def make_plan(job: Job, store: Store, build_masks: MaskBuilder) -> Plan:
     )
 
 
-def _widened(job: Job) -> Job:
-    """The job with the days added that gaps may be filled from."""
+def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
+    """What to search for, with the days added that gaps may be filled from."""
     more = timedelta(job.fill_days * (job.fill == "nearest"))
-    return job.model_copy(
-        update={"start": job.start and job.start - more, "end": job.end and job.end + more}
+    return Query(
+        source=job.source,
+        store=store,
+        sensor=get_sensor(job.sensor) if job.sensor else None,
+        sensor_name=job.sensor or "",
+        collections=job.collection,
+        start=job.start and job.start - more,
+        end=job.end and job.end + more,
+        region=region,
+        region_flag="--bbox" if job.bbox else "--region",
+        resolution=job.resolution,
+        band_order=job.band_order,
+        date_order=job.date_order,
+        own_folders=(job.out, job.store_url),
+        check_size=job.check_size,
     )
 
 

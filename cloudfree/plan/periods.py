@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 from itertools import pairwise
 
-from cloudfree.dates import parse_day
 from cloudfree.errors import InputError
-from cloudfree.job import Job
-from cloudfree.scene import Pass, Record
+from cloudfree.jobs.composite import Job
+from cloudfree.sensors.scene import Pass
+from cloudfree.store import Record
+from cloudfree.text.dates import parse_day
 
 MOST_PERIODS = 2000
 _DAY = timedelta(1)

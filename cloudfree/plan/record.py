@@ -1,34 +1,39 @@
 """The plan: everything that a worker needs to know of a run, as one stored record."""
 
 from collections.abc import Iterator
+from datetime import datetime, time, timedelta
 
-from cloudfree.grid import Lattice, Window, nominal_metres
-from cloudfree.job import Job
-from cloudfree.masks import Offer
+from cloudfree.geo.crs import nominal_metres
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Grid, Window
+from cloudfree.jobs.composite import Job
+from cloudfree.masks import MaskSetup
+from cloudfree.plan.methods import mask_setup
 from cloudfree.plan.periods import Period
-from cloudfree.scene import Extent, Pass, Record, Scene, Skipped
 from cloudfree.sensors import SENSORS
+from cloudfree.sensors.scene import Pass, Scene, Skipped
+from cloudfree.store import Record
 
 
 class Plan(Record):
-    """Windows are in the lattice's pixels."""
+    """Windows are in the grid's pixels."""
 
     job: Job
     sensor: str
     #: The layers that any scene has, and that most have, from which the masks are built.
-    offered: tuple[str, ...]
+    available: tuple[str, ...]
     usual: tuple[str, ...]
     #: The output's bands, by their common names.
     bands: tuple[str, ...]
     #: The bands that are read. The first ``spectral`` of them lie behind the output.
     reads: tuple[str, ...]
     spectral: int
-    lattice: Lattice
+    grid: Grid
     #: The output's pixel size over that of the finest band.
     coarsening: float
     #: The output image.
     window: Window
-    #: The part of the lattice that any scene covers, where clouds beyond the image can be seen.
+    #: The part of the grid that any scene covers, where clouds beyond the image can be seen.
     covered: Window
     #: The region in (column, row), as hexadecimal WKB. None for the scenes' whole extent.
     clip: str | None
@@ -38,7 +43,7 @@ class Plan(Record):
     #: That of the squares on which a mask that compares passes reads them.
     base_tile: int
     #: How many chunks fit in the job's memory at once, and the bytes of stack that each may hold.
-    room: int
+    chunks_at_once: int
     stack_bytes: int
     passes: tuple[Pass, ...]
     periods: tuple[Period, ...]
@@ -47,11 +52,34 @@ class Plan(Record):
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...]
 
+    @property
+    def planes(self) -> tuple[str, ...]:
+        """What a stack holds: the bands that are read, and then each observation's indices."""
+        indices = (name for name in self.bands if name not in self.reads)
+        return (*self.reads, *(indices if self.job.index == "observations" else ()))
+
+    @property
+    def has_flags(self) -> bool:
+        """Whether some pixels may come from elsewhere than their rule, and so need a flag."""
+        return self.job.water or self.job.fill != "none"
+
+    def target_offset(self, period: int, number: int) -> float:
+        """How long after the target date a pass was, as a share of the period's length."""
+        span, target = self.periods[period], self.job.target_date
+        day, length = self.passes[number].time.date(), (span.end - span.start).days + 1
+        middle = datetime.combine(span.start, time()) + timedelta((length - 1) / 2)
+        if target:  # it stands for that day of every year
+            near = (
+                datetime.combine(target, time())
+                + timedelta(round(365.25 * (day.year + step - target.year)))
+                for step in (-1, 0, 1)
+            )
+            middle = min(near, key=lambda each: abs(each.date() - day))
+        return (datetime.combine(day, time()) - middle) / timedelta(min(length, 365))
+
     def scenes(self) -> Iterator[Scene]:
         return (scene for each in self.passes for scene in each.scenes)
 
-    def offer(self) -> Offer:
-        metres = nominal_metres(self.lattice.crs, self.lattice.pixel)
-        return Offer(
-            self.job, SENSORS[self.sensor], frozenset(self.offered), frozenset(self.usual), metres
-        )
+    def mask_setup(self) -> MaskSetup:
+        metres = nominal_metres(self.grid.crs, self.grid.pixel)
+        return mask_setup(self.job, SENSORS[self.sensor], self.available, self.usual, metres)

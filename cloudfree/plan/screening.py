@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 
 from cloudfree.errors import InputError
-from cloudfree.job import Job
+from cloudfree.geo.extent import Extent
+from cloudfree.jobs.composite import Job
 from cloudfree.plan import inputs
 from cloudfree.plan.cover import with_cloud_cover
-from cloudfree.scene import Extent, Scene, Skipped
+from cloudfree.sensors.scene import Scene, Skipped
 from cloudfree.sources import Listing
-from cloudfree.sources.calibration import settle_values
+from cloudfree.sources.calibration import Calibration, settle_values
 from cloudfree.store import Store
 
 
@@ -50,7 +51,9 @@ def screen_scenes(
     def inspected(scene: Scene) -> Scene | Skipped:
         # The checks may look at layers that the job itself does not read.
         full = scene.model_copy(update={"assets": whole[scene.id].assets | scene.assets})
-        found = settle_values(full, layers, extents[scene.id], job, store)
+        found = settle_values(
+            full, layers, extents[scene.id], Calibration(job.scale, job.offset), store
+        )
         if isinstance(found, Scene) and job.max_cloud is not None and found.cloud_cover is None:
             found = with_cloud_cover(found, extents[scene.id], store)
         found = found if isinstance(found, Skipped) else _under_max_cloud(job, found)

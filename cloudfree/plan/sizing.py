@@ -9,11 +9,11 @@ from typing import NamedTuple
 import shapely
 
 from cloudfree.errors import InputError
-from cloudfree.grid import Lattice, Window, nesting
-from cloudfree.job import Job
-from cloudfree.machine import cores
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Grid, Window, nesting
+from cloudfree.jobs.composite import Job
+from cloudfree.machine.resources import cores
 from cloudfree.masks import Mask
-from cloudfree.scene import Extent
 
 #: Python, Prefect, GDAL and numba.
 _FIXED_BYTES = 400 * 2**20
@@ -36,7 +36,7 @@ class Sizes(NamedTuple):
     """The chunk's side, how many chunks fit at once, and the bytes that each has for its stack."""
 
     chunk: int
-    room: int
+    chunks_at_once: int
     stack_bytes: int
 
 
@@ -71,20 +71,20 @@ def size_tiles(masks: Sequence[Mask], passes: int, coarsening: float) -> Tiles:
     return Tiles(side, base_side, max((reading + history) * side**2, reading * base_side**2))
 
 
-def straddles_blocks(lattice: Lattice, extents: Collection[Extent]) -> bool:
+def straddles_blocks(grid: Grid, extents: Collection[Extent]) -> bool:
     """Whether most scenes' blocks are out of step with the chunks, as in a region of many tiles."""
-    blocks = lattice.of_cells(_USUAL_CHUNK)
+    blocks = grid.of_cells(_USUAL_CHUNK)
 
     def in_step(extent: Extent) -> bool:
         corner = blocks.to_pixels(shapely.Point(extent.transform[2], extent.transform[5]))
         apart = max(abs(each - round(each)) for each in (corner.x, corner.y))
-        return nesting(lattice, extent) is not None and apart * _USUAL_CHUNK < 0.5
+        return nesting(grid, extent) is not None and apart * _USUAL_CHUNK < 0.5
 
     return 2 * sum(n for extent, n in Counter(extents).items() if in_step(extent)) < len(extents)
 
 
 @dataclass(frozen=True)
-class Load:
+class Workload:
     """What the size of a chunk follows from."""
 
     image: Window
@@ -96,7 +96,7 @@ class Load:
     tile_bytes: float
 
 
-def fit_chunk(job: Job, load: Load) -> Sizes:
+def fit_chunk(job: Job, load: Workload) -> Sizes:
     """Each chunk that touches a block decodes it, so the stack gives way first, to a file."""
     working = _WORKING_BYTES + load.planes * (8 + 2 * len(job.rule)) + load.passes / 4
     working += 8 * load.coarsening**2 + _PLACING_BYTES * load.straddling
@@ -130,6 +130,6 @@ def fit_chunk(job: Job, load: Load) -> Sizes:
 def size_warnings(job: Job, image: Window, chunk: int) -> Iterator[str]:
     """Where the job's ``--chunk`` or ``--memory`` cannot be kept to."""
     if job.chunk and chunk < job.chunk:
-        yield f"--chunk was cut from {job.chunk} to {chunk} to fit --memory {job.memory}."
+        yield f"--chunk was reduced from {job.chunk} to {chunk} to fit --memory {job.memory}."
     if job.memory_bytes < _CLOSING_MB * 2**20 and max(image.shape) > 2 * _USUAL_CHUNK:
         yield f"Writing so large an image takes about {_CLOSING_MB}MB, over --memory {job.memory}."

@@ -4,10 +4,9 @@ import re
 from dataclasses import replace
 
 from cloudfree.errors import InputError
-from cloudfree.job import Masking
 from cloudfree.masks import TWIN
-from cloudfree.scene import Scene, are_together
 from cloudfree.sensors import sentinel2
+from cloudfree.sensors.scene import Scene, are_together
 from cloudfree.sources import Listing, Query, find_scenes
 
 
@@ -24,26 +23,22 @@ def _is_twin(scene: Scene, other: Scene) -> bool:
     return agree and are_together(scene.time, other.time)
 
 
-def add_twins(query: Query, listing: Listing) -> None:
-    """Add the twins' layers where the job may want them. A mask says so if there are none."""
-    job = query.job
-    assert isinstance(job, Masking)
-    if listing.scenes[0].sensor != sentinel2.L2A.name or not any(
-        "s2cloudless" in name for name in job.mask
-    ):
+def add_twins(query: Query, listing: Listing, l1c_source: str | None) -> None:
+    """Add the twins' layers to L2A scenes. A mask that needs them says so if there are none."""
+    if listing.scenes[0].sensor != sentinel2.L2A.name:
         return
-    changed = {
-        "source": job.l1c_source or job.source,
-        "sensor": sentinel2.L1C.name,
-        "collection": (),
-        "band_order": (),
-    }
+    for_twins = replace(
+        query,
+        source=l1c_source or query.source,
+        sensor=sentinel2.L1C,
+        sensor_name=sentinel2.L1C.name,
+        collections=(),
+        band_order=(),
+    )
     try:
-        others = find_scenes(
-            replace(query, job=job.model_copy(update=changed), sensor=sentinel2.L1C)
-        ).scenes
+        others = find_scenes(for_twins).scenes
     except InputError:
-        if job.l1c_source:
+        if l1c_source:
             raise
         return
     # The same plain files, read as if they were L1C, are no twins.

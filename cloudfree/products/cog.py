@@ -13,7 +13,7 @@ import rasterio
 from rasterio.enums import Resampling
 from rasterio.windows import Window as RasterWindow
 
-from cloudfree.grid import Lattice, Window
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.products.packing import BLOCK, DRAFT, pack
 from cloudfree.version import __version__
 
@@ -28,7 +28,7 @@ _SETTINGS = {
     "TIFF_USE_OVR": "NO",
     "USE_RRD": "NO",
 }
-# Drafts share GDAL's cache. One flushing another's tiles through Python could deadlock on the GIL.
+# Drafts share GDAL's cache. One flushing another's blocks through Python could deadlock on the GIL.
 _DRAFTING = threading.Lock()
 
 Chunks = Iterable[tuple[Window, np.ndarray]]
@@ -61,7 +61,7 @@ def _overview_factors(side: int) -> list[int]:
 
 
 class _WatchedFile(io.FileIO):
-    """GDAL says nothing of a write that fails as it closes a file, which would lose tiles."""
+    """GDAL says nothing of a write that fails as it closes a file, which would lose blocks."""
 
     def __init__(self, faults: list[OSError], path: str, mode: str = "rb") -> None:
         super().__init__(path, mode.replace("t", ""))
@@ -77,14 +77,12 @@ class _WatchedFile(io.FileIO):
         return len(data) - len(left)
 
 
-def _write_draft(
-    path: Path, lattice: Lattice, window: Window, layout: Layout, chunks: Chunks
-) -> None:
+def _write_draft(path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks) -> None:
     faults: list[OSError] = []
     with _DRAFTING, rasterio.Env(**_SETTINGS), rasterio.open(
         path, "w", height=window.shape[0], width=window.shape[1], count=len(layout.names),
-        dtype=layout.dtype, nodata=layout.nodata, crs=lattice.crs,
-        transform=lattice.transform(window), opener=partial(_WatchedFile, faults), **DRAFT,
+        dtype=layout.dtype, nodata=layout.nodata, crs=grid.crs,
+        transform=grid.transform(window), opener=partial(_WatchedFile, faults), **DRAFT,
     ) as image:  # fmt: skip
         image.descriptions, image.scales = tuple(layout.names), layout.scales
         image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
@@ -100,11 +98,11 @@ def _write_draft(
         raise faults[0]
 
 
-def write_cog(path: Path, lattice: Lattice, window: Window, layout: Layout, chunks: Chunks) -> None:
+def write_cog(path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks) -> None:
     """Write (window, (band, rows, columns)) chunks. What no chunk covers is nodata, or 0."""
     draft = path.with_suffix(".draft")
     try:
-        _write_draft(draft, lattice, window, layout, chunks)
+        _write_draft(draft, grid, window, layout, chunks)
         blank = np.array(layout.nodata or 0, layout.dtype)
         pack(draft, path, len(layout.names), blank, smooth=layout.averaged)
     finally:

@@ -1,4 +1,4 @@
-"""Writing one layer of a product: as a COG, or as COG tiles under a VRT when it is too large."""
+"""Writing one layer of a product: as a COG, or as several COGs under a VRT when it is too large."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,10 +7,11 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
-from cloudfree.folder import Folder
-from cloudfree.grid import Window, parse_crs
+from cloudfree.geo.crs import parse_crs
+from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout, write_cog
+from cloudfree.store.folder import Folder
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,16 @@ def write_layer(
     if size > plan.chunk:
         size -= size % plan.chunk
     parts = {}
-    for tile in [image] if single else image.tiles(size):
-        own = [(chunk, shared) for chunk in chunks if (shared := chunk.overlap(tile))]
+    for part in [image] if single else image.squares(size):
+        own = [(chunk, shared) for chunk in chunks if (shared := chunk.overlap(part))]
         if not own and not single:
             continue
-        row, col = tile.top // size - image.top // size, tile.left // size - image.left // size
-        parts[tile] = f"{stem}.tif" if single else f"{stem}/r{row}_c{col}.tif"
+        row, col = part.top // size - image.top // size, part.left // size - image.left // size
+        parts[part] = f"{stem}.tif" if single else f"{stem}/r{row}_c{col}.tif"
 
         pieces = ((shared, read(chunk)[:, *shared.within(chunk)]) for chunk, shared in own)
-        with out.staged(parts[tile]) as path:
-            write_cog(path, plan.lattice, tile, layout, pieces)
+        with out.staged(parts[part]) as path:
+            write_cog(path, plan.grid, part, layout, pieces)
     if single:
         return Written(parts[image], parts)
     out.write(f"{stem}.vrt", _vrt(plan, layout, parts))
@@ -59,8 +60,8 @@ def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
 
     image = plan.window
     root = Element("VRTDataset", rasterXSize=str(image.shape[1]), rasterYSize=str(image.shape[0]))
-    add(root, "SRS", parse_crs(plan.lattice.crs).to_wkt())
-    add(root, "GeoTransform", ", ".join(map(repr, plan.lattice.transform(image).to_gdal())))
+    add(root, "SRS", parse_crs(plan.grid.crs).to_wkt())
+    add(root, "GeoTransform", ", ".join(map(repr, plan.grid.transform(image).to_gdal())))
     tags = add(root, "Metadata")
     for key, value in layout.tags.items():
         add(tags, "MDI", value, key=key)
@@ -72,11 +73,11 @@ def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
         add(band, "Scale", layout.scales[index - 1])
         if layout.nodata is not None:
             add(band, "NoDataValue", layout.nodata)
-        for tile, file in parts.items():
+        for part, file in parts.items():
             source = add(band, "SimpleSource")
-            size = {"xSize": tile.shape[1], "ySize": tile.shape[0]}
+            size = {"xSize": part.shape[1], "ySize": part.shape[0]}
             add(source, "SourceFilename", file, relativeToVRT=1)
             add(source, "SourceBand", index)
             add(source, "SrcRect", xOff=0, yOff=0, **size)
-            add(source, "DstRect", xOff=tile.left - image.left, yOff=tile.top - image.top, **size)
+            add(source, "DstRect", xOff=part.left - image.left, yOff=part.top - image.top, **size)
     return tostring(root)

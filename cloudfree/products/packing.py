@@ -1,7 +1,7 @@
 """From an uncompressed draft, which GDAL wrote, to a DEFLATE Cloud-Optimized GeoTIFF.
 
 GDAL's COG driver does the same more slowly, since ISA-L compresses twice as fast as its
-libdeflate. Every tag is the draft's, but for those that say how and where the tiles are kept.
+libdeflate. Every tag is the draft's, but for those that say how and where the blocks are kept.
 """
 
 import struct
@@ -15,7 +15,7 @@ import imagecodecs
 import numpy as np
 from isal import isal_zlib
 
-from cloudfree.machine import cores
+from cloudfree.machine.resources import cores
 
 BLOCK = 512
 #: A draft must be laid out so.
@@ -33,7 +33,7 @@ _COMPRESSION, _PLANAR, _PREDICTOR, _OFFSETS, _LENGTHS = 259, 284, 317, 324, 325
 _NO_PREDICTOR, _DIFFERENCES, _FLOAT_DIFFERENCES = 1, 2, 3
 _TEXT, _SHORT, _LONG, _DOUBLE, _LONG8 = 2, 3, 4, 12, 16
 _TYPES = {_TEXT: "u1", _SHORT: "<u2", _LONG: "<u4", _DOUBLE: "<f8", _LONG8: "<u8"}
-# By this text GDAL knows a COG, and that each tile has its length before it and its end after.
+# By this text GDAL knows a COG, and that each block has its length before it and its end after.
 _LAYOUT = (
     b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
@@ -72,7 +72,7 @@ def _directories(draft: BinaryIO) -> Iterator[_Directory]:
 
 
 def _header(levels: list[_Directory], big: bool) -> bytes:
-    """All that comes before the tiles. Its length does not depend on the tags' values."""
+    """All that comes before the blocks. Its length does not depend on the tags' values."""
     word, number = (8, "Q") if big else (4, "I")
     entry, count = struct.Struct(f"<HH{number}{word}s"), struct.Struct("<Q" if big else "<H")
     text = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_LAYOUT), _LAYOUT)
@@ -94,19 +94,21 @@ def _header(levels: list[_Directory], big: bool) -> bytes:
 
 
 def _encoded(draft: Path, blank: np.ndarray, predictor: int, offsets: np.ndarray) -> bytes:
-    """One tile, from where each of its bands lies in the draft. What was never written is blank."""
-    tile = np.empty((BLOCK, BLOCK, len(offsets)), blank.dtype)
+    """One block, from where each band of it lies in the draft. What was never written is blank."""
+    block = np.empty((BLOCK, BLOCK, len(offsets)), blank.dtype)
     with draft.open("rb") as file:
         for band, offset in enumerate(offsets.tolist()):
-            raw = _read(file, offset, tile[..., 0].nbytes) if offset else None
-            tile[..., band] = blank if raw is None else np.ndarray(tile.shape[:2], tile.dtype, raw)
+            raw = _read(file, offset, block[..., 0].nbytes) if offset else None
+            block[..., band] = (
+                blank if raw is None else np.ndarray(block.shape[:2], block.dtype, raw)
+            )
     if predictor == _NO_PREDICTOR:
-        return isal_zlib.compress(tile.data, _LEVEL)
+        return isal_zlib.compress(block.data, _LEVEL)
     if predictor == _FLOAT_DIFFERENCES:
-        return isal_zlib.compress(imagecodecs.floatpred_encode(tile, axis=-2), _LEVEL)
-    differences = np.empty_like(tile)
-    differences[:, 0] = tile[:, 0]
-    np.subtract(tile[:, 1:], tile[:, :-1], out=differences[:, 1:])
+        return isal_zlib.compress(imagecodecs.floatpred_encode(block, axis=-2), _LEVEL)
+    differences = np.empty_like(block)
+    differences[:, 0] = block[:, 0]
+    np.subtract(block[:, 1:], block[:, :-1], out=differences[:, 1:])
     return isal_zlib.compress(differences.data, _LEVEL)
 
 
@@ -120,19 +122,19 @@ def pack(draft: Path, path: Path, bands: int, blank: np.ndarray, smooth: bool) -
     with draft.open("rb") as file:
         levels = list(_directories(file))
     sources = [level[_OFFSETS].values.reshape(bands, -1).T for level in levels]
-    tile_bytes = BLOCK**2 * bands * blank.itemsize
-    big = sum(map(len, sources)) * tile_bytes > _CLASSIC_BYTES
-    for level, tiles in zip(levels, sources, strict=True):
+    block_bytes = BLOCK**2 * bands * blank.itemsize
+    big = sum(map(len, sources)) * block_bytes > _CLASSIC_BYTES
+    for level, blocks in zip(levels, sources, strict=True):
         for tag, code in ((_COMPRESSION, 8), (_PLANAR, 1), (_PREDICTOR, predictor)):
             level[tag] = _Field(_SHORT, np.array([code], _TYPES[_SHORT]))
         for tag, kind in ((_OFFSETS, _LONG8 if big else _LONG), (_LENGTHS, _LONG)):
-            level[tag] = _Field(kind, np.zeros(len(tiles), _TYPES[kind]))
-    encode, batch = partial(_encoded, draft, blank, predictor), max(_BATCH_BYTES // tile_bytes, 2)
+            level[tag] = _Field(kind, np.zeros(len(blocks), _TYPES[kind]))
+    encode, batch = partial(_encoded, draft, blank, predictor), max(_BATCH_BYTES // block_bytes, 2)
     with path.open("wb") as file, ThreadPoolExecutor(cores(), "pack") as pool:
         file.seek(len(_header(levels, big)))
-        for level, tiles in zip(levels[::-1], sources[::-1], strict=True):
-            for first in range(0, len(tiles), batch):
-                for number, data in enumerate(pool.map(encode, tiles[first:][:batch]), first):
+        for level, blocks in zip(levels[::-1], sources[::-1], strict=True):
+            for first in range(0, len(blocks), batch):
+                for number, data in enumerate(pool.map(encode, blocks[first:][:batch]), first):
                     level[_OFFSETS].values[number] = file.tell() + 4
                     level[_LENGTHS].values[number] = len(data)
                     file.writelines((len(data).to_bytes(4, "little"), data, data[-4:]))

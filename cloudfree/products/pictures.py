@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from cloudfree.classes import NODATA
-from cloudfree.grid import Window
-from cloudfree.indices import INDICES
+from cloudfree.geo.grid import Window
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.units import NODATA
 
 LONGEST_SIDE = 1024
 _BRIGHTEST = 3200  # DN; one stretch for every picture, so that they can be compared
@@ -22,7 +22,7 @@ _COLOUR_BANDS = (
     ("red", "nir", "blue"),
 )
 
-#: (least count, colour, label). Warm colours are too few views to trust.
+#: (least count, colour, label). Warm colours are too few observations to trust.
 COUNT_LEGEND = (
     (0, "#b2182b", "0"),
     (1, "#ef8a62", "1"),

@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudfree.classes import NODATA
 from cloudfree.errors import InputError
-from cloudfree.folder import Folder
-from cloudfree.grid import Window
-from cloudfree.locations import file_name, join
+from cloudfree.geo.grid import Window
+from cloudfree.jobs.selection import Selection
 from cloudfree.plan import Plan
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
@@ -21,11 +19,13 @@ from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
-from cloudfree.selection import Selection
-from cloudfree.sensors.units import step_of
-from cloudfree.steps import Unit, Workspace
+from cloudfree.sensors import SENSORS
+from cloudfree.sensors.units import NODATA, step_of
+from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.compositing import FLAGS, chunk_keys, image_keys, load
 from cloudfree.store import Stored, make_key
+from cloudfree.store.folder import Folder
+from cloudfree.text.locations import file_name, join
 from cloudfree.version import __version__
 
 _AT_ONCE = 2  # layers: one is drafted while another is packed
@@ -60,10 +60,10 @@ def as_exported(image: np.ndarray, bands: Sequence[str], layout: Layout) -> np.n
     return np.where(image == NODATA, np.array(layout.nodata), image / per_unit).astype(np.float32)
 
 
-def rule_chunk(space: Workspace, period: int, rule: str, chunk: Window) -> Stored:
+def rule_chunk(workspace: Workspace, period: int, rule: str, chunk: Window) -> Stored:
     """A rule's stored result for one chunk."""
-    unit = Unit(period, chunk)
-    return load(space, unit, chunk_keys(space, unit).images[rule])
+    subset = Subset(period, chunk)
+    return load(workspace, subset, chunk_keys(workspace, subset).images[rule])
 
 
 class _Layer(NamedTuple):
@@ -76,9 +76,9 @@ class _Publisher:
     """Starts a period's layers, and describes them once they are written."""
 
     def __init__(
-        self, space: Workspace, out: Folder, number: int, scenes: Sequence[str], pool: Executor
+        self, workspace: Workspace, out: Folder, number: int, scenes: Sequence[str], pool: Executor
     ) -> None:
-        self.space, self.number, self.period = space, number, space.plan.periods[number]
+        self.workspace, self.number, self.period = workspace, number, workspace.plan.periods[number]
         self.out, self.scenes, self.pool = out, list(scenes), pool
         self.sources = dict(enumerate(scenes, start=1))
 
@@ -89,18 +89,20 @@ class _Publisher:
         read: Callable[[Window], np.ndarray],
         thumbnail: pictures.Thumbnail | None = None,
     ) -> _Layer:
-        space, period = self.space, self.period
-        tags = {"START": str(period.start), "END": str(period.end), "CREDIT": space.sensor.credit}
+        plan, period, chunks = self.workspace.plan, self.period, self.workspace.tiling.chunk_windows
+        credit = SENSORS[plan.sensor].credit
+        tags = {"START": str(period.start), "END": str(period.end), "CREDIT": credit}
         layout = replace(layout, tags=tags | dict(layout.tags))
-        file = self.pool.submit(write_layer, self.out, stem, space.plan, layout, space.chunks, read)
+        file = self.pool.submit(write_layer, self.out, stem, plan, layout, chunks, read)
         return _Layer(layout, file, thumbnail)
 
     def count(self) -> _Layer:
-        space, shown = self.space, pictures.Thumbnail(self.space.plan.window, 1, -1, "int32")
+        workspace = self.workspace
+        shown = pictures.Thumbnail(workspace.plan.window, 1, -1, "int32")
 
         def read(chunk: Window) -> np.ndarray:
-            unit, inside = Unit(self.number, chunk), space.inside(chunk)
-            count = load(space, unit, chunk_keys(space, unit).count).array("count")
+            subset, inside = Subset(self.number, chunk), workspace.clip.inside(chunk)
+            count = load(workspace, subset, chunk_keys(workspace, subset).count).array("count")
             shown.add(chunk, count if inside is None else np.where(inside, count, np.int32(-1)))
             return count
 
@@ -108,10 +110,10 @@ class _Publisher:
         return self.start(f"count_{self.period.label}", layout, read, shown)
 
     def _array(self, rule: Rule, name: str, chunk: Window) -> np.ndarray:
-        return rule_chunk(self.space, self.number, rule.name, chunk).array(name)
+        return rule_chunk(self.workspace, self.number, rule.name, chunk).array(name)
 
     def _image(self, rule: Rule, stem: str) -> _Layer:
-        plan = self.space.plan
+        plan = self.workspace.plan
         shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")
         layout = image_layout(plan, plan.bands, {"RULE": rule.name})
 
@@ -123,13 +125,13 @@ class _Publisher:
 
     def _provenance(self, rule: Rule, stem: str) -> _Layer:
         """int32: the date as YYYYMMDD, and the scene's number from 1."""
-        space, numbers = self.space, {name: number for number, name in self.sources.items()}
-        shown = pictures.Thumbnail(space.plan.window, 2, 0, "int32")
+        workspace, numbers = self.workspace, {name: number for number, name in self.sources.items()}
+        shown = pictures.Thumbnail(workspace.plan.window, 2, 0, "int32")
 
         def read(chunk: Window) -> np.ndarray:
-            stored = rule_chunk(space, self.number, rule.name, chunk)
-            names = stored.record["scenes"]
-            rows = [(int(f"{space.days[name]:%Y%m%d}"), numbers.get(name, 0)) for name in names]
+            stored = rule_chunk(workspace, self.number, rule.name, chunk)
+            names, days = stored.record["scenes"], workspace.passes.days
+            rows = [(int(f"{days[name]:%Y%m%d}"), numbers.get(name, 0)) for name in names]
             values = np.array([*rows, (0, 0)], np.int32).T.take(stored.array("source")[0], axis=1)
             shown.add(chunk, values)
             return values
@@ -145,7 +147,7 @@ class _Publisher:
             layers["provenance"] = self._provenance(rule, stem)
         if rule.deviations:
             plain["deviations"] = Layout(rule.deviations, "float32", np.nan)
-        if self.space.has_flags:
+        if self.workspace.plan.has_flags:
             tags = {"FLAGS": json.dumps(FLAGS)}
             plain["flags"] = Layout(["flags"], "uint8", None, averaged=False, tags=tags)
         for name, layout in plain.items():
@@ -154,7 +156,7 @@ class _Publisher:
 
     def product(self, rule: Rule, layers: Mapping[str, _Layer], made_by: str) -> dict[str, Any]:
         """Wait for the layers, add the quick-look and STAC, and return the product's record."""
-        space, plan, label = self.space, self.space.plan, self.period.label
+        workspace, plan, label = self.workspace, self.workspace.plan, self.period.label
         written = {kind: (each.layout, each.file.result()) for kind, each in layers.items()}
         shown = {kind: each.thumbnail.values for kind, each in layers.items() if each.thumbnail}
         files = {kind: file.name for kind, (_, file) in written.items()}
@@ -162,8 +164,10 @@ class _Publisher:
         picture = pictures.colour_picture(shown["image"], plan.bands)
         self.out.write(files["quicklook"], pictures.encode(picture))
         items = stac.items(plan, self.period, rule.name, written, self.scenes, made_by)
-        key = make_key("thumbnails", __version__, image_keys(space, self.number, rule), plan.window)
-        space.store.put(key, {}, shown | {"count": shown["count"][0]})
+        key = make_key(
+            "thumbnails", __version__, image_keys(workspace, self.number, rule), plan.window
+        )
+        workspace.store.put(key, {}, shown | {"count": shown["count"][0]})
         return {
             "period": label,
             "rule": rule.name,
@@ -175,15 +179,15 @@ class _Publisher:
 
 
 def publish(
-    space: Workspace, out: StagedOutput, number: int, scenes: Sequence[str]
+    workspace: Workspace, out: StagedOutput, number: int, scenes: Sequence[str]
 ) -> list[dict[str, Any]]:
     """Write the period's files, unless they are there already.
 
     Returns a record of each product, with its pictures' key.
     """
-    plan, period, store = space.plan, space.plan.periods[number], space.store
+    plan, period, store = workspace.plan, workspace.plan.periods[number], workspace.store
     form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size"})
-    images = [chunk_keys(space, unit).images for unit in space.units(number)]
+    images = [chunk_keys(workspace, subset).images for subset in workspace.tiling.chunks(number)]
     key = make_key(
         "published",
         __version__,
@@ -204,11 +208,11 @@ def publish(
             return products
     earlier, pool = out.waiting(), ThreadPoolExecutor(_AT_ONCE, "publish")
     try:
-        publisher = _Publisher(space, out, number, scenes, pool)
-        started, count = [publisher.layers(rule) for rule in space.rules], publisher.count()
+        publisher = _Publisher(workspace, out, number, scenes, pool)
+        started, count = [publisher.layers(rule) for rule in workspace.rules], publisher.count()
         products = [
             publisher.product(rule, layers | {"count": count}, key)
-            for rule, layers in zip(space.rules, started, strict=True)
+            for rule, layers in zip(workspace.rules, started, strict=True)
         ]
     finally:
         pool.shutdown(cancel_futures=True)

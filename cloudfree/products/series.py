@@ -8,22 +8,25 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from cloudfree.folder import Folder
-from cloudfree.grid import Window
-from cloudfree.locations import join
+from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
 from cloudfree.products import pictures
 from cloudfree.products.cog import Layout
 from cloudfree.products.layers import write_layer
 from cloudfree.products.publishing import as_exported, image_layout, rule_chunk
+from cloudfree.sensors import SENSORS
 from cloudfree.steps import Workspace
+from cloudfree.store import Store
+from cloudfree.store.folder import Folder
+from cloudfree.text.locations import join
 
 _FRAME_SIDE, _FRAME_MILLISECONDS, _MOST_FRAMES = 512, 700, 200
 
 
-def _frame(space: Workspace, product: Mapping[str, Any]) -> Image.Image | None:
-    if not (stored := space.store.get(product["thumbnails"])):
+def _frame(plan: Plan, store: Store, product: Mapping[str, Any]) -> Image.Image | None:
+    if not (stored := store.get(product["thumbnails"])):
         return None
-    picture = pictures.colour_picture(stored.array("image"), space.plan.bands)
+    picture = pictures.colour_picture(stored.array("image"), plan.bands)
     size = [max(1, round(side * _FRAME_SIDE / max(picture.size))) for side in picture.size]
     frame = Image.alpha_composite(Image.new("RGBA", picture.size, "#888888"), picture).convert(
         "RGB"
@@ -39,48 +42,48 @@ def _frame(space: Workspace, product: Mapping[str, Any]) -> Image.Image | None:
     return frame
 
 
+def _animation(plan: Plan, store: Store, products: Sequence[Mapping[str, Any]]) -> bytes | None:
+    """A GIF of the products' quick-looks, if there are several."""
+    shown = products[:: -(-len(products) // _MOST_FRAMES)]
+    frames = list(filter(None, (_frame(plan, store, each) for each in shown)))
+    if len(frames) < 2:
+        return None
+    buffer = io.BytesIO()
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MILLISECONDS, loop=0
+    )
+    return buffer.getvalue()
+
+
 def _stacked(
-    space: Workspace, periods: Sequence[int], rule: str, layout: Layout, chunk: Window
+    workspace: Workspace, periods: Sequence[int], rule: str, layout: Layout, chunk: Window
 ) -> np.ndarray:
-    images = (rule_chunk(space, period, rule, chunk).array("image") for period in periods)
-    return np.concatenate([as_exported(each, space.plan.bands, layout) for each in images])
+    images = (rule_chunk(workspace, period, rule, chunk).array("image") for period in periods)
+    return np.concatenate([as_exported(each, workspace.plan.bands, layout) for each in images])
+
+
+def _write_stack(workspace: Workspace, out: Folder, rule: str, labels: Sequence[str]) -> str:
+    plan = workspace.plan
+    numbers = {each.label: number for number, each in enumerate(plan.periods) if each.published}
+    names = [f"{label}_{band}" for label in labels for band in plan.bands]
+    layout = image_layout(plan, names, {"RULE": rule, "CREDIT": SENSORS[plan.sensor].credit})
+    read = partial(_stacked, workspace, [numbers[label] for label in labels], rule, layout)
+    written = write_layer(out, f"{rule}_stack", plan, layout, workspace.tiling.chunk_windows, read)
+    return join(out.url, written.name)
 
 
 def publish_series(
-    space: Workspace, out: Folder, products: Sequence[Mapping[str, Any]]
+    workspace: Workspace, out: Folder, products: Sequence[Mapping[str, Any]]
 ) -> list[dict[str, Any]]:
     """A record for each rule. A stack's bands are named period, underscore, band."""
-    series = []
-    numbers = {
-        period.label: number for number, period in enumerate(space.plan.periods) if period.published
-    }
-    for rule in space.job.rule:
+    plan, series = workspace.plan, []
+    for rule in plan.job.rule:
         own = [product for product in products if product["rule"] == rule]
         record: dict[str, Any] = {"rule": rule, "periods": [product["period"] for product in own]}
-        frames = list(
-            filter(None, (_frame(space, each) for each in own[:: -(-len(own) // _MOST_FRAMES)]))
-        )
-        if len(frames) > 1:
-            buffer = io.BytesIO()
-            frames[0].save(
-                buffer,
-                "GIF",
-                save_all=True,
-                append_images=frames[1:],
-                duration=_FRAME_MILLISECONDS,
-                loop=0,
-            )
-            out.write(f"{rule}.gif", buffer.getvalue())
+        if animation := _animation(plan, workspace.store, own):
+            out.write(f"{rule}.gif", animation)
             record["animation"] = join(out.url, f"{rule}.gif")
-        if space.job.stack:
-            names = [f"{label}_{band}" for label in record["periods"] for band in space.plan.bands]
-            layout = image_layout(space.plan, names, {"RULE": rule, "CREDIT": space.sensor.credit})
-            read = partial(
-                _stacked, space, [numbers[label] for label in record["periods"]], rule, layout
-            )
-            record["image"] = join(
-                out.url,
-                write_layer(out, f"{rule}_stack", space.plan, layout, space.chunks, read).name,
-            )
+        if plan.job.stack:
+            record["image"] = _write_stack(workspace, out, rule, record["periods"])
         series.append(record)
     return series

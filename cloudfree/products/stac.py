@@ -7,12 +7,12 @@ from typing import Any
 
 import shapely
 
-from cloudfree.grid import Window, outline
+from cloudfree.geo.extent import Extent, outline
+from cloudfree.geo.grid import Window
+from cloudfree.geo.region import split_at_antimeridian
 from cloudfree.plan import Period, Plan
 from cloudfree.products.cog import Layout
 from cloudfree.products.layers import Written
-from cloudfree.region import split_at_antimeridian
-from cloudfree.scene import Extent
 from cloudfree.version import __version__
 
 _COG = "image/tiff; application=geotiff; profile=cloud-optimized"
@@ -70,7 +70,7 @@ def items(
 def _item(
     plan: Plan, period: Period, rule: str, window: Window, scenes: Sequence[str], key: str
 ) -> dict[str, Any]:
-    crs, transform = plan.lattice.crs, plan.lattice.transform(window)[:6]
+    crs, transform = plan.grid.crs, plan.grid.transform(window)[:6]
     area = outline(Extent(crs=crs, transform=transform, shape=window.shape))
     sides = split_at_antimeridian(area)
     geometry = shapely.orient_polygons(shapely.union_all(sides))

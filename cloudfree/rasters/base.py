@@ -1,4 +1,4 @@
-"""What every file format offers: a header, and stored values by blocks."""
+"""What every file format gives: a header, and stored values by blocks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
@@ -6,20 +6,21 @@ from typing import Self
 
 import numpy as np
 
-from cloudfree.grid import Window
-from cloudfree.scene import Asset, Extent, Record
-from cloudfree.store import Store, make_key
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Window
+from cloudfree.sensors.scene import Asset
+from cloudfree.store import Record, Store, make_key
 
 #: A block's row and column.
 Block = tuple[int, int]
 
 
-class TileTable(Record):
-    """Where a TIFF keeps its tiles, for a layout simple enough to decode without GDAL."""
+class BlockTable(Record):
+    """Where a TIFF keeps its blocks, for a layout simple enough to decode without GDAL."""
 
     codec: str
     predictor: int
-    #: (offset, length) of each tile, band after band and row after row.
+    #: (offset, length) of each block, band after band and row after row.
     spans: tuple[tuple[int, int], ...]
 
 
@@ -38,7 +39,8 @@ class Header(Record):
     tags: dict[str, str] = {}  # noqa: RUF012
     #: How many times coarser each overview is.
     overviews: tuple[int, ...] = ()
-    tiles: TileTable | None = None
+    #: Named as the TIFF format and format 1 of the store name it.
+    tiles: BlockTable | None = None
 
     def block_window(self, block: Block) -> Window:
         top, left = block[0] * self.block[0], block[1] * self.block[1]

@@ -12,12 +12,14 @@ from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 
 from cloudfree.errors import CloudfreeError, ReadError
-from cloudfree.grid import Window, crs_name
-from cloudfree.locations import file_name, is_url, redact
-from cloudfree.rasters.base import Block, Header, Raster, TileTable
+from cloudfree.geo.crs import crs_name
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Window
+from cloudfree.rasters.base import Block, BlockTable, Header, Raster
 from cloudfree.remote.files import RangeFile, file_head
-from cloudfree.scene import Asset, Extent
+from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
+from cloudfree.text.locations import file_name, is_url, redact
 
 # A remote file is opened with one of these drivers or not at all: a VRT could name local files.
 _DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\0\0": "JP2OpenJPEG", b"\xff\x4f": "JP2OpenJPEG"}
@@ -86,7 +88,7 @@ class GdalRaster(Raster):
                 extent = Extent(crs=crs, transform=dataset.transform[:6], shape=dataset.shape)
             height, width = dataset.block_shapes[0]
             tiff = dataset.driver == "GTiff"
-            tiles = self._tile_table(dataset) if tiff and not self.level else None
+            tiles = self._block_table(dataset) if tiff and not self.level else None
             header = Header(
                 shape=dataset.shape,
                 dtype="float32" if _has_mask(dataset) else dataset.dtypes[0],
@@ -104,8 +106,8 @@ class GdalRaster(Raster):
             )
         return header
 
-    def _tile_table(self, dataset: Any) -> TileTable | None:
-        """List the tiles if they can be decoded directly. Either way, notice a cut-off file."""
+    def _block_table(self, dataset: Any) -> BlockTable | None:
+        """List the blocks if they can be decoded directly. Either way, notice a cut-off file."""
         if self.asset.member:
             return None
         if is_url(self.asset.href):
@@ -141,7 +143,7 @@ class GdalRaster(Raster):
         if (needed := max(map(sum, spans))) > size:
             name = file_name(self.asset.href)
             raise ReadError(f"{name} is truncated: it has {size:,} of {needed:,} bytes")
-        return TileTable(codec=codec, predictor=predictor, spans=spans) if direct else None
+        return BlockTable(codec=codec, predictor=predictor, spans=spans) if direct else None
 
     def _decode(self, index: int, window: Window) -> np.ndarray:
         span = ((window.top, window.bottom), (window.left, window.right))

@@ -3,9 +3,9 @@
 import numpy as np
 import shapely
 
-from cloudfree.grid import LONLAT, equal_area, transformer
-from cloudfree.region import unwrap
-from cloudfree.scene import Extent
+from cloudfree.geo.crs import LONLAT, equal_area, transformer
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.region import unwrap
 
 #: Rows in one sweep of the mirror, and pixels in a row.
 SCAN, FRAMES = 10, 1354

@@ -12,12 +12,12 @@ from affine import Affine
 from rasterio.features import rasterize
 
 from cloudfree.errors import ReadError
-from cloudfree.grid import Window
-from cloudfree.locations import file_name, is_url
+from cloudfree.geo.grid import Window
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.remote.access import get_access
-from cloudfree.scene import Asset
+from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
+from cloudfree.text.locations import file_name, is_url
 
 _BITS = {"CIRRUS": 1 << 11, "OPAQUE": 1 << 10}
 

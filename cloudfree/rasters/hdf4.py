@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import ReadError, import_extra
-from cloudfree.grid import Window, crs_name
-from cloudfree.locations import file_name, is_url
+from cloudfree.geo.crs import crs_name
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Window
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.remote.files import download
-from cloudfree.scene import Asset, Extent
 from cloudfree.sensors.base import plain_name
 from cloudfree.sensors.modis import SINUSOIDAL
+from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
+from cloudfree.text.locations import file_name, is_url
 
 _LIBRARY_LOCK = threading.RLock()  # the HDF4 library is not thread-safe
 _NUMBER = r"\s*(-?[\d.eE+]+)\s*"
@@ -83,7 +85,7 @@ class Hdf4Raster(Raster):
     def _data_set(self) -> Iterator[tuple[Any, Any]]:
         asset = self.asset
         with open_asset(asset) as file:
-            # A catalogue does not say how the file spells a layer, so it offers each spelling.
+            # A catalogue does not say how the file spells a layer, so it lists each spelling.
             spellings = {plain_name(each) for each in (asset.member or "").split("|")}
             found = [each for each in file.datasets() if plain_name(each) in spellings]
             if not found:

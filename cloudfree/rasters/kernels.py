@@ -4,8 +4,8 @@ from functools import reduce
 
 import numpy as np
 
-from cloudfree.classes import NODATA
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
+from cloudfree.sensors.units import NODATA
 
 _STRIP = 4096
 _NODATA = np.int16(NODATA)

@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 from cloudfree.errors import ReadError
-from cloudfree.locations import is_url
 from cloudfree.rasters.base import Header, Raster
 from cloudfree.rasters.gdal import GdalRaster
 from cloudfree.rasters.gml import GmlRaster
@@ -11,8 +10,9 @@ from cloudfree.rasters.hdf4 import Hdf4Raster
 from cloudfree.rasters.swath import SwathRaster
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.remote.files import forget_heads
-from cloudfree.scene import Asset
+from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
+from cloudfree.text.locations import is_url
 
 _VERSION = 1
 

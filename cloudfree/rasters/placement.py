@@ -1,7 +1,7 @@
 """Which source pixel lies under each output pixel: nearest-neighbour resampling.
 
 GDAL's warper approximates the projection afresh for every window, so its choice of pixel can change
-with the chunk size. Here it depends on nothing but the pixel's place in the lattice.
+with the chunk size. Here it depends on nothing but the pixel's place in the grid.
 """
 
 import threading
@@ -12,10 +12,11 @@ from itertools import pairwise
 import numpy as np
 from affine import Affine
 
-from cloudfree.grid import Lattice, Window, parse_crs, same_crs, transformer
+from cloudfree.geo.crs import parse_crs, same_crs, transformer
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.rasters.base import Block
 from cloudfree.rasters.kernels import pick_lines, pick_pixels
-from cloudfree.scene import Extent
 
 # A centre exactly on an edge goes right or down, whatever the last bit of the arithmetic says.
 _TIE = 1e-6
@@ -111,13 +112,11 @@ def _span(rows: np.ndarray, cols: np.ndarray) -> Window:
     return Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
 
 
-def source_position(
-    lattice: Lattice, extent: Extent, rows: np.ndarray, cols: np.ndarray
-) -> np.ndarray:
-    """float64 (2, ...): the row and column in ``extent`` of positions in the lattice."""
-    x, y = lattice.to_map(*np.broadcast_arrays(rows, cols))
-    if not same_crs(lattice.crs, extent.crs):
-        x, y = transformer(lattice.crs, extent.crs).transform(x, y)
+def source_position(grid: Grid, extent: Extent, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """float64 (2, ...): the row and column in ``extent`` of positions in the grid."""
+    x, y = grid.to_map(*np.broadcast_arrays(rows, cols))
+    if not same_crs(grid.crs, extent.crs):
+        x, y = transformer(grid.crs, extent.crs).transform(x, y)
     with np.errstate(invalid="ignore"):
         if parse_crs(extent.crs).is_geographic:
             x = x - 360 * np.round((x - (extent.bounds[0] + extent.bounds[2]) / 2) / 360)
@@ -126,13 +125,13 @@ def source_position(
         return np.stack([d * x + e * y, a * x + b * y])
 
 
-def _projected(lattice: Lattice, extent: Extent, window: Window) -> np.ndarray:
+def _projected(grid: Grid, extent: Extent, window: Window) -> np.ndarray:
     """Source positions, interpolated between knots wherever that is true to the projection."""
     outer = window.aligned(_KNOTS)
     rows = np.arange(outer.top, outer.bottom + 1, _KNOTS)[:, None] + 0.5
     cols = np.arange(outer.left, outer.right + 1, _KNOTS) + 0.5
-    knots = source_position(lattice, extent, rows, cols)
-    middles = source_position(lattice, extent, rows[:-1] + _KNOTS / 2, cols[:-1] + _KNOTS / 2)
+    knots = source_position(grid, extent, rows, cols)
+    middles = source_position(grid, extent, rows[:-1] + _KNOTS / 2, cols[:-1] + _KNOTS / 2)
     steps = np.arange(_KNOTS) / _KNOTS
     with np.errstate(invalid="ignore"):
         down = knots[:, :-1, None] + np.diff(knots, axis=1)[:, :, None] * steps[:, None]
@@ -143,7 +142,7 @@ def _projected(lattice: Lattice, extent: Extent, window: Window) -> np.ndarray:
     positions = cells.reshape(2, *outer.shape)
     if not true.all():
         row, col = np.nonzero(np.repeat(np.repeat(~true, _KNOTS, axis=0), _KNOTS, axis=1))
-        exact = source_position(lattice, extent, row + outer.top + 0.5, col + outer.left + 0.5)
+        exact = source_position(grid, extent, row + outer.top + 0.5, col + outer.left + 0.5)
         positions[:, row, col] = exact
     return positions[:, *window.within(outer)]
 
@@ -153,25 +152,25 @@ def _pixel(position: np.ndarray, size: int) -> np.ndarray:
     return np.where((position >= 0) & (position < size), position, -1).astype(np.int32)
 
 
-def place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
+def place(grid: Grid, window: Window, extent: Extent) -> Placement | None:
     """How ``window`` lies on a raster, or None where the two do not meet."""
     with _PLACING:  # or every download thread would work the same one out
-        return _place(lattice, window, extent)
+        return _place(grid, window, extent)
 
 
 @lru_cache(maxsize=12)
-def _place(lattice: Lattice, window: Window, extent: Extent) -> Placement | None:
+def _place(grid: Grid, window: Window, extent: Extent) -> Placement | None:
     height, width = extent.shape
-    if same_crs(lattice.crs, extent.crs) and extent.transform[1] == extent.transform[3] == 0:
+    if same_crs(grid.crs, extent.crs) and extent.transform[1] == extent.transform[3] == 0:
         zero = np.zeros(1)
-        down = source_position(lattice, extent, np.arange(window.top, window.bottom) + 0.5, zero)
-        across = source_position(lattice, extent, zero, np.arange(window.left, window.right) + 0.5)
+        down = source_position(grid, extent, np.arange(window.top, window.bottom) + 0.5, zero)
+        across = source_position(grid, extent, zero, np.arange(window.left, window.right) + 0.5)
         rows, cols = _pixel(down[0], height), _pixel(across[1], width)
         return _Aligned(rows, cols) if rows.max() >= 0 and cols.max() >= 0 else None
     rows, cols = np.empty((2, *window.shape), np.int32)
     for top in range(window.top, window.bottom, _BAND):
         part = window._replace(top=top, bottom=min(top + _BAND, window.bottom))
-        positions, own = _projected(lattice, extent, part), part.within(window)
+        positions, own = _projected(grid, extent, part), part.within(window)
         rows[own], cols[own] = _pixel(positions[0], height), _pixel(positions[1], width)
     inside = (rows >= 0) & (cols >= 0)
     return Scattered(rows, cols, inside) if inside.any() else None

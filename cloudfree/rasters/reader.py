@@ -9,20 +9,20 @@ from functools import cache
 
 import numpy as np
 
-from cloudfree.classes import CLOUDY, NO_QUALITY, NODATA
 from cloudfree.errors import ReadError, SceneError
-from cloudfree.grid import Lattice, Window, nesting
-from cloudfree.locations import is_url
+from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
-from cloudfree.rasters.cuts import Cut, band_cut, quality_cut, true_extent
+from cloudfree.rasters.file_windows import FileWindow, band_window, quality_window, true_extent
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.remote.http import CONNECTIONS
-from cloudfree.scene import Scene
 from cloudfree.sensors import Quality, Sensor
-from cloudfree.sensors.units import step_of
+from cloudfree.sensors.classes import CLOUDY
+from cloudfree.sensors.scene import Scene
+from cloudfree.sensors.units import NO_QUALITY, NODATA, step_of
 from cloudfree.store import Store
+from cloudfree.text.locations import is_url
 
 #: A scene, the layers to fetch from it, and the output pixels that matter (None for all).
 Request = tuple[Scene, Sequence[str], np.ndarray | None]
@@ -38,7 +38,7 @@ def _downloads(process: int) -> ThreadPoolExecutor:
 
 
 @contextmanager
-def _blaming(scene: Scene) -> Iterator[None]:
+def _as_scene_error(scene: Scene) -> Iterator[None]:
     try:
         yield
     except ReadError as error:
@@ -46,22 +46,20 @@ def _blaming(scene: Scene) -> Iterator[None]:
 
 
 class Reader:
-    """Reads the layers of scenes on windows of one lattice."""
+    """Reads the layers of scenes on windows of one grid."""
 
-    def __init__(
-        self, sensor: Sensor, lattice: Lattice, store: Store, coarsening: float = 1
-    ) -> None:
-        """``coarsening`` is the lattice's pixel size over that of the finest band."""
-        self.sensor, self.lattice, self.store, self._coarsening = sensor, lattice, store, coarsening
+    def __init__(self, sensor: Sensor, grid: Grid, store: Store, coarsening: float = 1) -> None:
+        """``coarsening`` is the grid's pixel size over that of the finest band."""
+        self.sensor, self.grid, self.store, self._coarsening = sensor, grid, store, coarsening
 
-    def _cut(
+    def _file_window(
         self, scene: Scene, layer: str, window: Window, wanted: np.ndarray | None
-    ) -> Cut | None:
+    ) -> FileWindow | None:
         if self.sensor.quality_layer(layer):
-            return quality_cut(
-                scene.assets[layer], self.store, self.lattice, window, wanted, self._coarsening
+            return quality_window(
+                scene.assets[layer], self.store, self.grid, window, wanted, self._coarsening
             )
-        return band_cut(scene.assets[layer], self.store, self.lattice, window, wanted)
+        return band_window(scene.assets[layer], self.store, self.grid, window, wanted)
 
     def _read(
         self,
@@ -71,32 +69,32 @@ class Reader:
         wanted: np.ndarray | None,
         out: np.ndarray,
     ) -> None:
-        with _blaming(scene), ExitStack() as stack:
+        with _as_scene_error(scene), ExitStack() as stack:
             # Bands that share a file share its handle, and so GDAL's decoded blocks.
             opened: dict[tuple[str, int], Raster] = {}
             for layer, target in zip(layers, out, strict=True):
                 quality = self.sensor.quality_layer(layer)
-                cut = self._cut(scene, layer, window, wanted)
-                if cut is None:
+                part = self._file_window(scene, layer, window, wanted)
+                if part is None:
                     target[:] = NO_QUALITY if quality else NODATA
                     continue
-                file = (cut.asset.file_id, cut.level)
+                file = (part.asset.file_id, part.level)
                 if file not in opened:
                     opened[file] = stack.enter_context(
-                        open_raster(cut.asset, self.store, cut.level)
+                        open_raster(part.asset, self.store, part.level)
                     )
-                _fill(target, opened[file], cut, quality, step_of(layer))
+                _fill(target, opened[file], part, quality, step_of(layer))
 
-    def grain(self, scenes: Sequence[Scene], layer: str) -> int:
+    def native_cell(self, scenes: Sequence[Scene], layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
         cells = []
         for scene in scenes:
             asset = scene.assets[layer]
             if asset.located_by or self._coarsening > 1.99:
                 return 1
-            with _blaming(scene):
+            with _as_scene_error(scene):
                 extent = true_extent(asset, read_header(asset, self.store))
-            cells.append(nesting(self.lattice, extent) or 1)
+            cells.append(nesting(self.grid, extent) or 1)
         return math.gcd(*cells)
 
     def quality(
@@ -104,10 +102,10 @@ class Reader:
     ) -> np.ndarray:
         """uint16 (rows, columns): a quality layer, from the first scene that has each pixel.
 
-        With a ``cell`` that divides the layer's ``grain``, there is one code for each cell.
+        With a ``cell`` that divides the layer's ``native_cell``, there is one code for each cell.
         """
         if cell > 1:
-            coarse = Reader(self.sensor, self.lattice.of_cells(cell), self.store)
+            coarse = Reader(self.sensor, self.grid.of_cells(cell), self.store)
             return coarse.quality(scenes, layer, window.in_cells(cell))
         codes = np.empty((1, *window.shape), np.uint16)
         self._read(scenes[0], [layer], window, None, codes)
@@ -120,15 +118,15 @@ class Reader:
             np.copyto(codes, more, where=pending)
         return codes[0]
 
-    def claims(
-        self, scenes: Sequence[Scene], window: Window, referee: str | None
+    def ownership(
+        self, scenes: Sequence[Scene], window: Window, mask_layer: str | None
     ) -> Iterator[tuple[np.ndarray | None, np.ndarray | None]]:
         """For each scene, the pixels that it owns and those where it may stand in (None for all).
 
-        The mask of a pass follows the quality layer ``referee`` of a pixel's owner. Another scene
-        stands in where the owner's bands are empty, but only if its own layer is clear there.
+        The mask of a pass follows ``mask_layer``, a quality layer, in the scene that owns a pixel.
+        Another scene stands in where the owner's bands are empty, if its own layer is clear there.
         """
-        quality = self.sensor.quality_layer(referee or "")
+        quality = self.sensor.quality_layer(mask_layer or "")
         if quality is None or len(scenes) == 1:
             yield from [(None, None)] * len(scenes)
             return
@@ -146,7 +144,7 @@ class Reader:
         window: Window,
         wanted: np.ndarray | None = None,
         out: np.ndarray | None = None,
-        referee: str | None = None,
+        mask_layer: str | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Read the wanted pixels of a pass, each from the first scene that has all its bands.
 
@@ -156,9 +154,9 @@ class Reader:
         out = np.empty((len(bands), *window.shape), np.int16) if out is None else out
         origin = np.zeros(window.shape, np.uint8)
         pending = np.ones(window.shape, bool) if wanted is None else wanted
-        claims = self.claims(scenes, window, referee)
+        rights = self.ownership(scenes, window, mask_layer)
         for number, scene in enumerate(scenes, start=1):
-            _, allowed = next(claims)
+            _, allowed = next(rights)
             taken = pending.copy() if allowed is None else pending & allowed
             target = out if number == 1 else np.empty_like(out)
             if taken.any():
@@ -183,15 +181,17 @@ class Reader:
         if not is_url(asset.href):
             true_extent(asset, read_header(asset, self.store))
             return 0
-        cuts = list(filter(None, (self._cut(scene, each, window, wanted) for each in layers)))
+        parts = list(
+            filter(None, (self._file_window(scene, each, window, wanted) for each in layers))
+        )
         with ExitStack() as stack:
             opened = {
                 level: stack.enter_context(open_raster(asset, self.store, level))
-                for level in {cut.level for cut in cuts}
+                for level in {part.level for part in parts}
             }
-            for block in sorted({block for cut in cuts for block in cut.blocks}):
-                for cut in (cut for cut in cuts if block in cut.blocks):
-                    fetched += opened[cut.level].download(cut.asset.index, block)
+            for block in sorted({block for part in parts for block in part.blocks}):
+                for part in (part for part in parts if block in part.blocks):
+                    fetched += opened[part.level].download(part.asset.index, block)
         return fetched
 
     def download(self, requests: Iterable[Request], window: Window) -> int:
@@ -228,25 +228,25 @@ class Reader:
 
 
 def _fill(
-    target: np.ndarray, raster: Raster, cut: Cut, quality: Quality | None, step: float
+    target: np.ndarray, raster: Raster, part: FileWindow, quality: Quality | None, step: float
 ) -> None:
-    asset, nodata = cut.asset, raster.header.nodata
+    asset, nodata = part.asset, raster.header.nodata
     fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
-    meaning: values.Meaning = (
+    conversion: values.Conversion = (
         values.Codes(quality)
         if quality
         else values.Reflectance(asset.scale, asset.offset, fill, step)
     )
-    stored = raster.read(asset.index, cut.window, cut.blocks)
-    if cut.placement.identical and cut.factor == 1 and not cut.rim:
-        values.convert(meaning, stored, target)
+    stored = raster.read(asset.index, part.window, part.blocks)
+    if part.placement.identical and part.factor == 1 and not part.rim:
+        values.convert(conversion, stored, target)
         return
-    converted = values.convert(meaning, stored)
-    if cut.factor > 1:
-        converted = values.coarsen(meaning, converted, cut.factor)
-    if quality and cut.rim:
-        cells = Window(cut.window.top // cut.factor, cut.window.left // cut.factor, 0, 0)
-        converted = values.worst_around(quality, converted, cut.rim)[
-            cut.placement.source.within(cells)
+    converted = values.convert(conversion, stored)
+    if part.factor > 1:
+        converted = values.coarsen(conversion, converted, part.factor)
+    if quality and part.rim:
+        cells = Window(part.window.top // part.factor, part.window.left // part.factor, 0, 0)
+        converted = values.worst_around(quality, converted, part.rim)[
+            part.placement.source.within(cells)
         ].copy()
-    cut.placement.gather(converted, meaning.missing, target)
+    part.placement.gather(converted, conversion.missing, target)

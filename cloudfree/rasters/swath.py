@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import NODATA
 from cloudfree.errors import ReadError
-from cloudfree.grid import Window
-from cloudfree.locations import file_name
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Window
 from cloudfree.rasters import geolocation, radiometry
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.rasters.geolocation import FRAMES, SCAN, TIE_STEP
 from cloudfree.rasters.hdf4 import open_asset
-from cloudfree.scene import Asset, Extent
 from cloudfree.sensors import modis
-from cloudfree.sensors.units import SUN, step_of
+from cloudfree.sensors.scene import Asset
+from cloudfree.sensors.units import NODATA, SUN, step_of
 from cloudfree.store import Store
+from cloudfree.text.locations import file_name
 
 
 def coordinates(file: Any, name: str) -> tuple[np.ndarray, np.ndarray]:

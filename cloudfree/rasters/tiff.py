@@ -1,4 +1,4 @@
-"""Tiled GeoTIFFs, decoded without GDAL: twice as fast, and remote tiles are stored as they came."""
+"""Tiled GeoTIFFs, decoded without GDAL: twice as fast, and remote blocks are kept as they came."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -7,29 +7,29 @@ import imagecodecs
 import numpy as np
 
 from cloudfree.errors import ReadError
-from cloudfree.grid import Window
-from cloudfree.locations import file_name, is_url
+from cloudfree.geo.grid import Window
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.rasters.kernels import undo_differences
 from cloudfree.remote.access import get_access
-from cloudfree.scene import Asset
+from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
+from cloudfree.text.locations import file_name, is_url
 
 _DECODERS = {"DEFLATE": "deflate_decode", "ZSTD": "zstd_decode"}
 
 
 class TiffRaster(Raster):
-    """A file whose header has a tile table."""
+    """A file whose header has a block table."""
 
     def __init__(self, asset: Asset, store: Store, header: Header) -> None:
         super().__init__(asset, 0, store)
         assert header.tiles is not None
-        self.header, self._tiles = header, header.tiles
+        self.header, self._table = header, header.tiles
         self._name = file_name(asset.href)
 
     def _span(self, index: int, block: Block) -> tuple[int, int]:
         rows, cols = (-(-n // m) for n, m in zip(self.header.shape, self.header.block, strict=True))
-        return self._tiles.spans[((index - 1) * rows + block[0]) * cols + block[1]]
+        return self._table.spans[((index - 1) * rows + block[0]) * cols + block[1]]
 
     def _encoded(self, index: int, block: Block) -> bytes | memoryview:
         offset, length = self._span(index, block)
@@ -60,23 +60,23 @@ class TiffRaster(Raster):
 
     def _decode(self, index: int, block: Block) -> np.ndarray:
         values = np.empty(self.header.block, self.header.dtype)
-        if self._span(index, block)[1] == 0:  # a sparse file leaves empty tiles out
+        if self._span(index, block)[1] == 0:  # a sparse file leaves empty blocks out
             values[:] = self.header.nodata or 0
             return values
         encoded, raw = self._encoded(index, block), values.reshape(-1).view(np.uint8)
         try:
-            if self._tiles.codec == "NONE":
+            if self._table.codec == "NONE":
                 raw[:] = np.frombuffer(encoded, np.uint8)
             elif (
-                len(getattr(imagecodecs, _DECODERS[self._tiles.codec])(encoded, out=raw))
+                len(getattr(imagecodecs, _DECODERS[self._table.codec])(encoded, out=raw))
                 != raw.size
             ):
                 raise ValueError("too few pixels")
         except (RuntimeError, ValueError) as error:
             if is_url(self.asset.href):
                 self.store.folder.delete(self.block_key(index, block))
-            raise ReadError(f"{self._name} has a damaged tile ({error})") from None
-        if self._tiles.predictor == 2:
+            raise ReadError(f"{self._name} has a damaged block ({error})") from None
+        if self._table.predictor == 2:
             undo_differences(values.view(f"u{values.itemsize}"))
         return values
 

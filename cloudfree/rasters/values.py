@@ -5,9 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.classes import NO_QUALITY, NODATA, SCALE, UNSEEN
 from cloudfree.rasters.kernels import add_offset, by_cell, cell_means, look_up, neighbour_max
 from cloudfree.sensors import Quality
+from cloudfree.sensors.classes import NO_CLASS
+from cloudfree.sensors.units import NO_QUALITY, NODATA, SCALE
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,14 @@ class Codes:
     def convert(self, stored: np.ndarray) -> np.ndarray:
         wide = stored.astype(np.float64)
         codes = np.where((wide >= 0) & (wide < NO_QUALITY), wide, NO_QUALITY).astype(np.uint16)
-        return np.where(self.quality.classes[codes] == UNSEEN, np.uint16(NO_QUALITY), codes)
+        return np.where(self.quality.classes[codes] == NO_CLASS, np.uint16(NO_QUALITY), codes)
 
     def coarsen(self, values: np.ndarray, factor: int) -> np.ndarray:
         """The worst code in each cell, since any cloud in it has tainted the bands' mean."""
         return _code_of(by_cell(np.maximum, look_up(self.quality.severity, values), factor))
 
 
-Meaning = Reflectance | Codes
+Conversion = Reflectance | Codes
 
 
 def _code_of(severity: np.ndarray) -> np.ndarray:
@@ -76,39 +77,45 @@ def _code_of(severity: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _table(meaning: Meaning, dtype: np.dtype) -> np.ndarray:
+def _table(conversion: Conversion, dtype: np.dtype) -> np.ndarray:
     every = np.arange(1 << 8 * dtype.itemsize, dtype=f"u{dtype.itemsize}")
-    return meaning.convert(every.view(dtype))
+    return conversion.convert(every.view(dtype))
 
 
-def _only_shifts(meaning: Reflectance) -> bool:
-    fills = set(meaning.fill)
+def _only_shifts(conversion: Reflectance) -> bool:
+    fills = set(conversion.fill)
     whole = all(value % 1 == 0 and 0 <= value < 1 << 16 for value in fills) and 0 < len(fills) <= 2
-    return whole and meaning.gain == 1 and meaning.shift % 1 == 0
+    return whole and conversion.gain == 1 and conversion.shift % 1 == 0
 
 
-def convert(meaning: Meaning, stored: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+def convert(
+    conversion: Conversion, stored: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
     """Convert a (rows, columns) array, into ``out`` if one is given."""
     # Sentinel-2 is most of all that is read, and adding is several times faster than a table.
-    if stored.dtype == np.uint16 and isinstance(meaning, Reflectance) and _only_shifts(meaning):
+    if (
+        stored.dtype == np.uint16
+        and isinstance(conversion, Reflectance)
+        and _only_shifts(conversion)
+    ):
         out = np.empty(stored.shape, np.int16) if out is None else out
-        fills = int(min(meaning.fill)), int(max(meaning.fill))
-        add_offset(stored.ravel(), int(meaning.shift), *fills, out.reshape(-1))
+        fills = int(min(conversion.fill)), int(max(conversion.fill))
+        add_offset(stored.ravel(), int(conversion.shift), *fills, out.reshape(-1))
         return out
     if stored.dtype.kind in "ui" and stored.itemsize <= 2:
-        return look_up(_table(meaning, stored.dtype), stored.view(f"u{stored.itemsize}"), out)
+        return look_up(_table(conversion, stored.dtype), stored.view(f"u{stored.itemsize}"), out)
     if out is None:
-        return meaning.convert(stored)
-    out[:] = meaning.convert(stored)
+        return conversion.convert(stored)
+    out[:] = conversion.convert(stored)
     return out
 
 
-def coarsen(meaning: Meaning, values: np.ndarray, factor: int) -> np.ndarray:
+def coarsen(conversion: Conversion, values: np.ndarray, factor: int) -> np.ndarray:
     """Make each ``factor`` x ``factor`` cell one pixel. The last cells may be partial."""
     padding = [(0, -size % factor) for size in values.shape]
     if np.any(padding):
-        values = np.pad(values, padding, constant_values=meaning.missing)
-    return meaning.coarsen(values, factor)
+        values = np.pad(values, padding, constant_values=conversion.missing)
+    return conversion.coarsen(values, factor)
 
 
 def worst_around(quality: Quality, codes: np.ndarray, radius: int) -> np.ndarray:

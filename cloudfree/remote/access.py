@@ -15,14 +15,14 @@ from urllib.parse import urlsplit
 from requests.utils import get_netrc_auth
 
 from cloudfree.errors import InputError, ReadError
-from cloudfree.locations import is_http, redact
 from cloudfree.remote import http
+from cloudfree.text.locations import is_http, redact
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Piece:
+class ByteRange:
     """Some bytes of a remote file, and the whole file's length."""
 
     data: bytes
@@ -61,17 +61,17 @@ class Access:
         endpoint = os.environ.get("CLOUDFREE_SOURCE_S3_ENDPOINT")
         return (_keys("CLOUDFREE_SOURCE") or {"anon": True}) | _endpoint(endpoint)
 
-    def fetch(self, href: str, start: int = 0, stop: int | None = None) -> Piece:
+    def fetch(self, href: str, start: int = 0, stop: int | None = None) -> ByteRange:
         """Bytes ``start`` to ``stop`` of a file, fewer only where the file ends before."""
         with self._slots:
             if not is_http(href):
-                return self._s3(href, lambda fs: _s3_piece(fs, href, start, stop))
+                return self._s3(href, lambda fs: _s3_range(fs, href, start, stop))
             ranged = (
                 {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
                 if stop
                 else {}
             )
-            return _piece(self._http("GET", href, ranged), href, start, stop)
+            return _http_range(self._http("GET", href, ranged), href, start, stop)
 
     def version(self, href: str) -> str:
         """A text that changes when the file does."""
@@ -118,21 +118,21 @@ class Access:
             raise ReadError(f"{href}: {redact(error)}") from None
 
 
-def _s3_piece(fs: Any, href: str, start: int, stop: int | None) -> Piece:
+def _s3_range(fs: Any, href: str, start: int, stop: int | None) -> ByteRange:
     data = fs.cat_file(href, start=start, end=stop)
     # Only the first read of a file needs its length, which costs a request of its own.
-    return Piece(data, fs.size(href) if start == 0 and len(data) == stop else start + len(data))
+    return ByteRange(data, fs.size(href) if start == 0 and len(data) == stop else start + len(data))
 
 
-def _piece(reply: http.Reply, href: str, start: int, stop: int | None) -> Piece:
+def _http_range(reply: http.Reply, href: str, start: int, stop: int | None) -> ByteRange:
     data = reply.content
     if reply.status != 206:
-        return Piece(data[start:stop], len(data))
+        return ByteRange(data[start:stop], len(data))
     sent = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", reply.headers.get("Content-Range", ""))
     total = int(sent[3]) if sent else 0
     if not sent or int(sent[1]) != start or len(data) != min(stop or total, total) - start:
         raise ReadError(f"{redact(href)}: the server sent other bytes than were asked for")
-    return Piece(data, total)
+    return ByteRange(data, total)
 
 
 def _keys(prefix: str) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from pathlib import Path
 from filelock import FileLock
 
 from cloudfree.errors import ReadError, StoreError
-from cloudfree.locations import file_name, home
-from cloudfree.remote.access import Piece, get_access
-from cloudfree.scene import Asset
+from cloudfree.remote.access import ByteRange, get_access
+from cloudfree.sensors.scene import Asset
+from cloudfree.text.locations import file_name, home
 
 _HEAD = 32 * 1024
 _PAGE = 8 * 1024
@@ -18,19 +18,19 @@ DOWNLOAD_STEP = 16 * 1024 * 1024
 
 
 @lru_cache(maxsize=2048)
-def _small_piece(access: str, href: str, version: str, start: int, stop: int) -> Piece:
+def _small_range(access: str, href: str, version: str, start: int, stop: int) -> ByteRange:
     """Kept because each opening of a file reads the same headers and tile markers again."""
     return get_access(access).fetch(href, start, stop)
 
 
-def file_head(asset: Asset) -> Piece:
+def file_head(asset: Asset) -> ByteRange:
     """A remote file's first bytes and its length."""
-    return _small_piece(asset.access, asset.href, asset.version, 0, _HEAD)
+    return _small_range(asset.access, asset.href, asset.version, 0, _HEAD)
 
 
 def forget_heads() -> None:
     """Drop what is remembered of files, after one of them turned out to be faulty."""
-    _small_piece.cache_clear()
+    _small_range.cache_clear()
 
 
 class RangeFile(io.RawIOBase):
@@ -76,10 +76,10 @@ class RangeFile(io.RawIOBase):
         last = min(max(stop, first + self._ahead * (stop - start <= 4 * _HEAD)), self._size)
         asset = self._asset
         if last - first <= _PAGE:
-            piece = _small_piece(asset.access, asset.href, asset.version, first, last)
+            fetched = _small_range(asset.access, asset.href, asset.version, first, last)
         else:
-            piece = get_access(asset.access).fetch(asset.href, first, last)
-        self._buffer, self._start = kept + piece.data, start
+            fetched = get_access(asset.access).fetch(asset.href, first, last)
+        self._buffer, self._start = kept + fetched.data, start
 
 
 def download_path(asset: Asset) -> Path:

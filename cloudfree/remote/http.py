@@ -13,7 +13,7 @@ import requests
 from requests.adapters import HTTPAdapter
 
 from cloudfree.errors import ReadError
-from cloudfree.locations import is_http, redact
+from cloudfree.text.locations import is_http, redact
 from cloudfree.version import __version__
 
 CONNECTIONS = 32

@@ -8,12 +8,14 @@ import numpy as np
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cloudfree.locations import file_name
+from cloudfree.accuracy.findings import Figure, Findings, Picture, Table, cell
+from cloudfree.plan import Plan
 from cloudfree.products import pictures
-from cloudfree.report.findings import Figure, Findings, Picture, Table, cell
 from cloudfree.report.swipe import swipe
+from cloudfree.sensors import SENSORS
 from cloudfree.steps import Workspace
-from cloudfree.store import make_key
+from cloudfree.store import Store, make_key
+from cloudfree.text.locations import file_name
 
 # Together these keep a report under 10 MB, however large the job.
 _PIXEL_BUDGET = 3 * 1024**2
@@ -54,18 +56,20 @@ def _date_map(days: np.ndarray) -> Figure:
     return Figure("The date that each pixel is from", days, legend)
 
 
-def product_pictures(space: Workspace, product: Mapping[str, Any], longest: int) -> list[Picture]:
+def product_pictures(
+    plan: Plan, store: Store, product: Mapping[str, Any], longest: int
+) -> list[Picture]:
     """A product's picture and then its maps. Nothing if the store has lost them."""
-    key = make_key("thumbnails", product["thumbnails"], space.plan.bands, longest)
-    if not (drawn := space.store.get(key)):
-        if not (stored := space.store.get(product["thumbnails"])):
+    key = make_key("thumbnails", product["thumbnails"], plan.bands, longest)
+    if not (drawn := store.get(key)):
+        if not (stored := store.get(product["thumbnails"])):
             return []
         maps = [Figure("Clear observations", stored.array("count"), pictures.COUNT_LEGEND)]
         if "provenance" in product:
             maps.append(_date_map(stored.array("provenance")[0]))
-        image = pictures.colour_picture(stored.array("image"), space.plan.bands)
+        image = pictures.colour_picture(stored.array("image"), plan.bands)
         own = Picture("The composite", pictures.data_uri(image, "WEBP", longest), ())
-        drawn = space.store.put(key, {"pictures": [own, *(each.drawn(longest) for each in maps)]})
+        drawn = store.put(key, {"pictures": [own, *(each.drawn(longest) for each in maps)]})
     return [Picture(*each) for each in drawn.record["pictures"]]
 
 
@@ -105,17 +109,20 @@ def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
-def illustrations(space: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The pictures of a composite's report, which can be drawn while its figures are measured."""
-    shown, labels = products[:MOST_PRODUCTS], [period.label for period in space.plan.periods]
+    shown, labels = products[:MOST_PRODUCTS], [period.label for period in workspace.plan.periods]
     return {
-        "swipe": swipe(space, labels.index(products[0]["period"])),
-        "products": [(each, product_pictures(space, each, _longest(len(shown)))) for each in shown],
+        "swipe": swipe(workspace, labels.index(products[0]["period"])),
+        "products": [
+            (each, product_pictures(workspace.plan, workspace.store, each, _longest(len(shown))))
+            for each in shown
+        ],
     }
 
 
 def render_composite(
-    space: Workspace,
+    plan: Plan,
     summary: Mapping[str, Any],
     scenes: Sequence[Mapping[str, Any]],
     drawn: Mapping[str, Any],
@@ -153,8 +160,8 @@ def render_composite(
         "composite.html",
         summary,
         len(drawn["products"]),
-        sensor=space.sensor,
-        metres=space.metres[1],
+        sensor=SENSORS[plan.sensor],
+        metres=plan.grid.metres(plan.window)[1],
         scenes=scenes,
         timeline=_timeline(scenes),
         tables=tables,

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from cloudfree.accuracy.coverage import Tally, coverage, scene_outcomes
-from cloudfree.accuracy.probes import stored_probe
+from cloudfree.accuracy.findings import Findings
+from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
 from cloudfree.accuracy.verdict import advice, verdict, worst
-from cloudfree.folder import Folder
-from cloudfree.locations import file_name, join
+from cloudfree.jobs.selection import Selection
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.products import stac
-from cloudfree.report.findings import Findings
 from cloudfree.report.html import illustrations, render_composite, render_findings
-from cloudfree.selection import Selection
 from cloudfree.steps import Workspace
 from cloudfree.steps.compositing import chunk_keys
 from cloudfree.store import make_key
-from cloudfree.tables import write_table
+from cloudfree.store.folder import Folder
+from cloudfree.text.locations import file_name, join
+from cloudfree.text.tables import write_table
 from cloudfree.version import __version__
 
 FORMAT_VERSION = 1
@@ -49,47 +49,50 @@ class Outcome:
         self.ranking: list[dict[str, Any]] = []
 
 
-def _measured(space: Workspace, period: int) -> dict[str, Any]:
+def _measured(workspace: Workspace, period: int) -> dict[str, Any]:
     """By rule, the figures from the period's sample. They are stored, for a rerun."""
-    keys = [chunk_keys(space, unit) for unit in space.units(period)]
-    numbers = space.plan.periods[period].passes
+    keys = [chunk_keys(workspace, chunk) for chunk in workspace.tiling.chunks(period)]
+    numbers = workspace.plan.periods[period].passes
     key = make_key("assessments", _VERSION, [(each.sample, each.images) for each in keys])
-    if not (stored := space.store.get(key)):
-        probe = stored_probe(space, period)
-        figures = {rule.name: measure(probe, rule) for rule in space.rules}
+    if not (stored := workspace.store.get(key)):
+        sample = stored_sample(workspace, period)
+        figures = {rule.name: measure(sample, rule) for rule in workspace.rules}
         for withheld in filter(None, (each["withheld"] for each in figures.values())):
             withheld["passes"] = [
-                space.plan.passes[n].time.date().isoformat() for n in withheld["passes"]
+                workspace.plan.passes[n].time.date().isoformat() for n in withheld["passes"]
             ]
-        stored = space.store.put(key, figures)
-    passes = sum(any(s.id in space.scenes for s in space.plan.passes[n].scenes) for n in numbers)
+        stored = workspace.store.put(key, figures)
+    passes = sum(bool(workspace.passes.scenes_of(number)) for number in numbers)
     return {rule: figures | {"passes": passes} for rule, figures in stored.record.items()}
 
 
 def _assess_period(
-    space: Workspace, period: int, covered: Mapping[str, Any], products: Sequence[dict[str, Any]]
+    workspace: Workspace,
+    period: int,
+    covered: Mapping[str, Any],
+    products: Sequence[dict[str, Any]],
 ) -> None:
-    measured = _measured(space, period)
+    measured = _measured(workspace, period)
     for product in products:
         figures = {**covered, **measured[product["rule"]]}
-        thumbnails = space.store.get(product["thumbnails"])
+        thumbnails = workspace.store.get(product["thumbnails"])
         counts = thumbnails.array("count") if thumbnails else np.full((3, 3), -1)
-        said = list(advice(figures, product["rule"], space.job, counts))
+        said = list(advice(figures, product["rule"], workspace.plan.job, counts))
         product["assessment"] = {"verdict": verdict(figures), "advice": said, **figures}
 
 
 def _overall(products: Sequence[Mapping[str, Any]], rule: str, whole: Tally) -> dict[str, Any]:
-    """The first rule's worst period speaks for the run. Coverage is that of all periods."""
+    """The run has the figures of its first rule's worst period. Coverage is that of all."""
     own = [each for each in products if each["rule"] == rule]
     word = worst([each["assessment"]["verdict"] for each in own])
-    speaker = next(each["assessment"] for each in own if each["assessment"]["verdict"] == word)
+    deciding = next(each["assessment"] for each in own if each["assessment"]["verdict"] == word)
     said = [
         f"{each['period']}: " * (len(own) > 1) + line
         for each in own
         for line in each["assessment"]["advice"]
     ]
     return (
-        speaker
+        deciding
         | coverage(whole.histogram)
         | {"advice": said, "filled": whole.filled / max(sum(whole.histogram), 1)}
     )
@@ -118,26 +121,27 @@ def publish_findings(findings: Findings, kind: str, job: Selection) -> dict[str,
 
 
 def conclude(
-    space: Workspace, out: Folder, outcome: Outcome
+    workspace: Workspace, out: Folder, outcome: Outcome
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Write the closing files, the summary last. Returns it, and a row for each scene."""
-    plan = space.plan
+    plan = workspace.plan
     whole = Tally.of(map(asdict, outcome.tallies.values()))
     rows = scene_outcomes(plan, whole, outcome.failed)
     periods = {
         plan.periods[n].label: coverage(tally.histogram) for n, tally in outcome.tallies.items()
     }
     with ThreadPoolExecutor(1, "draw") as pool:
-        drawn = pool.submit(illustrations, space, outcome.products)
+        drawn = pool.submit(illustrations, workspace, outcome.products)
         for number, label in zip(outcome.tallies, periods, strict=True):
             own = [each for each in outcome.products if each["period"] == label]
-            _assess_period(space, number, periods[label], own)
+            _assess_period(workspace, number, periods[label], own)
     items = [file_name(item) for product in outcome.products for item in product["items"]]
     if plan.job.look_back is not None:  # a schedule's catalogue keeps its earlier runs' periods
         earlier = (name for rule in plan.job.rule for name, _, _ in out.walk(f"{rule}_"))
         items = sorted({*items, *(name for name in earlier if name.endswith(".json"))})
     empty = [period.label for period in plan.periods if not period.passes]
-    notes = outcome.notes + [f"No scene falls in {', '.join(empty)}."] * bool(empty)
+    notes = [note for note in outcome.notes if note not in plan.warnings]
+    notes += [f"No scene falls in {', '.join(empty)}."] * bool(empty)
     summary = {
         "format": FORMAT_VERSION,
         "cloudfree": __version__,
@@ -153,7 +157,8 @@ def conclude(
         },
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
         "download_bytes": outcome.downloaded,
-        "assessment": _overall(outcome.products, space.job.rule[0], whole) | {"periods": periods},
+        "assessment": _overall(outcome.products, workspace.plan.job.rule[0], whole)
+        | {"periods": periods},
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
         "warnings": [*plan.warnings, *notes, *_empty_periods(periods)],
         "sensor": plan.sensor,
@@ -163,7 +168,9 @@ def conclude(
         "catalog": out.write_json("catalog.json", stac.catalog(items)),
         "report": join(out.url, "report.html"),
     }
-    out.write("report.html", render_composite(space, summary, rows, drawn.result()).encode())
+    out.write(
+        "report.html", render_composite(workspace.plan, summary, rows, drawn.result()).encode()
+    )
     out.write_json("summary.json", summary)
     return summary, rows
 

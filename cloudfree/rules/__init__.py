@@ -4,33 +4,32 @@ import re
 from collections.abc import Callable
 
 from cloudfree.errors import InputError, unknown_name
-from cloudfree.job import Job
 from cloudfree.rules import selectors
-from cloudfree.rules.base import Rule, Stack
+from cloudfree.rules.base import Rule, RuleSettings, Stack
 from cloudfree.rules.geomedian import Geomedian
 from cloudfree.rules.statistics import Maximum, Mean, Minimum, Percentile
 
-__all__ = ["RULES", "Rule", "Stack", "get_rule"]
+__all__ = ["RULES", "Rule", "RuleSettings", "Stack", "get_rule"]
 
-RULES: dict[str, Callable[[Job], Rule]] = {
-    "median": lambda job: Percentile("median", 50),
-    "mean": lambda job: Mean(),
-    "min": lambda job: Minimum(),
-    "max": lambda job: Maximum(),
-    "geomedian": lambda job: Geomedian(job.tolerance),
-    "greenest": lambda job: selectors.HighestRatio("greenest", "red", normalised=True),
-    "max-rnb": lambda job: selectors.HighestRatio("max-rnb", "blue", normalised=False),
-    "med-nir": lambda job: selectors.MedianNir(),
-    "medoid": lambda job: selectors.Medoid(),
-    "nearest-median": lambda job: selectors.NearestMedian(),
-    "best-pixel": lambda job: selectors.BestPixel(),
-    "first": lambda job: selectors.First(),
-    "latest": lambda job: selectors.Latest(),
-    "least-cloudy": lambda job: selectors.LeastCloudy(),
+RULES: dict[str, Callable[[RuleSettings], Rule]] = {
+    "median": lambda _: Percentile("median", 50),
+    "mean": lambda _: Mean(),
+    "min": lambda _: Minimum(),
+    "max": lambda _: Maximum(),
+    "geomedian": lambda settings: Geomedian(settings.tolerance),
+    "greenest": lambda _: selectors.HighestRatio("greenest", "red", normalised=True),
+    "max-rnb": lambda _: selectors.HighestRatio("max-rnb", "blue", normalised=False),
+    "med-nir": lambda _: selectors.MedianNir(),
+    "medoid": lambda _: selectors.Medoid(),
+    "nearest-median": lambda _: selectors.NearestMedian(),
+    "best-pixel": lambda _: selectors.BestPixel(),
+    "first": lambda _: selectors.First(),
+    "latest": lambda _: selectors.Latest(),
+    "least-cloudy": lambda _: selectors.LeastCloudy(),
 }
 
 
-def get_rule(name: str, job: Job | None = None) -> Rule:
+def get_rule(name: str, settings: RuleSettings) -> Rule:
     """Build the rule that ``--rule`` names."""
     if percentile := re.fullmatch(r"p(\d+(?:\.\d+)?)", name):
         if float(percentile[1]) > 100:
@@ -38,4 +37,4 @@ def get_rule(name: str, job: Job | None = None) -> Rule:
         return Percentile(name, float(percentile[1]))
     if name not in RULES:
         raise unknown_name("rule", name, [*RULES, "pNN"])
-    return RULES[name](job or Job())
+    return RULES[name](settings)

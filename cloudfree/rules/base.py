@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import NODATA
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
+from cloudfree.sensors.units import NODATA
 
 _STRIP, _NODATA = 4096, np.int16(NODATA)
+
+
+@dataclass(frozen=True)
+class RuleSettings:
+    """The options of a job that rules take."""
+
+    #: The step, in reflectance, at which the geomedian stops.
+    tolerance: float
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Stack:
     #: How many planes, from the first, are the bands that spectra are compared in. None for all.
     spectral: int | None = None
     #: By pass: days from the target date as a share of the period, and the share that is clear.
-    lateness: Sequence[float] = ()
+    target_offset: Sequence[float] = ()
     clear_share: Callable[[], Sequence[float]] = tuple
     #: For a pass's place, float (pixel,): metres to the nearest rejected pixel.
     cloud_distance: Callable[[int], np.ndarray] | None = None

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import NODATA, SCALE
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
 from cloudfree.rules.base import Reduced, Rule, Stack
 from cloudfree.rules.sorting import network, sort_strip
+from cloudfree.sensors.units import NODATA, SCALE
 
 # Pixels are iterated side by side, for vector instructions. A finished one makes way for the next.
 _LANES = 64

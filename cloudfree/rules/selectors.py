@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from cloudfree.classes import NODATA, SCALE
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
 from cloudfree.rules.base import Selector, Stack
 from cloudfree.rules.sorting import lower_median, percentile
+from cloudfree.sensors.units import NODATA, SCALE
 
 _WORST = -1e300  # below any real score, and above that of no observation
 _STRIP, _LONG_STRIP = 512, 2048
@@ -157,7 +157,7 @@ class BestPixel(Selector):
         for place, (blue, red) in enumerate(zip(*map(stack.plane, self.needs), strict=True)):
             distance = stack.cloud_distance(place) if stack.cloud_distance else np.array(self.reach)
             haze = (blue - 0.5 * red) / SCALE - 0.08
-            timely = np.exp(-0.5 * (stack.lateness[place] / 0.25) ** 2)
+            timely = np.exp(-0.5 * (stack.target_offset[place] / 0.25) ** 2)
             away = _logistic((np.minimum(distance, self.reach) - 1500) / 300)
             yield timely + 0.4 * away + 0.3 * _logistic(-500 * (haze + 0.015))
 

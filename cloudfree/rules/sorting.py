@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.classes import NODATA
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
+from cloudfree.sensors.units import NODATA
 
 _STRIP = 512  # pixels sorted together; their passes should stay in the processor's cache
 

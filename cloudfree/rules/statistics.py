@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cloudfree.classes import NODATA
-from cloudfree.compiled import kernel
+from cloudfree.machine.compiled import kernel
 from cloudfree.rules.base import Reduced, Rule, Stack
 from cloudfree.rules.sorting import percentile
+from cloudfree.sensors.units import NODATA
 
 
 class Percentile(Rule):

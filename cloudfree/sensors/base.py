@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cloudfree.classes import BY_SEVERITY, CLEAR, NO_QUALITY, UNSEEN
-from cloudfree.indices import INDICES
+from cloudfree.sensors.classes import BY_SEVERITY, CLEAR, NO_CLASS
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.units import NO_QUALITY
 
 
 def plain_name(name: str) -> str:
@@ -62,7 +63,7 @@ class Quality:
         table = np.full(every.shape, CLEAR, np.uint8)
         for flag in reversed(self.flags):
             table[np.isin(every & flag.bits, flag.values)] = flag.means
-        table[self.highest + 1 :] = UNSEEN
+        table[self.highest + 1 :] = NO_CLASS
         return table
 
     @cached_property

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.sensors import sentinel2
 from cloudfree.sensors.base import Band, Quality, Sensor, bit
+from cloudfree.sensors.classes import CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
 
 _COMMON = (
     Band("coastal"),
@@ -28,7 +28,7 @@ QA_PIXEL = Quality(
     "qa_pixel",
     ("pixel_qa",),
     (
-        bit(0, UNSEEN),
+        bit(0, NO_CLASS),
         bit(3, CLOUD),
         bit(1, CLOUD),
         bit(2, THIN_CLOUD),

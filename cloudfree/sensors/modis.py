@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.sensors.base import Band, Flag, Quality, Sensor, bit, codes
+from cloudfree.sensors.classes import CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
 from cloudfree.sensors.units import SUN
 
 SINUSOIDAL = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
@@ -75,7 +75,7 @@ MOD35 = Quality(
     "mod35",
     ("Cloud_Mask",),
     (
-        Flag(0b1, (0,), UNSEEN),
+        Flag(0b1, (0,), NO_CLASS),
         Flag(0b110, (0b000,), CLOUD),
         Flag(0b110, (0b010,), THIN_CLOUD),  # "uncertain"
         Flag(1 << 5, (0,), SNOW),

@@ -1,7 +1,7 @@
 """Sentinel-2 MSI, at the top of the atmosphere (L1C) and at the surface (L2A)."""
 
-from cloudfree.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.sensors.base import Band, Flag, Quality, Sensor, bit, codes
+from cloudfree.sensors.classes import CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
 
 #: ESA's files hold reflectance x 10000 + 1000 from this processing baseline on.
 FIRST_OFFSET_BASELINE = 4.0
@@ -27,7 +27,7 @@ SCL = Quality(
     "scl",
     (),
     (
-        codes(UNSEEN, 0, 1),
+        codes(NO_CLASS, 0, 1),
         codes(SHADOW, 3),
         codes(WATER, 6),
         codes(CLOUD, 8, 9),

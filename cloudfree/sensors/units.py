@@ -1,6 +1,13 @@
-"""The bands that are not reflectance, and what one int16 step of each is worth."""
+"""What the 16-bit values of bands and quality layers stand for."""
 
-from cloudfree.classes import SCALE
+from typing import Final
+
+#: Reflectance and indices are int16 holding value x SCALE, with NODATA where there is none.
+SCALE: Final = 10_000
+NODATA: Final = -32768
+
+#: Quality layers are uint16 holding the product's own codes, with NO_QUALITY where there is none.
+NO_QUALITY: Final = 65535
 
 SUN = "sun_elevation"
 

@@ -8,24 +8,24 @@ from shapely.affinity import translate
 from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import CloudfreeError, InputError, ReadError
-from cloudfree.grid import outline
-from cloudfree.locations import is_http, redact
+from cloudfree.geo.extent import outline
 from cloudfree.rasters import read_header
-from cloudfree.rasters.cuts import true_extent
-from cloudfree.scene import Scene
+from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors import platform_in
+from cloudfree.sensors.scene import Scene
 from cloudfree.sources.base import Listing, Query, Source
 from cloudfree.sources.catalog import static_catalog
 from cloudfree.sources.files import local_files
 from cloudfree.sources.granules import join_granules
 from cloudfree.sources.providers import find_provider
+from cloudfree.text.locations import is_http, redact
 
 __all__ = ["Listing", "Query", "find_scenes"]
 
 
 def stac_api(query: Query) -> Listing | None:
     """A provider's name, or the address of any STAC API."""
-    source = query.job.source
+    source = query.source
     provider = find_provider(source)
     if not provider and not (is_http(source) and not source.split("?")[0].endswith("json")):
         return None
@@ -40,17 +40,16 @@ SOURCES: tuple[Source, ...] = (stac_api, static_catalog, local_files)
 
 def find_scenes(query: Query) -> Listing:
     """List one sensor's scenes in the job's dates and region, or say which filter left none."""
-    job = query.job
     listing = next(filter(None, (source(query) for source in SOURCES)), None)
     if listing is None:
-        raise InputError(f"--source: cannot read {redact(job.source)}.")
+        raise InputError(f"--source: cannot read {redact(query.source)}.")
     listing = join_granules(listing)
     scenes = _distinct(listing.scenes)
     if not scenes:
         reasons = "; ".join(f"{each.id}: {each.reason}" for each in listing.skipped[:3])
         faulty = any(each.faulty for each in listing.skipped)
         raise (CloudfreeError if faulty else InputError)(
-            f"No usable scene was found in {redact(job.source)}. {reasons or 'It lists no item'}."
+            f"No usable scene was found in {redact(query.source)}. {reasons or 'It lists no item'}."
         )
     for keeps, explain in _filters(query):
         kept = list(filter(keeps, scenes))
@@ -79,20 +78,19 @@ def _distinct(scenes: list[Scene]) -> list[Scene]:
 
 
 def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list[Scene]], str]]]:
-    job = query.job
-    satellite = re.fullmatch(r"(myd)\w+|(mod)13\w\w", job.sensor or "")
+    satellite = re.fullmatch(r"(myd)\w+|(mod)13\w\w", query.sensor_name)
     platforms = ("", "aqua" if satellite[1] else "terra") if satellite else None
-    if platform_in(job.sensor or "").startswith("landsat"):
-        platforms = ("", platform_in(job.sensor or ""))
+    if platform_in(query.sensor_name).startswith("landsat"):
+        platforms = ("", platform_in(query.sensor_name))
 
     def other_sensor(scenes: list[Scene]) -> str:
         found = ", ".join(sorted({f"{each.sensor} {each.platform}".strip() for each in scenes}))
-        return f"--sensor {job.sensor} removed all {len(scenes)}, which are {found}"
+        return f"--sensor {query.sensor_name} removed all {len(scenes)}, which are {found}"
 
     def other_dates(scenes: list[Scene]) -> str:
         days = sorted(scene.time.date() for scene in scenes)
         given = " ".join(
-            f"--{key} {day}" for key, day in (("start", job.start), ("end", job.end)) if day
+            f"--{key} {day}" for key, day in (("start", query.start), ("end", query.end)) if day
         )
         return f"{given} removed all {len(scenes)}, which run from {days[0]} to {days[-1]}"
 
@@ -106,7 +104,7 @@ def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list
             if shapely.intersects(areas, turned).any()
             else ""
         )
-        flag = "--bbox" if job.bbox else "--region"
+        flag = query.region_flag
         return (
             f"{flag} removed all {len(scenes)}, which lie in {extent} (west south east north){hint}"
         )
@@ -119,7 +117,7 @@ def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list
             ),
             other_sensor,
         ),
-        (lambda scene: job.covers(scene.time.date()), other_dates),
+        (lambda scene: query.covers(scene.time.date()), other_dates),
         (lambda scene: query.region is None or meets(_area(scene, query), query.region), elsewhere),
     ]
 

@@ -11,8 +11,7 @@ from pystac_client import Client
 from pystac_client.stac_api_io import StacApiIO
 
 from cloudfree.errors import InputError, SearchError
-from cloudfree.locations import is_http, redact
-from cloudfree.region import split_at_antimeridian
+from cloudfree.geo.region import split_at_antimeridian
 from cloudfree.remote import http
 from cloudfree.remote.access import with_source_query
 from cloudfree.sensors import guess_sensor, sentinel2
@@ -20,6 +19,7 @@ from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.catalog import read_root
 from cloudfree.sources.items import Json, item_to_scene
 from cloudfree.sources.providers import Provider
+from cloudfree.text.locations import is_http, redact
 
 # Servers fail on pages that are too large, and do not say that this is why.
 _PAGE_SIZES = (100, 40, 10)
@@ -49,15 +49,14 @@ class _Transport(StacApiIO):
 
 def search_api(query: Query, provider: Provider | None) -> Listing | None:
     """Search a provider, or any address that turns out to be a STAC API."""
-    job = query.job
-    url = provider.url_for(query.sensor) if provider and not is_http(job.source) else job.source
-    collections = list(job.collection)
+    url = provider.url_for(query.sensor) if provider and not is_http(query.source) else query.source
+    collections = list(query.collections)
     if within := re.fullmatch(r"(.*)/collections/([^/?]+)(?<!\.json)(?:/items)?/?", url):
         url, collections = within[1], collections or [within[2]]
     if provider:
         _check_bounded(query, provider)
         sensor = query.sensor or sentinel2.L2A
-        collections = collections or provider.collections_for(sensor, job.sensor or "")
+        collections = collections or provider.collections_for(sensor, query.sensor_name)
     root = read_root(url)
     if not any(link.get("rel") == "search" for link in root.get("links", [])):
         return None
@@ -83,16 +82,16 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
 
 
 def _check_bounded(query: Query, provider: Provider) -> None:
-    job, sensor = query.job, query.sensor or sentinel2.L2A
-    if query.region is None or not job.start or not job.end:
+    sensor = query.sensor or sentinel2.L2A
+    if query.region is None or not query.start or not query.end:
         raise InputError(
             f"Searching {provider.name} needs --bbox or --region, and --start and --end. "
             "For files of your own, give --source."
         )
     latitude = math.radians(query.region.centroid.y)
-    metres = max(sensor.metres, job.resolution or 0)
+    metres = max(sensor.metres, query.resolution or 0)
     pixels = query.region.area * math.cos(latitude) * (111_320 / metres) ** 2
-    job.check_size(pixels * ((job.end - job.start).days + 1) / sensor.revisit)
+    query.check_size(pixels * ((query.end - query.start).days + 1) / sensor.revisit)
 
 
 def _choose_collections(transport: _Transport, url: str, query: Query) -> list[str]:
@@ -115,8 +114,7 @@ def _choose_collections(transport: _Transport, url: str, query: Query) -> list[s
 
 
 def _search(client: Client, url: str, collections: list[str], query: Query, access: str) -> Listing:
-    job = query.job
-    days = f"{job.start or '..'}/{job.end or '..'}" if job.start or job.end else None
+    days = f"{query.start or '..'}/{query.end or '..'}" if query.start or query.end else None
     # Servers misread a box that crosses the antimeridian, so each side is searched apart.
     sides = [None] if query.region is None else split_at_antimeridian(query.region)
     boxes = [side and side.bounds for side in sides]
@@ -171,15 +169,15 @@ def _why_empty(client: Client, collections: list[str], boxes: list[Any], query: 
         search = client.search(collections=collections, bbox=box, limit=1, max_items=1)
         return any(search.items_as_dicts())
 
-    names, job = ", ".join(collections), query.job
+    names = ", ".join(collections)
     if any(map(has, boxes)):
         return (
-            f"{names} covers the region, but not from --start {job.start or '(any)'} to "
-            f"--end {job.end or '(any)'}. Widen the dates"
+            f"{names} covers the region, but not from --start {query.start or '(any)'} to "
+            f"--end {query.end or '(any)'}. Widen the dates"
         )
     if has(None):
         return (
-            f"{names} has nothing in {'--bbox' if job.bbox else '--region'} on any date. "
+            f"{names} has nothing in {query.region_flag} on any date. "
             "Check that longitude comes before latitude"
         )
     return f"the collection {names} is empty or does not exist. Check --collection and --sensor"

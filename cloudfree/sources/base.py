@@ -1,14 +1,15 @@
 """What a source is asked, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Protocol
 
 from shapely.geometry.base import BaseGeometry
 
-from cloudfree.scene import Scene, Skipped
-from cloudfree.selection import Selection
 from cloudfree.sensors import Sensor
+from cloudfree.sensors.scene import Scene, Skipped
 from cloudfree.store import Store
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -16,12 +17,31 @@ _SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 @dataclass(frozen=True)
 class Query:
-    """A job, with its region in degrees and its sensor, where it gives them."""
+    """The settings of a job that finding its scenes depends on."""
 
-    job: Selection
-    region: BaseGeometry | None
-    sensor: Sensor | None
+    source: str
     store: Store
+    #: ``--sensor``, and its name as typed, which may also name a satellite or a product.
+    sensor: Sensor | None
+    sensor_name: str
+    collections: tuple[str, ...]
+    start: date | None
+    end: date | None
+    #: In degrees, and the flag that gave it, for messages.
+    region: BaseGeometry | None
+    region_flag: str
+    resolution: float | None
+    #: For plain files that do not name their bands, and for dates that read two ways.
+    band_order: tuple[str, ...]
+    date_order: str | None
+    #: The job's output folder and store, whose files are never scenes.
+    own_folders: tuple[str, ...]
+    #: Refuses a search for more pixels x passes than the job allows.
+    check_size: Callable[[float], None]
+
+    def covers(self, day: date) -> bool:
+        """Whether a day lies from ``start`` to ``end``, both included."""
+        return (self.start or day) <= day <= (self.end or day)
 
 
 @dataclass
@@ -42,7 +62,7 @@ class Source(Protocol):
     """Lists scenes. It may list more than the query asks for, since ``find_scenes`` filters."""
 
     def __call__(self, query: Query) -> Listing | None:
-        """Return None if ``query.job.source`` is not of this kind."""
+        """Return None if ``query.source`` is not of this kind."""
 
 
 def local_version(path: str | Path) -> str:

@@ -5,22 +5,21 @@ import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudfree.classes import NODATA, SCALE
 from cloudfree.errors import InputError, ReadError, SceneError
-from cloudfree.grid import Lattice, Window
-from cloudfree.indices import INDICES
-from cloudfree.locations import file_name
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.rasters import Header, Reader, open_raster, read_header
-from cloudfree.scene import Asset, Extent, Scene, Skipped
-from cloudfree.selection import Selection
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, sentinel2
-from cloudfree.sensors.units import STEPS
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.scene import Asset, Scene, Skipped
+from cloudfree.sensors.units import NODATA, SCALE, STEPS
 from cloudfree.sources import sidecars
 from cloudfree.store import Store, make_key
+from cloudfree.text.locations import file_name
 
 _OFFSET_TAGS = ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET")
 _VEGETATION = 4  # in SCL
@@ -31,11 +30,22 @@ _STEP = -sentinel2.OFFSET * SCALE
 _CHECKED_BANDS = ("blue", "green", "red", "nir", "cirrus", "swir16", "swir22")
 
 
-def stated_offset(job: Selection, scale: float) -> float | None:
+class Calibration(NamedTuple):
+    """``--scale`` and ``--offset``, where the user gave them."""
+
+    scale: float | None
+    offset: float | None
+
+
+def stated_offset(stated: Calibration, scale: float) -> float | None:
     """``--offset`` as reflectance. One or more in size, it is in stored units, or DN for floats."""
-    if job.offset is None:
+    if stated.offset is None:
         return None
-    return job.offset * (1 / SCALE if scale == 1 else scale) if abs(job.offset) >= 1 else job.offset
+    return (
+        stated.offset * (1 / SCALE if scale == 1 else scale)
+        if abs(stated.offset) >= 1
+        else stated.offset
+    )
 
 
 def _level_1(asset: Asset, tags: Mapping[str, str]) -> tuple[float, float]:
@@ -48,7 +58,9 @@ def _level_1(asset: Asset, tags: Mapping[str, str]) -> tuple[float, float]:
     return scale / math.sin(math.radians(elevation)), offset / math.sin(math.radians(elevation))
 
 
-def _calibrated(asset: Asset, sensor: Sensor, layer: str, job: Selection, store: Store) -> Asset:
+def _calibrated(
+    asset: Asset, sensor: Sensor, layer: str, stated: Calibration, store: Store
+) -> Asset:
     """Give a band that no metadata describes its scale, offset and fill."""
     header = read_header(asset, store)
     tags = sidecars.file_tags(Path(asset.href), header)
@@ -64,8 +76,8 @@ def _calibrated(asset: Asset, sensor: Sensor, layer: str, job: Selection, store:
         untagged = scale == 1 and np.dtype(header.dtype).kind != "f"
         own = {"scale": STEPS[layer] if untagged else scale, "offset": offset, "fill": fill}
         return asset.model_copy(update=own)
-    if job.scale:
-        scale = job.scale
+    if stated.scale:
+        scale = stated.scale
         offset = offset or sensor.offset * math.isclose(scale, sensor.scale)
     elif product and product[1] == "L1":
         scale, offset = _level_1(asset, tags)
@@ -77,7 +89,7 @@ def _calibrated(asset: Asset, sensor: Sensor, layer: str, job: Selection, store:
         scale, offset = sensor.scale, offset or sensor.offset
     offset = offset or tagged or 0
     offset *= scale if abs(offset) >= 1 else 1
-    given = stated_offset(job, scale)
+    given = stated_offset(stated, scale)
     return asset.model_copy(
         update={"scale": scale, "offset": offset if given is None else given, "fill": fill}
     )
@@ -128,8 +140,8 @@ def _dark_levels(scene: Scene, extent: Extent, store: Store) -> dict[str, float 
     key = make_key("checks", "dark", [scene.assets[name].content_id for name in layers])
     if stored := store.get(key):
         return stored.record
-    reader = Reader(SENSORS[scene.sensor], Lattice.of(extent), store)
-    patches = Window(0, 0, *extent.shape).tiles(_PATCH)
+    reader = Reader(SENSORS[scene.sensor], Grid.of(extent), store)
+    patches = Window(0, 0, *extent.shape).squares(_PATCH)
     ground, vegetation = np.zeros(0, np.int16), np.zeros(0, np.int16)
     for share in (0.5, 0.23, 0.77, 0.1, 0.9, 0.37, 0.63):
         patch = patches[int(share * len(patches))]
@@ -166,8 +178,8 @@ def _is_lifted(dark: Mapping[str, Any]) -> bool:
     return (dark["vegetation"] or 0) >= _STEP and (dark["floor"] or 0) >= 0.8 * _STEP
 
 
-def _decided(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scene | Skipped:
-    given = stated_offset(job, 1 / SCALE)
+def _decided(scene: Scene, extent: Extent, stated: Calibration, store: Store) -> Scene | Skipped:
+    given = stated_offset(stated, 1 / SCALE)
     if given is not None:
         return _with_offset(scene, given, f"Its offset was set to {given:g} by --offset.")
     dark = _dark_levels(scene, extent, store)
@@ -185,7 +197,7 @@ def _decided(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scen
     return Skipped(id=scene.id, reason=reason)
 
 
-def _checked(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scene:
+def _checked(scene: Scene, extent: Extent, stated: Calibration, store: Store) -> Scene:
     dark = _dark_levels(scene, extent, store)
     floor, middle = dark["floor"] or 0, dark.get("middle") or 0
     if middle < -200 or middle > 2 * SCALE:
@@ -194,7 +206,7 @@ def _checked(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scen
             f"Its pixels are near {middle / SCALE:.2f}, which is no reflectance. Check --scale and "
             "--offset.",
         )
-    if job.offset is not None or SENSORS[scene.sensor] not in (
+    if stated.offset is not None or SENSORS[scene.sensor] not in (
         sentinel2.L1C,
         sentinel2.L2A,
         GENERIC,
@@ -213,13 +225,13 @@ def _checked(scene: Scene, extent: Extent, job: Selection, store: Store) -> Scen
 
 
 def settle_values(
-    scene: Scene, layers: Collection[str], extent: Extent, job: Selection, store: Store
+    scene: Scene, layers: Collection[str], extent: Extent, stated: Calibration, store: Store
 ) -> Scene | Skipped:
     """Decide an offset that is in doubt, or calibrate a plain scene and warn if it looks wrong."""
     sensor = SENSORS[scene.sensor]
     try:
         if scene.offset_in_doubt:
-            return _decided(scene, extent, job, store)
+            return _decided(scene, extent, stated, store)
         if any(asset.plain for asset in scene.assets.values()):
             wanted = {*layers, *_CHECKED_BANDS} - {each.name for each in sensor.quality}
             own = {
@@ -228,11 +240,11 @@ def settle_values(
                 if name in wanted and asset.plain
             }
             bands = {
-                name: _calibrated(asset, sensor, name, job, store) for name, asset in own.items()
+                name: _calibrated(asset, sensor, name, stated, store) for name, asset in own.items()
             }
             scene = scene.model_copy(update={"assets": scene.assets | bands})
     except (ReadError, SceneError) as error:
         return Skipped(id=scene.id, reason=str(error).removeprefix(f"{scene.id}: "))
     with suppress(SceneError):  # reading it for the composite will retry, and name the fault
-        return _checked(scene, extent, job, store) if scene.plain else scene
+        return _checked(scene, extent, stated, store) if scene.plain else scene
     return scene

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cloudfree.errors import InputError, ReadError, SearchError
-from cloudfree.locations import file_name, is_url, redact
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, HttpError
-from cloudfree.scene import Skipped
+from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.items import Json, item_to_scene, resolve_href
-from cloudfree.text import decode
+from cloudfree.text.encodings import decode
+from cloudfree.text.locations import file_name, is_url, redact
 
 
 def read_document(location: str, access: str = "public") -> Json:
@@ -47,7 +47,7 @@ def read_root(source: str, access: str = "public") -> Json:
 
 def static_catalog(query: Query) -> Listing | None:
     """Walk a static catalogue. An unreadable item is skipped, but a branch fails the search."""
-    source = query.job.source
+    source = query.source
     if not is_url(source) and Path(source, "catalog.json").is_file():
         source = str(Path(source, "catalog.json"))
     if not is_url(source) and not source.lower().endswith((".json", ".geojson")):
@@ -89,7 +89,7 @@ def static_catalog(query: Query) -> Listing | None:
                         seen.add(link[1])
                         links.append(link)
             level = list(zip((link[1] for link in links), pool.map(follow, links), strict=True))
-    for item, location in _chosen(items, query.job.collection):
+    for item, location in _chosen(items, query.collections):
         listing.add(item_to_scene(item, location, query, access))
     return listing
 

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cloudfree.errors import InputError, unknown_name
-from cloudfree.locations import file_name, is_url
-from cloudfree.scene import Skipped
+from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.geotiffs import geotiff_scenes
 from cloudfree.sources.granules import companions, is_granule, local_part
 from cloudfree.sources.hdf import hdf_scene
 from cloudfree.sources.providers import PROVIDERS
 from cloudfree.sources.safe import is_safe, safe_scenes
+from cloudfree.text.locations import file_name, is_url
 
 _RASTERS = (".tif", ".tiff", ".jp2")
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz")
@@ -31,11 +31,11 @@ def matching_paths(source: str) -> list[Path]:
 
 def local_files(query: Query) -> Listing | None:
     """List the products at any depth, leaving out the job's own output and store."""
-    source = query.job.source
+    source = query.source
     if is_url(source):
         return None
     matches = matching_paths(source)
-    own = {Path(query.job.out), Path(query.job.store_url)} - {Path(source)}
+    own = set(map(Path, query.own_folders)) - {Path(source)}
     products = list(dict.fromkeys(each for match in matches for each in _products(match, own)))
     products = list(dict.fromkeys([*products, *(c for each in products for c in companions(each))]))
     root = Path(

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
 
-from cloudfree.dates import find_time
 from cloudfree.errors import InputError, ReadError
 from cloudfree.rasters import Header, read_header
 from cloudfree.remote.http import back_off
-from cloudfree.scene import Asset, Scene, Skipped
 from cloudfree.sensors import GENERIC, Sensor, guess_sensor, platform_in
+from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources import naming
 from cloudfree.sources.base import Listing, Query, local_version
 from cloudfree.sources.dating import band_times, folder_time, own_time
 from cloudfree.sources.sidecars import cloud_cover, file_tags, sun
+from cloudfree.text.dates import find_time
 
 _ATTEMPTS = 3
 # Earth Engine's QA60 is all zeros for these days.
@@ -90,7 +90,7 @@ def geotiff_scenes(paths: list[Path], root: Path, query: Query) -> Listing:
         for file, _ in draft.layers.values()
     }
     for file in unnamed:
-        if query.job.covers(file.time.date()) and (
+        if query.covers(file.time.date()) and (
             len(file.bands) > 1 or (file.path.parent, file.time) not in days
         ):
             reason = naming.unnamed(file.path, file.bands, sensors[file.name])
@@ -101,7 +101,7 @@ def geotiff_scenes(paths: list[Path], root: Path, query: Query) -> Listing:
 
 def _open_all(paths: list[Path], root: Path, query: Query, listing: Listing) -> list[_File]:
     files: list[_File] = []
-    undated, job = [], query.job
+    undated, order = [], query.date_order
     names = {path: path.relative_to(root).with_suffix("").as_posix() for path in paths}
     for attempt in range(_ATTEMPTS):
         faults = {}
@@ -112,10 +112,10 @@ def _open_all(paths: list[Path], root: Path, query: Query, listing: Listing) -> 
             except ReadError as error:
                 faults[path] = str(error)
                 continue
-            own: Sequence[datetime | None] = band_times(path, header, job) or [
-                own_time(path, header, job)
+            own: Sequence[datetime | None] = band_times(path, header, order) or [
+                own_time(path, header, order)
             ] * len(header.names)
-            times = [time or folder_time(path, root, job) for time in own]
+            times = [time or folder_time(path, root, order) for time in own]
             for time in filter(None, dict.fromkeys(times)):
                 bands = {n: name for n, name in enumerate(header.names, 1) if times[n - 1] == time}
                 files.append(_File(path, names[path], asset, header, time, own[0] is None, bands))
@@ -130,8 +130,8 @@ def _open_all(paths: list[Path], root: Path, query: Query, listing: Listing) -> 
     for path in undated:
         listing.add(Skipped(id=names[path], reason=f"it has no date. {advice}", faulty=False))
     for path, reason in faults.items():
-        day = own_time(path, None, job) or folder_time(path, root, job)
-        if day is None or job.covers(day.date()):
+        day = own_time(path, None, order) or folder_time(path, root, order)
+        if day is None or query.covers(day.date()):
             listing.add(Skipped(id=names[path], reason=reason))
     return sorted(files, key=lambda file: file.name)
 
@@ -143,7 +143,7 @@ def _sensors(files: list[_File], root: Path, query: Query) -> dict[str, Sensor]:
         # A file that names another product is kept apart, to be filtered out.
         mixed = query.sensor in own.values()
         return {name: found if mixed and found else query.sensor for name, found in own.items()}
-    layers = set(query.job.band_order)
+    layers = set(query.band_order)
     for file in files:
         texts = [*file.bands.values(), *([file.path.stem] if len(file.bands) == 1 else [])]
         layers.update(phrase for text in texts for phrase, _ in naming.phrases(text))
@@ -160,9 +160,9 @@ def _sensors(files: list[_File], root: Path, query: Query) -> dict[str, Sensor]:
 def _drafts(file: _File, sensor: Sensor, query: Query) -> list[_Draft]:
     """The scenes that a file's bands of one date are part of. A stack may hold several tiles."""
     day = f" {file.time.date()}" * (len(file.bands) < len(file.header.names))
-    usual = platform_in(file.name) or platform_in(query.job.sensor or "")
+    usual = platform_in(file.name) or platform_in(query.sensor_name)
     platforms = {index: platform_in(name) or usual for index, name in file.bands.items()}
-    layers = naming.band_layers(file.path, file.bands, sensor, platforms, query.job.band_order)
+    layers = naming.band_layers(file.path, file.bands, sensor, platforms, query.band_order)
     name = file.name
     if len(file.bands) == 1 and layers:
         stem = naming.without_layer(file.path.stem, sensor, usual)

@@ -3,13 +3,14 @@
 import re
 from pathlib import Path
 
-from cloudfree.dates import find_time
 from cloudfree.errors import InputError, ReadError
-from cloudfree.grid import crs_name
+from cloudfree.geo.crs import crs_name
+from cloudfree.geo.extent import Extent
 from cloudfree.rasters.hdf4 import open_hdf4
-from cloudfree.scene import Asset, Extent, Scene, Skipped
 from cloudfree.sensors import Sensor, guess_sensor, modis, platform_in
+from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources.base import Query, local_version
+from cloudfree.text.dates import find_time
 
 _TILE_SIDE = 1111950.5197665
 

@@ -11,16 +11,17 @@ import shapely
 from shapely.geometry import shape
 
 from cloudfree.errors import InputError
-from cloudfree.grid import crs_name
-from cloudfree.locations import absolute, file_name, is_http, is_url, redact
-from cloudfree.region import polygons, unwrap
-from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.geo.crs import crs_name
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.region import polygons, unwrap
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, modis, platform_in, sentinel2
+from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources.base import Query, local_version
 from cloudfree.sources.granules import granule_part, is_granule
 from cloudfree.sources.hdf import layer_spellings, tile_extent
 from cloudfree.sources.safe import best_resolution
+from cloudfree.text.locations import absolute, file_name, is_http, is_url, redact
 
 Json = dict[str, Any]
 
@@ -80,7 +81,7 @@ def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
     baseline = _baseline(properties, name)
     notes: list[str] = []
     assets: dict[str, Asset] = {}
-    for layer, (source, index) in _layers(item, sensor, platform, query.job.resolution).items():
+    for layer, (source, index) in _layers(item, sensor, platform, query.resolution).items():
         href = resolve_href(source["href"], base)
         if sensor is sentinel2.L1C and href.startswith("s3://sentinel-s2-l2a/"):
             href = href.replace("sentinel-s2-l2a", "sentinel-s2-l1c", 1)

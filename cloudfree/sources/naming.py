@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from cloudfree.dates import find_time
 from cloudfree.errors import InputError
 from cloudfree.sensors import GENERIC, SENSORS, Sensor
+from cloudfree.text.dates import find_time
 
 _PIXEL_SIZE = re.compile(r"\d+k?m", re.IGNORECASE)
 _COLOURS = ("blue", "green", "red", "cloud", "state", "coastal")

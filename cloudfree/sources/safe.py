@@ -7,10 +7,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
 
-from cloudfree.dates import find_time
-from cloudfree.scene import Asset, Extent, Scene, Skipped
+from cloudfree.geo.extent import Extent
 from cloudfree.sensors import Sensor, platform_in, sentinel2
+from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources.base import Query, local_version
+from cloudfree.text.dates import find_time
 
 _LAYER = re.compile(r".*_(B\d[\dA]|SCL|CLDPRB)(?:_(\d0)m)?\.(?:jp2|tiff?)", re.IGNORECASE)
 _CLOUD_MASKS = {"MSK_CLASSI_B00.jp2": "msk-classi", "MSK_CLOUDS_B00.gml": "msk-clouds"}
@@ -24,9 +25,9 @@ def is_safe(path: Path) -> bool:
     return path.suffix.lower() == ".zip" and bool(re.search(r"S2[A-D]_.*MSI", path.name))
 
 
-def best_resolution(offered: Collection[int], wanted: float | None) -> int:
+def best_resolution(available: Collection[int], wanted: float | None) -> int:
     """The coarsest copy of a band that is still as fine as the output."""
-    return max((size for size in offered if size <= (wanted or 0)), default=min(offered))
+    return max((size for size in available if size <= (wanted or 0)), default=min(available))
 
 
 def safe_scenes(path: Path, query: Query) -> list[Scene | Skipped]:
@@ -71,7 +72,7 @@ def _granules(
         tile = ElementTree.fromstring(read(first) if (first := next(listed, None)) else b"<none/>")
         assets = {
             layer: asset(file, **_calibration(product, sensor, layer))
-            for layer, file in _layer_files(files, sensor, query.job.resolution).items()
+            for layer, file in _layer_files(files, sensor, query.resolution).items()
         }
         for file in files:
             kind, extent = _CLOUD_MASKS.get(PurePosixPath(file).name), _extent_60m(tile)
@@ -95,7 +96,7 @@ def _granules(
 
 
 def _layer_files(files: list[str], sensor: Sensor, resolution: float | None) -> dict[str, str]:
-    offered: dict[str, dict[int, str]] = {}
+    available: dict[str, dict[int, str]] = {}
     for file in files:
         match = _LAYER.fullmatch(file)
         # QI_DATA has masks whose names end in a band's too.
@@ -104,10 +105,10 @@ def _layer_files(files: list[str], sensor: Sensor, resolution: float | None) -> 
             and ("IMG_DATA" in file or match[1] == "CLDPRB")
             and (layer := sensor.layer(match[1]))
         ):
-            offered.setdefault(layer, {})[int(match[2] or 0)] = file
+            available.setdefault(layer, {})[int(match[2] or 0)] = file
     return {
         layer: sizes[best_resolution(sizes, None if sensor.quality_layer(layer) else resolution)]
-        for layer, sizes in offered.items()
+        for layer, sizes in available.items()
     }
 
 

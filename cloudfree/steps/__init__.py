@@ -1,9 +1,10 @@
-"""The steps of a run, for one chunk at a time: classify, mask and composite.
+"""The work of each task, on one chunk or tile at a time: classify, mask, composite and train.
 
 Each step stores what it makes, and makes whatever it needs and does not find. So a missing or
 damaged object costs only its own work, whenever it goes missing.
 """
 
-from cloudfree.steps.workspace import Batch, Unit, Workspace
+from cloudfree.steps.tiling import Batch, Subset
+from cloudfree.steps.workspace import Workspace
 
-__all__ = ["Batch", "Unit", "Workspace"]
+__all__ = ["Batch", "Subset", "Workspace"]

@@ -6,28 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.grid import Window
+from cloudfree.geo.grid import Window
 from cloudfree.masks import Mask, Tile
 from cloudfree.masks.quality import LayerMask
-from cloudfree.steps.pile import release_memory
-from cloudfree.steps.workspace import Unit, Workspace
+from cloudfree.plan import Plan
+from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.stack_storage import release_memory
+from cloudfree.steps.tiling import Batch, Subset, Tiling
+from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
 
 _VERSION = 2
 _FIT_TILES = 4
 
 
-def _reading(space: Workspace, mask: Mask, tile: Unit) -> Unit:
+def _with_halo(plan: Plan, mask: Mask, tile: Subset) -> Subset:
     """The tile with the surroundings that the mask looks at."""
-    around = tile.window.grown(mask.halo).overlap(space.plan.covered) or tile.window
-    return Unit(tile.period, around.aligned(mask.cell * mask.align))
+    around = tile.window.grown(mask.halo).overlap(plan.covered) or tile.window
+    return Subset(tile.period, around.aligned(mask.cell * mask.align))
 
 
 @lru_cache(maxsize=64)
-def fit_tiles(space: Workspace, period: int) -> list[Unit]:
+def fit_tiles(tiling: Tiling, passes: PassIndex, period: int) -> list[Subset]:
     """The tiles that a mask learns from: a few, spread over the region."""
-    tiles = [Unit(period, window) for window in space.region_tiles]
-    tiles = [tile for tile in tiles if space.passes(tile)]
+    tiles = [tile for tile in tiling.tiles(period) if passes.touching(tile)]
     largest = max((min(tile.window.shape) for tile in tiles), default=0)
     tiles = [tile for tile in tiles if 2 * min(tile.window.shape) >= largest]
     # The golden ratio spreads them over both rows and columns, whatever the region's width.
@@ -35,132 +37,137 @@ def fit_tiles(space: Workspace, period: int) -> list[Unit]:
     return tiles if len(tiles) <= _FIT_TILES else [tiles[place] for place in sorted(places)]
 
 
-def _base(space: Workspace, mask: Mask, tile: Unit) -> tuple[Mask, Unit]:
+def _base(tiling: Tiling, mask: Mask, tile: Subset) -> tuple[Mask, Subset]:
     """The mask that reads the scenes on behalf of this one, and the tile on which it does so.
 
     Many passes make the tiles small. The base keeps a larger one, so as to decode a block once.
     """
-    if mask.base is None:
-        return mask, tile
-    return mask.base, Unit(tile.period, space.enclosing(tile.window, space.plan.base_tile))
+    return (mask.base, tiling.base_tile(tile)) if mask.base else (mask, tile)
 
 
-def _history(space: Workspace, mask: Mask, tile: Unit) -> Any:
-    keys = evidence_keys(space, *_base(space, mask, tile))
-    numbers = space.passes(_reading(space, mask, tile))
-    return tile.window, [(space.plan.passes[n].time, keys[n]) for n in numbers]
+def _history(workspace: Workspace, mask: Mask, tile: Subset) -> Any:
+    keys = evidence_keys(workspace, *_base(workspace.tiling, mask, tile))
+    numbers = workspace.passes.touching(_with_halo(workspace.plan, mask, tile))
+    return tile.window, [(workspace.plan.passes[n].time, keys[n]) for n in numbers]
 
 
 @lru_cache(maxsize=256)
-def _fit_key(space: Workspace, mask: Mask, period: int) -> str:
-    return make_key(
-        "fits", mask.identity, [_history(space, mask, tile) for tile in fit_tiles(space, period)]
-    )
+def _fit_key(workspace: Workspace, mask: Mask, period: int) -> str:
+    tiles = fit_tiles(workspace.tiling, workspace.passes, period)
+    return make_key("fits", mask.identity, [_history(workspace, mask, tile) for tile in tiles])
 
 
 @lru_cache(maxsize=1024)
-def evidence_keys(space: Workspace, mask: Mask, tile: Unit) -> dict[int, str]:
+def evidence_keys(workspace: Workspace, mask: Mask, tile: Subset) -> dict[int, str]:
     """By pass number, where the mask's evidence for the tile is kept."""
-    reading = _reading(space, mask, tile)
+    reading = _with_halo(workspace.plan, mask, tile)
     shared = make_key(
         "evidence",
         _VERSION,
-        (space.plan.lattice.model_dump(), tile.window, reading.window, mask.cell, mask.identity),
-        round(space.plan.coarsening, 3),
-        mask.base and _history(space, mask, tile),
-        mask.learns and _fit_key(space, mask, tile.period),
+        (workspace.plan.grid.model_dump(), tile.window, reading.window, mask.cell, mask.identity),
+        round(workspace.plan.coarsening, 3),
+        mask.base and _history(workspace, mask, tile),
+        mask.learns and _fit_key(workspace, mask, tile.period),
     )
     return {
-        number: make_key("evidence", shared, each.time, space.content(each, mask.layers))
-        for number, each in space.passes(reading).items()
+        number: make_key("evidence", shared, each.time, workspace.passes.content(each, mask.layers))
+        for number, each in workspace.passes.touching(reading).items()
     }
 
 
-def _missing(space: Workspace, mask: Mask, tile: Unit) -> list[int]:
-    return [n for n, key in evidence_keys(space, mask, tile).items() if not space.store.has(key)]
+def _missing(workspace: Workspace, mask: Mask, tile: Subset) -> list[int]:
+    keys = evidence_keys(workspace, mask, tile)
+    return [number for number, key in keys.items() if not workspace.store.has(key)]
 
 
-def _view(space: Workspace, mask: Mask, tile: Unit, fitted: Any = None) -> Tile:
-    reading = _reading(space, mask, tile)
-    passes = space.passes(reading)
+def _open_tile(workspace: Workspace, mask: Mask, tile: Subset, fitted: Any = None) -> Tile:
+    reading = _with_halo(workspace.plan, mask, tile)
+    passes = workspace.passes.touching(reading)
 
     def history() -> np.ndarray:
-        base, whole = _base(space, mask, tile)
-        parts = (load_evidence(space, base, whole, number, tile.window)[0] for number in passes)
+        base, whole = _base(workspace.tiling, mask, tile)
+        parts = (load_evidence(workspace, base, whole, number, tile.window)[0] for number in passes)
         return np.stack([np.ascontiguousarray(each) for each in parts])
 
-    return Tile(space.reader, reading.window, list(passes.values()), history, fitted)
+    return Tile(workspace.reader, reading.window, list(passes.values()), history, fitted)
 
 
-def download_for_masks(space: Workspace, tile: Unit) -> int:
+def download_for_masks(workspace: Workspace, tiles: Batch) -> int:
     """Fetch what the masks need for the passes not yet classified. Returns the bytes fetched."""
-    fetched = 0
-    unfinished = (each for each in space.classifiers if _missing(space, each, tile))
-    for mask, whole in (_base(space, each, tile) for each in unfinished):
-        view, numbers = _view(space, mask, whole), list(evidence_keys(space, mask, whole))
-        places = [numbers.index(number) for number in _missing(space, mask, whole)]
-        # A second round lets a mask see its quality layer before it asks for bands.
-        for round_ in (0, 1) if space.is_remote else (0,):
-            requests = (
-                (
-                    scene,
-                    mask.downloads(view, place, round_) if space.is_remote else mask.layers,
-                    None,
-                )
-                for place in places
-                for scene in view.passes[place].scenes
-            )
-            fetched += space.reader.download(requests, view.window)
+    unfinished = dict.fromkeys(
+        _base(workspace.tiling, mask, tile)
+        for tile in tiles
+        for mask in workspace.masking.classifiers
+        if _missing(workspace, mask, tile)
+    )
+    return sum(_download(workspace, mask, tile) for mask, tile in unfinished)
+
+
+def _download(workspace: Workspace, mask: Mask, tile: Subset) -> int:
+    opened, numbers = _open_tile(workspace, mask, tile), list(evidence_keys(workspace, mask, tile))
+    places = [numbers.index(number) for number in _missing(workspace, mask, tile)]
+    remote, fetched = workspace.passes.is_remote, 0
+    # A second round lets a mask see its quality layer before it asks for bands.
+    for round_ in (0, 1) if remote else (0,):
+        requests = (
+            (scene, mask.downloads(opened, place, round_) if remote else mask.layers, None)
+            for place in places
+            for scene in opened.passes[place].scenes
+        )
+        fetched += workspace.reader.download(requests, opened.window)
     return fetched
 
 
-def prepare(space: Workspace, tile: Unit) -> None:
+def reduce_to_cells(workspace: Workspace, tile: Subset) -> None:
     """Store the per-pass evidence that the history masks read."""
-    for base, whole in (_base(space, each, tile) for each in space.classifiers if each.base):
-        _classify(space, base, whole, _missing(space, base, whole))
+    whole = workspace.tiling.base_tile(tile)
+    for base in filter(None, (mask.base for mask in workspace.masking.classifiers)):
+        _classify(workspace, base, whole, _missing(workspace, base, whole))
 
 
-def fitted(space: Workspace, mask: Mask, period: int) -> Any:
+def fitted(workspace: Workspace, mask: Mask, period: int) -> Any:
     """What the mask has learned from the period, fitting it first if the store lacks that."""
-    key = _fit_key(space, mask, period)
-    with space.store.lock(key):
-        stored = space.store.get(key)
-        views = [_view(space, mask, tile) for tile in fit_tiles(space, period)]
-        return (stored or space.store.put(key, {"fit": mask.fit(views)})).record["fit"]
+    key = _fit_key(workspace, mask, period)
+    with workspace.store.lock(key):
+        stored = workspace.store.get(key)
+        tiles = fit_tiles(workspace.tiling, workspace.passes, period)
+        opened = [_open_tile(workspace, mask, tile) for tile in tiles]
+        return (stored or workspace.store.put(key, {"fit": mask.fit(opened)})).record["fit"]
 
 
-def classify(space: Workspace, tile: Unit) -> int:
+def classify(workspace: Workspace, tile: Subset) -> int:
     """Store the evidence that is missing. Returns how many passes were classified."""
-    missing = {mask: _missing(space, mask, tile) for mask in space.classifiers}
+    missing = {mask: _missing(workspace, mask, tile) for mask in workspace.masking.classifiers}
     for mask, numbers in missing.items():
-        _classify(space, mask, tile, numbers)
+        _classify(workspace, mask, tile, numbers)
     return sum(map(len, missing.values()))
 
 
 def _classify(
-    space: Workspace, mask: Mask, tile: Unit, numbers: Sequence[int]
+    workspace: Workspace, mask: Mask, tile: Subset, numbers: Sequence[int]
 ) -> dict[int, Stored]:
     if not numbers:
         return {}
     if not isinstance(mask, LayerMask):  # the plan's sizes allow for a stack or a tile, not both
         release_memory()
-    keys = evidence_keys(space, mask, tile)
-    view = _view(space, mask, tile, fitted(space, mask, tile.period) if mask.learns else None)
+    keys = evidence_keys(workspace, mask, tile)
+    learned = fitted(workspace, mask, tile.period) if mask.learns else None
+    opened = _open_tile(workspace, mask, tile, learned)
     places, stored = [list(keys).index(number) for number in numbers], {}
-    for number, place, evidence in zip(numbers, places, mask.classify(view, places), strict=True):
-        cell = mask.cell_of(view, place)
-        own = evidence[..., *tile.window.in_cells(cell).within(view.window.in_cells(cell))]
-        stored[number] = space.store.put(keys[number], {"cell": cell}, {"evidence": own})
+    for number, place, evidence in zip(numbers, places, mask.classify(opened, places), strict=True):
+        cell = mask.cell_of(opened, place)
+        own = evidence[..., *tile.window.in_cells(cell).within(opened.window.in_cells(cell))]
+        stored[number] = workspace.store.put(keys[number], {"cell": cell}, {"evidence": own})
     return stored
 
 
 def load_evidence(
-    space: Workspace, mask: Mask, tile: Unit, number: int, part: Window
+    workspace: Workspace, mask: Mask, tile: Subset, number: int, part: Window
 ) -> tuple[np.ndarray, int]:
     """([k,] rows, columns): a pass's evidence on the cells of part of a tile, and their side."""
-    key = evidence_keys(space, mask, tile)[number]
-    with space.store.lock(key):  # tiles that share a base would each make it
-        stored = space.store.get(key) or _classify(space, mask, tile, [number])[number]
+    key = evidence_keys(workspace, mask, tile)[number]
+    with workspace.store.lock(key):  # tiles that share a base would each make it
+        stored = workspace.store.get(key) or _classify(workspace, mask, tile, [number])[number]
     cell = stored.record["cell"]
     own = part.in_cells(cell).within(tile.window.in_cells(cell))
     return stored.array("evidence")[..., *own], cell

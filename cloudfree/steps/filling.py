@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import NODATA
+from cloudfree.plan import Plan
+from cloudfree.sensors.units import NODATA
 from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
+from cloudfree.steps.passes import PassIndex
 from cloudfree.steps.stacking import read_pass
-from cloudfree.steps.workspace import Unit, Workspace
+from cloudfree.steps.tiling import Subset
+from cloudfree.steps.workspace import Workspace
 
 
 @dataclass
@@ -22,45 +25,48 @@ class Filling:
     scenes: list[str] = field(default_factory=list)
 
 
-def _neighbours(space: Workspace, unit: Unit) -> list[tuple[Unit, int]]:
+def _neighbours(plan: Plan, passes: PassIndex, chunk: Subset) -> list[tuple[Subset, int]]:
     """The passes within ``--fill-days`` outside the period, the nearest and then earliest first."""
-    own, found = space.plan.periods[unit.period], []
-    for period in range(len(space.plan.periods)):
-        other = Unit(period, unit.window)
-        for number, each in space.passes(other).items() if period != unit.period else ():
+    own, found = plan.periods[chunk.period], []
+    for period in range(len(plan.periods)):
+        other = Subset(period, chunk.window)
+        for number, each in passes.touching(other).items() if period != chunk.period else ():
             days = max((own.start - each.time.date()).days, (each.time.date() - own.end).days, 0)
-            if days <= space.job.fill_days:
+            if days <= plan.job.fill_days:
                 found.append((days, number, other))
     return [(other, number) for _, number, other in sorted(found)]
 
 
-def fill_identity(space: Workspace, unit: Unit) -> Any:
+def fill_identity(workspace: Workspace, chunk: Subset) -> Any:
     """All that the filling depends on beside the period's own passes."""
-    if space.job.fill != "nearest":
-        return space.job.fill
-    near = _neighbours(space, unit)
-    masks = [mask_key(space, other) for other in dict.fromkeys(other for other, _ in near)]
-    return masks, [space.described(space.passes(other)[number]) for other, number in near]
+    plan, passes = workspace.plan, workspace.passes
+    if plan.job.fill != "nearest":
+        return plan.job.fill
+    near = _neighbours(plan, passes, chunk)
+    masks = [mask_key(workspace, other) for other in dict.fromkeys(other for other, _ in near)]
+    return masks, [passes.identity(passes.touching(other)[number]) for other, number in near]
 
 
-def fill(space: Workspace, unit: Unit, gaps: np.ndarray) -> Filling:
-    """Fill bool (rows, columns) ``gaps`` from the nearest clear date, or the least bright view."""
+def fill(workspace: Workspace, chunk: Subset, gaps: np.ndarray) -> Filling:
+    """Fill bool (rows, columns) ``gaps`` from the nearest clear date, or else the least blue."""
+    plan, planes = workspace.plan, workspace.plan.planes
     filling = Filling(
-        np.full([len(space.planes), gaps.size], NODATA, np.int16), np.full(gaps.size, -1, np.int16)
+        np.full([len(planes), gaps.size], NODATA, np.int16), np.full(gaps.size, -1, np.int16)
     )
-    nearest, values = space.job.fill == "nearest", np.empty_like(filling.values)
-    blue = space.planes.index("blue") if "blue" in space.planes else 0
-    for other, number in (
-        _neighbours(space, unit) if nearest else [(unit, n) for n in space.passes(unit)]
-    ):
-        passes, wanted = space.passes(other), gaps
+    nearest, values = plan.job.fill == "nearest", np.empty_like(filling.values)
+    blue = planes.index("blue") if "blue" in planes else 0
+    own = [(chunk, number) for number in workspace.passes.touching(chunk)]
+    for other, number in _neighbours(plan, workspace.passes, chunk) if nearest else own:
+        passes, wanted = workspace.passes.touching(other), gaps
         if nearest:
             wanted = gaps & (filling.source < 0).reshape(gaps.shape)
         if not wanted.any():
             break
         if nearest:
-            wanted &= clear_pixels(make_mask(space, other), list(passes).index(number), unit.window)
-        origin = read_pass(space, passes[number], unit, wanted, values)
+            wanted &= clear_pixels(
+                make_mask(workspace, other), list(passes).index(number), chunk.window
+            )
+        origin = read_pass(workspace, passes[number], chunk, wanted, values)
         better = (origin > 0) & ((filling.source < 0) | (values[blue] < filling.values[blue]))
         filling.values[:, better] = values[:, better]
         filling.source[better] = origin[better].astype(np.int16) - 1 + len(filling.scenes)

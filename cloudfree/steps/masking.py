@@ -1,70 +1,64 @@
 """Mask: from the tiles' evidence to the pixels of a chunk that each pass may give."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import BY_SEVERITY, CLEAR, CLOUD, CLOUDY, SHADOW, THIN_CLOUD, UNSEEN
-from cloudfree.grid import Window
+from cloudfree.geo.grid import Window
 from cloudfree.masks import Mask
-from cloudfree.masks.cleanup import drop_specks, grow
 from cloudfree.masks.shadows import project, shadow_steps
+from cloudfree.plan import Plan
+from cloudfree.sensors.classes import (
+    BY_SEVERITY,
+    CLEAR,
+    CLOUD,
+    CLOUDY,
+    NO_CLASS,
+    SHADOW,
+    THIN_CLOUD,
+)
 from cloudfree.steps.classifying import evidence_keys, load_evidence
-from cloudfree.steps.workspace import Unit, Workspace
+from cloudfree.steps.mask_set import is_any
+from cloudfree.steps.tiling import Subset
+from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
 
 _VERSION = 1
 
 
-def _tiles(space: Workspace, unit: Unit) -> list[Unit]:
-    return [Unit(unit.period, window) for window in space.tiles(unit.window)]
+def _shadow_steps(plan: Plan, number: int) -> list[tuple[int, int]]:
+    return shadow_steps(plan.passes[number], plan.grid, plan.window, plan.job.project_shadows or 0)
 
 
-def _steps(space: Workspace, number: int) -> list[tuple[int, int]]:
-    plan = space.plan
-    return shadow_steps(
-        plan.passes[number], plan.lattice, plan.window, space.job.project_shadows or 0
-    )
-
-
-def _identity(space: Workspace, unit: Unit) -> Any:
-    numbers, part, job = list(space.passes(unit)), space.clip_in(unit.window), space.job
-    evidence = [
-        [[evidence_keys(space, mask, tile).get(n) for n in numbers] for tile in _tiles(space, unit)]
-        for mask in space.classifiers
-    ]
-    return (
-        (
-            _VERSION,
-            space.plan.lattice.model_dump(),
-            unit.window,
-            part and part.wkb_hex,
-            len(numbers),
-        ),
-        [(mask.settings, sorted(mask.rejects)) for mask in space.masks],
-        evidence,
-        job.combine if len(space.masks) > 1 else None,
-        (space.buffer, space.specks, space.metres, space.reach) if space.reach else None,
-        [_steps(space, number) for number in numbers] if space.dark else None,
-    )
-
-
-def mask_key(space: Workspace, unit: Unit) -> str:
+def mask_key(workspace: Workspace, chunk: Subset) -> str:
     """Where the chunk's mask is kept."""
-    return make_key("masks", _identity(space, unit))
+    plan, masking, tiles = workspace.plan, workspace.masking, workspace.tiling.tiles_for(chunk)
+    numbers, part = list(workspace.passes.touching(chunk)), workspace.clip.part_in(chunk.window)
+    where = (_VERSION, plan.grid.model_dump(), chunk.window, part and part.wkb_hex, len(numbers))
+    evidence = [
+        [[evidence_keys(workspace, mask, tile).get(n) for n in numbers] for tile in tiles]
+        for mask in masking.classifiers
+    ]
+    settings, combining, clean_up = masking.identity
+    shadows = [_shadow_steps(plan, number) for number in numbers] if masking.dark else None
+    return make_key("masks", (where, settings, evidence, combining, clean_up, shadows))
 
 
 def _classes(
-    space: Workspace, mask: Mask, unit: Unit, number: int, read: Callable[[np.ndarray], np.ndarray]
+    workspace: Workspace,
+    mask: Mask,
+    chunk: Subset,
+    number: int,
+    read: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """uint8 classes on the chunk and as far round it as the clean-up reaches."""
-    window = unit.window.grown(space.reach)
-    classes = np.full(window.shape, UNSEEN, np.uint8)
-    for tile in _tiles(space, unit):
-        if number in evidence_keys(space, mask, tile) and (shared := tile.window.overlap(window)):
-            evidence, cell = load_evidence(space, mask, tile, number, shared)
+    window = chunk.window.grown(workspace.masking.reach)
+    classes = np.full(window.shape, NO_CLASS, np.uint8)
+    for tile in workspace.tiling.tiles_for(chunk):
+        shared = tile.window.overlap(window)
+        if shared and number in evidence_keys(workspace, mask, tile):
+            evidence, cell = load_evidence(workspace, mask, tile, number, shared)
             pixels = _enlarged(read(evidence), cell)
             classes[shared.within(window)] = pixels[shared.within(shared.aligned(cell))]
     return classes
@@ -79,18 +73,8 @@ def _enlarged(classes: np.ndarray, cell: int) -> np.ndarray:
     return classes.repeat(cell, axis=1).repeat(cell, axis=0)
 
 
-def _is_any(classes: np.ndarray, wanted: Collection[int]) -> np.ndarray:
-    if CLOUDY.issubset(wanted):  # they are consecutive codes, which takes one comparison
-        found, wanted = (classes - np.uint8(CLOUD)) < len(CLOUDY), set(wanted) - CLOUDY
-    else:
-        found = np.zeros(classes.shape, bool)
-    for code in wanted:
-        found |= classes == code
-    return found
-
-
 @dataclass
-class _Verdict:
+class _Combined:
     """bool planes, and each mask's classes, on the chunk and its surroundings."""
 
     classes: list[np.ndarray]
@@ -100,45 +84,41 @@ class _Verdict:
     cast: np.ndarray | None = None
 
 
-def _verdict(space: Workspace, unit: Unit, number: int, described: bool = False) -> _Verdict:
-    shape = unit.window.grown(space.reach).shape
+def _combined(
+    workspace: Workspace, chunk: Subset, number: int, described: bool = False
+) -> _Combined:
+    masking = workspace.masking
     classes = [
-        _classes(space, m, unit, number, m.describe if described else m.label) for m in space.masks
+        _classes(workspace, mask, chunk, number, mask.describe if described else mask.label)
+        for mask in masking.masks
     ]
     if not classes:
-        return _Verdict([], np.ones(shape, bool), np.zeros(shape, bool))
-    votes = [_is_any(each, mask.rejects) for each, mask in zip(classes, space.masks, strict=True)]
-    seen, rejected = classes[0] != UNSEEN, votes[0]
-    if len(votes) > 1:
-        needed = {"any": 1, "all": len(votes), "majority": len(votes) // 2 + 1}[space.job.combine]
-        seen = np.maximum.reduce(classes) != UNSEEN
-        rejected = np.add.reduce(np.array(votes, np.uint8), dtype=np.uint8) >= needed
-    verdict = _Verdict(classes, seen, drop_specks(rejected, space.specks, space.metres))
-    if space.dark:
-        cloud = verdict.rejected & np.any(
-            [_is_any(each, (CLOUD, THIN_CLOUD)) for each in classes], axis=0
-        )
-        dark = _classes(space, space.dark, unit, number, space.dark.label) == SHADOW
-        verdict.cast = project(cloud, _steps(space, number)) & dark & ~verdict.rejected
-        verdict.rejected = verdict.rejected | verdict.cast
-    return verdict
+        shape = chunk.window.grown(masking.reach).shape
+        return _Combined([], np.ones(shape, bool), np.zeros(shape, bool))
+    seen, rejected = masking.vote(classes)
+    if not masking.dark:
+        return _Combined(classes, seen, rejected)
+    cloud = rejected & np.any([is_any(each, (CLOUD, THIN_CLOUD)) for each in classes], axis=0)
+    dark = _classes(workspace, masking.dark, chunk, number, masking.dark.label) == SHADOW
+    cast = project(cloud, _shadow_steps(workspace.plan, number)) & dark & ~rejected
+    return _Combined(classes, seen, rejected | cast, cast)
 
 
-def make_mask(space: Workspace, unit: Unit) -> Stored:
+def make_mask(workspace: Workspace, chunk: Subset) -> Stored:
     """The chunk's mask: for each pass one bit a pixel, set where it is clear and in the region."""
-    key = mask_key(space, unit)
-    if stored := space.store.get(key):
+    key, masking = mask_key(workspace, chunk), workspace.masking
+    if stored := workspace.store.get(key):
         return stored
-    inside, own = space.inside(unit.window), unit.window.within(unit.window.grown(space.reach))
+    inside, own = workspace.clip.inside(chunk.window), masking.own_part(chunk.window)
     bits, seen_pixels, clear_pixels = {}, [], []
-    for place, number in enumerate(space.passes(unit)):
-        verdict = _verdict(space, unit, number)
-        seen = verdict.seen[own] if inside is None else verdict.seen[own] & inside
-        clear = seen > grow(verdict.rejected, space.buffer, space.metres)[own]
+    for place, number in enumerate(workspace.passes.touching(chunk)):
+        combined = _combined(workspace, chunk, number)
+        seen = combined.seen[own] if inside is None else combined.seen[own] & inside
+        clear = seen > masking.buffered(combined.rejected)[own]
         bits[str(place)] = np.packbits(clear)
         seen_pixels.append(int(np.count_nonzero(seen)))
         clear_pixels.append(int(np.count_nonzero(clear)))
-    return space.store.put(key, {"seen": seen_pixels, "clear": clear_pixels}, bits)
+    return workspace.store.put(key, {"seen": seen_pixels, "clear": clear_pixels}, bits)
 
 
 def clear_pixels(mask: Stored, place: int, window: Window) -> np.ndarray:
@@ -147,47 +127,45 @@ def clear_pixels(mask: Stored, place: int, window: Window) -> np.ndarray:
     return bits.reshape(window.shape).view(bool)
 
 
-def cloud_distance(space: Workspace, unit: Unit, number: int) -> np.ndarray:
+def cloud_distance(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray:
     """float64 (rows, columns): metres to the nearest rejected pixel, within the rules' reach."""
     from scipy.ndimage import distance_transform_edt
 
-    rejected = grow(_verdict(space, unit, number).rejected, space.buffer, space.metres)
+    masking = workspace.masking
+    rejected = masking.buffered(_combined(workspace, chunk, number).rejected)
     if not rejected.any():
-        return np.full(unit.window.shape, np.inf)
-    distance = distance_transform_edt(~rejected, space.metres[::-1])
-    return distance[unit.window.within(unit.window.grown(space.reach))]
+        return np.full(chunk.window.shape, np.inf)
+    return distance_transform_edt(~rejected, masking.metres[::-1])[masking.own_part(chunk.window)]
 
 
-def pass_classes(space: Workspace, unit: Unit, number: int) -> np.ndarray:
+def pass_classes(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray:
     """uint8 (rows, columns): one pass's classes, after combining and clean-up.
 
     A rejected pixel has the worst class that any mask gave it. The buffer takes the class of what
     it surrounds, cloud before shadow.
     """
-    verdict = _verdict(space, unit, number, described=True)
-    classes = np.full(verdict.seen.shape, CLEAR, np.uint8)
+    masking, combined = workspace.masking, _combined(workspace, chunk, number, described=True)
+    classes = np.full(combined.seen.shape, CLEAR, np.uint8)
     for code in BY_SEVERITY[2:]:
-        given = np.any([each == code for each in verdict.classes], axis=0)
-        classes[given & verdict.rejected if code in CLOUDY else given & verdict.seen] = code
-    if verdict.cast is not None:
-        classes[verdict.cast] = SHADOW
-    free = ~verdict.rejected
-    for code in BY_SEVERITY[2:] if space.buffer else ():
-        classes[free & grow(verdict.rejected & (classes == code), space.buffer, space.metres)] = (
-            code
-        )
-    classes[~verdict.seen] = UNSEEN
-    classes = classes[unit.window.within(unit.window.grown(space.reach))]
-    inside = space.inside(unit.window)
-    return classes if inside is None else np.where(inside, classes, np.uint8(UNSEEN))
+        given = np.any([each == code for each in combined.classes], axis=0)
+        classes[given & combined.rejected if code in CLOUDY else given & combined.seen] = code
+    if combined.cast is not None:
+        classes[combined.cast] = SHADOW
+    free = ~combined.rejected
+    for code in BY_SEVERITY[2:] if masking.buffer else ():
+        classes[free & masking.buffered(combined.rejected & (classes == code))] = code
+    classes[~combined.seen] = NO_CLASS
+    classes, inside = classes[masking.own_part(chunk.window)], workspace.clip.inside(chunk.window)
+    return classes if inside is None else np.where(inside, classes, np.uint8(NO_CLASS))
 
 
-def make_classes(space: Workspace, unit: Unit) -> Stored:
+def make_classes(workspace: Workspace, chunk: Subset) -> Stored:
     """The chunk's classes, for each pass that touches it, in order."""
-    key = make_key("classes", mask_key(space, unit))
-    if stored := space.store.get(key):
+    key = make_key("classes", mask_key(workspace, chunk))
+    if stored := workspace.store.get(key):
         return stored
     arrays = {
-        str(place): pass_classes(space, unit, n) for place, n in enumerate(space.passes(unit))
+        str(place): pass_classes(workspace, chunk, n)
+        for place, n in enumerate(workspace.passes.touching(chunk))
     }
-    return space.store.put(key, {}, arrays)
+    return workspace.store.put(key, {}, arrays)

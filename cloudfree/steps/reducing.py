@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cloudfree.rules import Rule
-from cloudfree.scene import Pass
-from cloudfree.steps.stacking import Observed, read_stacks
-from cloudfree.steps.workspace import Unit, Workspace
+from cloudfree.sensors.scene import Pass
+from cloudfree.steps.sample import SampleLayout
+from cloudfree.steps.stacking import StackRows, read_stacks
+from cloudfree.steps.tiling import Subset
+from cloudfree.steps.workspace import Workspace
 
 #: By name. The last axis of each is the pixel.
 Arrays = dict[str, np.ndarray]
@@ -31,28 +33,28 @@ class Reduction:
     products: dict[str, Arrays]
     #: A few small patches of the stack, so that assessing it needs no second read.
     sample: Arrays
-    #: As in ``Observed``.
+    #: As in ``StackRows``.
     water: tuple[np.ndarray, np.ndarray] | None
 
 
-def _product(rule: Rule, seen: Observed, passes: Sequence[Pass]) -> Arrays:
-    reduced = rule.reduce(seen.stack)
+def _product(rule: Rule, strip: StackRows, passes: Sequence[Pass]) -> Arrays:
+    reduced = rule.reduce(strip.stack)
     arrays = {"values": reduced.values}
     if reduced.picked is not None:
         firsts = np.cumsum([0, *(len(each.scenes) for each in passes)], dtype=np.int16)
         firsts[-1] = -1
         arrays["source"] = source = firsts.take(reduced.picked)
         for place in (place for place, each in enumerate(passes) if len(each.scenes) > 1):
-            source += (reduced.picked == place) * (seen.origins[place].astype(np.int16) - 1)
+            source += (reduced.picked == place) * (strip.origins[place].astype(np.int16) - 1)
     if reduced.deviations is not None:
         arrays["deviations"] = reduced.deviations
     return arrays
 
 
-def _sample(space: Workspace, seen: Observed) -> Arrays:
-    rows, cols = space.probed(seen.window)
-    at = (rows - seen.window.top) * seen.window.shape[1] + cols - seen.window.left
-    return {"places": np.stack([rows, cols]), "values": seen.stack.values.take(at, axis=2)}
+def _sample(layout: SampleLayout, strip: StackRows) -> Arrays:
+    rows, cols = layout.pixels_in(strip.window)
+    at = (rows - strip.window.top) * strip.window.shape[1] + cols - strip.window.left
+    return {"places": np.stack([rows, cols]), "values": strip.stack.values.take(at, axis=2)}
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -63,23 +65,23 @@ def _all_joined(parts: Sequence[Mapping[str, np.ndarray]]) -> Arrays:
     return {name: _joined([part[name] for part in parts]) for name in parts[0]}
 
 
-def reduce_chunk(space: Workspace, unit: Unit, rules: Sequence[Rule]) -> Reduction:
+def reduce_chunk(workspace: Workspace, chunk: Subset, rules: Sequence[Rule]) -> Reduction:
     """Read the chunk once, for all of these rules."""
-    touching, given = space.passes(unit), Counter[str]()
+    touching, given = workspace.passes.touching(chunk), Counter[str]()
     counts, samples, waters, products = [], [], [], defaultdict(list)
-    for seen in read_stacks(space, unit):
-        passes = [touching[number] for number in seen.numbers]
-        for each, origin in zip(passes, seen.origins, strict=True):
+    for strip in read_stacks(workspace, chunk):
+        passes = [touching[number] for number in strip.numbers]
+        for each, origin in zip(passes, strip.origins, strict=True):
             for own, scene in enumerate(each.scenes, start=1):
                 given[scene.id] += int(np.count_nonzero(origin == own))
         for rule in rules:
-            products[rule.name].append(_product(rule, seen, passes))
-        counts.append(seen.stack.count)
-        samples.append(_sample(space, seen))
-        waters += [seen.water] if seen.water else []
+            products[rule.name].append(_product(rule, strip, passes))
+        counts.append(strip.stack.count)
+        samples.append(_sample(workspace.sample, strip))
+        waters += [strip.water] if strip.water else []
     water = [_joined(each) for each in zip(*waters, strict=True)]
     return Reduction(
-        seen.numbers,
+        strip.numbers,
         [scene.id for each in passes for scene in each.scenes],
         given,
         _joined(counts),

@@ -10,12 +10,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.classes import CLOUD, NODATA, SHADOW, SNOW, THIN_CLOUD, WATER
-from cloudfree.masks import cells as plane
-from cloudfree.masks import history
-from cloudfree.masks.filters import box_mean, masked_mean
+from cloudfree.models.auto import cells as plane
+from cloudfree.models.auto import history
+from cloudfree.rasters.filters import box_mean, masked_mean
 from cloudfree.rasters.kernels import neighbour_max
-from cloudfree.scene import Record
+from cloudfree.sensors.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
+from cloudfree.sensors.units import NODATA
+from cloudfree.store import Record
 
 LOWEST, HIGHEST = -1, 3
 _F = np.float32
@@ -29,7 +30,7 @@ OWN_DIMMING, USUAL_DIMMING = 0.3, 0.22
 VISIBLE_OWN_DIMMING, VISIBLE_USUAL_DIMMING = 0.32, 0.55
 
 
-class Offered(Record):
+class Available(Record):
     """What the cells have, beside the visible bands."""
 
     nir: bool
@@ -91,9 +92,9 @@ class _Pass:
     """The planes of one pass, and of the ground as its other passes show it."""
 
     def __init__(
-        self, cells: np.ndarray, reference: np.ndarray, offered: Offered, ground: Ground
+        self, cells: np.ndarray, reference: np.ndarray, available: Available, ground: Ground
     ) -> None:
-        self.offered, self.ground = offered, ground
+        self.available, self.ground = available, ground
         self.seen = cells[plane.BLUE] != NODATA
         values = cells.astype(_F)
         values *= self.seen
@@ -134,7 +135,7 @@ class _Pass:
         score = np.minimum(hazier, (above - spread - 5 * np.maximum(rough, 0)) / _F(USUAL_BLUE))
         if passes > 2:  # the pass that is clearer than all the others is likely to be clear
             score /= 1.7
-        if self.offered.quality:
+        if self.available.quality:
             doubted = np.minimum(score, masked_mean(score, self.seen, 2)) / 4
             score = np.where(self.flagged, np.maximum(score, 2), doubted)
         return score.clip(LOWEST, HIGHEST)
@@ -148,7 +149,7 @@ class _Pass:
         snow = self.flag == SNOW
         if snow.any():  # a quality layer takes specks of ice cloud for snow
             snow &= box_mean(self.flag == CLOUD, 3) < 0.5
-        if self.offered.swir:
+        if self.available.swir:
             ndsi = (self.green - self.swir) / np.maximum(self.green + self.swir, 1)
             white = (self.green > 1500) & (self.nir > _F(0.75) * self.green) & (self.swir < 1800)
             snow |= white & (ndsi > np.where(self.flagged, _F(0.7), _F(0.4)))
@@ -157,7 +158,7 @@ class _Pass:
 
     def water(self, trusted: np.ndarray) -> np.ndarray:
         water = self.flag == WATER
-        if self.offered.nir:
+        if self.available.nir:
             # A shadow darkens blue too, and leaves NIR near red.
             shaded = (
                 trusted
@@ -171,7 +172,7 @@ class _Pass:
 
     def light(self, nir: np.ndarray, swir: np.ndarray) -> np.ndarray:
         """The brightness that a shadow takes away. With no NIR, its plane holds green."""
-        if self.offered.nir:
+        if self.available.nir:
             return np.maximum(nir + swir, 1)
         return np.maximum(nir - _F(0.85 * self.ground.air[0]), 0) + 30
 
@@ -180,7 +181,7 @@ class _Pass:
         lost = 1 - self.light(self.nir, self.swir) / self.light(
             usual[history.GROUND_NIR], usual[history.GROUND_SWIR]
         )
-        if self.offered.nir:
+        if self.available.nir:
             score = lost / _F(OWN_DIMMING)
         else:
             lost_red = (red - self.red) / np.maximum(red - _F(0.85 * self.ground.air[1] - 30), 30)
@@ -195,9 +196,9 @@ class _Pass:
         light = self.light(self.nir, self.swir)
         around = masked_mean(light, land, 24)
         around = np.maximum(around, masked_mean(light, land & (light > _F(0.7) * around), 16))
-        dimming = USUAL_DIMMING if self.offered.nir else VISIBLE_USUAL_DIMMING
+        dimming = USUAL_DIMMING if self.available.nir else VISIBLE_USUAL_DIMMING
         score = (1 - light / np.maximum(around, 1)) / _F(dimming) * (box_mean(cloud, 24) > 0.002)
-        score *= (0.75 if passes > 2 else 1) * (0.6 if self.offered.quality else 1)
+        score *= (0.75 if passes > 2 else 1) * (0.6 if self.available.quality else 1)
         return np.where(self.flag == SHADOW, _F(2), score).clip(LOWEST, HIGHEST)
 
 
@@ -207,31 +208,31 @@ class _Likeness:
     def __init__(self, cells: np.ndarray) -> None:
         self._cells = cells
         self._apart = lru_cache(maxsize=8)(self._find_apart)
-        self._detail = lru_cache(maxsize=6)(lambda number: _detail(cells[number, plane.BLUE]))
+        self._detail = lru_cache(maxsize=6)(lambda place: _detail(cells[place, plane.BLUE]))
 
-    def _near(self, number: int) -> list[int]:
-        near = range(max(number - 2, 0), min(number + 3, len(self._cells)))
-        return [n for n in near if n != number and (self._cells[n, plane.BLUE] != NODATA).any()]
+    def _near(self, place: int) -> list[int]:
+        near = range(max(place - 2, 0), min(place + 3, len(self._cells)))
+        return [n for n in near if n != place and (self._cells[n, plane.BLUE] != NODATA).any()]
 
     def _find_apart(self, one: int, other: int) -> np.ndarray:
         return box_mean(history.difference(self._cells[one], self._cells[other]), 2)
 
-    def change(self, number: int) -> np.ndarray:
+    def change(self, place: int) -> np.ndarray:
         """How far the pass is from the one most like it, as a share of its brightness."""
         change = np.ones(self._cells.shape[2:], _F)
-        for other in self._near(number):
-            np.minimum(change, self._apart(min(number, other), max(number, other)), out=change)
+        for other in self._near(place):
+            np.minimum(change, self._apart(min(place, other), max(place, other)), out=change)
         return change
 
-    def lasting_pattern(self, number: int, usual_blue: np.ndarray) -> np.ndarray:
+    def lasting_pattern(self, place: int, usual_blue: np.ndarray) -> np.ndarray:
         """Where a pass has a sharp pattern that the usual ground lacks, and a near pass has too.
 
         No two clouds share a pattern, so that is snow, even with no SWIR band to say so.
         """
-        detail, power = self._detail(number)
+        detail, power = self._detail(place)
         sharp = power > np.maximum(4 * _detail(usual_blue)[1], _F(150**2))
         lasting = np.zeros(sharp.shape, bool)
-        for other in self._near(number) if sharp.any() else ():
+        for other in self._near(place) if sharp.any() else ():
             others, others_power = self._detail(other)
             lasting |= box_mean(detail * others, 5) > _F(0.35) * (power + others_power)
         return sharp & lasting
@@ -246,43 +247,43 @@ def _detail(blue: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gather_cues(
-    cells: np.ndarray, days: np.ndarray, offered: Offered, ground: Ground
+    cells: np.ndarray, days: np.ndarray, available: Available, ground: Ground
 ) -> Iterator[Cues | None]:
     """Yield each pass's cues, or None for one with no pixels. ``cells`` is oldest first."""
     references, likeness = history.references(cells, days), _Likeness(cells)
-    for number in range(len(cells)):
-        if (cells[number, plane.BLUE] == NODATA).all():
+    for place in range(len(cells)):
+        if (cells[place, plane.BLUE] == NODATA).all():
             yield None
             continue
-        this = _Pass(cells[number], references[number], offered, ground)
-        change = likeness.change(number)
+        this = _Pass(cells[place], references[place], available, ground)
+        change = likeness.change(place)
         trusted = this.trusts_history(change)
-        lonely = (this.seen & ~trusted).any()
+        lacks_history = (this.seen & ~trusted).any()
 
         by_history = this.cloud_by_history()
         cloud = by_history + _F(0.7) * this.flagged
-        if lonely:
+        if lacks_history:
             cloud = np.where(trusted, cloud, this.cloud_alone(len(cells)))
-        if offered.cirrus:
+        if available.cirrus:
             cloud = np.maximum(cloud, this.cloud_by_cirrus(trusted))
         snow = this.snow()
-        if not offered.swir and (cloud > 1).any():
+        if not available.swir and (cloud > 1).any():
             snow |= (
                 trusted
                 & (cloud > 1)
-                & likeness.lasting_pattern(number, this.usual[history.GROUND_BLUE])
+                & likeness.lasting_pattern(place, this.usual[history.GROUND_BLUE])
             )
         cloud *= this.seen & ~snow
         cloud_around = masked_mean(cloud, this.seen, 1)
         cloud = (cloud + cloud_around) / 2
-        if offered.averaged:
+        if available.averaged:
             cloud = np.maximum(cloud, _F(0.4) * neighbour_max(cloud, 1))
 
         water, cloudy = this.water(trusted), cloud > 1
         land = this.seen & ~water & ~snow
         dimmed = this.shadow_by_history(change, clouds_about=(cloud > 2).mean() > 0.001)
         shadow = dimmed + _F(0.6) * (this.flag == SHADOW)
-        if lonely:
+        if lacks_history:
             shadow = np.where(
                 trusted, shadow, this.shadow_alone(cloudy, land & ~cloudy, len(cells))
             )

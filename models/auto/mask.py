@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, UNSEEN, WATER
 from cloudfree.errors import InputError
-from cloudfree.masks import Mask, Offer, Tile
-from cloudfree.masks.cells import BLUE, QUALITY, WHOLE, Cells, HistoryMask
+from cloudfree.masks import Mask, MaskSetup, Tile
 from cloudfree.masks.quality import QualityMask, own_quality
-from cloudfree.models.auto.cues import Cues, Ground, Offered, gather_cues
+from cloudfree.models.auto.cells import BLUE, QUALITY, WHOLE, Cells, HistoryMask
+from cloudfree.models.auto.cues import Available, Cues, Ground, gather_cues
 from cloudfree.rasters.kernels import look_up
-from cloudfree.scene import Record
+from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
+from cloudfree.store import Record
 
 # Scores outside these are confident: they are the labels, which the classifier does not overrule.
 _SURELY_NOT, _SURELY = 0.5, 1.5
@@ -22,10 +22,10 @@ _PENALTY = 0.01
 _SAMPLE_CELLS = 2 * 256**2
 
 #: Set on a faint cloud or shadow that is kept, because every other pass is worse there.
-_SPARED = 0x40
+_LAST_RESORT = 0x40
 _FAINT, _DARK = 2.2, 1500
 _KEPT = np.array(
-    [CLEAR if code != UNSEEN and code & _SPARED else code for code in range(256)], np.uint8
+    [CLEAR if code != NO_CLASS and code & _LAST_RESORT else code for code in range(256)], np.uint8
 )
 
 
@@ -76,13 +76,13 @@ def _refined(cues: Cues, question: str, weights: Sequence[float] | None) -> np.n
 
 
 class AutoMask(HistoryMask):
-    """Evidence is each cell's class, with ``_SPARED`` where it is kept all the same."""
+    """Evidence is each cell's class, with ``_LAST_RESORT`` where it is kept all the same."""
 
     name, learns = "auto", True
 
     def __init__(self, cells: Cells) -> None:
         super().__init__(cells)
-        self._offered = Offered(
+        self._available = Available(
             nir=str(cells.planes[3]).startswith("nir"),
             swir=bool(cells.planes[4]),
             cirrus=bool(cells.planes[5]),
@@ -97,7 +97,7 @@ class AutoMask(HistoryMask):
         # By question and label: features, each row with the number of cells that it stands for.
         drawn: dict[tuple[str, bool], list[tuple[np.ndarray, float]]] = {}
         for tile, cells in zip(tiles, stacks, strict=True):
-            for cues in filter(None, gather_cues(cells, tile.days, self._offered, ground)):
+            for cues in filter(None, gather_cues(cells, tile.days, self._available, ground)):
                 for question, (score, asked) in _questions(cues).items():
                     for label, sure in ((True, score >= _SURELY), (False, score <= _SURELY_NOT)):
                         if (found := np.flatnonzero(asked & sure)).size:
@@ -118,17 +118,17 @@ class AutoMask(HistoryMask):
                 weights[question] = _logistic(features, np.arange(2 * _SAMPLES) < _SAMPLES)
         return Fit(ground=ground, **weights).model_dump()
 
-    def classify(self, tile: Tile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         fit, cells = Fit.model_validate(tile.fitted), tile.history()
         classes = cells[:, QUALITY].astype(np.uint8)
         least = np.full(cells.shape[2:], np.inf, np.float32)
         best = np.zeros(cells.shape[2:], np.intp)
         covered = np.zeros(cells.shape[2:], bool)
-        for number, cues in enumerate(gather_cues(cells, tile.days, self._offered, fit.ground)):
+        for place, cues in enumerate(gather_cues(cells, tile.days, self._available, fit.ground)):
             if cues is None:
                 continue
             cloud, shadow = _refined(cues, "cloud", fit.cloud), _refined(cues, "shadow", fit.shadow)
-            own = classes[number]
+            own = classes[place]
             own[:] = CLEAR
             for code, where in (
                 (WATER, cues.water),
@@ -136,29 +136,29 @@ class AutoMask(HistoryMask):
                 (SHADOW, shadow > 1),
                 (THIN_CLOUD, cloud > 1),
                 (CLOUD, cloud > 2),
-                (UNSEEN, ~cues.seen),
+                (NO_CLASS, ~cues.seen),
             ):
                 np.putmask(own, where, code)
-            whole = cues.seen & (cells[number, WHOLE] > 0)
+            whole = cues.seen & (cells[place, WHOLE] > 0)
             covered |= whole & (cloud <= 1) & (shadow <= 1)
-            harm = np.maximum(cloud, np.float32(1.5) * shadow)
-            if self._offered.quality:
+            contamination = np.maximum(cloud, np.float32(1.5) * shadow)
+            if self._available.quality:
                 # Dark ground that the quality layer passes is better than a hole.
-                passed = (cells[number, QUALITY] == CLEAR) & (cells[number, BLUE] < _DARK)
-                np.minimum(harm, 2 + harm / 100, out=harm, where=passed)
-            better = whole & (harm < least)
-            np.putmask(least, better, harm)
-            np.putmask(best, better, number)
+                passed = (cells[place, QUALITY] == CLEAR) & (cells[place, BLUE] < _DARK)
+                np.minimum(contamination, 2 + contamination / 100, out=contamination, where=passed)
+            better = whole & (contamination < least)
+            np.putmask(least, better, contamination)
+            np.putmask(best, better, place)
         if len(cells) >= 3:
             rows, cols = np.nonzero(~covered & (least < _FAINT))
-            classes[best[rows, cols], rows, cols] |= _SPARED
-        return iter(classes[list(numbers)])
+            classes[best[rows, cols], rows, cols] |= _LAST_RESORT
+        return iter(classes[list(places)])
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         return look_up(_KEPT, evidence)
 
     def describe(self, evidence: np.ndarray) -> np.ndarray:
-        return np.where(evidence == UNSEEN, evidence, evidence & (_SPARED - 1))
+        return np.where(evidence == NO_CLASS, evidence, evidence & (_LAST_RESORT - 1))
 
 
 def _middle(cells: np.ndarray, side: int) -> np.ndarray:
@@ -173,23 +173,23 @@ def _resampled(pool: list[tuple[np.ndarray, float]], random: np.random.Generator
     ]
 
 
-def auto(offer: Offer) -> Mask:
+def auto(setup: MaskSetup) -> Mask:
     """Uses whichever of the bands and the quality layer most scenes have."""
-    quality = own_quality(offer)
-    if offer.usual & {"blue", "green", "red"}:
+    quality = own_quality(setup)
+    if setup.usual & {"blue", "green", "red"}:
         return AutoMask(
             Cells(
-                offer.usual,
-                quality if quality and quality.name in offer.usual else None,
-                offer.metres,
+                setup.usual,
+                quality if quality and quality.name in setup.usual else None,
+                setup.metres,
             )
         )
     if quality is None:
         raise InputError(
             "--mask auto needs a visible band or a quality layer, and these scenes have only "
-            f"{', '.join(sorted(offer.layers))}. Give --mask none to use every pixel."
+            f"{', '.join(sorted(setup.layers))}. Give --mask none to use every pixel."
         )
-    offer.notes.append(
+    setup.notes.append(
         f"The scenes have no visible band, so --mask auto goes by {quality.name} alone."
     )
     return QualityMask("auto", quality)

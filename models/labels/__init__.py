@@ -3,17 +3,14 @@
 import glob
 from pathlib import Path
 
-from cloudfree.assessjob import Assessment
 from cloudfree.errors import InputError
-from cloudfree.grid import Lattice, Window
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.models.labels.base import Labels
 from cloudfree.models.labels.rasters import RasterLabels
 from cloudfree.models.labels.vectors import VectorLabels
-from cloudfree.steps import Workspace
 from cloudfree.store import Store
-from cloudfree.trainjob import Training
 
-__all__ = ["Labels", "cloud_labels", "label_files", "open_labels"]
+__all__ = ["Labels", "label_files", "open_labels"]
 
 
 def label_files(location: str) -> list[Path]:
@@ -29,22 +26,16 @@ def label_files(location: str) -> list[Path]:
 
 def open_labels(
     location: str,
-    lattice: Lattice,
+    grid: Grid,
     image: Window,
     store: Store,
+    field: str | None,
+    crs: str | None,
     *,
-    field: str | None = None,
-    crs: str | None = None,
     clouds: bool = True,
 ) -> Labels:
     """With ``clouds``, classes must be those of a class raster, and labels belong to a date."""
     paths = label_files(location)
     if paths[0].suffix.lower() in (".tif", ".tiff"):
-        return RasterLabels(paths, lattice, store, clouds)
-    return VectorLabels(paths[0], lattice, image, field, crs, clouds)
-
-
-def cloud_labels(location: str, space: Workspace, job: Training | Assessment) -> Labels:
-    """Cloud labels on a run's grid."""
-    grid = (space.plan.lattice, space.plan.window)
-    return open_labels(location, *grid, space.store, field=job.label_field, crs=job.labels_crs)
+        return RasterLabels(paths, grid, store, clouds)
+    return VectorLabels(paths[0], grid, image, field, crs, clouds)

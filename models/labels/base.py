@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree import classes
 from cloudfree.errors import InputError
-from cloudfree.grid import Window
+from cloudfree.geo.grid import Window
 from cloudfree.models.contract import UNLABELLED
-from cloudfree.tables import column_key
+from cloudfree.sensors import classes
+from cloudfree.text.tables import column_key
 
 _CLOUD_WORDS = {column_key(name): code for code, name in classes.CLASS_NAMES.items()} | {
     **dict.fromkeys(("land", "ground", "nocloud", "noncloud", "cloudfree"), classes.CLEAR),
@@ -26,7 +26,7 @@ _CLOUD_WORDS = {column_key(name): code for code, name in classes.CLASS_NAMES.ite
 
 
 class Labels(ABC):
-    """Class codes on a lattice. Labels without a date hold on every date."""
+    """Class codes on a grid. Labels without a date hold on every date."""
 
     names: dict[int, str]
     #: The dates that are labelled, with None for labels that have none.

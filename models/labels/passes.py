@@ -13,10 +13,9 @@ import numpy as np
 import rasterio
 
 from cloudfree.errors import InputError
-from cloudfree.grid import Window
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.models.labels.rasters import RasterLabels
-from cloudfree.plan import Plan
-from cloudfree.scene import are_together
+from cloudfree.sensors.scene import Pass, are_together
 from cloudfree.store import Store
 
 LABELS_FORMAT = 1
@@ -42,7 +41,7 @@ def _tags(path: Path) -> dict[str, str]:
 
 
 def labels_by_pass(
-    paths: Sequence[Path], plan: Plan, store: Store, notes: list[str]
+    paths: Sequence[Path], passes: Sequence[Pass], grid: Grid, store: Store, notes: list[str]
 ) -> dict[int, ReadLabels] | None:
     """By pass number, what reads its labels. None if the files name no pass."""
     tagged = {path: _tags(path) for path in paths if path.suffix.lower() in (".tif", ".tiff")}
@@ -63,7 +62,7 @@ def labels_by_pass(
         time = datetime.fromisoformat(tags["PASS_TIME"])
         numbers = [
             number
-            for number, each in enumerate(plan.passes)
+            for number, each in enumerate(passes)
             if are_together(each.time, time) and each.scenes[0].platform == tags.get("PLATFORM", "")
         ]
         if not numbers:
@@ -72,5 +71,5 @@ def labels_by_pass(
             files[number].append(path)
     if not files:
         raise InputError(f"{notes[-1]} Give the scenes that were labelled as --source.")
-    opened = {n: RasterLabels(own, plan.lattice, store, clouds=True) for n, own in files.items()}
+    opened = {n: RasterLabels(own, grid, store, clouds=True) for n, own in files.items()}
     return {n: partial(own.read, next(iter(own.dates - {None}), None)) for n, own in opened.items()}

@@ -7,27 +7,25 @@ from pathlib import Path
 import numpy as np
 import rasterio
 
-from cloudfree import classes
-from cloudfree.dates import find_time
 from cloudfree.errors import InputError, ReadError
-from cloudfree.grid import Lattice, Window
+from cloudfree.geo.grid import Grid, Window
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.models.labels.base import Labels, cloud_code, merge
 from cloudfree.rasters import open_raster, read_header
-from cloudfree.rasters.cuts import true_extent
+from cloudfree.rasters.file_windows import true_extent
 from cloudfree.rasters.placement import place
-from cloudfree.scene import Asset
+from cloudfree.sensors import classes
+from cloudfree.sensors.scene import Asset
 from cloudfree.sources.base import local_version
 from cloudfree.store import Store
+from cloudfree.text.dates import find_time
 
 
 class RasterLabels(Labels):
     """One class raster, or one a date. Its nodata value, and 255, are unlabelled."""
 
-    def __init__(
-        self, paths: list[Path], lattice: Lattice | None, store: Store, clouds: bool
-    ) -> None:
-        """With no ``lattice``, the first file's own is used."""
+    def __init__(self, paths: list[Path], grid: Grid | None, store: Store, clouds: bool) -> None:
+        """With no ``grid``, the first file's own is used."""
         self._store, self.notes, self._clouds = store, [], clouds
         self._files: list[tuple[date | None, Asset]] = []
         self.names = {}
@@ -38,7 +36,7 @@ class RasterLabels(Labels):
             )
             self.names |= self._classes_in(path, self._files[-1][1])
         self.extent = true_extent(self._files[0][1], read_header(self._files[0][1], store))
-        self.lattice = lattice or Lattice.of(self.extent)
+        self.grid = grid or Grid.of(self.extent)
         self.names, self.dates = dict(sorted(self.names.items())), {day for day, _ in self._files}
 
     def _classes_in(self, path: Path, asset: Asset) -> dict[int, str]:
@@ -50,7 +48,7 @@ class RasterLabels(Labels):
             raise InputError(
                 f"{path} is not a class raster, which has one band and a georeference."
             )
-        if self._clouds and header.nodata in set(classes.CLASS_NAMES) - {classes.UNSEEN}:
+        if self._clouds and header.nodata in set(classes.CLASS_NAMES) - {classes.NO_CLASS}:
             self.notes.append(
                 f"{path.name} has nodata {header.nodata:g}, so those pixels are unlabelled and not "
                 f"{classes.CLASS_NAMES[int(header.nodata)]}."
@@ -64,7 +62,7 @@ class RasterLabels(Labels):
         found = {
             each
             for each in found
-            if np.isfinite(each) and each not in (header.nodata, classes.UNSEEN)
+            if np.isfinite(each) and each not in (header.nodata, classes.NO_CLASS)
         }
         if odd := [each for each in found if each % 1 or not 0 <= each < 32767]:
             raise InputError(
@@ -81,7 +79,7 @@ class RasterLabels(Labels):
             with open_raster(asset, self._store) as raster:
                 header = raster.header
                 assert header.extent is not None
-                if not (placement := place(self.lattice, window, header.extent)):
+                if not (placement := place(self.grid, window, header.extent)):
                     continue
                 stored = raster.read(1, placement.source, placement.blocks(header.block, None))
             known = np.isin(stored, [code for code in self.names if code != header.nodata])

@@ -12,15 +12,16 @@ from affine import Affine
 from rasterio.features import rasterize
 from shapely.geometry.base import BaseGeometry
 
-from cloudfree import classes
-from cloudfree.dates import find_time, parse_day
 from cloudfree.errors import InputError
-from cloudfree.grid import LONLAT, Lattice, Window, parse_crs, transformer
+from cloudfree.geo.crs import LONLAT, parse_crs, transformer
+from cloudfree.geo.grid import Grid, Window
+from cloudfree.geo.region import polygons, reproject
+from cloudfree.geo.vectors import Features, read_features
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.models.labels.base import Labels, as_name, cloud_code, merge
-from cloudfree.region import polygons, reproject
-from cloudfree.tables import column_key, read_table
-from cloudfree.vectors import Features, read_features
+from cloudfree.sensors import classes
+from cloudfree.text.dates import find_time, parse_day
+from cloudfree.text.tables import column_key, read_table
 
 CLASS_FIELDS = (
     "class",
@@ -81,12 +82,12 @@ def _is_blank(value: Any) -> bool:
     return str(value).strip().lower() in ("", "none", "nan", "nat", "na", "n/a", "#n/a", "null")
 
 
-def on_lattice(geometry: BaseGeometry, crs: Any, lattice: Lattice) -> BaseGeometry:
+def on_grid(geometry: BaseGeometry, crs: Any, grid: Grid) -> BaseGeometry:
     """Move a geometry to (column, row)."""
     if geometry.area:
-        return lattice.to_pixels(reproject(geometry, crs, parse_crs(lattice.crs)))
-    move = transformer(str(crs), lattice.crs).transform
-    return lattice.to_pixels(shapely.transform(shapely.force_2d(geometry), move, interleaved=False))
+        return grid.to_pixels(reproject(geometry, crs, parse_crs(grid.crs)))
+    move = transformer(str(crs), grid.crs).transform
+    return grid.to_pixels(shapely.transform(shapely.force_2d(geometry), move, interleaved=False))
 
 
 class VectorLabels(Labels):
@@ -95,7 +96,7 @@ class VectorLabels(Labels):
     def __init__(
         self,
         path: Path,
-        lattice: Lattice,
+        grid: Grid,
         image: Window,
         field: str | None,
         crs: str | None,
@@ -121,7 +122,7 @@ class VectorLabels(Labels):
         else:
             spans = [_span(values, path) for *_, values in features]
             self._days, self.until = [first for first, _ in spans], dict(spans)
-        self._shapes = np.array([on_lattice(each, own, lattice) for each, own, _, _ in features])
+        self._shapes = np.array([on_grid(each, own, grid) for each, own, _, _ in features])
         self._index, self.dates = shapely.STRtree(self._shapes), set(self._days)
         #: How many of the features lie wholly outside the image.
         self.outside = len(features) - len(self._near(image))

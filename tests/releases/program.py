@@ -38,6 +38,9 @@ COMPOSITES = {
     | {"mask": "qa", "period": "month", "bands": "red,ndvi", "fill": "nearest", "stack": True},
     "ranked": SUMMER | {"mask": "scl", "rule": "auto", "crs": "EPSG:32635", "resolution": 30},
 }
+TRAINING = JUNE | {"labels": "scl", "samples": 200, "clusters": 50}
+_RING = [[10.315, 46.941], [10.32, 46.941], [10.32, 46.945], [10.315, 46.941]]
+REGIONS = {"properties": {"name": "a"}, "geometry": {"type": "Polygon", "coordinates": [_RING]}}
 RECIPE = "copernicus-quarterly"
 #: Cloud, snow, and a cluster with both.
 CLICKS = [(1, [0, 1, 2]), (4, [2, 3, 4]), (0, [5, 6, 7, 8, 9])]
@@ -80,9 +83,10 @@ def label():
         return {route: ask(url + route).json() for route in ("scene", "labels")}
 
 
-def model_kinds():
+def choices(function, option):
+    """The names that an option takes, which the refusal of any other lists."""
     try:
-        cloudfree.train(**JUNE, model="unheard-of")
+        function(JUNE | {option: "unheard-of"})
     except cloudfree.InputError as error:
         return re.search(r"Choose from: (.*)\.", str(error))[1].split(", ")
 
@@ -109,10 +113,11 @@ def use(url, kinds):
     Path("recipe.yaml").write_text(command("recipes", RECIPE))
     Path("job.yaml").write_text(yaml.safe_dump(answers["scl"]["job"]))
     answers["recipe"] = cloudfree.composite("recipe.yaml", **SUMMER, out="out/recipe")
+    Path("regions.geojson").write_text(json.dumps(REGIONS))
+    each = ("--region", "regions.geojson", "--each-region", "name", "--mask", "scl", "--json")
+    answers["regions"] = json.loads(command("composite", "--source", url, *each))
     answers["search"] = cloudfree.search(SUMMER)
-    answers["train"] = cloudfree.train(
-        **JUNE, labels="scl", model=kinds, samples=200, clusters=50, out="models"
-    )
+    answers["train"] = cloudfree.train(TRAINING, model=kinds, out="models")
     for kind in kinds:
         answers[f"classify {kind}"] = cloudfree.classify(
             **JUNE, mask=f"models/{kind}.model", out=f"classes/{kind}"
@@ -152,7 +157,11 @@ def interface():
         yield f"flow cloudfree.flows.{name}.{name} is called {flow.name}"
         yield from (f"job key {name} {key}" for key in job_keys(flow.fn.__annotations__["job"]))
     yield from (f"job key Job {key}" for key in job_keys(cloudfree.Job))
-    yield from (f"recipe {line.split()[0]}" for line in command("recipes").splitlines())
+    yield from (f"name Job.{name}" for name in dir(cloudfree.Job) if not name.startswith("_"))
+    for key, field in cloudfree.Job.model_json_schema()["properties"].items():
+        yield from (f"value {key} {each}" for each in field.get("items", field).get("enum", ()))
+    yield from (f"value source {each}" for each in choices(cloudfree.search, "source"))
+    yield from (f"value model {each}" for each in choices(cloudfree.train, "model"))
     for each in yaml.safe_load(Path("prefect.yaml").read_text())["deployments"]:
         yield f"deployment {each['name']} runs {each['entrypoint']}"
 
@@ -160,7 +169,10 @@ def interface():
 def main(folder, url, *kinds):
     os.chdir(folder)
     shutil.copy(files("cloudfree.deployments") / "prefect.yaml", "prefect.yaml")
-    saved = {"answers": use(url, list(kinds) or model_kinds()), "interface": list(interface())}
+    saved = {
+        "answers": use(url, list(kinds) or choices(cloudfree.train, "model")),
+        "interface": list(interface()),
+    }
     saved["modules"] = [
         module.__file__ for name, module in sys.modules.items() if name.startswith("cloudfree")
     ]

@@ -3,6 +3,7 @@
 Each release is taken from git and runs ``program.py``. Today's code is then given what it left.
 """
 
+import hashlib
 import json
 import os
 import shutil
@@ -12,28 +13,30 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+import rasterio
 import yaml
 from numpy.testing import assert_array_equal
 
 import cloudfree
-from tests import scenes, servers
 from tests.releases import program
-from tests.results import read
-from tests.servers import BIN, REPOSITORY, call, wait_until
-from tests.web import WebServer
+from tests.support import scenes, servers
+from tests.support.results import read
+from tests.support.servers import BIN, REPOSITORY, call, wait_until
+from tests.support.web import WebServer
 
 
 @dataclass(frozen=True)
 class Release:
     version: str
     commit: str
-    #: The names in ``program.COMPOSITES`` whose method has changed since, and so their pixels.
+    #: The program's composites whose method has changed since, and so their pixels.
     changed: tuple[str, ...] = ()
 
 
 RELEASES = [
     Release("0.1.0", "fbd374d"),
 ]
+COMPOSITES = [*program.COMPOSITES, "remote", "recipe"]
 LAYERS = ("image", "count", "provenance", "deviations", "flags")
 
 
@@ -112,16 +115,30 @@ def key_paths(value, path=""):
     return {path} | {each for key, item in items for each in key_paths(item, f"{path}.{key}")}
 
 
-def assert_same_rasters(found, expected, kind="products"):
-    assert len(found[kind]) == len(expected[kind]) > 0
-    for new, old in zip(found[kind], expected[kind], strict=True):
-        for layer in old.keys() & LAYERS:
-            assert new[layer] != old[layer]
-            assert_array_equal(read(new[layer]), read(old[layer]))
+def rasters(summary):
+    """By file name, the pixels of each raster of a run, and all that says what they mean."""
+    found = {}
+    for record in (
+        each for kind in ("products", "series", "classes") for each in summary.get(kind, ())
+    ):
+        for path in (Path(record[layer]) for layer in record.keys() & LAYERS):
+            with rasterio.open(path) as raster:
+                meaning = (raster.crs, raster.transform, raster.dtypes, str(raster.nodata))
+                bands = (raster.descriptions, raster.scales, raster.offsets)
+                found[path.name] = (meaning, bands, hashlib.sha256(raster.read()).hexdigest())
+    assert found
+    return found
+
+
+@pytest.fixture(scope="module")
+def expected(release, released, today):
+    """By job, the rasters that the release made; or today's, where the method has changed."""
+    users = {name: today if name in release.changed else released for name in COMPOSITES}
+    return {name: rasters(user.answers[name]) for name, user in users.items()}
 
 
 def test_every_name_flag_job_key_flow_and_deployment_still_exists(released, today):
-    kinds = {"name", "argument", "command", "flag", "flow", "job", "recipe", "deployment"}
+    kinds = {"name", "argument", "command", "flag", "flow", "job", "value", "deployment"}
     assert {line.split()[0] for line in released.interface} == kinds
     assert released.interface - today.interface == set()
 
@@ -133,28 +150,45 @@ def test_every_summary_key_still_exists(released, today):
     assert key_paths(shared) - key_paths(today.answers) == set()
 
 
-@pytest.mark.parametrize("name", [*program.COMPOSITES, "remote", "recipe"])
+@pytest.mark.parametrize("name", COMPOSITES)
 def test_the_same_method_gives_the_same_pixels(release, released, today, name):
-    if name in release.changed:
-        with pytest.raises(AssertionError):
-            assert_same_rasters(today.answers[name], released.answers[name])
-    else:
-        assert_same_rasters(today.answers[name], released.answers[name])
-        assert today.answers[name]["assessment"]["gaps"] < 0.5
+    new, old = rasters(today.answers[name]), rasters(released.answers[name])
+    assert new.keys() == old.keys()
+    assert (new == old) == (name not in release.changed)
+    assert today.answers[name]["assessment"]["gaps"] < 0.5
 
 
 @pytest.mark.parametrize("name", program.COMPOSITES)
-def test_the_store_is_reused_unless_the_method_changed(release, upgraded, today, name, tmp_path):
+def test_the_store_is_reused_unless_the_method_changed(release, upgraded, expected, name, tmp_path):
     summary = cloudfree.composite(program.COMPOSITES[name], out=tmp_path)
     assert summary["chunks"]["cached" if name in release.changed else "computed"] == 0
-    assert_same_rasters(summary, today.answers[name])
+    assert rasters(summary) == expected[name]
 
 
-def test_a_new_rule_takes_the_stores_downloads(upgraded, today, web, tmp_path):
+def stamps(*kinds):
+    store = Path("home/store")
+    return {path: path.stat().st_mtime_ns for kind in kinds for path in store.glob(f"{kind}/*/*")}
+
+
+@pytest.mark.parametrize("name", ["auto", "remote"])
+def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
+    release, upgraded, expected, web, name, tmp_path
+):
     web.log.clear()
-    summary = cloudfree.composite(source=upgraded.url, mask="scl", rule="p50", out=tmp_path)
+    job, before = upgraded.answers[name]["job"], stamps("evidence", "fits")
+    summary = cloudfree.composite(job, chunk=48, out=tmp_path)
     assert (summary["chunks"]["cached"], web.fetched()) == (0, [])
-    assert_same_rasters(summary, upgraded.answers["remote"])
+    assert rasters(summary) == expected[name]
+    assert name in release.changed or stamps("evidence", "fits") == before
+
+
+def test_training_takes_the_stores_samples_and_models(upgraded, tmp_path):
+    kinds = [each["kind"] for each in upgraded.answers["train"]["models"]]
+    cloudfree.train(program.TRAINING, model=kinds, out=tmp_path)
+    for kind in kinds:
+        assert (tmp_path / f"{kind}.model").read_bytes() == Path(
+            f"models/{kind}.model"
+        ).read_bytes()
 
 
 def test_the_store_is_listed_and_pruned_whole(released, tmp_path):
@@ -165,23 +199,24 @@ def test_the_store_is_listed_and_pruned_whole(released, tmp_path):
     assert not any(path.exists() for path in objects)
 
 
-def test_an_output_can_be_repeated_and_be_a_source(upgraded, tmp_path):
-    earlier, own = upgraded.answers["months"], ("--store", tmp_path / "store", "--json")
-    again = servers.cloudfree("composite", "--repeat", "out/months", "--out", tmp_path / "a", *own)
-    assert_same_rasters(json.loads(again.stdout), earlier)
+def test_an_output_can_be_a_source_and_be_made_again_in_place(upgraded, expected, tmp_path):
+    out = shutil.copytree("out/months", tmp_path / "months")
     day = {"start": "2018-06-01", "end": "2018-06-01", "bands": "red,ndvi", "mask": "none"}
-    june = cloudfree.composite(source="out/months/catalog.json", **day, out=tmp_path / "b")
-    assert_array_equal(read(june["products"][0]["image"]), read(earlier["products"][1]["image"]))
+    june = cloudfree.composite(source=out / "catalog.json", **day, out=tmp_path / "june")
+    assert_array_equal(read(june["products"][0]["image"]), read(out / "median_2018-06.tif"))
+    own = ("--out", out, "--store", tmp_path / "store", "--json")
+    again = servers.cloudfree("composite", "--repeat", out, *own)
+    assert rasters(json.loads(again.stdout)) == expected["months"]
 
 
 @pytest.mark.parametrize(
     ("file", "options", "name"),
     [("job.yaml", {}, "scl"), ("recipe.yaml", program.SUMMER, "recipe")],
 )
-def test_a_job_file_makes_the_same_image(upgraded, tmp_path, file, options, name):
+def test_a_job_file_makes_the_same_image(upgraded, expected, tmp_path, file, options, name):
     summary = cloudfree.composite(file, **options, store=tmp_path / "store", out=tmp_path / "out")
     assert summary["chunks"]["cached"] == 0
-    assert_same_rasters(summary, upgraded.answers[name])
+    assert rasters(summary) == expected[name]
 
 
 def test_a_model_file_of_each_kind_gives_the_same_classes(upgraded, tmp_path):
@@ -190,7 +225,7 @@ def test_a_model_file_of_each_kind_gives_the_same_classes(upgraded, tmp_path):
     for kind in kinds:
         own = {"store": tmp_path / "store", "out": tmp_path / kind}
         summary = cloudfree.classify(**program.JUNE, mask=f"models/{kind}.model", **own)
-        assert_same_rasters(summary, upgraded.answers[f"classify {kind}"], "classes")
+        assert rasters(summary) == rasters(upgraded.answers[f"classify {kind}"])
         assert max(each["shares"]["cloud"] for each in summary["classes"]) > 0
 
 
@@ -209,7 +244,7 @@ def test_labels_train_and_their_journal_goes_on(upgraded, tmp_path):
     assert undone == {"labels": [cloud, cloud, cloud | snow, snow, snow] + [0] * 7, "changes": 2}
 
 
-def test_a_copy_of_prefect_yaml_is_served(upgraded, prefect_server, tmp_path):
+def test_a_copy_of_prefect_yaml_is_served(upgraded, expected, prefect_server, tmp_path):
     log, command = tmp_path / "log", [BIN / "cloudfree", "serve", "--deployments", "prefect.yaml"]
     process = servers.start(command, log, lambda: "Prefect UI" in log.read_text())
     try:
@@ -223,4 +258,4 @@ def test_a_copy_of_prefect_yaml_is_served(upgraded, prefect_server, tmp_path):
     for each in yaml.safe_load(Path("prefect.yaml").read_text())["deployments"]:
         assert served[each["name"]]["parameters"] == each.get("parameters", {})
         assert len(served[each["name"]]["schedules"]) == len(each.get("schedules", []))
-    assert_same_rasters(json.loads(summary), upgraded.answers["remote"])
+    assert rasters(json.loads(summary)) == expected["remote"]

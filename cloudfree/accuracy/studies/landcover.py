@@ -1,0 +1,232 @@
+"""The land-cover test: which product lets a classifier tell the ground's classes apart best."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from cloudfree.accuracy.findings import Figure, Findings, Table, score_tables
+from cloudfree.accuracy.resampling import block_intervals, paired_p
+from cloudfree.accuracy.scores import score
+from cloudfree.accuracy.studies.features import open_product, read_bands
+from cloudfree.errors import InputError
+from cloudfree.geo.grid import Grid, Window
+from cloudfree.jobs.assessment import Assessment
+from cloudfree.models.contract import UNLABELLED, Classifier, Samples
+from cloudfree.models.labels import open_labels
+from cloudfree.models.registry import classifier
+from cloudfree.models.sampling import (
+    LabelledWindow,
+    block_size,
+    choose_split,
+    draw,
+    predict_patches,
+)
+from cloudfree.products.cog import Layout, write_cog
+from cloudfree.products.pictures import Thumbnail
+from cloudfree.store import open_store
+from cloudfree.store.folder import Folder
+from cloudfree.text.locations import join
+
+_SIDE = 256
+_COLOURS = (
+    "#1b7837",
+    "#e6ab02",
+    "#7570b3",
+    "#d95f02",
+    "#66c2a5",
+    "#e7298a",
+    "#a6761d",
+    "#1f78b4",
+    "#b2df8a",
+    "#666666",
+    "#fb9a99",
+    "#cab2d6",
+)
+
+
+class Study:
+    """Labels and a blocked split, on the first product's grid, that all products share."""
+
+    def __init__(self, job: Assessment) -> None:
+        assert job.labels is not None
+        self.job, self.store = job, open_store(job.store_url)
+        self.products = [open_product(each, job.date_order, self.store) for each in job.product]
+        if len({each.name for each in self.products}) < len(self.products):
+            raise InputError(
+                "Two products have the same name. Name each, as in --product ours=out/."
+            )
+        self.grid = Grid.of(self.products[0].extent)
+        self.image = Window(0, 0, *self.products[0].extent.shape)
+        self.labels = open_labels(
+            job.labels,
+            self.grid,
+            self.image,
+            self.store,
+            job.label_field,
+            job.labels_crs,
+            clouds=False,
+        )
+        self.notes, self.names = list(self.labels.notes), dict(self.labels.names)
+        # Labels that each hold for some days, such as a crop year, go with those days' bands.
+        self.spans = sorted(self.labels.dates, key=lambda day: day or date.min)
+        self.widths = [
+            min(len(each.within(day, self.labels.until.get(day))) for day in self.spans)
+            for each in self.products
+        ]
+        if not all(self.widths):
+            raise InputError(
+                f"{self.products[self.widths.index(0)].name} has no band for some of the labels' "
+                "dates."
+            )
+        self.split = choose_split(
+            self._labelled_windows(), False, job.block or block_size(self.image), job.seed
+        )
+        if self.split.unsplit:
+            self.notes.append(
+                "Too small to split, and left out: "
+                f"{', '.join(self.names.pop(code) for code in self.split.unsplit)}."
+            )
+        self.drawn = draw(self._labelled_windows(), self.split, job.samples, job.seed, self.names)
+
+    def _features(self, products: slice, day: date | None, window: Window) -> np.ndarray:
+        own = zip(self.products[products], self.widths[products], strict=True)
+        assets = [
+            asset
+            for each, width in own
+            for asset in each.within(day, self.labels.until.get(day))[:width]
+        ]
+        return read_bands(assets, self.grid, self.store, window)
+
+    def _known(self, day: date | None, window: Window) -> np.ndarray | None:
+        labels = self.labels.read(day, window)
+        return (
+            None
+            if labels is None
+            else np.where(np.isin(labels, list(self.names)), labels, np.int16(UNLABELLED))
+        )
+
+    def _labelled_windows(self) -> list[LabelledWindow]:
+        side = _SIDE // (self.job.block or 1) * (self.job.block or 1)
+        return [
+            LabelledWindow(
+                number,
+                square,
+                partial(self._known, day, square),
+                partial(self._features, slice(None), day),
+            )
+            for number, day in enumerate(self.spans)
+            for square in self.image.squares(side)
+        ]
+
+    def _own(self, samples: Samples, product: int) -> Samples:
+        bands = slice(sum(self.widths[:product]), sum(self.widths[: product + 1]))
+        return replace(samples, pixels=samples.pixels[:, bands], patches=samples.patches[:, bands])
+
+    @property
+    def legend(self) -> list[tuple[int, str, str]]:
+        return [
+            (code, _COLOURS[at % len(_COLOURS)], name)
+            for at, (code, name) in enumerate(self.names.items())
+        ]
+
+    def _map(self, product: int, model: Classifier, name: str) -> Figure:
+        thumbnail = Thumbnail(self.image, 1, -1, "int16")
+        out = Folder(self.job.out, "output folder")
+
+        def chunks() -> Iterator[tuple[Window, np.ndarray]]:
+            for square in self.image.squares(2 * _SIDE):
+                around = square.grown(model.halo)
+                features = self._features(slice(product, product + 1), self.spans[-1], around)
+                wanted = np.zeros(around.shape, bool)
+                classes = np.full((1, *around.shape), UNLABELLED, np.int16)
+                wanted[square.within(around)] = features[:, *square.within(around)].any(axis=0)
+                classes[0, wanted] = model.predict(features, wanted)
+                thumbnail.add(square, classes[:, *square.within(around)])
+                yield square, classes[:, *square.within(around)]
+
+        layout = Layout(
+            ["class"], "int16", UNLABELLED, averaged=False, tags={"CLASSES": json.dumps(self.names)}
+        )
+        with out.staged(name) as path:
+            write_cog(path, self.grid, self.image, layout, chunks())
+        year = f", from {self.spans[-1]}" if self.spans[-1] else ""
+        return Figure(
+            f"{self.products[product].name}, {model.kind}{year}", thumbnail.values[0], self.legend
+        )
+
+    def trial(self, product: int, kind: str) -> tuple[dict[str, Any], np.ndarray, Figure]:
+        """One classifier on one product: its scores, where it was right, and its map."""
+        model = classifier(kind)(self.job.seed).fit(self._own(self.drawn.train, product))
+        test, name = self._own(self.drawn.test, product), self.products[product].name
+        found = predict_patches(model.predict, test)
+        file = (
+            f"landcover_{product + 1}_{re.sub(r'[^0-9A-Za-z]+', '-', name)[:40]}_{model.kind}.tif"
+        )
+        intervals = block_intervals(test.labels, found, self.drawn.test_groups, list(self.names))
+        scores = {
+            "product": name,
+            "classifier": model.kind,
+            **score(test.labels, found, self.names),
+            "intervals": intervals,
+        }
+        return (
+            scores | {"map": join(self.job.out, file)},
+            found == test.labels,
+            self._map(product, model, file),
+        )
+
+    def findings(self, trials: list[tuple[dict[str, Any], np.ndarray, Figure]]) -> Findings:
+        results, rows, pairs = [each for each, _, _ in trials], [], []
+        for each in results:
+            row = {"product": each["product"], "classifier": each["classifier"]}
+            for key in ("overall_accuracy", "kappa"):
+                interval = each["intervals"][key]
+                row |= {
+                    key.replace("_", " "): each[key],
+                    f"{key.split('_')[-1]}, 95%": interval
+                    and f"{interval[0]:.3f} to {interval[1]:.3f}",
+                }
+            rows.append(row)
+        for (one, one_right, _), (other, other_right, _) in combinations(trials, 2):
+            if one["classifier"] == other["classifier"]:
+                p = paired_p(one_right, other_right, self.drawn.test_groups)
+                lead = one["overall_accuracy"] - other["overall_accuracy"]
+                pairs.append(
+                    {
+                        "classifier": one["classifier"],
+                        "product": one["product"],
+                        "against": other["product"],
+                        "difference": lead,
+                        "p": p,
+                        "real": "yes" if p < 0.05 else "not shown",
+                    }
+                )
+        best = max(results, key=lambda each: each["kappa"] or 0)
+        split = {
+            "block": self.split.block,
+            "test_blocks": len(np.unique(self.drawn.test_groups)),
+            "test_pixels": len(self.drawn.test.labels),
+            "training_pixels": len(self.drawn.train.labels),
+        }
+        tables = [
+            Table("landcover", "Product x classifier", rows),
+            Table("differences", "Is a difference real?", pairs),
+        ]
+        return Findings(
+            "Land-cover test",
+            f"{best['product']} with {best['classifier']} leads: overall accuracy "
+            f"{best['overall_accuracy']:.1%} on {split['test_pixels']:,} pixels in "
+            f"{split['test_blocks']} held-out blocks of {split['block']} pixels.",
+            {"results": results, "differences": pairs, "split": split},
+            [each for each in tables if each.rows]
+            + score_tables("best", f"{best['product']} with {best['classifier']}", best),
+            [figure for _, _, figure in trials],
+            self.notes,
+        )

@@ -1,0 +1,1 @@
+"""Where things are: CRSs, grids, windows and regions."""

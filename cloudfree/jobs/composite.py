@@ -1,0 +1,273 @@
+"""The job: one frozen model that flags, YAML, the Python API and the Prefect form all fill."""
+
+import re
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import yaml
+from pydantic import (
+    BeforeValidator,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from cloudfree.jobs.options import Keyword, Names, Options, Text, as_list, normal_keys, option
+from cloudfree.jobs.recipes import recipe_text
+from cloudfree.jobs.selection import Selection
+from cloudfree.text.locations import absolute
+
+#: What ``--rule auto`` chooses from.
+AUTO_RULES = ("median", "p25", "p40", "mean", "geomedian", "medoid")
+
+
+def is_model_file(mask: str) -> bool:
+    """Whether a ``--mask`` is a path or URL, and not a mask's name."""
+    return bool(re.search(r"[/\\]|\.\w", mask))
+
+
+class Masking(Selection):
+    """Scenes to classify. The fields are the options of ``cloudfree classify``."""
+
+    mask: Names = option(
+        ("auto",),
+        "Masks",
+        "auto, none, qa, scl, qa60, qa60-b10, cldprb, cloud-score, temporal, s2cloudless, csmask, "
+        "trained, or a model file (FILE#book for a codebook's). Several are combined; a|b means b "
+        "if a cannot be used.",
+        min_length=1,
+    )
+    combine: Annotated[Literal["any", "all", "majority"], Keyword] = option(
+        "any", "Combine", "Reject a pixel when any, all or a majority of the masks do."
+    )
+    threshold: float | None = option(
+        None,
+        "Threshold (%)",
+        "For cloud-score (30), cldprb (40) and s2cloudless (50).",
+        ge=0,
+        le=100,
+    )
+    scl_keep: Annotated[
+        tuple[Annotated[int, Field(ge=2, le=11)], ...], BeforeValidator(as_list)
+    ] = option((4, 5, 6, 7), "SCL classes", "The classes that --mask scl keeps.")
+    buffer: float | None = option(
+        None, "Buffer (m)", "Grow the mask by this much. 0 turns all clean-up off.", ge=0, le=5000
+    )
+    specks: float = option(
+        0, "Specks (m)", "Drop masked patches narrower than this, before the buffer.", ge=0, le=2000
+    )
+    project_shadows: float | None = option(
+        None,
+        "Project shadows (m)",
+        "Also reject dark ground up to this far down-sun of a cloud.",
+        gt=0,
+        le=10_000,
+    )
+    mask_resolution: float | None = option(
+        None,
+        "Mask pixel (m)",
+        "The pixel size for s2cloudless (160) and csmask (30).",
+        gt=0,
+        le=1000,
+    )
+    l1c_source: Text | None = option(
+        None,
+        "L1C source",
+        "Where s2cloudless finds the L1C twins of L2A scenes. By default --source.",
+    )
+
+    _paths: ClassVar[tuple[str, ...]] = (*Selection._paths, "l1c_source")
+
+    @field_validator("mask")
+    @classmethod
+    def _mask_names(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(n if is_model_file(n) else n.lower().replace("_", "-") for n in names)
+        )
+
+    @classmethod
+    def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        anchored, masks = super().anchor(options, folder), as_list(options.get("mask"))
+        if isinstance(masks, tuple):
+            anchored["mask"] = [absolute(n, folder) if is_model_file(n) else n for n in masks]
+        return anchored
+
+
+class InRunTraining(Options):
+    """How ``--mask trained`` draws its samples. The fields are those of ``cloudfree train``."""
+
+    bands: Names = option((), "Bands", "The bands to learn from. By default all.")
+    max_cloud: float | None = option(
+        None, "Most cloud (%)", "For the scenes to learn from.", ge=0, le=100
+    )
+    max_scenes: int = option(30, "Most scenes", "The most passes to draw from.", ge=1)
+    samples: int = option(
+        10_000, "Samples", "The most pixels of each class from each pass.", ge=10, le=2_000_000
+    )
+    context: int = option(
+        1,
+        "Context (pixels)",
+        "Also learn from each band's mean this far round a pixel.",
+        ge=0,
+        le=8,
+    )
+    cloud_only: bool = option(
+        False, "Cloud only", "Learn two classes: cloud, thick or thin, and all else."
+    )
+
+
+class Job(Masking):
+    """A composite to make. The fields are the options of ``cloudfree composite``."""
+
+    recipe: Annotated[str | None, Keyword] = option(
+        None, "Recipe", "A published method as a preset, which the other options override."
+    )
+    bands: Names = option(
+        (),
+        "Bands",
+        "Common or native names, and ndvi, evi, ndwi, ndsi or nbr. By default red, green, blue, "
+        "nir.",
+    )
+    rule: Names = option(
+        ("median",),
+        "Rules",
+        "median, pNN, mean, min, max, geomedian, greenest, max-rnb, med-nir, medoid, "
+        "nearest-median, "
+        "best-pixel, first, latest or least-cloudy. Each gives a product. auto picks the best.",
+        min_length=1,
+    )
+    compare: bool = option(
+        False, "Compare", "Try each mask with each rule on a sample, and build the best pair."
+    )
+    period: Annotated[str, Keyword] = option(
+        "all",
+        "Period",
+        "all, month, quarter, year, 16d (MOD13's calendar), or a number of days such as 10d.",
+    )
+    look_back: int | None = option(
+        None,
+        "Look back (days)",
+        "In place of dates: the last whole period before the run's scheduled time, and any in "
+        "this many days.",
+        ge=0,
+        le=3660,
+    )
+    season: Names = option(
+        (),
+        "Seasons",
+        "Such as summer=06-01..08-31. Each pools its years, unless the period is year.",
+    )
+    index: Annotated[Literal["observations", "composite"], Keyword] = option(
+        "observations",
+        "Indices from",
+        "Reduce an index over the observations, or take it from the composite.",
+    )
+    water: bool = option(
+        False, "Replace water", "Use the unmasked P20 wherever its SWIR 2 is under 0.03."
+    )
+    fill: Annotated[Literal["none", "nearest", "least-cloudy"], Keyword] = option(
+        "none",
+        "Fill gaps",
+        "From the nearest clear date outside the period, or the least cloudy observation in it.",
+    )
+    fill_days: int = option(
+        60, "Fill days", "How far outside the period --fill nearest looks.", ge=1, le=731
+    )
+    one_a_day: bool = option(
+        False, "One a day", "Of a day's clear observations, keep only the latest."
+    )
+    target_date: date | None = option(
+        None, "Target date", "For best-pixel. By default the period's middle."
+    )
+    tolerance: float = option(
+        1e-6,
+        "Tolerance",
+        "The geomedian stops at a step this small, in reflectance.",
+        ge=1e-7,
+        le=0.01,
+    )
+    labels: Text = option(
+        "qa",
+        "Labels",
+        "For --mask trained: a file of labels, or a mask such as qa60.",
+        min_length=1,
+    )
+    label_field: Text | None = option(
+        None, "Class field", "The labels' attribute that holds the class."
+    )
+    model: Names = option(
+        ("forest",), "Models", "For --mask trained. The best is used.", min_length=1
+    )
+    train: InRunTraining = option(InRunTraining(), "Training", "For --mask trained, in a job file.")
+    stack: bool = option(False, "Stack periods", "Also write all periods into one file.")
+    dtype: Annotated[Literal["int16", "float32"], Keyword] = option(
+        "int16", "Data type", "int16 or float32."
+    )
+    nodata: float | None = option(
+        None, "Nodata", "For float32, in place of NaN.", ge=-3e38, le=3e38
+    )
+    file_size: int = option(
+        16_384, "File size (pixels)", "A longer image is written in parts, with a VRT.", ge=64
+    )
+    dask: Text | None = option(
+        None, "Dask cluster", "A scheduler's address, or local. By default threads are used."
+    )
+    dry_run: bool = option(False, "Dry run", "List the passes and the cost, and read no pixel.")
+
+    @classmethod
+    def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        name = str(given.get("recipe") or "").strip().lower().replace("_", "-")
+        preset = normal_keys(yaml.safe_load(recipe_text(name))) if name else {}
+        if isinstance(given.get("train"), Mapping):
+            return (
+                preset
+                | dict(given)
+                | {"train": normal_keys(preset.get("train", {})) | normal_keys(given["train"])}
+            )
+        return preset | dict(given)
+
+    @field_validator("rule")
+    @classmethod
+    def _distinct(cls, value: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name.lower().replace("_", "-") for name in value))
+
+    def with_all_candidates(self) -> "Job":
+        """The job whose plan can read what any of the masks and rules to choose from needs."""
+        rules = (name for each in self.rule for name in (AUTO_RULES if each == "auto" else [each]))
+        masks = tuple(name for name in self.mask if name != "none" or not self.compare) or ("none",)
+        return self.model_copy(update={"rule": tuple(dict.fromkeys(rules)), "mask": masks})
+
+    @field_validator("period")
+    @classmethod
+    def _period(cls, value: str) -> str:
+        value = {"monthly": "month", "quarterly": "quarter", "yearly": "year"}.get(value, value)
+        if days := re.fullmatch(r"0*([1-9]\d{0,3}) ?(d|days?)", value):
+            return f"{days[1]}d"
+        if value not in ("all", "month", "quarter", "year"):
+            raise ValueError(
+                f"{value!r} is not a period. Give all, month, quarter, year, or days such as 16d"
+            )
+        return value
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.season and self.period not in ("all", "year"):
+            raise ValueError(f"--season goes with --period all or year, and not {self.period}")
+        if self.look_back is not None and (self.period == "all" or self.season):
+            raise ValueError("--look-back needs a --period such as month or 16d, and no --season")
+        if self.nodata is not None and self.dtype != "float32":
+            raise ValueError("--nodata is for --dtype float32. An int16 image always has -32768")
+        return self
+
+    @classmethod
+    def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        return anchor_labels(super().anchor(options, folder), folder)
+
+
+def anchor_labels(options: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make ``labels`` absolute, if it names files and not a mask."""
+    labels = str(options.get("labels", "")).strip()
+    is_path = labels and (is_model_file(labels) or (folder / labels).exists())
+    return options | {"labels": absolute(labels, folder)} if is_path else options

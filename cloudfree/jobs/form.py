@@ -1,0 +1,63 @@
+"""Shaping a job's JSON schema into a form that an analyst can fill in, in the Prefect UI."""
+
+from typing import Any
+
+from cloudfree.jobs.recipes import recipe_names
+
+_FIRST = (
+    "bbox",
+    "region",
+    "start",
+    "end",
+    "source",
+    "sensor",
+    "period",
+    "bands",
+    "mask",
+    "rule",
+    "recipe",
+    "max_cloud",
+    "resolution",
+    "crs",
+    "out",
+)
+
+
+def _choices() -> dict[str, list[str]]:
+    """For drop-downs. The API and job files take more, such as p33 or a model file."""
+    # Imported here, because the job model must load without NumPy.
+    from cloudfree.masks import MASKS
+    from cloudfree.models.auto import HISTORY_MASKS
+    from cloudfree.rules import RULES
+    from cloudfree.sensors import SENSORS
+
+    return {
+        "sensor": list(SENSORS),
+        "recipe": recipe_names(),
+        "period": ["all", "month", "quarter", "year", "16d", "10d"],
+        "mask": [*HISTORY_MASKS, "none", *MASKS, "trained"],
+        "rule": [*RULES, "p10", "p25", "p40", "p75", "p90", "auto"],
+    }
+
+
+def shape_form(schema: dict[str, Any]) -> None:
+    """Put the usual fields first, list the choices, and leave every field empty.
+
+    A default that the form filled in would be submitted, and would then override a recipe.
+    """
+    fields, choices = schema["properties"], _choices()
+    order = sorted(fields, key=lambda name: _FIRST.index(name) if name in _FIRST else len(_FIRST))
+    for position, name in enumerate(order):
+        field = fields[name] | {"position": position}
+        kinds = [kind for kind in field.pop("anyOf", []) if kind != {"type": "null"}]
+        field = (kinds[0] if kinds else {}) | field
+        if (default := field.pop("default", None)) and not isinstance(default, dict):
+            field["description"] += (
+                " Default: "
+                f"{', '.join(map(str, default)) if isinstance(default, list) else default}."
+            )
+        if name in choices:
+            field.get("items", field)["enum"] = choices[name]
+        field.pop("minItems", None)
+        del fields[name]
+        fields[name] = field

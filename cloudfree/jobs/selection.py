@@ -1,0 +1,203 @@
+"""What every kind of job says: which scenes, on which grid, and where the results go."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from cloudfree.errors import InputError
+from cloudfree.geo.bbox import BBox
+from cloudfree.jobs.options import Keyword, Names, Options, Text, as_text, option
+from cloudfree.text.dates import parse_day
+from cloudfree.text.locations import absolute, home, is_http, is_inline_region, is_url, unsigned
+
+PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
+_BYTES = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
+
+
+class Selection(Options):
+    """Which scenes to read and on which grid: the part that every kind of job has."""
+
+    source: Text = option(
+        "planetary-computer",
+        "Source",
+        f"A provider ({', '.join(PROVIDER_NAMES)}), a STAC API URL, a static STAC file, "
+        "a folder, a glob or a product file.",
+        min_length=1,
+    )
+    sensor: Annotated[str | None, Keyword] = option(
+        None, "Sensor", "Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say."
+    )
+    collection: Names = option(
+        (), "STAC collections", "Collections to search, in place of the sensor's usual ones."
+    )
+    bbox: BBox | None = option(None, "Bounding box", "West, south, east and north, in degrees.")
+    region: Text | None = option(
+        None,
+        "Region",
+        "A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.",
+    )
+    start: date | None = option(None, "First day", "The first day, included (UTC).")
+    end: date | None = option(None, "Last day", "The last day, included (UTC).")
+    max_cloud: float | None = option(
+        None, "Most cloud (%)", "Leave out scenes with more cloud than this.", ge=0, le=100
+    )
+    crs: str | None = option(None, "CRS", "Such as EPSG:32633. By default the scenes' own.")
+    resolution: float | None = option(
+        None, "Pixel size", "In metres; with a geographic CRS, under 1 means degrees.", gt=0
+    )
+    band_order: Names = option(
+        (), "Band order", "The bands of plain GeoTIFFs that do not name them; - skips one."
+    )
+    scale: float | None = option(
+        None, "Scale", "Reflectance for one stored unit, such as 0.0001.", gt=0
+    )
+    offset: float | None = option(
+        None, "Offset", "Added to stored values: -1000 (DN), -0.1 (reflectance) or 0."
+    )
+    date_order: Annotated[Literal["dmy", "mdy"] | None, Keyword] = option(
+        None, "Date order", "How to read a date such as 01-02-2024 in a file name."
+    )
+    requester_pays: bool = option(
+        False, "Requester pays", "Read requester-pays buckets, at your AWS account's cost."
+    )
+    strict: bool = option(False, "Strict", "Fail, in place of skipping, when a scene is faulty.")
+    chunk: int | None = option(
+        None,
+        "Chunk (pixels)",
+        "The side of the squares that are composited at a time. By default sized to fit.",
+        ge=16,
+    )
+    memory: str = option("4GB", "Memory", "The most memory to use, such as 2GB or 800MB.")
+    max_size: float = option(
+        10_000, "Size limit", "Refuse a job over this many gigapixels (pixels x passes).", gt=0
+    )
+    out: Text = option("out", "Output", "A folder or an s3:// URL.", min_length=1)
+    store: Text | None = option(
+        None, "Store", "A folder or s3:// URL for intermediates. By default a user cache folder."
+    )
+
+    #: Options that hold a path, which is made absolute before the job leaves the user's shell.
+    _paths: ClassVar[tuple[str, ...]] = ("source", "region", "out", "store")
+
+    @field_validator("start", "end", "target_date", mode="before", check_fields=False)
+    @classmethod
+    def _day(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, datetime):
+            return value.date()
+        if isinstance(value, str | int):
+            return parse_day(str(value), last=info.field_name == "end")
+        return value
+
+    @field_validator("source", "l1c_source", check_fields=False)
+    @classmethod
+    def _source(cls, value: str) -> str:
+        if is_http(value) and "@" in urlsplit(value).netloc:
+            raise ValueError("holds a password, which run records would keep. Put it in ~/.netrc")
+        if unsigned(value).count("=") < value.count("="):
+            raise ValueError(
+                "holds a token, which run records would keep. Put the whole URL in "
+                "CLOUDFREE_SOURCE_QUERY, and give it here without its query"
+            )
+        name = re.sub("[_ ]", "-", value.lower())
+        return name if name in PROVIDER_NAMES else value
+
+    @field_validator("region", mode="before")
+    @classmethod
+    def _geometry_as_text(cls, value: Any) -> Any:
+        value = getattr(value, "__geo_interface__", value)
+        return json.dumps(value, default=str) if isinstance(value, Mapping) else value
+
+    @field_validator("crs", "memory", mode="before")
+    @classmethod
+    def _number_as_text(cls, value: Any) -> Any:
+        return value if value is None else str(value).strip()
+
+    @field_validator("memory")
+    @classmethod
+    def _memory(cls, value: str) -> str:
+        parse_bytes(value)
+        return value
+
+    @field_validator("scale")
+    @classmethod
+    def _scale(cls, value: float | None) -> float | None:
+        if value is not None and value > 1:
+            raise ValueError(
+                f"is the reflectance of one stored unit, such as 0.0001, and cannot be {value:g}. "
+                "For a pixel size, give --resolution"
+            )
+        return value
+
+    @field_validator("offset")
+    @classmethod
+    def _offset(cls, value: float | None) -> float | None:
+        if value is not None and value >= 1:
+            raise ValueError(f"is added to the stored values. To remove {value:g}, give -{value:g}")
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError(f"--start {self.start} is after --end {self.end}. Swap them")
+        if self.bbox and self.region:
+            raise ValueError("--bbox and --region were both given. Keep one")
+        return self
+
+    @classmethod
+    def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        anchored = dict(options)
+        for name in cls._paths:
+            value = as_text(options.get(name))
+            if not value or not isinstance(value, str) or is_inline_region(value):
+                continue
+            if (
+                not name.endswith("source")
+                or re.sub("[_ ]", "-", value.lower()) not in PROVIDER_NAMES
+            ):
+                anchored[name] = absolute(value, folder)
+        return anchored
+
+    def covers(self, day: date) -> bool:
+        """Whether a day lies from ``start`` to ``end``. It is public, as a method of ``Job``."""
+        return (self.start or day) <= day <= (self.end or day)
+
+    def check_size(self, observations: float) -> None:
+        """Refuse a job of more pixels x passes than ``max_size`` allows."""
+        if observations > self.max_size * 1e9:
+            raise InputError(
+                f"This job has about {observations / 1e9:,.6g} gigapixels (pixels x passes), over "
+                f"the limit of {self.max_size:,g}. Give a smaller region, fewer days or a coarser "
+                "--resolution, or raise --max-size."
+            )
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the search goes over a network."""
+        return is_url(self.source) or self.source in PROVIDER_NAMES
+
+    @property
+    def memory_bytes(self) -> int:
+        return parse_bytes(self.memory)
+
+    @property
+    def store_url(self) -> str:
+        return self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
+
+
+def parse_bytes(size: str) -> int:
+    """Read a size such as 2GB or 800MB."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt])(?:i?b)?", size, re.IGNORECASE)
+    if not match:
+        raise ValueError(f"{size!r} is not a size. Give it with a unit, such as 2GB or 800MB")
+    return int(float(match[1]) * _BYTES[match[2].lower()])

@@ -1,0 +1,1 @@
+"""The computer that a run is on: its cores and memory, and compiling for it."""

@@ -1,0 +1,121 @@
+"""What a run shows under Artifacts in the Prefect UI."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from prefect.artifacts import (
+    create_image_artifact,
+    create_link_artifact,
+    create_markdown_artifact,
+    create_table_artifact,
+)
+
+from cloudfree.accuracy.findings import Findings, cell
+from cloudfree.plan import Plan
+from cloudfree.report.html import percent, product_pictures
+from cloudfree.store import Store
+from cloudfree.text.locations import is_url
+
+_MOST_PICTURES = 12
+_MOST_ROWS = 500
+_PICTURE_SIDE = 512
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def _plain(text: object) -> str:
+    """Escape text so that Markdown shows it as it is."""
+    return re.sub(r"([\\`*_\[\]<>|!#&~])", r"\\\1", " ".join(str(text).split()))
+
+
+def _as_text(rows: Rows) -> list[dict[str, str]]:
+    return [{key: cell(value) for key, value in row.items()} for row in rows]
+
+
+def _headlines(summary: Mapping[str, Any]) -> str:
+    figures, scenes = summary["assessment"], summary["scenes"]
+    lines = [
+        f"**Verdict: {figures['verdict']}**",
+        *map(_plain, figures["advice"][:_MOST_PICTURES]),
+        f"**Coverage:** {_plain(percent(figures['coverage']))}",
+        f"**Clear observations, median:** {figures['clear_count']['median']}",
+        f"**Scenes used:** {scenes['used']} of {scenes['found']}",
+        *(f"**Image:** {_plain(each['image'])}" for each in summary["products"][:_MOST_PICTURES]),
+        f"**Report:** {_plain(summary['report'])}",
+        *(f"**Warning:** {_plain(warning)}" for warning in summary["warnings"]),
+    ]
+    return "\n".join(f"- {line}" for line in lines)
+
+
+def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
+    """A composite's report, its headline figures, and what became of each scene."""
+    report = summary["report"]
+    create_link_artifact(
+        report if is_url(report) else Path(report).as_uri(), "The report", key="report"
+    )
+    create_markdown_artifact(_headlines(summary), key="summary", description="Summary")
+    table = [
+        {
+            "date": row["date"] or "",
+            "scene": row["id"],
+            "pass clear": percent(row["clear"]),
+            "outcome": f"skipped: {row['reason']}" if row["reason"] else "used",
+        }
+        for row in sorted(scenes, key=lambda row: row["reason"] is None)[:_MOST_ROWS]
+    ]
+    create_table_artifact(table, key="scenes", description="Each scene, the skipped ones first")
+
+
+def show_products(plan: Plan, store: Store, products: Rows) -> None:
+    """Each product's quick-look and maps."""
+    for product in products[:_MOST_PICTURES]:
+        pictures = product_pictures(plan, store, product, _PICTURE_SIDE)
+        for key, picture in zip(("quicklook", "count", "dates"), pictures, strict=False):
+            caption = product["rule"] if key == "quicklook" else picture.caption
+            about = _plain(f"{caption}, {product['period']}")
+            create_image_artifact(picture.uri, key=key, description=about)
+
+
+def show_ranking(ranking: Rows) -> None:
+    """The masks and rules that were tried."""
+    create_table_artifact(_as_text(ranking), key="ranking", description="Methods, the best first")
+
+
+def show_classes(summary: Mapping[str, Any]) -> None:
+    """The share of each class in each pass."""
+    table = [
+        {"date": each["date"]} | {name: percent(share) for name, share in each["shares"].items()}
+        for each in summary["classes"][:_MOST_ROWS]
+    ]
+    create_table_artifact(table, key="classes", description="The share of each class")
+
+
+def show_models(summary: Mapping[str, Any]) -> None:
+    """Each trained model's scores."""
+    table = [
+        {
+            "model": each["kind"] + " (best)" * (each["kind"] == summary["best"]),
+            **{
+                key.replace("_", " "): round(each[key] or 0, 4)
+                for key in ("overall_accuracy", "kappa", "seconds_a_megapixel")
+            },
+            "measure": each["measure"],
+        }
+        for each in summary["models"]
+    ]
+    about = f"Scores, held out by {summary['samples']['split']}"
+    create_table_artifact(table, key="models", description=about)
+
+
+def show_findings(findings: Findings, report: str) -> None:
+    """A study's headline, tables and maps."""
+    text = f"{_plain(findings.headline)}\n\nReport: {_plain(report)}"
+    create_markdown_artifact(text, key="summary")
+    for table in findings.tables[:_MOST_PICTURES]:
+        rows, key = _as_text(table.rows[:_MOST_ROWS]), table.name.replace("_", "-")
+        create_table_artifact(rows, key=key, description=_plain(table.title))
+    for figure in findings.figures[:_MOST_PICTURES]:
+        uri = figure.drawn(_PICTURE_SIDE).uri
+        create_image_artifact(uri, key="map", description=_plain(figure.caption))

@@ -1,0 +1,191 @@
+"""Taking a run's chunks through their tasks, a few at a time."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any, TypeVar
+
+from prefect.artifacts import create_progress_artifact, update_progress_artifact
+
+from cloudfree.machine.resources import cores, trim_heap
+from cloudfree.masks.base import MOST_BATCH
+from cloudfree.running import progress
+from cloudfree.running.batches import SharedWork, batches
+from cloudfree.running.cluster import Cluster
+from cloudfree.running.run import Run
+from cloudfree.running.skipping import SceneSkipper
+from cloudfree.steps import Batch, Subset, Workspace
+from cloudfree.steps.classifying import fit_tiles
+from cloudfree.steps.stack_storage import release_memory
+
+T = TypeVar("T")
+
+_DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
+_MOST_IN_FLIGHT = 256  # however large the cluster, to spare the Prefect server
+_PROGRESS_SECONDS = 3
+
+
+class _StoppedError(Exception):
+    """Another chunk has ended the run."""
+
+
+@dataclass(frozen=True)
+class ChunkInFlight:
+    """One attempt at one chunk, which calls its tasks through this.
+
+    Each task costs the Prefect server time, so the quick ones are called for a whole batch of
+    chunks or tiles, by whichever chunk needs them first.
+    """
+
+    runner: "ChunkRunner"
+    run: Run
+    subset: Subset
+    #: The chunks that share their quick tasks with this one, which is among them.
+    batch: Batch
+
+    @cached_property
+    def tiles(self) -> list[Subset]:
+        """Those that the masks of the whole batch depend on, with those of a base tile together."""
+        tiling, by_base = self.run.workspace.tiling, defaultdict(list)
+        for tile in dict.fromkeys(tile for each in self.batch for tile in tiling.tiles_for(each)):
+            by_base[tiling.base_tile(tile)].append(tile)
+        return list(chain(*by_base.values())) if self.run.workspace.masking.masks else []
+
+    @property
+    def fit_tiles(self) -> list[Subset]:
+        """Those that the period's masks learn from, if any does."""
+        workspace, period = self.run.workspace, self.subset.period
+        learns = workspace.masking.learns
+        return fit_tiles(workspace.tiling, workspace.passes, period) if learns else []
+
+    def compute(self, task: Callable[[Run, Subset], T]) -> T:
+        """Call a task for this chunk, once a core is free."""
+        return self.runner.compute(task, self.run, self.subset)
+
+    def download(self, task: Callable[[Run, Batch], int]) -> None:
+        """Call a download task for this chunk. It needs no core."""
+        self.runner.download(task, self.run, (self.subset,))
+
+    def compute_shared(
+        self, task: Callable[[Run, Batch], Any], subsets: Sequence[Subset], singly: bool = False
+    ) -> None:
+        """Return once some chunk has called the task for each of these chunks or tiles."""
+        work, size = partial(self.runner.compute, task, self.run), self.runner.batch_size
+        self.runner.shared.complete((task, self.run), subsets, work, 1 if singly else size)
+
+    def download_shared(
+        self, task: Callable[[Run, Batch], int], tiles: Sequence[Subset], singly: bool = False
+    ) -> None:
+        """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
+        work, plan = partial(self.runner.download, task, self.run), self.run.workspace.plan
+        size = self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
+        self.runner.shared.complete((task, self.run), tiles, work, 1 if singly else size)
+
+
+class ChunkRunner:
+    """Gives each chunk in flight a thread, and runs its tasks here or on the cluster."""
+
+    def __init__(self, run: Run, cluster: Cluster | None = None) -> None:
+        plan, passes, masking = run.workspace.plan, run.workspace.passes, run.workspace.masking
+        self.scenes, self.shared = SceneSkipper(run), SharedWork()
+        self.batch_size = min((mask.batch for mask in masking.classifiers), default=MOST_BATCH)
+        #: Bytes fetched so far.
+        self.downloaded = 0
+        self._cluster = cluster
+        workers = (
+            min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), plan.chunks_at_once)
+        )
+        self._in_flight = workers + _DOWNLOADS_AHEAD * passes.is_remote
+        self._cores = threading.Semaphore(workers)
+        self._checked: set[str] = set()
+        self._lock, self._stopped = threading.Lock(), threading.Event()
+
+    def _call(self, task: Callable[..., T], *arguments: Any) -> T:
+        if self._stopped.is_set():
+            raise _StoppedError
+        return self._cluster.call(task, *arguments) if self._cluster else task(*arguments)
+
+    def compute(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Run a task that needs a core and a chunk's memory."""
+        with self._cores:
+            return self._call(task, *arguments)
+
+    def download(self, task: Callable[[Run, Batch], int], run: Run, batch: Batch) -> None:
+        """Local files are read in place and only checked, so a scene needs but one such task."""
+        passes = run.workspace.passes
+        touching = (each for subset in batch for each in passes.touching(subset).values())
+        scenes = {scene.id for each in touching for scene in each.scenes}
+        if passes.is_remote or not self._checked or not scenes <= self._checked:
+            fetched = self._call(task, run, batch)
+            with self._lock:
+                self.downloaded += fetched
+                self._checked |= scenes
+
+    def for_each_chunk(
+        self,
+        work: Callable[[ChunkInFlight], T],
+        key: Callable[[Workspace, Subset], Any],
+        stage: str,
+    ) -> dict[Subset, T]:
+        """Call ``work`` for every chunk of every period that has passes.
+
+        ``key`` identifies a chunk's result. Where a scene's failing changes it, the chunk is made
+        again.
+        """
+        workspace = self.scenes.run.workspace
+        pending = [
+            chunk
+            for number, period in enumerate(workspace.plan.periods)
+            if period.passes and period.published
+            for chunk in workspace.tiling.chunks(number)
+        ]
+        done: dict[Subset, tuple[Any, T]] = {}
+
+        def attempt(chunk: Subset, batch: Batch) -> tuple[Any, T]:
+            def keyed(run: Run) -> tuple[Any, T]:
+                return key(run.workspace, chunk), work(ChunkInFlight(self, run, chunk, batch))
+
+            return self.scenes.attempt(keyed)
+
+        while pending:
+            before = self.scenes.run
+            progress.stage(stage, len(pending))
+            try:
+                done |= self._in_threads(attempt, pending)
+            finally:
+                release_memory()
+                trim_heap()
+            run = self.scenes.run
+            changed = done if run != before else {}
+            pending = [chunk for chunk in changed if done[chunk][0] != key(run.workspace, chunk)]
+        return {chunk: done[chunk][1] for chunk in sorted(done)}
+
+    def _in_threads(
+        self, work: Callable[[Subset, Batch], T], chunks: Sequence[Subset]
+    ) -> dict[Subset, T]:
+        artifact: Any = create_progress_artifact(0, description="Chunks")
+        shown = time.monotonic()
+        results, batch_of = {}, batches(chunks, self.batch_size, self._in_flight)
+        with ThreadPoolExecutor(self._in_flight, "chunk") as pool:
+            futures = {
+                pool.submit(copy_context().run, work, chunk, batch_of[chunk]): chunk
+                for chunk in chunks
+            }
+            try:
+                for future in as_completed(futures):
+                    results[futures[future]] = future.result()
+                    progress.advance()
+                    if time.monotonic() - shown > _PROGRESS_SECONDS or len(results) == len(chunks):
+                        update_progress_artifact(artifact, 100 * len(results) / len(chunks))
+                        shown = time.monotonic()
+            except BaseException:
+                self._stopped.set()
+                pool.shutdown(cancel_futures=True)
+                raise
+        return results

@@ -1,0 +1,71 @@
+"""What flow runs and task runs are called, so that an analyst can tell them apart."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC
+from pathlib import Path
+from typing import Any
+
+from prefect.runtime import flow_run
+
+from cloudfree.jobs.composite import Job
+from cloudfree.jobs.selection import Selection
+from cloudfree.plan.periods import scheduled_window
+from cloudfree.text.locations import file_name, is_inline_region
+
+
+def place_name(job: Selection) -> str:
+    """The box, the region's file or ``name`` property, or else the source."""
+    if job.bbox:
+        return f"{job.bbox.west:g},{job.bbox.south:g} to {job.bbox.east:g},{job.bbox.north:g}"
+    if not job.region:
+        return file_name(job.source.removesuffix("/catalog.json"))
+    if not is_inline_region(job.region):
+        return Path(job.region).stem
+    with suppress(ValueError, LookupError, TypeError):
+        document = json.loads(job.region)
+        return str(document.get("features", [document])[0]["properties"]["name"])[:80]
+    return "region"
+
+
+def run_name() -> str:
+    """For ``flow_run_name``: the region and the dates."""
+    job = flow_run.parameters["job"]
+    if not isinstance(job, Selection):
+        job = Selection.model_validate(
+            {key: job[key] for key in job.keys() & Selection.model_fields}
+        )
+    start, end = job.start, job.end
+    if isinstance(job, Job) and job.look_back is not None and not (start or end):
+        start, end = scheduled_window(job, flow_run.scheduled_start_time.astimezone(UTC).date())
+    days = f"{start or ''}..{end or ''}" if start or end else ""
+    return (
+        "".join(char for char in f"{place_name(job)} {days}" if char not in "/%&><").strip()
+        or "run"
+    )
+
+
+def chunk_task_name(step: str) -> Callable[[dict[str, Any]], str]:
+    """For a task of a ``chunk`` or a ``batch``, as in "mask 2024-06 r0 c1 and 7 more"."""
+
+    def name(parameters: dict[str, Any]) -> str:
+        plan = parameters["run"].workspace.plan
+        (period, window), *others = parameters.get("batch") or [parameters["chunk"]]
+        row = max(window.top, plan.window.top) // plan.chunk - plan.window.top // plan.chunk
+        col = max(window.left, plan.window.left) // plan.chunk - plan.window.left // plan.chunk
+        when = plan.periods[period].label if len(plan.periods) > 1 else None
+        where = f"r{row} c{col} and {len(others)} more" if others else f"r{row} c{col}"
+        return " ".join(filter(None, (step, when, where)))
+
+    return name
+
+
+def period_task_name(step: str) -> Callable[[dict[str, Any]], str]:
+    """For a task of a ``period``, or of a ``batch`` in one, as in "publish 2024-06"."""
+
+    def name(parameters: dict[str, Any]) -> str:
+        period = parameters["batch"][0].period if "batch" in parameters else parameters["period"]
+        return f"{step} {parameters['run'].workspace.plan.periods[period].label}"
+
+    return name

@@ -1,0 +1,125 @@
+"""Scenes and passes: what every source yields, whatever its files look like."""
+
+from collections.abc import Iterable
+from datetime import datetime, time, timedelta
+from functools import lru_cache
+from typing import Literal
+
+from cloudfree.geo.extent import Extent
+from cloudfree.store import Record, digest
+from cloudfree.text.locations import unsigned
+
+# A daylit pass lasts under 40 minutes, and the next begins about 100 minutes after it did.
+_SAME_PASS = timedelta(minutes=45)
+
+
+@lru_cache(maxsize=16_384)
+def _file_id(href: str, *more: str | None) -> str:
+    return digest(unsigned(href), *more)
+
+
+class Asset(Record):
+    """One layer of one scene. For a band, reflectance = stored value x scale + offset."""
+
+    href: str
+    #: The band's number in the file, from 1.
+    index: int = 1
+    #: The data set inside an HDF4 file, or the member inside a zip.
+    member: str | None = None
+    format: Literal["raster", "hdf4", "msk-classi", "msk-clouds"] = "raster"
+    scale: float = 1.0
+    offset: float = 0.0
+    #: Stored values that mean "no observation", beside the file's own nodata tag.
+    fill: tuple[float, ...] = ()
+    #: What the catalogue says. The file's own georeference wins, where it has one.
+    extent: Extent | None = None
+    #: Changes when the file does: size and times, an ETag, or the catalogue's update time.
+    version: str = ""
+    #: Which credentials reach it. The name of a way of access, never a secret.
+    access: str = "public"
+    size: int | None = None
+    #: No metadata describes its values, so its tags, the flags and its pixels must.
+    plain: bool = False
+    #: For a layer of a swath, which has no grid: the file that says where its pixels are.
+    located_by: "Asset | None" = None
+
+    @property
+    def file_id(self) -> str:
+        """Identifies the bytes that are read, whatever is then made of them."""
+        swath = [self.located_by.file_id] if self.located_by else []
+        return _file_id(self.href, self.version, self.member, self.format, *swath)
+
+    @property
+    def content_id(self) -> str:
+        """Identifies the pixels that come out."""
+        extent = self.extent and (self.extent.crs, self.extent.transform, self.extent.shape)
+        return digest(self.file_id, self.index, self.scale, self.offset, self.fill, extent)
+
+
+class Scene(Record):
+    """One product of one sensor. ``assets`` is keyed by the sensor's layer names."""
+
+    id: str
+    sensor: str
+    time: datetime
+    assets: dict[str, Asset]
+    platform: str = ""
+    #: In longitude and latitude, as WKT. None where only the files can say.
+    footprint: str | None = None
+    #: Percent, as the provider states it.
+    cloud_cover: float | None = None
+    #: Degrees clockwise from north, and degrees above the horizon.
+    sun: tuple[float, float] | None = None
+    #: Among copies of one pass, the one that sorts last is preferred.
+    processing: str = ""
+    #: The maker's name for the product, by which copies in two collections are matched.
+    product: str = ""
+    #: The metadata cannot tell whether the pixels still hold the offset.
+    offset_in_doubt: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def plain(self) -> bool:
+        return any(asset.plain for name, asset in self.assets.items() if ":" not in name)
+
+
+class Skipped(Record):
+    """A scene that was found and not used."""
+
+    id: str
+    reason: str
+    #: A fault, which ``--strict`` does not allow, as against a scene that was filtered out.
+    faulty: bool = True
+    #: Set when it is the reason.
+    cloud_cover: float | None = None
+
+
+class Pass(Record):
+    """One overflight. Its scenes, best first, give one observation a pixel between them."""
+
+    time: datetime
+    scenes: tuple[Scene, ...]
+
+
+def are_together(one: datetime, other: datetime) -> bool:
+    """Whether two times are of one pass. Midnight is a bare date, and suits the whole day."""
+    if time.min in (one.time(), other.time()):
+        return one.date() == other.date()
+    return abs(one - other) <= _SAME_PASS
+
+
+def group_passes(scenes: Iterable[Scene]) -> list[Pass]:
+    """Group tiles, split halves and reprocessed copies into passes, in order of time."""
+    groups: list[list[Scene]] = []
+    for scene in sorted(scenes, key=lambda scene: (scene.platform, scene.time)):
+        last = groups[-1][-1] if groups else None
+        if last and last.platform == scene.platform and are_together(last.time, scene.time):
+            groups[-1].append(scene)
+        else:
+            groups.append([scene])
+    passes = []
+    for group in groups:
+        by_id = sorted(group, key=lambda scene: scene.id)
+        best_first = sorted(by_id, key=lambda scene: scene.processing, reverse=True)
+        passes.append(Pass(time=group[0].time, scenes=tuple(best_first)))
+    return sorted(passes, key=lambda each: (each.time, each.scenes[0].platform))

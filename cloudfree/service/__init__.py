@@ -1,0 +1,1 @@
+"""Prefect's servers: starting one, launching flows on it, and serving deployments."""

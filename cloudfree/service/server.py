@@ -1,0 +1,80 @@
+"""The Prefect server of ``cloudfree serve``, with its UI and scheduler, as a child process."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import requests
+
+from cloudfree.errors import CloudfreeError
+from cloudfree.service.embedded import RECORDING
+
+_START_SECONDS = 180
+
+
+@contextmanager
+def prefect_server(
+    host: str, port: int, folder: Path, settings: Mapping[str, str] | None = None
+) -> Iterator[str]:
+    """Yield the API's address once it answers. ``folder`` takes its log and the UI's files."""
+    near = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
+    url, log = f"http://{near}:{port}/api", folder / "serve.log"
+    folder.mkdir(parents=True, exist_ok=True)
+    defaults = RECORDING | {
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        "PREFECT_UI_STATIC_DIRECTORY": str(folder / f"ui-{port}"),
+    }
+    with log.open("w") as file:
+        # In a session of its own, so that it outlives Ctrl-C long enough to record how runs ended.
+        server = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, host, str(port)],
+            env={**defaults, **os.environ, **(settings or {}), "PREFECT_API_URL": url},
+            stdout=file,
+            stderr=file,
+            start_new_session=True,
+        )
+    try:
+        _wait_for(server, url, log)
+        yield url
+    finally:
+        server.terminate()
+        try:
+            server.wait(15)
+        except subprocess.TimeoutExpired:
+            server.kill()
+
+
+def _wait_for(server: subprocess.Popen[bytes], url: str, log: Path) -> None:
+    deadline = time.monotonic() + _START_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        with suppress(requests.RequestException):
+            if requests.get(f"{url}/health", timeout=5, proxies={"http": ""}).ok:
+                return
+        time.sleep(0.2)
+    raise CloudfreeError(f"The Prefect server did not start. See {log}.")
+
+
+def _serve(host: str, port: str) -> None:
+    """As ``prefect server start``, which cannot be given a middleware."""
+    import uvicorn
+    from prefect.server.api.server import create_app
+    from prefect.settings import get_current_settings
+
+    settings = get_current_settings().server
+    uvicorn.run(
+        create_app(final=True),
+        host=host,
+        port=int(port),
+        timeout_keep_alive=settings.api.keepalive_timeout,
+        ws_ping_interval=settings.api.websocket_ping_interval,
+        ws_ping_timeout=settings.api.websocket_ping_timeout,
+        log_level=settings.logging_level.lower(),
+    )
+
+
+if __name__ == "__main__":
+    _serve(*sys.argv[1:])

@@ -1,0 +1,57 @@
+"""Starting runs on a server, and reading the job of one that has run."""
+
+import json
+from typing import Any
+from uuid import UUID
+
+from prefect.client.orchestration import get_client
+from prefect.exceptions import ObjectNotFound
+from prefect.settings import get_current_settings
+
+from cloudfree.errors import InputError
+from cloudfree.service.launch import check_server
+from cloudfree.text.locations import redact
+
+DEPLOYMENT = "composite/on-demand"
+_MOST_BYTES = 500_000  # Prefect refuses larger parameters
+
+
+def _need_server(flag: str) -> str:
+    if not (url := get_current_settings().api.url):
+        raise InputError(
+            f"{flag} needs a server. Start `cloudfree serve`, and set PREFECT_API_URL to its "
+            "address with /api added."
+        )
+    check_server()
+    return url
+
+
+def submit(options: dict[str, Any], key: str | None) -> dict[str, str]:
+    """Queue a run. The same ``key`` gives the same run again."""
+    url = _need_server("--submit")
+    if len(json.dumps(options)) > _MOST_BYTES:
+        raise InputError("The job is over 500 kB, too large to submit. Simplify the region.")
+    with get_client(sync_client=True) as client:
+        try:
+            deployment = client.read_deployment_by_name(DEPLOYMENT)
+        except ObjectNotFound:
+            raise InputError(
+                f"The server has no deployment {DEPLOYMENT}. Start `cloudfree serve`."
+            ) from None
+        job = {name.replace("-", "_"): value for name, value in options.items()}
+        run = client.create_flow_run_from_deployment(
+            deployment.id, parameters={"job": job}, idempotency_key=key
+        )
+    return {"id": str(run.id), "url": redact(f"{url.removesuffix('/api')}/runs/flow-run/{run.id}")}
+
+
+def job_of_run(run: UUID) -> dict[str, Any]:
+    """The options that a flow run was given."""
+    _need_server("--repeat with a run's id")
+    with get_client(sync_client=True) as client:
+        try:
+            return dict(client.read_flow_run(run).parameters["job"])
+        except (ObjectNotFound, KeyError):
+            raise InputError(
+                f"--repeat: the server has no cloudfree run {run}. Check the id."
+            ) from None

@@ -1,0 +1,103 @@
+"""Which passes touch a window, and what identifies their pixels."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from cloudfree.geo.crs import parse_crs, same_crs, transformer
+from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
+from cloudfree.sensors.scene import Pass, Scene
+from cloudfree.steps.tiling import Subset
+from cloudfree.store import digest
+from cloudfree.text.locations import is_url
+
+
+class PassIndex:
+    """A plan's passes, less the scenes in ``without``.
+
+    Keys name the scenes that they used, so an object that was made without a scene is never taken
+    for one that was made with it.
+    """
+
+    def __init__(self, plan: Plan, without: Collection[str]) -> None:
+        self._plan = plan
+        #: By id, the scenes that are used.
+        self.scenes = {scene.id: scene for scene in plan.scenes() if scene.id not in without}
+        #: By scene id, the day of its pass.
+        self.days = {scene.id: each.time.date() for each in plan.passes for scene in each.scenes}
+        self.is_remote = any(
+            is_url(asset.href) for scene in self.scenes.values() for asset in scene.assets.values()
+        )
+        self._content = {
+            name: {layer: asset.content_id for layer, asset in scene.assets.items()}
+            for name, scene in self.scenes.items()
+        }
+        self._touching = lru_cache(maxsize=4096)(self._find_touching)
+
+    def scenes_of(self, number: int) -> list[Scene]:
+        """The scenes of a pass that are used, which may be none."""
+        return [scene for scene in self._plan.passes[number].scenes if scene.id in self.scenes]
+
+    def touching(self, subset: Subset) -> dict[int, Pass]:
+        """By number, the period's passes that may touch the window, with just those scenes."""
+        touching = self._touching(subset.window)
+        return {n: touching[n] for n in self._plan.periods[subset.period].passes if n in touching}
+
+    def content(self, each: Pass, layers: Sequence[str]) -> str:
+        """Identifies the pixels that a pass gives in these layers."""
+        return digest(
+            [[self._content[scene.id][layer] for layer in layers] for scene in each.scenes]
+        )
+
+    def identity(self, each: Pass) -> tuple[str, str, list[str]]:
+        """Identifies what a pass gives to a composite: its pixels, its time and its scenes."""
+        return (
+            self.content(each, self._plan.reads),
+            each.time.isoformat(),
+            [scene.id for scene in each.scenes],
+        )
+
+    @cached_property
+    def _boxes(self) -> dict[str, tuple[list[tuple[int, str]], np.ndarray]]:
+        by_crs = defaultdict(list)
+        for number, each in enumerate(self._plan.passes):
+            for scene in each.scenes:
+                if scene.id in self.scenes:
+                    by_crs[self._plan.extents[scene.id].crs].append((number, scene.id))
+        return {
+            crs: (members, np.array([self._plan.extents[name].bounds for _, name in members]))
+            for crs, members in by_crs.items()
+        }
+
+    def _find_touching(self, window: Window) -> dict[int, Pass]:
+        grid, found = self._plan.grid, defaultdict(set)
+        for crs, (members, boxes) in self._boxes.items():
+            same = same_crs(grid.crs, crs)
+            # A projection bends the window's edges between the points that are tested.
+            top, left, bottom, right = (
+                window if same else window.grown(2 + max(window.shape) // 100)
+            )
+            rows, cols = np.meshgrid(
+                np.linspace(top + 0.25, bottom - 0.25, 9), np.linspace(left + 0.25, right - 0.25, 9)
+            )
+            x, y = grid.to_map(rows, cols)
+            if not same:
+                x, y = transformer(grid.crs, crs).transform(x, y)
+            known = np.isfinite(x) & np.isfinite(y)
+            if not known.any():
+                continue
+            x, y = x[known], y[known]
+            for turn in (0, 360, -360) if parse_crs(crs).is_geographic else (0,):
+                meets = (boxes[:, 0] < x.max() + turn) & (boxes[:, 2] > x.min() + turn)
+                for at in np.flatnonzero(meets & (boxes[:, 1] < y.max()) & (boxes[:, 3] > y.min())):
+                    found[members[at][0]].add(members[at][1])
+        return {
+            number: Pass.model_construct(
+                time=(each := self._plan.passes[number]).time,
+                scenes=tuple(scene for scene in each.scenes if scene.id in names),
+            )
+            for number, names in found.items()
+        }

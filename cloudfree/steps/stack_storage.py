@@ -1,0 +1,97 @@
+"""Where a chunk's stack is held: written pass by pass, and read back a few rows at a time."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO
+
+import numpy as np
+
+from cloudfree.errors import StoreError
+from cloudfree.store.folder import Folder
+
+# Kept from one chunk to the next: the system takes longer to hand over pages than we to fill them.
+_spare: list[np.ndarray] = []
+
+
+def _laid_out(memory: np.ndarray, shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray]:
+    passes, planes, pixels = shape
+    values = memory[: 2 * passes * planes * pixels].view(np.int16).reshape(shape)
+    return values, memory[values.nbytes :][: passes * pixels].reshape(passes, pixels)
+
+
+class StackStorage:
+    """int16 (pass, plane, pixel) values with uint8 (pass, pixel) origins, kept in memory."""
+
+    def __init__(self, memory: np.ndarray, shape: tuple[int, int, int]) -> None:
+        self._values, self._origins = _laid_out(memory, shape)
+
+    @contextmanager
+    def filling(self, place: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield one pass's values and origins, to be filled."""
+        yield self._values[place], self._origins[place]
+
+    def part(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Every pass's values and origins for these pixels. They last until the next call."""
+        return self._values[..., start:stop], self._origins[:, start:stop]
+
+
+class _FileStorage(StackStorage):
+    """Read and written, and not mapped, since mapped pages count as the process's memory."""
+
+    def __init__(self, memory: np.ndarray, shape: tuple[int, int, int], file: IO[bytes]) -> None:
+        self._memory, self._shape, self._file = memory, shape, file
+        self._pass = np.empty((2 * shape[1] + 1) * shape[2], np.uint8)
+        super().__init__(self._pass, (1, *shape[1:]))
+
+    @contextmanager
+    def filling(self, place: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        yield self._values[0], self._origins[0]
+        self._file.seek(place * self._pass.size)
+        self._file.write(self._pass.data)
+
+    def part(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        passes, planes, pixels = self._shape
+        values, origins = _laid_out(self._memory, (passes, planes, stop - start))
+        for place in range(passes):
+            for plane, line in enumerate([*values[place], origins[place]]):
+                self._file.seek(
+                    place * self._pass.size + 2 * plane * pixels + start * line.itemsize
+                )
+                if self._file.readinto(line) != line.nbytes:  # type: ignore[attr-defined]
+                    raise OSError("it was cut short")
+        return values, origins
+
+
+@contextmanager
+def _borrowed(size: int) -> Iterator[np.ndarray]:
+    memory = np.empty(0, np.uint8)
+    with suppress(IndexError):
+        memory = _spare.pop()
+    memory = memory if memory.size == size else np.empty(size, np.uint8)
+    yield memory
+    _spare.append(memory)
+
+
+def release_memory() -> None:
+    """Give back what is kept for the next stack, to make room for other work."""
+    _spare.clear()
+
+
+@contextmanager
+def open_storage(
+    shape: tuple[int, int, int], size: int, fits: bool, store: Folder
+) -> Iterator[StackStorage]:
+    """Storage in ``size`` bytes of memory, or unless it ``fits`` in a nameless file as well."""
+    with _borrowed(size) as memory:
+        if fits:
+            yield StackStorage(memory, shape)
+            return
+        try:
+            with tempfile.TemporaryFile(dir=store.scratch_folder) as file:
+                yield _FileStorage(memory, shape, file)
+        except OSError as error:
+            raise StoreError(
+                f"Cannot keep a temporary file in {store.scratch_folder}: {error}. Make room "
+                "there, or give more --memory."
+            ) from error

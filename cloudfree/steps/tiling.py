@@ -1,0 +1,72 @@
+"""The geometry of a run: its chunks, and the tiles whose classes each chunk's mask needs."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
+from cloudfree.steps.clip import Clip
+
+# Edge tiles are classified this far beyond the image, so that a new buffer can reuse them.
+_MARGIN = 64
+
+
+class Subset(NamedTuple):
+    """A window in one period: a chunk or a tile, as a step is given it."""
+
+    period: int
+    window: Window
+
+
+#: The chunks or tiles of one task, all of one period.
+Batch = tuple[Subset, ...]
+
+
+class Tiling:
+    """``reach`` is how far, in pixels, a cloud can affect the mask."""
+
+    def __init__(self, plan: Plan, clip: Clip, reach: int) -> None:
+        self._plan, self._clip, self._reach = plan, clip, reach
+
+    @cached_property
+    def chunk_windows(self) -> list[Window]:
+        """Those that hold any of the region."""
+        return self._clip.squares(self._plan.chunk)
+
+    @cached_property
+    def _tile_windows(self) -> list[Window]:
+        return list(filter(None, map(self._widened, self._clip.squares(self._plan.tile))))
+
+    def chunks(self, period: int) -> list[Subset]:
+        """The period's chunks that hold any of the region."""
+        return [Subset(period, window) for window in self.chunk_windows]
+
+    def tiles(self, period: int) -> list[Subset]:
+        """The period's tiles that hold any of the region."""
+        return [Subset(period, window) for window in self._tile_windows]
+
+    def tiles_for(self, chunk: Subset) -> list[Subset]:
+        """The tiles whose classes a chunk's mask depends on, its own first.
+
+        Tiles have a size of their own, so that no mask's result can depend on ``--chunk``. Those at
+        the image's edge go on beyond it.
+        """
+        side, own = self._plan.tile, chunk.window
+        near = own.grown(self._reach).aligned(side).overlap(self._plan.window) or own
+        own_first = sorted(near.squares(side), key=lambda each: not each.overlap(own))
+        return [Subset(chunk.period, each) for each in map(self._widened, own_first) if each]
+
+    def base_tile(self, tile: Subset) -> Subset:
+        """The larger tile round this one, on which a mask that compares passes reads them."""
+        image = self._plan.window
+        own = tile.window.overlap(image)
+        whole = own and own.aligned(self._plan.base_tile).overlap(image)
+        return Subset(tile.period, (whole and self._widened(whole)) or tile.window)
+
+    def _widened(self, tile: Window) -> Window | None:
+        image = self._plan.window
+        outer = image.grown(max(1, -(-self._reach // _MARGIN)) * _MARGIN)
+        edges = (
+            far if own == edge else own for own, edge, far in zip(tile, image, outer, strict=True)
+        )
+        return Window(*edges).overlap(self._plan.covered)

@@ -1,0 +1,91 @@
+"""Train: fitting a cloud classifier to the samples, and keeping its model file."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from cloudfree.errors import InputError
+from cloudfree.jobs.composite import Job
+from cloudfree.jobs.selection import Selection
+from cloudfree.jobs.training import CodebookOptions, Training, label_mask
+from cloudfree.models.codebook.classifier import Codebook
+from cloudfree.models.contract import Classifier, Samples
+from cloudfree.models.labels import label_files
+from cloudfree.models.modelfile import Manifest, pack
+from cloudfree.models.registry import classifier
+from cloudfree.plan.bands import FEATURES
+from cloudfree.plan.methods import ALL_MASKS
+from cloudfree.sensors.classes import CLASS_NAMES
+from cloudfree.steps.training_samples import first_bands, sample, samples_key
+from cloudfree.steps.workspace import Workspace
+from cloudfree.store import Stored, make_key
+from cloudfree.text.locations import file_name
+
+_VERSION = 2
+
+
+def reading_job(job: Training) -> Job:
+    """The job whose plan reads the features, and the mask that gives automatic labels."""
+    for name in job.model:
+        classifier(name)
+    mask = label_mask(job.labels)
+    if mask is None:
+        label_files(job.labels)
+    elif any(name not in ALL_MASKS for name in mask.split("|")):
+        raise InputError(
+            f"--labels: {job.labels!r} is neither a file nor a mask ({', '.join(ALL_MASKS)}, "
+            "state)."
+        )
+    shared = job.model_dump(include=set(Selection.model_fields))
+    return Job.from_options(shared | {"bands": job.bands or FEATURES, "mask": mask or "none"})
+
+
+def model_key(workspace: Workspace, job: Training, kind: str) -> str:
+    """Where the model file is kept, with its scores as the record."""
+    is_codebook = kind == Codebook.kind
+    options = job.model_dump(include=set(CodebookOptions.model_fields)) if is_codebook else {}
+    days = [str(each.time.date()) for each in workspace.plan.passes]
+    return make_key("models", _VERSION, samples_key(workspace, job), kind, options, days)
+
+
+def fit(
+    workspace: Workspace, job: Training, kind: str
+) -> tuple[Classifier, Samples, dict[int, str]]:
+    """A fitted classifier, the samples that were held out from it, and the classes' names."""
+    plan, drawn = workspace.plan, sample(workspace, job)
+    train, test = (
+        Samples(*(drawn.array(f"{side} {each.name}") for each in fields(Samples)))
+        for side in ("train", "test")
+    )
+    names = {code: CLASS_NAMES[code] for code in np.union1d(train.labels, test.labels).tolist()}
+    if kind != Codebook.kind:
+        return classifier(kind)(job.seed).fit(train), test, names
+    # A codebook judges a pixel by its own bands, with no context.
+    train, test = (first_bands(each, len(plan.bands)) for each in (train, test))
+    days = {number: each.time.date() for number, each in enumerate(plan.passes)}
+    codebook = Codebook(job.seed, job.codebook_settings, plan.bands)
+    return codebook.fit_images(train, drawn.array("passes"), days), test, names
+
+
+def save(
+    workspace: Workspace,
+    job: Training,
+    model: Classifier,
+    names: dict[int, str],
+    scores: dict[str, Any],
+) -> Stored:
+    """Put the model file in the store."""
+    plan, masks = workspace.plan, workspace.masking.masks
+    manifest = Manifest(
+        kind=model.kind,
+        sensor=plan.sensor,
+        bands=plan.bands,
+        context=0 if isinstance(model, Codebook) else job.context,
+        classes=names,
+        metres=plan.mask_setup().metres,
+        labels=masks[0].name if masks else file_name(job.labels),
+        scores=scores,
+    )
+    key, record = model_key(workspace, job, model.kind), {"kind": model.kind, "scores": scores}
+    return workspace.store.put(key, record, pack(manifest, model))

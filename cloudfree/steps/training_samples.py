@@ -1,0 +1,183 @@
+"""Drawing labelled pixels from a job's scenes, to train and test cloud classifiers on."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
+
+import numpy as np
+
+from cloudfree.geo.grid import Window
+from cloudfree.jobs.training import Training
+from cloudfree.models.codebook.classifier import Codebook
+from cloudfree.models.codebook.quantising import repair_spikes
+from cloudfree.models.context import with_context
+from cloudfree.models.contract import UNLABELLED, Samples
+from cloudfree.models.labels import label_files, open_labels
+from cloudfree.models.labels.passes import ReadLabels, labels_by_pass
+from cloudfree.models.registry import classifier
+from cloudfree.models.sampling import (
+    LabelledWindow,
+    block_size,
+    choose_split,
+    draw,
+)
+from cloudfree.sensors.classes import CLASS_NAMES, CLEAR, CLOUD, NO_CLASS, THIN_CLOUD
+from cloudfree.sensors.units import SUN
+from cloudfree.sources.base import local_version
+from cloudfree.steps.masking import pass_classes
+from cloudfree.steps.tiling import Subset
+from cloudfree.steps.workspace import Workspace
+from cloudfree.store import Stored, make_key
+
+_VERSION = 2
+#: A quality layer labels every pixel, and a few squares of each pass are plenty.
+_AUTOMATIC_SQUARES = 6
+_SIDE = 1024  # and not the chunk's, on which no result may depend
+
+
+def _repairs(job: Training) -> bool:
+    return job.repair and any(classifier(name) is Codebook for name in job.model)
+
+
+def _image(workspace: Workspace, job: Training, number: int, window: Window) -> np.ndarray:
+    """The features, and last a plane of the pass's number, so that a drawn pixel keeps its date."""
+    scenes = workspace.passes.scenes_of(number)
+    image = workspace.reader.bands(scenes, workspace.plan.bands, window)[0]
+    image = with_context(repair_spikes(image) if _repairs(job) else image, job.context)
+    return np.concatenate([image, np.full((1, *window.shape), number, np.int16)])
+
+
+def first_bands(samples: Samples, count: int) -> Samples:
+    """The samples without their later bands."""
+    return replace(samples, pixels=samples.pixels[:, :count], patches=samples.patches[:, :count])
+
+
+def _mask_labels(workspace: Workspace, subset: Subset, number: int) -> np.ndarray:
+    classes = pass_classes(workspace, subset, number)
+    return np.where(classes == NO_CLASS, UNLABELLED, classes.astype(np.int16))
+
+
+def _two_classes(read: Callable[[], np.ndarray | None]) -> np.ndarray | None:
+    if (labels := read()) is None:
+        return None
+    merged = np.where(np.isin(labels, (CLOUD, THIN_CLOUD)), np.int16(CLOUD), np.int16(CLEAR))
+    return np.where(labels == UNLABELLED, labels, merged)
+
+
+def _file_labels(workspace: Workspace, job: Training, notes: list[str]) -> dict[int, ReadLabels]:
+    """By pass number, what reads its labels from the files."""
+    plan, store, passes = workspace.plan, workspace.store, workspace.passes
+    own = labels_by_pass(label_files(job.labels), plan.passes, plan.grid, store, notes)
+    if own is not None:
+        return own
+    numbers = {number for chunk in workspace.tiling.chunks(0) for number in passes.touching(chunk)}
+    days = {number: plan.passes[number].time.date() for number in sorted(numbers)}
+    labels = open_labels(job.labels, plan.grid, plan.window, store, job.label_field, job.labels_crs)
+    notes += labels.notes
+    notes += labels.check_dates(list(days.values()))
+    days = {number: day for number, day in days.items() if labels.dates & {None, day}}
+    if len(set(days.values())) < len(days):
+        notes.append("Some labelled days have several passes, and each was given the day's labels.")
+    return {number: partial(labels.read, day) for number, day in days.items()}
+
+
+def _labelled_windows(
+    workspace: Workspace, job: Training
+) -> tuple[list[LabelledWindow], list[str]]:
+    notes, labels = [], None
+    squares: dict[int, list[Subset]] = {}
+    for subset in (Subset(0, window) for window in workspace.clip.squares(_SIDE)):
+        for number in workspace.passes.touching(subset):
+            squares.setdefault(number, []).append(subset)
+    if workspace.masking.masks:
+        mask = workspace.masking.masks[0]
+        source = mask.layers[0] if mask.name == "qa" else mask.name
+        notes.append(
+            f"The labels come from {source}, so the scores are agreement with it, and not accuracy."
+        )
+    else:
+        labels = _file_labels(workspace, job, notes)
+    numbers = [number for number in sorted(squares) if labels is None or number in labels]
+    places = np.linspace(0, len(numbers) - 1, min(len(numbers), job.max_scenes)).round().astype(int)
+    windows = []
+    for number in (numbers[place] for place in places):
+        subsets = squares[number]
+        if labels is None:
+            order = np.random.default_rng([job.seed, number]).permutation(len(subsets))
+            subsets = [subsets[at] for at in sorted(order[:_AUTOMATIC_SQUARES])]
+        for subset in subsets:
+            read = (
+                partial(labels[number], subset.window)
+                if labels
+                else partial(_mask_labels, workspace, subset, number)
+            )
+            windows.append(
+                LabelledWindow(
+                    number,
+                    subset.window,
+                    partial(_two_classes, read) if job.cloud_only else read,
+                    partial(_image, workspace, job, number),
+                )
+            )
+    return windows, notes
+
+
+def samples_key(workspace: Workspace, job: Training) -> str:
+    """Follows from the scenes, the labels and the settings of the draw."""
+    plan = workspace.plan
+    scenes = [
+        (name, {k: a.content_id for k, a in scene.assets.items()})
+        for name, scene in workspace.passes.scenes.items()
+    ]
+    labels = [each.identity for each in workspace.masking.masks] or [
+        (str(p), local_version(p)) for p in label_files(job.labels)
+    ]
+    settings = job.model_dump(
+        include={
+            "label_field",
+            "labels_crs",
+            "context",
+            "cloud_only",
+            "samples",
+            "max_scenes",
+            "split",
+            "seed",
+        }
+    )
+    place = (plan.grid.model_dump(), plan.window, plan.clip, _SIDE)
+    return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings, _repairs(job))
+
+
+def sample(workspace: Workspace, job: Training) -> Stored:
+    """The training and test samples, drawn if the store lacks them."""
+    key = samples_key(workspace, job)
+    if stored := workspace.store.get(key):
+        return stored
+    windows, notes = _labelled_windows(workspace, job)
+    scenes = len({each.number for each in windows})
+    by_pass = job.split == "scene" or (job.split == "auto" and scenes >= 4)
+    split = choose_split(windows, by_pass, block_size(workspace.plan.window), job.seed)
+    if job.split == "auto" and by_pass and split.unsplit:
+        split = choose_split(windows, False, split.block, job.seed)
+    if split.unsplit:
+        notes.append(
+            f"Too few places to test on: {', '.join(CLASS_NAMES[code] for code in split.unsplit)}."
+        )
+    drawn = draw(windows, split, job.samples, job.seed, CLASS_NAMES)
+    if SUN in workspace.plan.available and SUN not in workspace.plan.bands:
+        notes.append(f"--bands leaves out {SUN}, so --min-sun and --sun-scaled have no effect.")
+    codes, counts = np.unique(drawn.train.labels, return_counts=True)
+    record = {
+        "scenes": scenes,
+        "split": "scene" if split.by_pass else f"blocks of {split.block} pixels",
+        "training_pixels": {
+            CLASS_NAMES[code]: int(n) for code, n in zip(codes.tolist(), counts, strict=True)
+        },
+        "test_pixels": len(drawn.test.labels),
+    }
+    arrays = {"passes": drawn.train.pixels[:, -1]} | {
+        f"{side} {each.name}": getattr(first_bands(getattr(drawn, side), -1), each.name)
+        for side in ("train", "test")
+        for each in fields(Samples)
+    }
+    return workspace.store.put(key, {"samples": record, "notes": notes}, arrays)

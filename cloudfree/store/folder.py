@@ -1,0 +1,144 @@
+"""Reading and writing whole files in a local folder or under a remote prefix."""
+
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from cloudfree.errors import CloudfreeError, InputError, StoreError
+from cloudfree.text.locations import is_url, join, redact
+
+
+class Folder:
+    """A local folder or a remote prefix whose files appear whole or not at all."""
+
+    def __init__(self, url: str, role: str) -> None:
+        self.url, self.role = url.rstrip("/") or "/", role
+        self.fs: Any = None
+        self.root = self.url
+        if is_url(url):
+            self.fs, self.root = _open_filesystem(self.url, role)
+
+    @contextmanager
+    def faults(self, doing: str) -> Iterator[None]:
+        """Turn whatever the block raises into an error that names this folder."""
+        try:
+            yield
+        except CloudfreeError:
+            raise
+        except Exception as error:  # every fsspec back end has errors of its own
+            message = f"Cannot {doing} the {self.role} {self.url}: {redact(error)}."
+            if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
+                raise InputError(
+                    f"{message} Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+                ) from None
+            if isinstance(error, PermissionError | NotADirectoryError | FileExistsError):
+                raise InputError(f"{message} Check the location and your access to it.") from None
+            raise StoreError(message) from error
+
+    def read(self, name: str) -> bytes | None:
+        """A file's bytes, or None if there is no such file."""
+        with self.faults("read"), suppress(FileNotFoundError):
+            path = f"{self.root}/{name}"
+            return self.fs.cat_file(path) if self.fs else Path(path).read_bytes()
+        return None
+
+    def size(self, name: str) -> int | None:
+        """A file's length in bytes, or None if there is no such file."""
+        with self.faults("read"), suppress(FileNotFoundError):
+            path = f"{self.root}/{name}"
+            return self.fs.size(path) if self.fs else Path(path).stat().st_size
+        return None
+
+    def write(self, name: str, *parts: bytes | memoryview) -> None:
+        if self.fs:
+            with self.faults("write to"):
+                self.fs.pipe_file(f"{self.root}/{name}", b"".join(parts))
+            return
+        with self.staged(name) as draft, draft.open("wb") as file:
+            file.writelines(parts)
+
+    def write_json(self, name: str, document: Any) -> str:
+        """Write a JSON file, and return where it is."""
+        self.write(name, json.dumps(document, indent=1, allow_nan=False).encode(), b"\n")
+        return join(self.url, name)
+
+    @contextmanager
+    def staged(self, name: str) -> Iterator[Path]:
+        """Yield a local path to write, which becomes ``name`` if the block ends well."""
+        target = Path(self.root, name)
+        draft = self._draft_path(name)
+        try:
+            with self.faults("write to"):
+                draft.parent.mkdir(parents=True, exist_ok=True)
+                yield draft
+                if self.fs:
+                    self.fs.put_file(str(draft), f"{self.root}/{name}")
+                else:
+                    draft.replace(target)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    @property
+    def scratch_folder(self) -> Path:
+        """The folder itself if it is local, and else the system's for temporary files."""
+        return Path(tempfile.gettempdir() if self.fs else self.root)
+
+    def _draft_path(self, name: str) -> Path:
+        folder = self.scratch_folder if self.fs else Path(self.root, name).parent
+        return folder / f".{Path(name).name}.{uuid.uuid4().hex[:12]}.partial"
+
+    def delete(self, name: str) -> None:
+        with self.faults("write to"), suppress(FileNotFoundError):
+            (self.fs.rm_file if self.fs else os.unlink)(f"{self.root}/{name}")
+
+    def walk(self, prefix: str = "") -> list[tuple[str, int, float]]:
+        """The name, size and modification time of every file at any depth whose name starts so."""
+        found = []
+        with self.faults("read"), suppress(FileNotFoundError):
+            if self.fs:
+                for path, info in self.fs.find(self.root, detail=True).items():
+                    modified = info.get("LastModified") or self.fs.modified(path)
+                    found.append((path[len(self.root) + 1 :], info["size"], modified.timestamp()))
+            else:
+                for folder, _, names in os.walk(self.root):
+                    for file in (Path(folder, name) for name in names):
+                        with suppress(FileNotFoundError):  # a running job may have moved it
+                            stat = file.lstat()
+                            found.append(
+                                (
+                                    file.relative_to(self.root).as_posix(),
+                                    stat.st_size,
+                                    stat.st_mtime,
+                                )
+                            )
+        return [each for each in found if each[0].startswith(prefix)]
+
+    def check_writable(self) -> None:
+        """Fail now, and not after the work is done, if nothing can be written here."""
+        trial = f".cloudfree-{uuid.uuid4().hex[:12]}"
+        self.write(trial, b"")
+        self.delete(trial)
+
+
+def _open_filesystem(url: str, role: str) -> tuple[Any, str]:
+    import fsspec
+
+    options: dict[str, Any] = {}
+    if url.startswith("s3://"):
+        options = {
+            # A cached listing would go on showing an object that another client has deleted.
+            "use_listings_cache": False,
+            "config_kwargs": {"max_pool_connections": 32, "retries": {"max_attempts": 1}},
+        }
+    try:
+        return fsspec.core.url_to_fs(url, **options)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"Cannot use {redact(url)} as the {role}: {error}. Give a folder or an s3:// URL."
+        ) from None

@@ -1,0 +1,143 @@
+"""The store: intermediates under content keys, in a folder or on any fsspec URL."""
+
+import hashlib
+import json
+import struct
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+from weakref import WeakValueDictionary
+
+import imagecodecs
+import numpy as np
+
+from cloudfree.errors import InputError
+from cloudfree.store.folder import Folder
+
+FORMAT_VERSION = 1
+MARKER = "cloudfree-store.json"
+
+# An object is: magic, CRC-32 of the rest, length of the JSON, the JSON, the payload.
+_MAGIC = b"CFO1"
+_HEAD = struct.Struct("<4sII")
+
+
+def digest(*parts: Any) -> str:
+    """Hash JSON-like values into 32 hexadecimal digits."""
+    text = json.dumps(parts, sort_keys=True, separators=(",", ":"), default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def make_key(kind: str, *parts: Any) -> str:
+    """The key of the object of ``kind`` that follows from ``parts``."""
+    name = digest(kind, *parts)
+    return f"{kind}/{name[:2]}/{name[2:]}"
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One object: a small record, and a payload that is decoded only on request."""
+
+    record: dict[str, Any]
+    payload: memoryview
+
+    def array(self, name: str) -> np.ndarray:
+        """Decode an array that was given to ``Store.put``."""
+        dtype, shape, start, stop, packed = self.record["arrays"][name]
+        if not packed:
+            return np.frombuffer(self.payload[start:stop], dtype).reshape(shape).copy()
+        array = np.empty(shape, dtype)
+        if array.size:
+            imagecodecs.zstd_decode(self.payload[start:stop], out=array.reshape(-1).view(np.uint8))
+        return array
+
+
+class Store:
+    """Checksummed objects under keys that are hashes of everything that made them."""
+
+    def __init__(self, url: str) -> None:
+        self.folder = Folder(url, "store")
+        self.url = self.folder.url
+        self._locks: WeakValueDictionary[str, Any] = WeakValueDictionary()
+        self._locks_guard = threading.Lock()
+
+    def prepare(self) -> None:
+        """Check that the store can be reached and is of a format that this release reads."""
+        marker = self.folder.read(MARKER)
+        try:
+            found = json.loads(marker or b"")["format"]
+        except (ValueError, KeyError, TypeError):
+            self.folder.write(MARKER, json.dumps({"format": FORMAT_VERSION}).encode())
+            return
+        if found != FORMAT_VERSION:
+            raise InputError(
+                f"The store {self.url} has format {found}, and this release reads format "
+                f"{FORMAT_VERSION}. Upgrade cloudfree, or give another --store."
+            )
+
+    def lock(self, key: str) -> Any:
+        """A lock to hold while making an object, so that two threads do not both make it."""
+        with self._locks_guard:
+            return self._locks.setdefault(key, threading.RLock())
+
+    def has(self, key: str) -> bool:
+        """Whether the object is there. ``get`` also checks that it is whole."""
+        return self.folder.size(key) is not None
+
+    def get(self, key: str) -> Stored | None:
+        """Fetch an object. A damaged one is deleted and reported as absent, to be made again."""
+        raw = self.folder.read(key)
+        if raw is None:
+            return None
+        view = memoryview(raw)
+        if len(raw) >= _HEAD.size:
+            magic, checksum, length = _HEAD.unpack_from(raw)
+            body = view[_HEAD.size :]
+            if magic == _MAGIC and checksum == imagecodecs.deflate_crc32(body):
+                with suppress(ValueError):
+                    return Stored(json.loads(bytes(body[:length])), body[length:])
+        self.folder.delete(key)
+        return None
+
+    def put(
+        self,
+        key: str,
+        record: Mapping[str, Any],
+        payload: bytes | Mapping[str, np.ndarray] = b"",
+    ) -> Stored:
+        """Write a JSON record with either raw bytes or named arrays."""
+        record = dict(record)
+        if isinstance(payload, Mapping):
+            record["arrays"], payload = _pack(payload)
+        text = json.dumps(record, separators=(",", ":")).encode()
+        checksum = imagecodecs.deflate_crc32(payload, imagecodecs.deflate_crc32(text))
+        self.folder.write(key, _HEAD.pack(_MAGIC, checksum, len(text)), text, payload)
+        return Stored(json.loads(text), memoryview(payload))
+
+
+def _shrinks(raw: np.ndarray) -> bool:
+    """Whether compressing is worth its time. Reflectance is so noisy that it seldom is."""
+    if raw.size < 2**21:
+        return True
+    sample = b"".join(part[:4096].tobytes() for part in np.array_split(raw, 13))
+    return len(imagecodecs.zstd_encode(sample, level=1)) < 0.65 * len(sample)
+
+
+def _pack(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], bytes]:
+    index, parts, start = {}, [], 0
+    for name, array in arrays.items():
+        raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        packed = _shrinks(raw)
+        parts.append(imagecodecs.zstd_encode(raw.data, level=1) if packed else raw.data)
+        index[name] = [array.dtype.str, array.shape, start, start + len(parts[-1]), packed]
+        start += len(parts[-1])
+    return index, b"".join(parts)
+
+
+@lru_cache(maxsize=8)
+def open_store(url: str) -> Store:
+    """The process's one ``Store`` for a URL, so that its locks are shared."""
+    return Store(url)

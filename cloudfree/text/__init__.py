@@ -1,0 +1,1 @@
+"""Dates, seasons, tables, paths and encodings, as people type and save them."""

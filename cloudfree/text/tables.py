@@ -1,0 +1,105 @@
+"""CSV files, as spreadsheets save them and so that spreadsheets open them safely."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cloudfree.errors import InputError
+from cloudfree.text.encodings import read_text
+
+# Not a spreadsheet's error such as #N/A or #####, nor an id such as #12: those rows are data.
+_COMMENT = re.compile(r"#+\s|#[^\W\d][^!?/]*$|#$")
+
+
+def column_key(name: str) -> str:
+    """Spell a column's name so that ``Class Name`` and ``class_name`` are equal."""
+    return re.sub(r"[\W_]+", "", re.sub(r"\s*[(\[].*[)\]]", "", name).casefold())
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of a table, by ``column_key``."""
+
+    path: Path
+    line: int
+    cells: dict[str, str]
+
+    def fault(self, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {problem}.")
+
+    def number(self, column: str) -> float:
+        """A coordinate or the like, with a decimal point or a decimal comma."""
+        text = self.cells[column].replace("\u2212", "-").removeprefix("'").rstrip("°")
+        if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", text):
+            raise self.fault(f"{column} is {text!r}, which is not a plain number such as -12.04")
+        return float(text.replace(",", "."))
+
+    def count(self, column: str) -> float:
+        """A size, where ``200,000`` must not be taken for 200."""
+        text = re.sub(r"[\s'\u2019]", "", self.cells[column])
+        if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
+            raise self.fault(
+                f"{column} is {text!r}, which reads two ways. Leave out thousands separators"
+            )
+        if grouped := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+", text):
+            text = text.replace(grouped[1], "")
+        return Row(self.path, self.line, {column: text}).number(column)
+
+
+def read_table(path: Path, needed: Sequence[Collection[str]]) -> list[Row]:
+    """The rows under the first line that has, for each entry of ``needed``, one of its names.
+
+    Title rows above it, empty rows and a repeated header are passed over.
+    """
+    text = read_text(path, "table").replace("\u00a0", " ")
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
+        for at, (_, cells) in enumerate(lines[:50]):
+            keys = [column_key(cell) for cell in cells]
+            if all(set(keys) & set(names) for names in needed):
+                return _rows(path, keys, [each for each in lines[at + 1 :] if each[1] != cells])
+    wanted = "; ".join(" or ".join(list(names)[:3]) for names in needed)
+    raise InputError(f"{path} has no header row with these columns: {wanted}. Add or rename them.")
+
+
+def _rows(path: Path, keys: list[str], lines: list[tuple[int, list[str]]]) -> list[Row]:
+    if twice := [key for key in keys if key and keys.count(key) > 1]:
+        raise InputError(f"{path} has two columns called {twice[0]}. Rename one.")
+    rows = []
+    for line, cells in lines:
+        if not any(cells) or _COMMENT.match(cells[0]):
+            continue
+        row = Row(path, line, dict(zip(keys, cells + [""] * len(keys), strict=False)))
+        if any(cells[len(keys) :]):
+            raise row.fault(
+                f"it has {len(cells)} cells under {len(keys)} headings. Quote any cell with a comma"
+            )
+        rows.append(row)
+    return rows
+
+
+def _inert(value: Any) -> Any:
+    """Keep a spreadsheet from running text as a formula."""
+    dangerous = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return (
+        f"'{value}"
+        if dangerous or (isinstance(value, str) and value.startswith(("\t", "\r")))
+        else value
+    )
+
+
+def write_table(rows: Iterable[Mapping[str, Any]]) -> bytes:
+    """CSV in UTF-8, with the mark that makes Excel read it so."""
+    rows, buffer = list(rows), io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(map(_inert, rows[0] if rows else ()))
+    writer.writerows(map(_inert, row.values()) for row in rows)
+    return buffer.getvalue().encode("utf-8-sig")

@@ -1,0 +1,54 @@
+"""The chain that a chunk goes through: which tasks each step calls, and on what."""
+
+from typing import Any
+
+from cloudfree.running.chunks import ChunkInFlight
+from cloudfree.tasks import classify as classify_tasks
+from cloudfree.tasks import composite as composite_tasks
+from cloudfree.tasks import download as download_tasks
+from cloudfree.tasks import mask as mask_tasks
+
+
+def download_for_masks(chunk: ChunkInFlight) -> None:
+    """Fetch the layers that the masks read."""
+    chunk.download_shared(download_tasks.for_masks, chunk.fit_tiles, singly=True)
+    chunk.download_shared(download_tasks.for_masks, chunk.tiles)
+
+
+def classify(chunk: ChunkInFlight) -> None:
+    """Fit the masks that learn, once for the period, and gather every mask's evidence."""
+    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.fit_tiles, singly=True)
+    chunk.compute_shared(classify_tasks.fit_masks, chunk.fit_tiles[:1])
+    chunk.compute_shared(classify_tasks.classify, chunk.tiles)
+
+
+def mask(chunk: ChunkInFlight) -> None:
+    """Decide from the evidence which pixels each pass may give."""
+    chunk.compute_shared(mask_tasks.mask, chunk.batch)
+
+
+def download_clear_blocks(chunk: ChunkInFlight) -> None:
+    """Fetch the output's bands, less the blocks that the mask rejects whole."""
+    chunk.download(download_tasks.clear_blocks)
+
+
+def composite(chunk: ChunkInFlight) -> dict[str, Any]:
+    """Reduce the clear observations by each rule. Returns the chunk's tally."""
+    return chunk.compute(composite_tasks.composite_anew)
+
+
+def as_far_as_classify(chunk: ChunkInFlight) -> None:
+    """The start of the chain, for a flow that needs the evidence alone."""
+    download_for_masks(chunk)
+    classify(chunk)
+
+
+def as_far_as_mask(chunk: ChunkInFlight) -> None:
+    """The start of the chain, for a rule that needs every chunk's mask before it can begin."""
+    as_far_as_classify(chunk)
+    mask(chunk)
+
+
+def from_cache(chunk: ChunkInFlight) -> dict[str, Any]:
+    """The tally of a chunk that the store has whole. Prefect shows its task as cached."""
+    return composite_tasks.composite(chunk.run, chunk.subset)

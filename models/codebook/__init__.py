@@ -1,0 +1,1 @@
+"""The k-NN codebook. docs/codebook.md has the method."""

@@ -1,0 +1,31 @@
+"""Composite: reduce a chunk's clear observations to one value a pixel and band."""
+
+from typing import Any
+
+from cloudfree.running.naming import chunk_task_name
+from cloudfree.running.run import Run
+from cloudfree.running.tasks import step
+from cloudfree.steps import Subset, compositing
+from cloudfree.store import digest
+
+
+def _cache_key(context: Any, parameters: dict[str, Any]) -> str:
+    run = parameters["run"]
+    keys = compositing.chunk_keys(run.workspace, parameters["chunk"])
+    return f"cloudfree-{digest(run.store, keys.count, keys.images)}"
+
+
+@step(
+    "composite",
+    chunk_task_name("composite"),
+    cache_key_fn=_cache_key,
+    persist_result=True,
+    result_serializer="json",
+)
+def composite(run: Run, chunk: Subset) -> dict[str, Any]:
+    """Reduce the clear observations by each rule. Returns the chunk's tally."""
+    return compositing.composite(run.workspace, chunk)
+
+
+#: Prefect's cache does not notice that an object has left the store, so the caller looks first.
+composite_anew = composite.with_options(refresh_cache=True)

@@ -1,0 +1,18 @@
+"""Download: copy the needed blocks of remote files to the store, and check local files in place."""
+
+from cloudfree.running.naming import chunk_task_name
+from cloudfree.running.run import Run
+from cloudfree.running.tasks import step
+from cloudfree.steps import Batch, classifying, stacking
+
+
+@step("download", chunk_task_name("download for masks"))
+def for_masks(run: Run, batch: Batch) -> int:
+    """Fetch what the masks read on these tiles. Returns the bytes fetched."""
+    return classifying.download_for_masks(run.workspace, batch)
+
+
+@step("download", chunk_task_name("download clear blocks"))
+def clear_blocks(run: Run, batch: Batch) -> int:
+    """Fetch the blocks of these chunks that hold a clear pixel. Returns the bytes fetched."""
+    return sum(stacking.download_clear(run.workspace, chunk) for chunk in batch)

@@ -1,0 +1,90 @@
+"""Several chunks in one task."""
+
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from cloudfree.geo.grid import Window
+from cloudfree.running.batches import SharedWork, batches
+from cloudfree.steps import Subset
+from tests.support import scenes
+from tests.support.results import reduced
+from tests.support.servers import call, wait_until
+
+
+def subsets(count, period=0):
+    return [Subset(period, Window(0, n, 1, n + 1)) for n in range(count)]
+
+
+@given(st.lists(st.integers(0, 40), max_size=3), st.integers(1, 8), st.integers(1, 9))
+def test_each_chunk_is_in_one_batch_apart_from_those_that_start_with_it(counts, size, at_once):
+    periods = [subsets(count, period) for period, count in enumerate(counts)]
+    every = [subset for period in periods for subset in period]
+    found = batches(every, size, at_once)
+    assert sorted(subset for batch in set(found.values()) for subset in batch) == every
+    for subset, batch in found.items():
+        assert subset in batch and len(batch) <= size
+        assert {each.period for each in batch} == {subset.period}
+    for period in periods:
+        for start in range(len(period)):
+            together = period[start : start + at_once]
+            assert len({found[subset] for subset in together}) == len(together)
+
+
+def test_shared_work_is_done_once_and_before_anyone_goes_on():
+    shared, every, done = SharedWork(), subsets(30), []
+
+    def work(batch):
+        time.sleep(0.002)
+        done.extend(batch)
+
+    def need(first):
+        shared.complete("classify", every[first : first + 11], work, 4)
+        return set(every[first : first + 11]) <= set(done)
+
+    with ThreadPoolExecutor(6) as pool:
+        assert all(pool.map(need, range(0, 30, 2)))
+    assert sorted(done) == every
+
+
+def test_work_that_fails_in_one_thread_is_taken_up_by_one_that_waits():
+    shared, began, done = SharedWork(), threading.Event(), []
+
+    def fail(batch):
+        began.set()
+        time.sleep(0.05)
+        raise OSError("gone")
+
+    with ThreadPoolExecutor(1) as pool:
+        failing = pool.submit(shared.complete, "mask", subsets(3), fail, 8)
+        began.wait()
+        shared.complete("mask", subsets(3), done.extend, 8)
+    with pytest.raises(OSError, match="gone"):
+        failing.result()
+    assert done == subsets(3)
+
+
+def test_a_quick_mask_takes_few_tasks(run, prefect_server, tmp_path, monkeypatch):
+    monkeypatch.setattr("cloudfree.running.chunks.cores", lambda: 2)
+    catalog, reds = scenes.write_series(tmp_path / "batched", shape=(256, 256))
+    result = run(catalog, mask="scl", chunk=64, start="2021-06-01")
+    assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
+
+    def names():
+        runs = {"flow_runs": {"name": {"any_": ["batched 2021-06-01.."]}}}
+        found = [each["name"] for each in call(f"{prefect_server}/task_runs/filter", runs)]
+        return "assess" in found and found
+
+    found = wait_until(names, "the records")
+    assert Counter(name.split()[0] for name in found)["composite"] == result["chunks"]["computed"]
+    assert sorted(name for name in found if name.startswith("mask")) == [
+        "mask r0 c0 and 7 more",
+        "mask r0 c1 and 7 more",
+    ]

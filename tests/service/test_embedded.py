@@ -1,0 +1,70 @@
+"""The Prefect server that a run starts for itself."""
+
+import os
+import signal
+import sqlite3
+import subprocess
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support import scenes
+from tests.support.servers import BIN, cloudfree, wait_until
+
+
+@pytest.fixture
+def no_server(tmp_path_factory):
+    home = tmp_path_factory.getbasetemp() / "embedded"
+    return {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"} | {
+        "PREFECT_HOME": str(home)
+    }
+
+
+def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path):
+    catalog, _ = scenes.write_series(tmp_path / "records", shape=(128, 128))
+    done = cloudfree(
+        "composite",
+        "--source",
+        catalog,
+        "--mask",
+        "scl",
+        "--chunk",
+        "16",
+        "--bands",
+        "red",
+        env=no_server,
+        cwd=tmp_path,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    with sqlite3.connect(Path(no_server["PREFECT_HOME"], "prefect.db")) as database:
+        rows = database.execute(
+            "SELECT t.name, t.state_type FROM task_run t JOIN flow_run f ON f.id = t.flow_run_id WHERE f.name = 'records'"
+        ).fetchall()
+    assert {state for _, state in rows} == {"COMPLETED"}
+    chunked = {"download": 1, "classify": 1, "mask": 64, "composite": 64}
+    covered = Counter()
+    for name, _ in rows:  # a task of several chunks is named "mask r0 c0 and 7 more"
+        words = name.split()
+        covered[words[0]] += 1 + (int(words[-2]) if words[-1] == "more" else 0)
+    assert covered == chunked | {
+        "search": 1,
+        "publish": 1,
+        "assess": 1,
+    }
+
+
+def test_the_embedded_server_dies_with_a_killed_run(no_server, bolzano, tmp_path):
+    command = [BIN / "cloudfree", "composite", "--source", bolzano, "--chunk", "16"]
+    with subprocess.Popen(command, env=no_server, cwd=tmp_path) as process:
+        children = wait_until(psutil.Process(process.pid).children, "the server")
+        process.send_signal(signal.SIGKILL)
+    wait_until(lambda: all(map(has_ended, children)), "the server to stop", 30)
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True

@@ -1,0 +1,344 @@
+"""The product as a service: ``cloudfree serve``, and the compose file's processes."""
+
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+import time
+from contextlib import ExitStack
+from datetime import date
+
+import numpy as np
+import pytest
+import yaml
+from numpy.testing import assert_array_equal
+
+from cloudfree.jobs.composite import Job
+from cloudfree.plan.periods import scheduled_window
+from tests.support import scenes, servers
+from tests.support.results import read, reduced
+from tests.support.servers import BIN, REPOSITORY, call, cloudfree, wait_until
+
+DEPLOYMENTS = {"on-demand", "sentinel2-monthly", "modis-16-day", "train", "assess"}
+
+
+@pytest.mark.parametrize(
+    ("period", "look_back", "day", "expected"),
+    [
+        ("month", 0, "2024-03-01", ("2024-02-01", "2024-02-29")),
+        ("month", 40, "2024-01-03", ("2023-11-01", "2023-12-31")),
+        ("16d", 0, "2024-01-05", ("2023-12-19", "2023-12-31")),
+        ("16d", 24, "2024-01-21", ("2023-12-19", "2024-01-16")),
+    ],
+)
+def test_a_schedule_takes_whole_periods(period, look_back, day, expected):
+    assert (
+        tuple(
+            map(
+                str,
+                scheduled_window(Job(period=period, look_back=look_back), date.fromisoformat(day)),
+            )
+        )
+        == expected
+    )
+
+
+class Service:
+    def __init__(self, url, password=None):
+        self.url, self.password = url, password
+
+    def api(self, path, body=None, method=None):
+        return call(f"{self.url}/api/{path}", body, self.password, method)
+
+    def deployment(self, name):
+        return self.api(f"deployments/name/composite/{name}")["id"]
+
+    def start(self, job, name="on-demand", **more):
+        return self.api(
+            f"deployments/{self.deployment(name)}/create_flow_run",
+            {"parameters": {"job": job}, **more},
+        )["id"]
+
+    def ended(self, run):
+        def state():
+            found = self.api(f"flow_runs/{run}")
+            return found["state_type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and found
+
+        return wait_until(state, "the run to end", 150)
+
+    def image(self, run, files, path):
+        """A completed run's first image, found through its artifacts and fetched from S3."""
+        found = self.ended(run)
+        assert found["state_type"] == "COMPLETED", found["state"]["message"]
+        artifacts = {
+            each["key"]: each["data"]
+            for each in self.api("artifacts/filter", {"flow_runs": {"id": {"any_": [run]}}})
+        }
+        assert artifacts["quicklook"].startswith("data:image")
+        files.get(re.search(r"s3://\S+tif", artifacts["summary"].replace("\\", ""))[0], str(path))
+        return read(path)[0]
+
+
+@pytest.fixture(scope="module")
+def series(tmp_path_factory):
+    catalog, reds = scenes.write_series(tmp_path_factory.mktemp("served"), shape=(256, 256))
+    return {"source": str(catalog), "mask": "scl"}, reduced(np.nanmedian, reds)
+
+
+@pytest.fixture(scope="module")
+def service(s3_server, tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("service"), servers.free_port()
+    env = {
+        "PREFECT_API_URL": None,
+        "PREFECT_HOME": str(folder / "prefect"),
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "1",
+        "AWS_ENDPOINT_URL": s3_server.url,
+        "CLOUDFREE_OUT": "s3://data/served",
+        "CLOUDFREE_STORE": str(folder / "store"),
+    }
+    log = folder / "serve.out"
+    process = servers.start(
+        [BIN / "cloudfree", "serve", "--port", port],
+        log,
+        lambda: "Prefect UI" in log.read_text(),
+        env,
+        cwd=folder,
+    )
+    service = Service(f"http://127.0.0.1:{port}")
+    service.store, service.database = folder / "store", folder / "prefect/prefect.db"
+    assert f"Prefect UI: {service.url}\n" in log.read_text()
+    try:
+        yield service
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 0
+        with pytest.raises(OSError, match="refused"):
+            service.api("health")
+    finally:
+        servers.stop(process)
+
+
+def test_the_example_schedules_start_paused(service):
+    deployments = service.api("deployments/filter", {})
+    assert {each["name"] for each in deployments} == DEPLOYMENTS
+    assert [schedule["active"] for each in deployments for schedule in each["schedules"]] == [
+        False,
+        False,
+    ]
+    for each in filter(lambda each: each["schedules"], deployments):
+        assert Job(**each["parameters"]["job"]).look_back
+
+
+def test_a_run_from_the_form_in_a_browser(service, series, browser, s3_server, tmp_path):
+    def fill_in(page):
+        page.goto(f"{service.url}/v2/deployments/deployment/{service.deployment('on-demand')}/run")
+        page.get_by_label("Source", exact=False).first.fill(series[0]["source"])
+        page.screenshot(path=tmp_path / "form.png", full_page=True)
+        page.get_by_role("button", name="Submit").click()
+        return wait_until(lambda: service.api("flow_runs/filter", {}), "the run")[0]["id"]
+
+    run = browser(fill_in)
+    assert service.image(run, s3_server.files, tmp_path / "image.tif").shape == (256, 256)
+
+    def look(page):
+        page.goto(f"{service.url}/v2/runs/flow-run/{run}?tab=Artifacts")
+        page.get_by_text("quicklook").first.wait_for()
+        page.screenshot(path=tmp_path / "run.png", full_page=True)
+
+    browser(look)
+
+
+def test_a_new_region_by_rest_and_by_submit_starts_one_run(service, series, s3_server, tmp_path):
+    job = series[0] | {"bbox": [10.32, 46.93, 10.33, 46.94], "max-cloud": 90}
+    run = service.start(job, idempotency_key="meadow")
+    flags = ["--source", job["source"], "--submit", "--idempotency-key", "meadow", "--json"]
+    again = cloudfree(
+        "composite", *flags, env=os.environ | {"PREFECT_API_URL": f"{service.url}/api"}
+    )
+    assert json.loads(again.stdout)["runs"][0]["id"] == run
+    assert service.image(run, s3_server.files, tmp_path / "image.tif").shape[0] == pytest.approx(
+        112, abs=2
+    )
+    assert service.ended(run)["name"] == "10.32,46.93 to 10.33,46.94"
+
+
+def test_a_schedule_fires_and_a_backfill_takes_its_own_time(service, series, s3_server, tmp_path):
+    job = series[0] | {"period": "month", "look_back": 0}
+    late = {"type": "SCHEDULED", "state_details": {"scheduled_time": "2021-07-03T04:00:00Z"}}
+    backfill = service.start(job, "sentinel2-monthly", state=late)
+    deployment = service.deployment("on-demand")
+    schedule = {
+        "active": True,
+        "schedule": {"interval": 86_400, "anchor_date": str(np.datetime64("now") + 5) + "Z"},
+        "parameters": {"job": series[0]},
+    }
+    service.api(f"deployments/{deployment}/schedules", [schedule])
+    assert_array_equal(service.image(backfill, s3_server.files, tmp_path / "a.tif"), series[1])
+    assert service.ended(backfill)["name"].endswith("2021-06-01..2021-06-30")
+    runs = service.api(
+        "flow_runs/filter",
+        {"flow_runs": {"tags": {"all_": ["auto-scheduled"]}}, "sort": "EXPECTED_START_TIME_ASC"},
+    )
+    assert_array_equal(service.image(runs[0]["id"], s3_server.files, tmp_path / "b.tif"), series[1])
+
+
+def test_cancel_stops_the_work_and_retry_resumes_it(service, web, s3_server, tmp_path):
+    def counted():
+        return len(list(service.store.glob("counts/*/*")))
+
+    # A cancel takes seconds to arrive, so the source turns slow once some chunks are done.
+    before, (_, reds) = counted(), scenes.write_series(web.root, shape=(256, 256))
+    web.intercept = lambda request: time.sleep(3 * (counted() > before + 3))
+    job = {"source": f"{web.url}/catalog.json", "mask": "scl", "period": "1d", "chunk": 64}
+    run = service.start(job)
+    wait_until(lambda: counted() > before + 3, "some chunks")
+    service.api(f"flow_runs/{run}/set_state", {"state": {"type": "CANCELLING"}})
+    assert service.ended(run)["state_type"] == "CANCELLED"
+    done = counted() - before
+    assert done < 16 * len(reds)
+    web.intercept = lambda request: None
+    service.api(
+        f"flow_runs/{run}/set_state",
+        {"state": {"type": "SCHEDULED", "name": "AwaitingRetry"}, "force": True},
+    )
+    image = service.image(run, s3_server.files, tmp_path / "image.tif")
+    assert_array_equal(image, reduced(np.nanmedian, reds[:1]))
+    cached = {
+        "flow_runs": {"id": {"any_": [run]}},
+        "task_runs": {"state": {"name": {"any_": ["Cached"]}}},
+    }
+    wait_until(lambda: service.api("task_runs/count", cached) >= done - 3, "cached chunks", 20)
+
+
+def test_listening_beyond_loopback_needs_a_password():
+    done = cloudfree(
+        "serve",
+        "--host",
+        "0.0.0.0",
+        env={k: v for k, v in os.environ.items() if k != "PREFECT_API_URL"},
+    )
+    assert (done.returncode, "needs a password" in done.stderr) == (2, True)
+
+
+def test_one_failing_region_does_not_stop_the_others_and_a_run_can_be_repeated(
+    prefect_server, series, tmp_path
+):
+    def square(name, west):
+        ring = [[west, 46.93], [west + 0.01, 46.93], [west + 0.01, 46.94], [west, 46.93]]
+        return {
+            "properties": {"Name": name},
+            "geometry": {"type": "Polygon", "coordinates": [ring]},
+        }
+
+    (tmp_path / "farms.geojson").write_text(
+        json.dumps({"features": [square("far away", 20), square("../Süd", 10.32)]})
+    )
+    done = cloudfree(
+        "composite",
+        "--source",
+        series[0]["source"],
+        "--mask",
+        "scl",
+        "--region",
+        "farms.geojson",
+        "--each-region",
+        "name",
+        cwd=tmp_path,
+    )
+    assert (done.returncode, "1 of 2 regions failed: far_away" in done.stderr) == (1, True)
+    first = (tmp_path / "out/Süd/summary.json").read_text()
+    again = json.loads(
+        cloudfree(
+            "composite", "--repeat", "out/Süd", "--end", "2021-06-02", "--json", cwd=tmp_path
+        ).stdout
+    )
+    assert (again["scenes"]["used"], again["grid"]) == (2, json.loads(first)["grid"])
+    assert (tmp_path / "out/Süd/summary.json").read_text() == first
+
+
+COMPOSE = yaml.safe_load((REPOSITORY / "docker-compose.yml").read_text())["services"]
+
+
+def test_the_compose_file_is_valid_pinned_and_on_loopback():
+    subprocess.run(
+        [
+            BIN / "check-jsonschema",
+            "--builtin-schema",
+            "vendor.compose-spec",
+            REPOSITORY / "docker-compose.yml",
+        ],
+        check=True,
+        capture_output=True,
+    )
+    example = (REPOSITORY / ".env.example").read_text()
+    for service in COMPOSE.values():
+        assert re.search(r":\d+\.\d+", service["image"])
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        assert set(service.get("depends_on", [])) <= COMPOSE.keys()
+        assert all(f"\n{name}=" in example for name in re.findall(r"\$\{(\w+)", str(service)))
+
+
+def test_the_compose_services_as_processes_survive_a_killed_dask_worker(
+    series, s3_server, tmp_path
+):
+    """Each has its command and variables from the file, with loopback in place of the hosts."""
+    pytest.importorskip("prefect_dask")
+    ports = {"4200": servers.free_port(), "8786": servers.free_port(), "8333": s3_server.port}
+    secrets = {
+        "PREFECT_PASSWORD": "hush",
+        "S3_ACCESS_KEY": "store-key",
+        "S3_SECRET_KEY": "store-secret",
+        "CLOUDFREE_DASK": "tcp://dask-scheduler:8786",
+    }
+
+    def local(text):
+        text = re.sub(r"\$\{(\w+)[^}]*\}", lambda found: secrets.get(found[1], ""), text)
+        text = re.sub(r"(prefect|s3|postgres|dask-scheduler)(?=:\d)|0\.0\.0\.0", "127.0.0.1", text)
+        return re.sub(
+            r"\b(4200|8786|8333|5432)\b", lambda found: str(ports[found[1]]), text
+        ).replace("/app/", f"{REPOSITORY}/")
+
+    def described(name, *more):
+        program, *arguments = shlex.split(local(COMPOSE[name]["command"]))
+        env = {key: local(value) for key, value in COMPOSE[name]["environment"].items()}
+        return [BIN / program, *arguments, *more], {
+            "PREFECT_API_URL": None,
+            "PREFECT_HOME": str(tmp_path / name),
+            "PREFECT_UI_STATIC_DIRECTORY": str(tmp_path / "ui"),
+        } | env
+
+    def start(name, health, *more):
+        command, env = described(name, *more)
+        process = servers.start(command, tmp_path / f"{name}.log", health, env, cwd=tmp_path)
+        running.callback(servers.stop, process)
+        return process
+
+    with ExitStack() as running:
+        _, ports["5432"] = running.enter_context(servers.postgres())
+        service = Service(f"http://127.0.0.1:{ports['4200']}", "admin:hush")
+        start("dask-scheduler", lambda: True)
+        workers = [
+            start(
+                "dask-worker",
+                lambda: True,
+                "--host",
+                "127.0.0.1",
+                "--dashboard-address",
+                "127.0.0.1:0",
+            )
+            for _ in range(2)
+        ]
+        start("prefect", f"{service.url}/api/health")
+        with pytest.raises(OSError, match="401"):
+            Service(service.url).api("deployments/filter", {})
+        start("worker", lambda: service.api("work_pools/cloudfree"))
+        command, env = described("register")
+        subprocess.run(command, env=os.environ | env, cwd=tmp_path, check=True, capture_output=True)
+        assert {each["name"] for each in service.api("deployments/filter", {})} == DEPLOYMENTS
+
+        run = service.start(series[0] | {"chunk": 64})
+        wait_until(lambda: len(s3_server.files.find("data/store/counts")) >= 3, "some chunks")
+        servers.stop(workers[0])
+        assert len(s3_server.files.find("data/store/counts")) < 16
+        assert_array_equal(service.image(run, s3_server.files, tmp_path / "image.tif"), series[1])

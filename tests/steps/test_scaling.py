@@ -1,0 +1,118 @@
+"""Large jobs: the same pixels in any memory, and no work done twice."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cloudfree.plan import sizing
+from cloudfree.rasters.tiff import TiffRaster
+from cloudfree.steps import stack_storage, stacking
+from tests.support.results import read, reduced
+from tests.support.scenes import CORNER, noise, write_catalog, write_item, write_raster
+
+BANDS = ("blue", "red", "nir", "swir22")
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """How often each block of each file was decoded."""
+    times, decode = Counter(), TiffRaster._decode
+
+    def counted(raster, index, block):
+        times[raster.asset.href, block] += 1
+        return decode(raster, index, block)
+
+    monkeypatch.setattr(TiffRaster, "_decode", counted)
+    return times
+
+
+@pytest.fixture
+def filed(monkeypatch):
+    """The parts of stacks that came back from a file."""
+    parts, part = [], stack_storage._FileStorage.part
+
+    def noted(self, *span):
+        parts.append(span)
+        return part(self, *span)
+
+    monkeypatch.setattr(stack_storage._FileStorage, "part", noted)
+    return parts
+
+
+def hold_few_rows(monkeypatch):
+    """Make every stack go to a file, and come back a few rows at a time."""
+    monkeypatch.setattr(stacking, "stack_bytes", lambda passes, planes: 400)
+
+
+def cloudy_series(folder, times, shape=(64, 64), **profile):
+    """Returns float64 (pass, band, rows, columns), NaN under SCL's cloud."""
+    clear = []
+    for seed, time in enumerate(times):
+        bands = {name: noise(9 * seed + n, shape) for n, name in enumerate(BANDS)}
+        scl = np.where(noise(seed, (shape[0] // 2, shape[1] // 2)) > 1500, 9, 4).astype("uint8")
+        write_item(folder, time, bands | {"scl": scl}, f"S2A_{seed}_L2A", **profile)
+        clear.append(np.where(np.kron(scl == 4, np.ones((2, 2))), list(bands.values()), np.nan))
+    return np.array(clear)
+
+
+def test_a_stack_beyond_the_memory_gives_the_median_and_decodes_each_block_once(
+    run, tmp_path, decoded, filed
+):
+    days = np.arange("2021-01-01", "2021-02-10", dtype="datetime64[D]").astype(str)
+    clear = cloudy_series(tmp_path / "in", days, (384, 384), blockxsize=512, blockysize=512)
+    result = run(write_catalog(tmp_path / "in"), bands=BANDS, mask="scl", memory="470MB")
+    assert_array_equal(result.image, reduced(np.nanmedian, clear))
+    assert len(filed) > 1
+    # The report's picture reads one pass again.
+    assert sum(decoded.values()) == len(decoded) + len(BANDS) == 5 * len(days) + len(BANDS)
+    assert not [path for path in (tmp_path / "store").iterdir() if path.name.startswith("tmp")]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rule": "median,greenest,best-pixel,geomedian", "water": True, "fill": "least-cloudy"},
+        {"rule": "latest,mean", "one_a_day": True, "bands": "red,ndvi"},
+        {"rule": "first", "bbox": (10.3145, 46.9415, 10.32, 46.945)},
+    ],
+)
+def test_every_layer_is_the_same_from_a_stack_in_a_file(run, tmp_path, monkeypatch, filed, options):
+    times = ["2021-06-01T08:00:00Z", "2021-06-01T11:00:00Z", "2021-06-03", "2021-06-07"]
+    cloudy_series(tmp_path / "in", times)
+    beside = {name: noise(99) for name in BANDS} | {"scl": np.full((32, 32), 4, "uint8")}
+    write_item(tmp_path / "in", times[2], beside, corner=(CORNER[0] + 400, CORNER[1]))
+    source, options = write_catalog(tmp_path / "in"), {"mask": "scl"} | options
+    whole = run(source, **options)
+    assert not filed
+    hold_few_rows(monkeypatch)
+    parted = run(source, store=tmp_path / "other", **options)
+    assert len(filed) > 2
+    for one, other in zip(whole["products"], parted["products"], strict=True):
+        for layer in {"image", "count", "provenance", "flags", "deviations"} & set(one):
+            assert_array_equal(read(other[layer]), read(one[layer]))
+        assert other["assessment"] == one["assessment"]
+    assert parted["scenes"] == whole["scenes"]
+
+
+@pytest.mark.parametrize("shift", [0, 10, 20])
+def test_a_coarser_quality_layer_masks_its_own_pixels_however_it_lies(run, tmp_path, shift):
+    scl = np.where(noise(1, (32, 32)) > 1500, 9, 4).astype("uint8")
+    write_raster(tmp_path / "in/S2_L2A_2021-06-01_B04.tif", noise(0))
+    later = (CORNER[0] + shift, CORNER[1] - shift)
+    write_raster(tmp_path / "in/S2_L2A_2021-06-02_B04.tif", noise(2), corner=later)
+    write_raster(tmp_path / "in/S2_L2A_2021-06-02_SCL.tif", scl, corner=later, pixel=20)
+    write_raster(tmp_path / "in/S2_L2A_2021-06-01_SCL.tif", scl * 0 + 9, pixel=20)
+    count = run(tmp_path / "in", bands="red", mask="scl", chunk=25).count
+    assert_array_equal(count[shift // 10 :, shift // 10 :], np.kron(scl == 4, np.ones((2, 2))))
+
+
+def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monkeypatch, decoded):
+    days = [f"2021-06-{day:02}" for day in range(1, 5)]
+    cloudy_series(tmp_path / "in", days, (256, 256), blockxsize=256, blockysize=256)
+    monkeypatch.setattr(sizing, "_HISTORY_BYTES", 2**15)
+    assert classify(write_catalog(tmp_path / "in"), mask="auto").shape == (4, 256, 256)
+    plan = next(path for path in (tmp_path / "store/plans").rglob("*") if path.is_file())
+    assert b'"tile":128' in plan.read_bytes()
+    assert set(decoded.values()) == {1}

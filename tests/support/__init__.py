@@ -1,0 +1,1 @@
+"""Servers, scenes and plain NumPy references that the tests share."""
