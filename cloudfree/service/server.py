@@ -64,9 +64,11 @@ def _serve(host: str, port: str) -> None:
     from prefect.server.api.server import create_app
     from prefect.settings import get_current_settings
 
+    from cloudfree.service.retrying import RetryWhileBusy
+
     settings = get_current_settings().server
     uvicorn.run(
-        create_app(final=True),
+        RetryWhileBusy(create_app(final=True)),
         host=host,
         port=int(port),
         timeout_keep_alive=settings.api.keepalive_timeout,

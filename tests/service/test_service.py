@@ -5,9 +5,11 @@ import os
 import re
 import shlex
 import signal
+import sqlite3
 import subprocess
 import time
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
 from datetime import date
 
 import numpy as np
@@ -181,6 +183,31 @@ def test_a_schedule_fires_and_a_backfill_takes_its_own_time(service, series, s3_
         {"flow_runs": {"tags": {"all_": ["auto-scheduled"]}}, "sort": "EXPECTED_START_TIME_ASC"},
     )
     assert_array_equal(service.image(runs[0]["id"], s3_server.files, tmp_path / "b.tif"), series[1])
+
+
+@pytest.mark.parametrize("route", ["create_flow_run", "schedules"])
+def test_an_api_call_waits_for_a_busy_database(service, route):
+    """Both routes read before they write, which SQLite refuses at once while another writes."""
+    deployment = service.api("deployments/name/train/train")["id"]
+    later = {"type": "SCHEDULED", "state_details": {"scheduled_time": "2999-01-01T00:00:00Z"}}
+    body, listing = {
+        "create_flow_run": (
+            {"state": later},
+            ("flow_runs/filter", {"deployments": {"id": {"any_": [deployment]}}}),
+        ),
+        "schedules": (
+            [{"active": False, "schedule": {"interval": 3600}}],
+            (f"deployments/{deployment}/schedules",),
+        ),
+    }[route]
+    with closing(sqlite3.connect(service.database, 60)) as other, ThreadPoolExecutor(1) as pool:
+        other.execute("BEGIN IMMEDIATE")
+        answer = pool.submit(service.api, f"deployments/{deployment}/{route}", body)
+        answered, _ = wait([answer], timeout=2)
+        other.rollback()
+    assert answer.result()
+    assert not answered
+    assert len(service.api(*listing)) == 1
 
 
 def test_cancel_stops_the_work_and_retry_resumes_it(service, web, s3_server, tmp_path):
