@@ -182,7 +182,7 @@ def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
     assert name in release.changed or stamps("evidence", "fits") == before
 
 
-def test_training_takes_the_stores_samples_and_models(upgraded, tmp_path):
+def test_training_takes_the_stores_models(upgraded, tmp_path):
     kinds = [each["kind"] for each in upgraded.answers["train"]["models"]]
     cloudfree.train(program.TRAINING, model=kinds, out=tmp_path)
     for kind in kinds:
@@ -191,7 +191,20 @@ def test_training_takes_the_stores_samples_and_models(upgraded, tmp_path):
         ).read_bytes()
 
 
-def test_the_store_is_listed_and_pruned_whole(released, tmp_path):
+def test_a_model_is_fitted_again_from_the_stores_samples(upgraded, tmp_path):
+    store = shutil.copytree("home/store", tmp_path / "store")
+    shutil.rmtree(store / "models")
+    before = {path: path.stat().st_mtime_ns for path in store.glob("samples/*/*")}
+    trained = cloudfree.train(program.TRAINING, model="cart,codebook", store=store, out=tmp_path)
+    assert {path: path.stat().st_mtime_ns for path in store.glob("samples/*/*")} == before
+    old, new = (
+        {each["kind"]: each["confusion"] for each in summary["models"]}
+        for summary in (upgraded.answers["train"], trained)
+    )
+    assert new == {"cart": old["cart"], "codebook": old["codebook"]}
+
+
+def test_the_store_is_pruned_whole(released, tmp_path):
     store = shutil.copytree(released.folder / "home/store", tmp_path / "store")
     objects = [path for path in store.glob("*/*/*") if path.parts[-3] != "plans"]
     done = servers.cloudfree("store", "--store", store, "--older-than", "0h", "--json")
