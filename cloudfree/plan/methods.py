@@ -92,7 +92,7 @@ def mask_names(job: Job) -> list[str]:
 
 
 def build_masks(names: Sequence[str], setup: MaskSetup) -> list[Mask]:
-    """The masks of these names, in order. ``a|b`` is the first of the two that the scenes allow."""
+    """The masks of these names, in order. ``a|b`` is the first of them that the scenes allow."""
     _check_mask_names(names)
     if "none" in names and len(names) > 1:
         raise InputError("--mask none cannot be combined with another mask. Keep one.")

@@ -157,8 +157,7 @@ def conclude(
         },
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
         "download_bytes": outcome.downloaded,
-        "assessment": _overall(outcome.products, workspace.plan.job.rule[0], whole)
-        | {"periods": periods},
+        "assessment": _overall(outcome.products, plan.job.rule[0], whole) | {"periods": periods},
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
         "warnings": [*plan.warnings, *notes, *_empty_periods(periods)],
         "sensor": plan.sensor,
@@ -168,9 +167,7 @@ def conclude(
         "catalog": out.write_json("catalog.json", stac.catalog(items)),
         "report": join(out.url, "report.html"),
     }
-    out.write(
-        "report.html", render_composite(workspace.plan, summary, rows, drawn.result()).encode()
-    )
+    out.write("report.html", render_composite(plan, summary, rows, drawn.result()).encode())
     out.write_json("summary.json", summary)
     return summary, rows
 

@@ -52,10 +52,12 @@ class ChunkInFlight:
     @cached_property
     def tiles(self) -> list[Subset]:
         """Those that the masks of the whole batch depend on, with those of a base tile together."""
+        if not self.run.workspace.masking.masks:
+            return []
         tiling, by_base = self.run.workspace.tiling, defaultdict(list)
         for tile in dict.fromkeys(tile for each in self.batch for tile in tiling.tiles_for(each)):
             by_base[tiling.base_tile(tile)].append(tile)
-        return list(chain(*by_base.values())) if self.run.workspace.masking.masks else []
+        return list(chain(*by_base.values()))
 
     @property
     def fit_tiles(self) -> list[Subset]:

@@ -19,7 +19,7 @@ from pathlib import Path
 from cloudfree.errors import CloudfreeError
 from cloudfree.text.locations import home
 
-_START_SECONDS = 180
+START_SECONDS = 180
 #: Without these, a server's task records lag far behind a busy run.
 RECORDING = {
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
@@ -71,7 +71,7 @@ class EmbeddedServer:
     def url(self) -> str:
         assert self._process.stdout is not None
         if not self._url:
-            timer = threading.Timer(_START_SECONDS, self._process.kill)
+            timer = threading.Timer(START_SECONDS, self._process.kill)
             timer.daemon = True
             timer.start()
             self._url = self._process.stdout.readline().decode().strip()

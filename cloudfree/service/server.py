@@ -11,9 +11,7 @@ from pathlib import Path
 import requests
 
 from cloudfree.errors import CloudfreeError
-from cloudfree.service.embedded import RECORDING
-
-_START_SECONDS = 180
+from cloudfree.service.embedded import RECORDING, START_SECONDS
 
 
 @contextmanager
@@ -49,7 +47,7 @@ def prefect_server(
 
 
 def _wait_for(server: subprocess.Popen[bytes], url: str, log: Path) -> None:
-    deadline = time.monotonic() + _START_SECONDS
+    deadline = time.monotonic() + START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
         with suppress(requests.RequestException):
             if requests.get(f"{url}/health", timeout=5, proxies={"http": ""}).ok:

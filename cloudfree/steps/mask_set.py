@@ -10,6 +10,7 @@ from cloudfree.masks import Mask
 from cloudfree.masks.cleanup import drop_specks, grow, reach
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan import Plan
+from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.classes import CLOUD, CLOUDY, NO_CLASS
 
@@ -26,9 +27,9 @@ def is_any(classes: np.ndarray, wanted: Collection[int]) -> np.ndarray:
 
 
 class MaskSet:
-    """Distances are in metres. ``rule_reach`` is how far the job's rules look for clouds."""
+    """Distances are in metres. The ``rules`` matter only for how far they look for clouds."""
 
-    def __init__(self, plan: Plan, masks: Sequence[Mask], rule_reach: float) -> None:
+    def __init__(self, plan: Plan, masks: Sequence[Mask], rules: Sequence[Rule]) -> None:
         job = plan.job
         self.masks, self._combine = masks, job.combine
         self.buffer = job.buffer or 0
@@ -39,11 +40,11 @@ class MaskSet:
         self.dark = DarkGround() if job.project_shadows and masks else None
         #: Every mask whose evidence is stored.
         self.classifiers = [*masks, *filter(None, [self.dark])]
-        #: The quality layer that settles which scene of a pass owns a pixel.
         layers = (layer for mask in masks for layer in mask.layers)
+        #: The quality layer that settles which scene of a pass owns a pixel.
         self.quality_layer = next(filter(SENSORS[plan.sensor].quality_layer, layers), None)
         shadows = job.project_shadows + 2 * max(self.metres) if job.project_shadows else 0
-        farthest = self.buffer + self._specks + 1.02 * shadows + rule_reach
+        farthest = self.buffer + self._specks + 1.02 * shadows + max(rule.reach for rule in rules)
         #: How far, in pixels, a cloud can affect the mask.
         self.reach = reach(farthest, self.metres) if masks else 0
 

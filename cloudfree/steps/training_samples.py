@@ -154,8 +154,8 @@ def sample(workspace: Workspace, job: Training) -> Stored:
     if stored := workspace.store.get(key):
         return stored
     windows, notes = _labelled_windows(workspace, job)
-    scenes = len({each.number for each in windows})
-    by_pass = job.split == "scene" or (job.split == "auto" and scenes >= 4)
+    passes = len({each.number for each in windows})
+    by_pass = job.split == "scene" or (job.split == "auto" and passes >= 4)
     split = choose_split(windows, by_pass, block_size(workspace.plan.window), job.seed)
     if job.split == "auto" and by_pass and split.unsplit:
         split = choose_split(windows, False, split.block, job.seed)
@@ -168,7 +168,7 @@ def sample(workspace: Workspace, job: Training) -> Stored:
         notes.append(f"--bands leaves out {SUN}, so --min-sun and --sun-scaled have no effect.")
     codes, counts = np.unique(drawn.train.labels, return_counts=True)
     record = {
-        "scenes": scenes,
+        "scenes": passes,
         "split": "scene" if split.by_pass else f"blocks of {split.block} pixels",
         "training_pixels": {
             CLASS_NAMES[code]: int(n) for code, n in zip(codes.tolist(), counts, strict=True)

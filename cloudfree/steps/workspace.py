@@ -36,7 +36,7 @@ class Workspace:
         """Build the parts, leaving out the scenes whose ids are in ``without``."""
         rules, clip = build_rules(plan.job), Clip(plan.window, plan.clip)
         masks = build_masks(mask_names(plan.job), plan.mask_setup())
-        masking = MaskSet(plan, masks, max(rule.reach for rule in rules))
+        masking = MaskSet(plan, masks, rules)
         return cls(
             plan=plan,
             store=store,
@@ -51,5 +51,5 @@ class Workspace:
 
     def with_masks(self, masks: Sequence[Mask]) -> "Workspace":
         """The same scenes and grid under other masks."""
-        masking = MaskSet(self.plan, masks, max(rule.reach for rule in self.rules))
+        masking = MaskSet(self.plan, masks, self.rules)
         return replace(self, masking=masking, tiling=Tiling(self.plan, self.clip, masking.reach))

@@ -85,11 +85,8 @@ def _compare(
     sides: tuple[Side, Side],
     numbers: list[int],
 ) -> tuple[dict[str, Any], list[Figure]]:
-    out, plan, pair = (
-        Folder(workspace.plan.job.out, "output folder"),
-        workspace.plan,
-        _Pair(workspace.passes, sides),
-    )
+    plan = workspace.plan
+    out, pair = Folder(plan.job.out, "output folder"), _Pair(workspace.passes, sides)
     legend = [
         (0, "#e6e9ec", "agree"),
         (1, "#d95f02", f"only {names[1]} rejects"),
