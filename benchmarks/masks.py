@@ -1,70 +1,74 @@
-"""The table of masks: ``python -m benchmarks.masks DATA``, with the folder of real test imagery."""
+"""The tables of masks: ``python -m benchmarks.masks DATA``, with the folder of real imagery."""
 
-import re
-import sys
+import argparse
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import rasterio
-from sklearn.metrics import balanced_accuracy_score
 
+from benchmarks import quality
 from benchmarks.harness import Bench, bench
-from cloudfree.sensors.units import NODATA
+from cloudfree import InputError
+from cloudfree.models.auto import network
 
-_MASKS = ("auto", "cloud-score", "temporal", "csmask", "s2cloudless")
-#: These need several passes, or bands that the chips lack.
-_NOT_FOR_CHIPS = ("temporal", "s2cloudless")
-_BANDS = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
-_WITHHELD = (("02-10", "01-01", "04-15"), ("10-23", "10-01", "12-31"), ("07-20", "06-01", "09-30"))
+_MASKS = ("auto", "csmask", "scl", "qa", "cloud-score", "temporal", "s2cloudless")
 _PASSES, _SIDE = 6, 2048
-_SENSORS = {"sentinel2": "sentinel2-l1c", "landsat5": "landsat-toa"}
+_ROME = "sentinel2/l1c_italy_30dates"
 
 
-def read(path: str | Path) -> np.ndarray:
-    """(band, rows, columns), as stored."""
-    with rasterio.open(path) as raster:
-        return raster.read()
+def _town(data: Path, mask: str) -> str:
+    found = quality.short_periods(data / "quality/belgium_town", mask=mask, sensor="sentinel2-l2a")
+    overrated = sum(each in ("good", "fair") for each in found.bad)
+    return (
+        f"{found.spoiled:.1%} / {found.needless_gaps:.1%} / {found.rmse:.4f}; {overrated} of "
+        f"{len(found.bad)} overrated; of {len(found.fine)} fine, {found.fine.count('poor')} poor "
+        f"and {found.fine.count('unknown')} unknown"
+    )
 
 
-def balanced(found: np.ndarray, truth: np.ndarray) -> float:
-    """The mean of the two recalls."""
-    return balanced_accuracy_score(truth.ravel(), found.ravel())
+def _rome(data: Path, mask: str) -> str:
+    rmse, gaps = quality.withheld_near_rome(data / _ROME, mask=mask)
+    return f"{rmse:.4f} ({max(gaps):.1%})"
 
 
-def chip_scores(on: Bench, chips: Path, name: str, mask: str) -> str:
-    """Balanced accuracy for cloud and for shadow, against the chip's published labels."""
-    if mask in _NOT_FOR_CHIPS:
-        return "-"
-    summary = on.cloudfree(
-        "classify", chips / name, "--mask", mask, "--sensor", _SENSORS[name]
-    ).summary
-    found, truth = read(summary["classes"][0]["image"])[0], read(chips / f"{name}_labels.tif")[0]
-    shadow = f"{balanced(found == 3, truth == 3):.3f}" if (found == 3).any() else "-"
-    return f"{balanced(np.isin(found, (1, 2)), truth == 1):.3f} / {shadow}"
+def _alberta(data: Path, mask: str) -> str:
+    scenes, labels = (quality.dated(data / "quality/alberta" / n) for n in ("scenes", "labels"))
+    found = quality.against_labels([[*scenes.values()]], labels, mask=mask, sensor="sentinel2-l2a")
+    return f"{found.shadow:.3f} ({found.false_shadow:.1%})"
 
 
-def withheld_error(on: Bench, scenes: dict[str, Path], mask: str) -> str:
-    """The mean RMSE of a median against three clear passes that neither it nor the mask saw."""
-    errors, gaps = [], []
-    for day, start, end in _WITHHELD:
-        with tempfile.TemporaryDirectory() as folder:
-            for path in set(scenes.values()) - {scenes[f"2018-{day}"]}:
-                (Path(folder) / path.name).symlink_to(path)
-            flags = (
-                "--start",
-                f"2018-{start}",
-                "--end",
-                f"2018-{end}",
-                "--bands",
-                ",".join(_BANDS),
-            )
-            summary = on.cloudfree("composite", folder, "--mask", mask, *flags).summary
-        image = read(summary["products"][0]["image"])
-        truth, filled = read(scenes[f"2018-{day}"])[list(_BANDS.values())], image[0] != NODATA
-        errors.append(np.sqrt(((image - truth.astype(float))[:, filled] ** 2).mean()) / 10_000)
-        gaps.append(1 - filled.mean())
-    return f"{np.mean(errors):.4f} ({max(gaps):.1%})"
+def _biome(part: slice) -> Callable[[Path, str], str]:
+    def score(data: Path, mask: str) -> str:
+        scenes, labels = (quality.dated(data / "quality/l8biome" / n) for n in ("scenes", "labels"))
+        alone = [[each] for each in scenes.values()][part]
+        found = quality.against_labels(alone, labels, mask=mask, sensor="landsat-toa")
+        return f"{found.cloud:.3f} / {found.shadow:.3f}"
+
+    return score
+
+
+def _chip(name: str, sensor: str) -> Callable[[Path, str], str]:
+    def score(data: Path, mask: str) -> str:
+        ((day, scene),) = quality.dated(data / "labelled_chips" / name).items()
+        labels = {day: data / f"labelled_chips/{name}_labels.tif"}
+        found = quality.against_labels([[scene]], labels, mask=mask, sensor=sensor)
+        return f"{found.cloud:.3f} / {found.shadow:.3f}"
+
+    return score
+
+
+_SETS = {
+    "town": _town,
+    "rome": _rome,
+    "alberta": _alberta,
+    "biome": _biome(slice(None)),
+    "sentinel2": _chip("sentinel2", "sentinel2-l1c"),
+    "landsat5": _chip("landsat5", "landsat-toa"),
+}
+#: The chips of L8 Biome that ``--leave-out`` keeps from the network's training.
+_HALVES = {"biome1": _biome(slice(0, None, 2)), "biome2": _biome(slice(1, None, 2))}
 
 
 def mirror(scenes: dict[str, Path], side: int, folder: Path) -> None:
@@ -85,24 +89,28 @@ def speed(on: Bench, mask: str) -> str:
     return f"{_PASSES * _SIDE**2 / 1e6 / cost.seconds:.1f}"
 
 
-def main(data: Path) -> None:
-    """Print a row for each mask that goes by the pixels."""
-    paths = (data / "sentinel2/l1c_italy_30dates").glob("*.tif")
-    scenes = dict(sorted((re.search(r"\d{4}-\d\d-\d\d", path.name)[0], path) for path in paths))
-    with tempfile.TemporaryDirectory() as folder, bench(Path(folder)) as on:
-        mirror(scenes, _SIDE, on.folder / "mirrored")
-        print("mask | Sentinel-2 chip | Landsat chip | withheld RMSE (gaps) | Mpx/s")
-        for mask in _MASKS:
-            chips = (chip_scores(on, data / "labelled_chips", name, mask) for name in _SENSORS)
-            print(
-                mask,
-                *chips,
-                withheld_error(on, scenes, mask),
-                speed(on, mask),
-                sep=" | ",
-                flush=True,
-            )
+def main() -> None:
+    """Print each mask's figures on each set that has the layers it needs."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--masks", nargs="+", default=_MASKS)
+    known = [*_SETS, "speed"]
+    parser.add_argument("--sets", nargs="+", choices=[*known, *_HALVES], default=known)
+    parser.add_argument("--weights", type=Path, help="for auto, in place of those in the package")
+    given = parser.parse_args()
+    data, network.WEIGHTS_FILE = given.data.absolute(), given.weights or network.WEIGHTS_FILE
+    for mask in given.masks:
+        for name in (each for each in given.sets if each != "speed"):
+            try:
+                print(f"{mask}, {name}: {(_SETS | _HALVES)[name](data, mask)}", flush=True)
+            except InputError as error:
+                print(f"{mask}, {name}: not run. {error}", flush=True)
+    if "speed" in given.sets:
+        with tempfile.TemporaryDirectory() as folder, bench(Path(folder)) as on:
+            mirror(quality.dated(data / _ROME), _SIDE, on.folder / "mirrored")
+            for mask in (each for each in given.masks if each not in ("scl", "qa")):
+                print(f"{mask}, speed: {speed(on, mask)} Mpx/s", flush=True)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).absolute())
+    main()

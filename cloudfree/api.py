@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from cloudfree.jobs.assessment import Assessment
-from cloudfree.jobs.composite import Job, Masking
+from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.files import JobLike, build_job
 from cloudfree.jobs.options import Options
 from cloudfree.jobs.training import Training
@@ -29,7 +29,7 @@ def search(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
 
 def classify(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
     """Write one class raster a pass. Takes the options of ``cloudfree classify``."""
-    return run("classify", build_job(Masking, job, options))
+    return run("classify", build_job(Classifying, job, options))
 
 
 def train(job: JobLike = None, /, **options: Any) -> dict[str, Any]:
@@ -60,7 +60,9 @@ def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
         if job.look_back is not None and not (job.start or job.end):
             start, end = scheduled_window(job, datetime.now(UTC).date())
             job = job.model_copy(update={"start": start, "end": end})
-        return describe(make_plan(job.with_all_candidates(), open_store(job.store_url)))
+        return describe(
+            make_plan(job.with_all_candidates(), open_store(job.store_url), assessed=True)
+        )
     loaded = load(flow)
     from cloudfree.service.launch import launch
 

@@ -10,15 +10,13 @@ from cloudfree.tasks import mask as mask_tasks
 
 
 def download_for_masks(chunk: ChunkInFlight) -> None:
-    """Fetch the layers that the masks read."""
-    chunk.download_shared(download_tasks.for_masks, chunk.fit_tiles, singly=True)
+    """Fetch the layers that the masks read, from the period and from its history."""
     chunk.download_shared(download_tasks.for_masks, chunk.tiles)
 
 
 def classify(chunk: ChunkInFlight) -> None:
-    """Fit the masks that learn, once for the period, and gather every mask's evidence."""
-    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.fit_tiles, singly=True)
-    chunk.compute_shared(classify_tasks.fit_masks, chunk.fit_tiles[:1])
+    """Gather every mask's evidence. One that compares passes has them reduced to cells first."""
+    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.base_tiles, singly=True)
     chunk.compute_shared(classify_tasks.classify, chunk.tiles)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from prefect import flow
 
 from cloudfree.flows import chain
-from cloudfree.jobs.composite import Job, Masking
+from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
 from cloudfree.running.naming import run_name
@@ -16,10 +16,11 @@ from cloudfree.tasks.search import search
 
 
 @flow(name="classify", flow_run_name=run_name, persist_result=False)
-def classify(job: Masking) -> dict[str, Any]:
+def classify(job: Classifying) -> dict[str, Any]:
     """Write one class raster for each pass."""
     progress.stage("Searching")
-    runner = ChunkRunner(search(Job.from_options(job.model_dump(exclude_unset=True))))
+    options = job.model_dump(exclude={"probability"}, exclude_unset=True)
+    runner = ChunkRunner(search(Job.from_options(options)))
 
     def make_classes(chunk: ChunkInFlight) -> None:
         chain.download_for_masks(chunk)
@@ -29,4 +30,4 @@ def classify(job: Masking) -> dict[str, Any]:
     runner.for_each_chunk(make_classes, mask_key, "Classifying")
 
     progress.stage("Writing")
-    return publish_classes(runner.scenes.run, runner.scenes.failed)
+    return publish_classes(runner.scenes.run, runner.scenes.failed, job.probability)

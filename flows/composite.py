@@ -25,7 +25,7 @@ def composite(job: Job) -> dict[str, Any]:
 
     progress.stage("Searching")
     job, ranking = with_best_method(job)
-    run = search(job)
+    run = search(job, assessed=True)
     if job.dry_run:
         return describe(run.workspace.plan)
 

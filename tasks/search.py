@@ -14,17 +14,19 @@ from cloudfree.store import open_store
 
 
 @step("search")
-def search(job: Job) -> Run:
-    """Find the scenes, and plan the grid and the chunks."""
+def search(job: Job, assessed: bool = False) -> Run:
+    """Find the scenes, and plan the grid and the chunks. A verdict needs history too."""
     store = open_store(job.store_url)
     store.prepare()
     if not job.dry_run:
         check_output(job)
     # A local search keeps Python busy, so there is no waiting to fill.
     with compiling_ahead(job) if job.is_remote else nullcontext():
-        plan = make_plan(job, store)
+        plan = make_plan(job, store, assessed)
     logger = get_run_logger()
     logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))
+    if history := plan.history.passes:
+        logger.info("%d more passes serve as history", len(history))
     for warning in plan.warnings:
         logger.warning("%s", warning)
     for skipped in plan.skipped:

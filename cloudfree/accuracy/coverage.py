@@ -43,15 +43,25 @@ def _added(one: list[int], other: list[int]) -> list[int]:
     return [count + (shorter[at] if at < len(shorter) else 0) for at, count in enumerate(longer)]
 
 
-def coverage(histogram: list[int]) -> dict[str, Any]:
-    """Shares of the region from 0 to 1, and the spread of clear counts."""
+def coverage(histogram: list[int], uncovered: int) -> dict[str, Any]:
+    """Shares from 0 to 1, and the spread of clear counts.
+
+    ``uncovered`` of the pixels with no observation lie outside every scene. Gaps and scant
+    observations are shares of the rest, and the other shares are of the region.
+    """
     pixels = np.array(histogram if sum(histogram) else [1])
     counts, share = np.flatnonzero(pixels), pixels / pixels.sum()
+
+    def of_covered(fewer_than: int) -> float:
+        covered = pixels.sum() - uncovered
+        return float((pixels[:fewer_than].sum() - uncovered) / covered) if covered else 1.0
+
     return {
         "pixels": sum(histogram),
         "coverage": float(1 - share[0]),
-        "gaps": float(share[0]),
-        "under_three_views": float(share[:ENOUGH_OBSERVATIONS].sum()),
+        "uncovered": float(uncovered / pixels.sum()),
+        "gaps": of_covered(1),
+        "under_three_views": of_covered(ENOUGH_OBSERVATIONS),
         "clear_count": {
             "min": int(counts[0]),
             "median": int(np.searchsorted(np.cumsum(pixels), pixels.sum() / 2)),

@@ -12,18 +12,24 @@ from cloudfree.geo.grid import Window
 from cloudfree.masks import Mask
 from cloudfree.sensors.units import NODATA
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.classifying import fit_tiles
 from cloudfree.steps.masking import clear_pixels, make_mask
 from cloudfree.steps.stacking import read_pass
+from cloudfree.steps.tiling import spread
 
 #: A gap counts as an error of this much reflectance, so that masking everything does not win.
 GAP_ERROR = 0.1
-_SIDE, _STEP, _MOST_PERIODS = 256, 2, 4
+_SIDE, _STEP, _MOST_PERIODS, _MOST_TILES = 256, 2, 4, 4
+
+
+def _some_tiles(workspace: Workspace, period: int) -> list[Subset]:
+    tiles = [tile for tile in workspace.tiling.tiles(period) if workspace.passes.touching(tile)]
+    largest = max((min(tile.window.shape) for tile in tiles), default=0)
+    return spread([tile for tile in tiles if 2 * min(tile.window.shape) >= largest], _MOST_TILES)
 
 
 def _windows(workspace: Workspace, period: int) -> list[Subset]:
     subsets = []
-    for tile in fit_tiles(workspace.tiling, workspace.passes, period):
+    for tile in _some_tiles(workspace, period):
         own = tile.window.overlap(workspace.plan.window) or tile.window
         top, left = (
             edge + max(side - _SIDE, 0) // 2 for edge, side in zip(own[:2], own.shape, strict=True)

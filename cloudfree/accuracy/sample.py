@@ -6,21 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from cloudfree.accuracy.looks import Ground, Looks
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule, Stack
 from cloudfree.sensors.units import NODATA
 from cloudfree.steps import Workspace
 from cloudfree.steps.compositing import chunk_keys, load
-
-# DN over a pixel's clearest observations at which it is taken for cloud, and the share of its NIR
-# that is left in a shadow.
-_HAZIER, _BLUER, _OVERCAST, _SHADED = 200, 400, 2800, 0.6
-
-
-def _mean_of(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Over the chosen passes, or NaN. ``nanmean`` warns, which threads cannot safely silence."""
-    with np.errstate(invalid="ignore"):
-        return np.where(chosen, values, 0).sum(axis=0) / chosen.sum(axis=0, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -52,57 +43,19 @@ class Sample:
             Stack(self.values[kept], count, self.planes, self.spectral, offsets, lambda: shares)
         ).values
 
-    def _looks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None] | None:
-        """Blue, haze and NIR of (..., plane, pixel), NaN where masked. None with no visible one."""
-
-        def plane(*names: str) -> np.ndarray | None:
-            at = next((self.planes.index(name) for name in names if name in self.planes), None)
-            return (
-                None
-                if at is None
-                else np.where(values[..., at, :] == NODATA, np.float32("nan"), values[..., at, :])
-            )
-
-        blue, red = plane("blue", "green", "red"), plane("red", "green", "blue")
-        if blue is None or red is None:
-            return None
-        return blue, blue - np.minimum(red / 2, 2200), plane("nir", "nir08")
-
     @cached_property
-    def _ground(self) -> tuple[np.ndarray, ...]:
-        """Blue, haze and NIR of each pixel's clearest observations, and whether those are cloud."""
-        looks = self._looks(self.values)
-        assert looks is not None
-        blue, haze, nir = looks
-        # The second lowest where there are several, since one can be over-corrected.
-        padded = np.vstack([haze, np.full_like(haze[:2], np.nan)])
-        lowest, second = np.partition(padded, 1, axis=0)[:2]
-        level = np.where(self.valid.sum(axis=0) >= 4, np.fmin(second, lowest + _HAZIER), lowest)
-        clean = haze <= level + _HAZIER
-        usual = _mean_of(blue, clean)
-        light = usual if nir is None else _mean_of(nir, clean)
-        return (
-            usual,
-            level,
-            light,
-            (usual > _OVERCAST) & (level > _OVERCAST / 2) & (clean.sum(axis=0) < 2),
-        )
+    def ground(self) -> Ground | None:
+        """Each pixel's clearest observations in the period. None with no visible band."""
+        looks = Looks.of(self.values, self.planes) if len(self.values) else None
+        return looks and Ground.of(looks)
 
     def flaws(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """bool (..., pixel) twice: where these values look like cloud, and like shadow."""
-        if not len(self.values) or (looks := self._looks(values)) is None:
+        if self.ground is None or (looks := Looks.of(values, self.planes)) is None:
             return None
-        (blue, haze, nir), (usual, level, light, overcast) = looks, self._ground
-        leeway = 0.3 * np.maximum(usual - 1200, 0)  # bright ground varies more
-        cloud = ((haze > level + _HAZIER + leeway / 2) & (blue > usual + _BLUER + leeway)) | (
-            overcast & (blue > 0)
-        )
-        shadow = (
-            np.zeros_like(cloud)
-            if nir is None
-            else (nir < _SHADED * light) & (light > 1000) & (blue < usual + 100)
-        )
-        return cloud, shadow & ~cloud
+        cloud, shadow = self.ground.flaws(looks)
+        overcast = self.ground.is_white & (self.ground.passes < 2) & (looks.blue > 0)
+        return cloud | overcast, shadow & ~overcast
 
     @cached_property
     def own_flaws(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -4,13 +4,30 @@ from typing import Any
 
 import numpy as np
 
+from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
+from cloudfree.accuracy.outside import Outside
 from cloudfree.accuracy.sample import Sample
 from cloudfree.rules import Rule
 from cloudfree.rules.statistics import Percentile
-from cloudfree.sensors.units import NODATA, SCALE
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.units import NODATA, SCALE, STEPS
 
+_FIGURES = (
+    "leftover_cloud",
+    "leftover_shadow",
+    "checked",
+    "doubtful",
+    "speckle",
+    "withheld",
+    "too_cloudy",
+    "implausible",
+    "implausible_kind",
+)
 _WITHHELD = 3
 _FEWEST_PIXELS = 50
+# Snow on a sunlit slope reaches 1.3 or so, and water can be corrected to a little under 0.
+_LOWEST, _HIGHEST = -0.05 * SCALE, 1.5 * SCALE
+_OTHER = {*INDICES, *STEPS}  # bands that are not reflectance
 
 
 def clearest_passes(sample: Sample) -> list[int]:
@@ -70,28 +87,62 @@ def speckle(sample: Sample, made: np.ndarray) -> float | None:
     return float(own / single) if single else None
 
 
-def measure(sample: Sample, rule: Rule) -> dict[str, Any]:
+def impossible(sample: Sample, made: np.ndarray) -> tuple[float, str | None]:
+    """The share of int16 (plane, pixel) that no reflectance can be, and the commonest kind."""
+    own = [at for at, name in enumerate(sample.planes[: sample.spectral]) if name not in _OTHER]
+    values = made[own]
+    kinds = {
+        "high": (values > _HIGHEST).any(axis=0),
+        "negative": (values < _LOWEST).any(axis=0),
+        "zero": (values == 0).all(axis=0) & bool(own),
+    }
+    share = float(np.any(list(kinds.values()), axis=0).mean())
+    return share, max(kinds, key=lambda kind: kinds[kind].sum()) if share else None
+
+
+def _leftovers(sample: Sample, made: np.ndarray, outside: Outside) -> dict[str, float]:
+    """Shares of the filled pixels: those that could be checked, and those that fail."""
+    filled, (known, cloud, shadow, changed) = made[0] != NODATA, outside.check(made)
+    if sample.ground and (flaws := sample.flaws(made)):
+        repeated = sample.ground.passes >= 2
+        # White that several passes agree on may be snow, of which other weeks know nothing.
+        snowy = sample.ground.is_white & repeated & cloud
+        known, cloud = known & ~snowy, cloud & ~snowy
+        if len(sample.values) >= ENOUGH_OBSERVATIONS or outside.passes:
+            # History overrules the guess that a lone white observation is cloud.
+            own = [each & (repeated | ~known) for each in flaws]
+            cloud, shadow = cloud | own[0], shadow | own[1]
+            known = known | cloud | shadow | (repeated & ~snowy)
+    elif sample.ground is None:  # with no visible band, the withheld error is the only check
+        known = sample.valid.sum(axis=0) >= ENOUGH_OBSERVATIONS
+    changed &= sample.looks_clear.sum(axis=0) < ENOUGH_OBSERVATIONS
+    shares = {
+        "checked": known,
+        "doubtful": changed & ~cloud & ~shadow,
+        "leftover_cloud": cloud,
+        "leftover_shadow": shadow & ~cloud,
+    }
+    return {name: float(each[filled].mean()) for name, each in shares.items()}
+
+
+def measure(sample: Sample, rule: Rule, outside: Outside) -> dict[str, Any]:
     """Leftover cloud and shadow as shares of the filled pixels, speckle, and the withheld error."""
-    figures: dict[str, Any] = dict.fromkeys(
-        ("leftover_cloud", "leftover_shadow", "speckle", "withheld", "too_cloudy", "implausible")
-    )
+    figures: dict[str, Any] = dict.fromkeys(_FIGURES)
     if not sample.valid.any():
         return figures
     made = sample.composite(rule)
     filled = made[0] != NODATA
-    if flaws := sample.flaws(made):
-        figures["leftover_cloud"], figures["leftover_shadow"] = (
-            float(each[filled].mean()) for each in flaws
-        )
     if isinstance(rule, Percentile) and sample.own_flaws:
         # The percentile reaches into the clouds once they hold every rank above it.
         count = sample.valid.sum(axis=0)
         clear = count - sample.own_flaws[0].sum(axis=0)
         figures["too_cloudy"] = float(((count - 1) * rule.percent / 100 > clear - 1)[filled].mean())
-    figures["implausible"] = float(
-        (made[: sample.spectral, filled] > 1.5 * SCALE).any(axis=0).mean()
+    figures["implausible"], figures["implausible_kind"] = impossible(sample, made[:, filled])
+    return (
+        figures
+        | _leftovers(sample, made, outside)
+        | {
+            "speckle": speckle(sample, made),
+            "withheld": withheld_error(sample, rule, sample),
+        }
     )
-    return figures | {
-        "speckle": speckle(sample, made),
-        "withheld": withheld_error(sample, rule, sample),
-    }

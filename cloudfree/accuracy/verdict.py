@@ -1,34 +1,37 @@
-"""From a composite's figures to one word, and to advice."""
+"""From a composite's figures to one word."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
-from cloudfree.jobs.composite import Job
 
-#: For each figure, the most that is still good, and the most that is still fair.
+#: For each figure, the most that is still good, and the most that is still fair. ``missing`` is
+#: the gaps and the leftover together, so that masking a kept cloud can never lower the verdict.
 LIMITS = {
-    "gaps": (0.01, 0.10),
-    "leftover": (0.015, 0.08),
+    "missing": (0.015, 0.9),
+    "leftover": (0.015, 0.06),
     "under_three_views": (0.10, 1.0),
-    "rmse": (0.05, 0.09),
+    "rmse": (0.05, np.inf),
     "speckle": (1.6, np.inf),
-    "implausible": (0.05, 0.25),
+    "implausible": (0.01, 0.05),
 }
+#: With less of the image checked than this, nothing is known of it.
+LEAST_CHECKED = 0.5
+#: The same with more than this unlike the passes on one side, and too few of its own to say why.
+MOST_DOUBTFUL = 0.08
 _WORDS = ("good", "fair", "poor")
-_SIDES = (
-    ("north-west", "north", "north-east"),
-    ("west", "middle", "east"),
-    ("south-west", "south", "south-east"),
-)
 
 
-def _grades(figures: Mapping[str, Any]) -> dict[str, int]:
+def grades(figures: Mapping[str, Any]) -> dict[str, int]:
+    """For each of ``LIMITS``: 0 for good, 1 for fair, or 2 for poor."""
+    leftover = (figures["leftover_cloud"] or 0) + (figures["leftover_shadow"] or 0)
+    leftover *= 1 - figures["gaps"]
     known = {
         **figures,
-        "leftover": (figures["leftover_cloud"] or 0) + (figures["leftover_shadow"] or 0),
+        "missing": figures["gaps"] + leftover,
+        "leftover": leftover,
         "rmse": figures["withheld"] and figures["withheld"]["rmse"],
     }
     return {
@@ -36,85 +39,27 @@ def _grades(figures: Mapping[str, Any]) -> dict[str, int]:
     }
 
 
+def is_checked(figures: Mapping[str, Any]) -> bool:
+    """Whether there was anything to check the image against. An empty one needs only passes."""
+    if figures["checked"] is None or figures["gaps"] > LIMITS["missing"][1]:
+        return bool(figures["passes"] + figures["history_passes"] >= ENOUGH_OBSERVATIONS)
+    enough = figures["passes"] >= ENOUGH_OBSERVATIONS or figures["history_passes"]
+    return bool(enough and figures["checked"] >= LEAST_CHECKED)
+
+
+def is_doubtful(figures: Mapping[str, Any]) -> bool:
+    """Whether much of the image may be either a change on the ground or a flaw."""
+    return bool((figures["doubtful"] or 0) * (1 - figures["gaps"]) > MOST_DOUBTFUL)
+
+
 def verdict(figures: Mapping[str, Any]) -> str:
-    """The worst grade of any figure. Without three passes, or a pass to withhold, none is good."""
-    if figures["passes"] < ENOUGH_OBSERVATIONS:
-        return "unknown"
-    worst = max(_grades(figures).values())
-    return "unknown" if not worst and figures["withheld"] is None else _WORDS[worst]
+    """The worst grade of any figure. An image that could not be checked is poor or unknown."""
+    found = grades(figures)
+    if is_checked(figures) and (2 in found.values() or not is_doubtful(figures)):
+        return _WORDS[max(found.values())]
+    return "poor" if 2 in (found["leftover"], found["implausible"]) else "unknown"
 
 
 def worst(verdicts: Sequence[str]) -> str:
     """Of several periods. ``unknown`` stands only where nothing worse than good is known."""
     return max(verdicts, key=("good", "unknown", "fair", "poor").index)
-
-
-def _where(wanting: np.ndarray) -> str:
-    """Names the ninth of the image that holds most of bool (rows, columns), if one does."""
-    shares = np.array(
-        [
-            [part.sum() for part in np.array_split(band, 3, axis=1)]
-            for band in np.array_split(wanting, 3)
-        ]
-    )
-    row, col = divmod(int(shares.argmax()), 3)
-    return f", most of all in the {_SIDES[row][col]}" if shares.max() > 0.25 * shares.sum() else ""
-
-
-def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) -> Iterator[str]:
-    """What is wrong and what would mend it. ``counts`` is -1 outside the region."""
-    grades, mean_count = _grades(figures), max(figures["clear_count"]["mean"], 0.25)
-    longer = f"About {max(2, round(2 * ENOUGH_OBSERVATIONS / mean_count))} times as many days" + (
-        ", or a higher --max-cloud," if job.max_cloud is not None else ""
-    )
-    few = figures["passes"] < ENOUGH_OBSERVATIONS
-    if few:
-        yield "With under three passes there is nothing to check the image against. Give more days."
-    elif figures["withheld"] is None:
-        yield "No clear pass could be withheld, so the error was not measured."
-    elif figures["withheld"]["gaps"] > 0.5:
-        yield (
-            f"Only {1 - figures['withheld']['gaps']:.0%} of the withheld pixels had another clear "
-            "observation to be checked against, so cloud may have gone unseen. Give a longer "
-            "period."
-        )
-    if grades["gaps"]:
-        fill = " or --fill nearest" * (job.fill == "none")
-        yield (
-            f"{figures['gaps']:.1%} of the region has no clear observation{_where(counts == 0)}. "
-            f"More days{fill} would close the gaps."
-        )
-    if grades["under_three_views"] and not few:
-        thin = (counts >= 0) & (counts < ENOUGH_OBSERVATIONS)
-        yield (
-            f"{figures['under_three_views']:.0%} of the region has under three clear "
-            f"observations{_where(thin)}, so one missed cloud can show. {longer} should mend that."
-        )
-    if (figures["too_cloudy"] or 0) > LIMITS["leftover"][0] and not few:
-        yield (
-            f"In {figures['too_cloudy']:.0%} of the pixels, cloud is more frequent than {rule} "
-            f"allows, so {rule} lands on cloud. Use a lower percentile, or a stricter mask."
-        )
-    if grades["leftover"]:
-        other_rule = "" if rule == "median" else "--rule median, "
-        remedy = f"{other_rule}--buffer 100 or more days" if "auto" in job.mask else "--mask auto"
-        yield (
-            f"{figures['leftover_cloud']:.1%} of the image looks like cloud or passing snow, and "
-            f"{figures['leftover_shadow']:.1%} like shadow. Try {remedy}."
-        )
-    if grades["rmse"]:
-        yield (
-            f"The image is {figures['withheld']['rmse']:.3f} in reflectance from clear passes that "
-            "were withheld. Unless that is cloud, the ground changed within the period, and a "
-            "shorter --period would follow it."
-        )
-    if grades["speckle"]:
-        yield (
-            f"Neighbouring pixels differ {figures['speckle']:.1f} times as much as in a clear "
-            "pass. median or geomedian is smoother."
-        )
-    if grades["implausible"]:
-        yield (
-            f"{figures['implausible']:.0%} of the pixels have a reflectance over 1.5. Check "
-            "--scale."
-        )

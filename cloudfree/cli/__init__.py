@@ -12,7 +12,7 @@ from cloudfree.cli import label, service
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_bbox_split
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.assessment import Assessment
-from cloudfree.jobs.composite import Job, Masking
+from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.files import build_job
 from cloudfree.jobs.options import Options
 from cloudfree.jobs.recipes import recipe_names, recipe_text
@@ -88,12 +88,12 @@ def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None
 
 
 @app.command()
-@job_options(Masking)
+@job_options(Classifying)
 def classify(
     job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
 ) -> None:
     """Write a raster of cloud, shadow, snow and water for each pass."""
-    _run("classify", build_job(Masking, job_file, options), json, verbose)
+    _run("classify", build_job(Classifying, job_file, options), json, verbose)
 
 
 @app.command()

@@ -75,6 +75,8 @@ def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
     grid, size = summary["grid"], summary["download_bytes"]
     used, bands = summary["scenes"]["used"], ", ".join(summary["bands"])
     yield f"{used} {summary['sensor']} scenes in {len(summary['passes'])} passes."
+    if history := summary["history"]["passes"]:
+        yield f"{history} more passes, within {summary['history']['days']} days, serve as history."
     crs = grid["crs"] if grid["crs"].startswith("EPSG") else "a CRS with no EPSG code"
     yield f"Output: {grid['width']} x {grid['height']} pixels in {crs}; {bands}."
     yield f"Download: about {decimal(size)}, less what is overcast." if size else "Download: none."
@@ -92,7 +94,7 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
         f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
     )
     yield f"Verdict: {figures['verdict']}."
-    yield from (f"  {line}" for line in figures["advice"][:_MOST_LINES])
+    yield from (f"  {line}" for line in figures["advice"])
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
     for each in summary["series"]:

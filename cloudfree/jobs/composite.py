@@ -29,7 +29,7 @@ def is_model_file(mask: str) -> bool:
 
 
 class Masking(Selection):
-    """Scenes to classify. The fields are the options of ``cloudfree classify``."""
+    """Scenes, and the masks to classify them with."""
 
     mask: Names = option(
         ("auto",),
@@ -45,9 +45,18 @@ class Masking(Selection):
     threshold: float | None = option(
         None,
         "Threshold (%)",
-        "For cloud-score (30), cldprb (40) and s2cloudless (50).",
+        "Reject above this chance of cloud: for auto (50), cloud-score (30), cldprb (40) and "
+        "s2cloudless (50).",
         ge=0,
         le=100,
+    )
+    history: int | None = option(
+        None,
+        "History (days)",
+        "How far outside a period auto and the verdict look: 40, or less for daily MODIS. 0 is "
+        "the period alone.",
+        ge=0,
+        le=366,
     )
     scl_keep: Annotated[
         tuple[Annotated[int, Field(ge=2, le=11)], ...], BeforeValidator(as_list)
@@ -93,6 +102,25 @@ class Masking(Selection):
         if isinstance(masks, tuple):
             anchored["mask"] = [absolute(n, folder) if is_model_file(n) else n for n in masks]
         return anchored
+
+
+class Classifying(Masking):
+    """Class rasters to make. The fields are the options of ``cloudfree classify``."""
+
+    probability: bool = option(
+        False, "Probability", "Also write each pass's probability of clear, in percent."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_job(cls, value: Any) -> Any:
+        """The flow also takes a ``Job``, of which it uses the scenes and the masks."""
+        shared = set(Masking.model_fields)
+        return (
+            value.model_dump(include=shared, exclude_unset=True)
+            if isinstance(value, Job)
+            else value
+        )
 
 
 class InRunTraining(Options):

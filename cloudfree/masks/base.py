@@ -10,8 +10,9 @@ import numpy as np
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.rasters import Reader
+from cloudfree.rasters.kernels import enlarged
 from cloudfree.sensors import Sensor
-from cloudfree.sensors.classes import CLOUDY
+from cloudfree.sensors.classes import CLOUDY, NO_CLASS
 from cloudfree.sensors.scene import Pass
 
 #: Begins the name of a layer that comes from an L2A scene's L1C twin.
@@ -35,6 +36,8 @@ class MaskSetup:
     scl_keep: tuple[int, ...]
     resolution: float | None
     store_url: str
+    #: Whether the job's dates or periods may leave passes outside a period, to be its history.
+    looks_outside: bool = False
     #: Where a mask says what it chose. They become the run's warnings.
     notes: list[str] = field(default_factory=list)
 
@@ -52,15 +55,16 @@ class MaskSetup:
 
 @dataclass(frozen=True)
 class Tile:
-    """A tile as a mask sees it. A ``place`` is a position in ``passes``, those that touch it."""
+    """A tile as a mask sees it. A ``place`` is a position in ``passes``, those that touch it.
+
+    For a mask that ``uses_history``, the period's history is among them.
+    """
 
     reader: Reader
     window: Window
     passes: Sequence[Pass]
     #: Loads the evidence of the mask's ``base``, as (pass, k, rows, columns).
     history: Callable[[], np.ndarray]
-    #: What the mask's ``fit`` returned for this period.
-    fitted: Any = None
 
     @property
     def days(self) -> np.ndarray:
@@ -70,6 +74,11 @@ class Tile:
     def bands(self, place: int, bands: Sequence[str], out: np.ndarray | None = None) -> np.ndarray:
         """int16 (band, rows, columns): reflectance x 10000, NODATA unless every band is there."""
         return self.reader.bands(self.passes[place].scenes, bands, self.window, out=out)[0]
+
+    def cell_means(self, place: int, bands: Sequence[str], cell: int) -> np.ndarray:
+        """The same for squares of ``cell`` pixels a side, from an overview where there is one."""
+        reader = self.reader.of_cells(cell)
+        return reader.bands(self.passes[place].scenes, bands, self.window.in_cells(cell))[0]
 
     def native_cell(self, place: int, layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
@@ -91,17 +100,28 @@ class Mask(ABC):
     has_threshold = False
     #: Evidence has one value for each square of this many pixels a side.
     cell: int = 1
+    #: Bands are read as means over squares of this side, and so from overviews where they can be.
+    reading_cell: int = 1
     #: A tile is grown by ``halo`` pixels, then to multiples of ``align`` cells.
     halo: int = 0
     align: int = 1
+    #: How many pixels of the halo are stored with the tile's evidence.
+    rim: int = 0
     #: The longest side of a tile that it can work on, in pixels.
     longest_tile: int = 1024
     #: How many tiles one task classifies. A quick mask takes many, and a slow one shows progress.
     batch: int = 1
     #: For a mask that compares passes: the mask whose evidence, for all of them, it reads.
     base: "Mask | None" = None
-    #: Whether ``fit`` is called, once for each period.
-    learns = False
+    #: What such a mask holds for each cell of each pass.
+    bytes_a_pass: float = 48
+    #: Whether its tiles have the period's history too, beside the period's own passes.
+    uses_history = False
+
+    @property
+    def working_bytes(self) -> float:
+        """What it holds for each pixel of the pass that it is classifying."""
+        return 6 * len(self.layers)
 
     @property
     def identity(self) -> Any:
@@ -121,10 +141,6 @@ class Mask(ABC):
         """The layers to fetch ahead for a pass, in round 0 or 1."""
         return () if round_ else self.layers
 
-    def fit(self, tiles: Sequence[Tile]) -> Any:
-        """Learn from a few tiles. What is returned is stored as JSON."""
-        raise NotImplementedError
-
     @abstractmethod
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield evidence, (rows, columns) or (k, rows, columns), for each pass asked for."""
@@ -136,3 +152,13 @@ class Mask(ABC):
     def describe(self, evidence: np.ndarray) -> np.ndarray:
         """The classes for a class raster, where they are not those that the mask goes by."""
         return self.label(evidence)
+
+    def pixel_classes(self, evidence: np.ndarray, cell: int, described: bool) -> np.ndarray:
+        """uint8 (rows x cell, columns x cell): each pixel has its cell's class."""
+        return enlarged(self.describe(evidence) if described else self.label(evidence), cell)
+
+    def percent_clear(self, evidence: np.ndarray, cell: int) -> np.ndarray:
+        """The same for the probability of clear: 0 or 100 for a mask that has only classes."""
+        kept = np.full(256, 100, np.uint8)
+        kept[list(self.rejects)], kept[NO_CLASS] = 0, NO_CLASS
+        return kept[self.pixel_classes(evidence, cell, described=True)]

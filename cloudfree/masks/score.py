@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.masks.base import Mask, MaskSetup, Tile
-from cloudfree.rasters.kernels import look_up
+from cloudfree.rasters.kernels import enlarged, look_up
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS
 from cloudfree.sensors.units import NODATA, SCALE
 
@@ -45,6 +45,9 @@ class PercentMask(Mask):
 
     def label(self, evidence: np.ndarray) -> np.ndarray:
         return look_up(self._classes, evidence)
+
+    def percent_clear(self, evidence: np.ndarray, cell: int) -> np.ndarray:
+        return enlarged(np.where(evidence == NO_CLASS, evidence, 100 - evidence), cell)
 
 
 class CloudScoreMask(PercentMask):

@@ -6,6 +6,8 @@ import shapely
 
 from cloudfree.geo.crs import LONLAT, nominal_metres, same_crs, transformer
 from cloudfree.geo.extent import outline
+from cloudfree.models.auto.cells import quarter_size
+from cloudfree.plan.history import history_warnings
 from cloudfree.plan.record import Plan
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.scene import Scene
@@ -19,7 +21,7 @@ _HDF4_BYTES = 80e6
 def describe(plan: Plan) -> dict[str, Any]:
     """The answer to a dry run. The download is an upper bound: overcast blocks are not fetched."""
     area = _area_in_degrees(plan)
-    passes = []
+    passes: list[dict[str, Any]] = []
     for each in plan.passes:
         covers = [scene.cloud_cover for scene in each.scenes if scene.cloud_cover is not None]
         passes.append(
@@ -31,6 +33,7 @@ def describe(plan: Plan) -> dict[str, Any]:
                 "download_bytes": round(sum(_download(plan, scene, area) for scene in each.scenes)),
             }
         )
+    history = round(_history_download(plan, area))
     used = sum(len(each.scenes) for each in plan.passes)
     return {
         "dry_run": True,
@@ -44,9 +47,21 @@ def describe(plan: Plan) -> dict[str, Any]:
             "used": used,
             "skipped": [{"id": each.id, "reason": each.reason} for each in plan.skipped],
         },
-        "download_bytes": sum(each["download_bytes"] for each in passes),
-        "warnings": list(plan.warnings),
+        "history": history_summary(plan) | {"download_bytes": history},
+        "download_bytes": sum(each["download_bytes"] for each in passes) + history,
+        "warnings": [*plan.warnings, *history_warnings(plan.history, {})],
     }
+
+
+def history_summary(plan: Plan) -> dict[str, Any]:
+    """How far the job looks outside its periods, and how many more passes that takes."""
+    return {"days": plan.history.days, "passes": len(plan.history.passes)}
+
+
+def _history_download(plan: Plan, area: Any) -> float:
+    scenes = (scene for each in plan.history.passes for scene in each.scenes)
+    cell = quarter_size(plan.mask_setup())
+    return sum(_download(plan, scene, area, cell) for scene in scenes)
 
 
 def grid_summary(plan: Plan) -> dict[str, Any]:
@@ -77,8 +92,8 @@ def _area_in_degrees(plan: Plan) -> Any:
     return shapely.make_valid(area)
 
 
-def _download(plan: Plan, scene: Scene, area: Any) -> float:
-    extent = plan.extents[scene.id]
+def _download(plan: Plan, scene: Scene, area: Any, cell: int = 1) -> float:
+    extent = plan.extents.get(scene.id) or plan.history.extents[scene.id]
     whole = outline(extent)
     seen = shapely.from_wkt(scene.footprint) if scene.footprint else whole
     if area is not None:
@@ -87,7 +102,7 @@ def _download(plan: Plan, scene: Scene, area: Any) -> float:
     else:
         covered = seen.area
     share = min(covered / whole.area, 1) if whole.area else 1
-    output = nominal_metres(plan.grid.crs, plan.grid.pixel)
+    output = cell * nominal_metres(plan.grid.crs, plan.grid.pixel)
     total, files = 0.0, {}
     for layer, asset in scene.assets.items():
         if not is_url(asset.href):

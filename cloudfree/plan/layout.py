@@ -148,7 +148,7 @@ def cover_warnings(
     area = clip or shapely.box(window.left, window.top, window.right, window.bottom)
     share = grid.to_pixels(shapely.union_all(boxes)).intersection(area).area / area.area
     if clip and share < _MOST_OF_A_REGION:
-        yield f"The scenes reach only {share:.1%} of the region. The rest counts as gaps."
+        yield f"The scenes reach only {share:.1%} of the region. The rest stays empty."
     elif not clip and share < _SCATTERED:
         yield (
             f"The scenes lie far apart, and fill {share:.1%} of their extent. Choose some with "

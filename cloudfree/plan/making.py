@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import timedelta
 from itertools import compress
+from operator import not_
 
 from shapely.geometry.base import BaseGeometry
 
@@ -14,6 +14,7 @@ from cloudfree.geo.region import read_region
 from cloudfree.jobs.composite import Job
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
+from cloudfree.plan.history import checked_bands, gather_history, history_days, with_history
 from cloudfree.plan.layout import cover_warnings, lay_out, pixels_within
 from cloudfree.plan.methods import build_masks, build_rules, mask_names, mask_setup
 from cloudfree.plan.periods import Span, make_periods, make_spans
@@ -22,16 +23,20 @@ from cloudfree.plan.screening import screen_scenes
 from cloudfree.plan.sizing import Workload, fit_chunk, size_tiles, size_warnings, straddles_blocks
 from cloudfree.plan.twins import add_twins
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
-from cloudfree.sensors.scene import Scene, group_passes
+from cloudfree.sensors.scene import Pass, group_passes
 from cloudfree.sensors.units import SUN
 from cloudfree.sources import Listing, Query, find_scenes
 from cloudfree.store import Store
+from cloudfree.text.dates import widened
 
 _MOST_UPSAMPLING = 200
 
 
-def make_plan(job: Job, store: Store) -> Plan:
-    """Search, check what was found, and lay the work out. No pixel is composited."""
+def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
+    """Search, check what was found, and lay the work out. No pixel is composited.
+
+    A job that will be ``assessed`` gets history for its verdict, whatever its mask.
+    """
     rules = build_rules(job)
     if job.crs:
         parse_crs(job.crs)
@@ -107,11 +112,16 @@ def make_plan(job: Job, store: Store) -> Plan:
             f"--resolution {job.resolution:g} is far finer than the scenes' {finest:.0f} m. "
             "Give it in metres, or in degrees together with --crs EPSG:4326."
         )
-    deepest = max(len(period.passes) for period in periods)
     masks = build_masks(
         names, replace(setup, metres=nominal_metres(grid.crs, grid.pixel), notes=[])
     )
-    tiles = size_tiles(masks, deepest, coarsening)
+    compared = [layer for mask in masks if mask.uses_history for layer in mask.layers]
+    compared = list(dict.fromkeys([*compared, *checked_bands(reads) * assessed]))
+    days = history_days(job, sensor)
+    history = gather_history(job, listing.history, spans, compared, days, store)
+    periods = with_history(periods, spans, (*passes, *history.passes), days)
+    tiles = size_tiles(masks, periods, coarsening)
+    deepest = max(len(period.passes) for period in periods)
     swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(grid, extents.values())
     load = Workload(window, deepest, len({*reads, *bands}), coarsening, straddling, tiles.size)
@@ -139,21 +149,23 @@ def make_plan(job: Job, store: Store) -> Plan:
         periods=tuple(periods),
         extents=extents,
         skipped=tuple(listing.skipped),
-        warnings=(*warnings, *_scene_notes(listing.scenes)),
+        warnings=(*warnings, *_scene_notes((*passes, *history.passes))),
+        history=history,
     )
 
 
 def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
     """What to search for, with the days added that gaps may be filled from."""
-    more = timedelta(job.fill_days * (job.fill == "nearest"))
+    start, end = widened(job.start, job.end, job.fill_days * (job.fill == "nearest"))
+    sensor = get_sensor(job.sensor) if job.sensor else None
     return Query(
         source=job.source,
         store=store,
-        sensor=get_sensor(job.sensor) if job.sensor else None,
+        sensor=sensor,
         sensor_name=job.sensor or "",
         collections=job.collection,
-        start=job.start and job.start - more,
-        end=job.end and job.end + more,
+        start=start,
+        end=end,
         region=region,
         region_flag="--bbox" if job.bbox else "--region",
         resolution=job.resolution,
@@ -161,11 +173,12 @@ def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
         date_order=job.date_order,
         own_folders=(job.out, job.store_url),
         check_size=job.check_size,
+        history=history_days(job, sensor),
     )
 
 
 def _spans(job: Job, listing: Listing) -> list[Span]:
-    """The periods' spans. Scenes in none of them are dropped, unless they may fill gaps."""
+    """The periods' spans. Scenes in none of them become history, unless they may fill gaps."""
     days = [scene.time.date() for scene in listing.scenes]
     spans = make_spans(job, job.start or min(days), job.end or max(days))
     within = [any(start <= day <= end for _, start, end in spans) for day in days]
@@ -176,14 +189,15 @@ def _spans(job: Job, listing: Listing) -> list[Span]:
             f"{max(days)}."
         )
     if job.fill != "nearest":
+        listing.history += compress(listing.scenes, map(not_, within))
         listing.scenes = list(compress(listing.scenes, within))
     return spans
 
 
-def _scene_notes(scenes: Sequence[Scene]) -> list[str]:
+def _scene_notes(passes: Sequence[Pass]) -> list[str]:
     """One warning for each kind of note, however many scenes have it."""
     noted = defaultdict(list)
-    for scene in scenes:
+    for scene in (scene for each in passes for scene in each.scenes):
         for note in scene.notes:
             noted[note].append(scene.id)
     return [

@@ -83,6 +83,8 @@ def mask_setup(
         scl_keep=job.scl_keep,
         resolution=job.mask_resolution,
         store_url=job.store_url,
+        looks_outside=job.history != 0
+        and bool(job.start or job.end or job.season or job.period != "all"),
     )
 
 
@@ -99,7 +101,7 @@ def build_masks(names: Sequence[str], setup: MaskSetup) -> list[Mask]:
     masks = list(filter(None, (_first_possible(name.split("|"), setup) for name in names)))
     if setup.threshold is not None and not any(mask.has_threshold for mask in masks):
         setup.notes.append(
-            "--threshold was not used: it is for cloud-score, cldprb and s2cloudless."
+            "--threshold was not used: it is for auto, cloud-score, cldprb and s2cloudless."
         )
     return masks
 

@@ -29,6 +29,8 @@ class Period(Record):
     passes: tuple[int, ...]
     #: False for the passes that belong to no period, and serve only to fill gaps.
     published: bool = True
+    #: The numbers of the passes outside it that are its history.
+    history: tuple[int, ...] = ()
 
 
 def _month_end(year: int, month: int) -> date:

@@ -8,6 +8,7 @@ from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.composite import Job
 from cloudfree.masks import MaskSetup
+from cloudfree.plan.history import History
 from cloudfree.plan.methods import mask_setup
 from cloudfree.plan.periods import Period
 from cloudfree.sensors import SENSORS
@@ -51,6 +52,12 @@ class Plan(Record):
     extents: dict[str, Extent]
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...]
+    history: History = History()
+
+    @property
+    def numbered(self) -> tuple[Pass, ...]:
+        """Every pass by its number: the job's own, and then those that are only history."""
+        return self.passes + self.history.passes
 
     @property
     def planes(self) -> tuple[str, ...]:

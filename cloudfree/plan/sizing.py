@@ -14,6 +14,7 @@ from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.jobs.composite import Job
 from cloudfree.machine.resources import cores
 from cloudfree.masks import Mask
+from cloudfree.plan.periods import Period
 
 #: Python, Prefect, GDAL and numba.
 _FIXED_BYTES = 400 * 2**20
@@ -23,8 +24,6 @@ _CLOSING_MB = 550
 _WORKING_BYTES = 48
 #: And for scenes on other grids: the blocks round it, and which of their pixels it takes.
 _PLACING_BYTES = 48
-#: For each cell and pass of a mask that compares passes: its planes, their references, its class.
-_HISTORY_BYTES = 48
 _MOST_TILE_BYTES = 200 * 2**20
 _USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16
@@ -53,22 +52,24 @@ class Tiles(NamedTuple):
     size: float
 
 
-def size_tiles(masks: Sequence[Mask], passes: int, coarsening: float) -> Tiles:
+def size_tiles(masks: Sequence[Mask], periods: Sequence[Period], coarsening: float) -> Tiles:
     """They do not follow ``--memory``, because the classes must not."""
-    layers = max((len(mask.layers) for mask in masks), default=0)
-    reading = (6 * layers + 8 * coarsening**2) * bool(masks)
-    history = max(
-        (passes * _HISTORY_BYTES / mask.cell**2 for mask in masks if mask.base), default=0
-    )
 
-    def fitted(per_pixel: float) -> int:
-        side = min((mask.longest_tile for mask in masks), default=_USUAL_CHUNK)
+    def held(mask: Mask) -> float:
+        """The bytes that a mask which compares passes holds for each pixel."""
+        passes = max(len(each.passes) + len(each.history) * mask.uses_history for each in periods)
+        return passes * mask.bytes_a_pass / mask.cell**2
+
+    def fitted(own: Sequence[Mask], more: float = 0) -> tuple[int, float]:
+        side = min((mask.longest_tile for mask in own), default=_USUAL_CHUNK)
+        per_pixel = max((mask.working_bytes + 8 * coarsening**2 for mask in own), default=0) + more
         while side > 2 * _LEAST_CHUNK and per_pixel * side**2 > _MOST_TILE_BYTES:
             side //= 2
-        return side
+        return side, per_pixel * side**2
 
-    side, base_side = fitted(reading + history), fitted(reading)
-    return Tiles(side, base_side, max((reading + history) * side**2, reading * base_side**2))
+    side, size = fitted(masks, max((held(mask) for mask in masks if mask.base), default=0))
+    base_side, base_size = fitted([mask.base for mask in masks if mask.base] or masks)
+    return Tiles(side, max(base_side, side), max(size, base_size))
 
 
 def straddles_blocks(grid: Grid, extents: Collection[Extent]) -> bool:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.plan.estimate import grid_summary
+from cloudfree.plan.estimate import grid_summary, history_summary
+from cloudfree.plan.history import history_warnings
 from cloudfree.products import pictures
 from cloudfree.products.cog import Layout, write_cog
 from cloudfree.sensors.classes import CLASS_NAMES, NO_CLASS
 from cloudfree.steps import Workspace
-from cloudfree.steps.masking import make_classes
+from cloudfree.steps.masking import make_classes, percent_clear
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 
@@ -25,6 +26,22 @@ _LAYOUT = Layout(
     tags={"CLASSES": json.dumps(CLASS_NAMES)},
     colours={code: colour for code, colour, _ in pictures.CLASS_LEGEND},
 )
+
+
+_PROBABILITY = Layout(["percent clear"], "uint8", NO_CLASS)
+
+
+def _publish_probability(
+    workspace: Workspace, out: Folder, period: int, number: int, name: str
+) -> str:
+    chunks = (
+        (chunk.window, percent_clear(workspace, chunk, number)[None])
+        for chunk in workspace.tiling.chunks(period)
+        if number in workspace.passes.touching(chunk)
+    )
+    with out.staged(name) as path:
+        write_cog(path, workspace.plan.grid, workspace.plan.window, _PROBABILITY, chunks)
+    return join(out.url, name)
 
 
 def _publish_pass(
@@ -57,8 +74,13 @@ def _publish_pass(
     }
 
 
-def publish_classes(workspace: Workspace, failed: Mapping[str, str]) -> dict[str, Any]:
-    """Write each pass's classes, oldest first, and then ``classes.json``."""
+def publish_classes(
+    workspace: Workspace, failed: Mapping[str, str], probability: bool
+) -> dict[str, Any]:
+    """Write each pass's classes, oldest first, and then ``classes.json``.
+
+    With ``probability``, each pass also gets a raster of its probability of clear.
+    """
     plan, out = workspace.plan, Folder(workspace.plan.job.out, "output folder")
     periods = {number: at for at, period in enumerate(plan.periods) for number in period.passes}
     taken: Counter[str] = Counter()
@@ -67,9 +89,15 @@ def publish_classes(workspace: Workspace, failed: Mapping[str, str]) -> dict[str
         if workspace.passes.scenes_of(number):
             day = plan.passes[number].time.date().isoformat()
             taken[day] += 1
-            stem = f"classes_{day}" + (f"_{taken[day]}" if taken[day] > 1 else "")
-            classes.append(_publish_pass(workspace, out, periods[number], number, stem))
-    skipped = {each.id: each.reason for each in plan.skipped} | dict(failed)
+            label, period = day + (f"_{taken[day]}" if taken[day] > 1 else ""), periods[number]
+            classes.append(_publish_pass(workspace, out, period, number, f"classes_{label}"))
+            if probability:
+                name = f"probability_{label}.tif"
+                classes[-1]["probability"] = _publish_probability(
+                    workspace, out, period, number, name
+                )
+    skipped = {each.id: each.reason for each in plan.skipped}
+    skipped |= {name: reason for name, reason in failed.items() if name in plan.extents}
     summary = {
         "classes": classes,
         "scenes": {
@@ -77,7 +105,8 @@ def publish_classes(workspace: Workspace, failed: Mapping[str, str]) -> dict[str
             "used": len(workspace.passes.scenes),
             "skipped": [{"id": name, "reason": reason} for name, reason in skipped.items()],
         },
-        "warnings": list(plan.warnings),
+        "history": history_summary(plan),
+        "warnings": [*plan.warnings, *history_warnings(plan.history, failed)],
         "grid": grid_summary(plan),
         "job": plan.job.options(),
     }

@@ -88,7 +88,7 @@ class GdalRaster(Raster):
                 extent = Extent(crs=crs, transform=dataset.transform[:6], shape=dataset.shape)
             height, width = dataset.block_shapes[0]
             tiff = dataset.driver == "GTiff"
-            tiles = self._block_table(dataset) if tiff and not self.level else None
+            tiles = self._block_table(dataset) if tiff and self._is_inside() else None
             header = Header(
                 shape=dataset.shape,
                 dtype="float32" if _has_mask(dataset) else dataset.dtypes[0],
@@ -106,6 +106,13 @@ class GdalRaster(Raster):
             )
         return header
 
+    def _is_inside(self) -> bool:
+        """Whether the level is in the file itself. A local file's overviews may lie beside it."""
+        if not self.level or is_url(self.asset.href) or self.asset.member:
+            return True
+        with rasterio.open(Path(self.asset.href)) as whole:
+            return not any(each.lower().endswith((".ovr", ".aux")) for each in whole.files)
+
     def _block_table(self, dataset: Any) -> BlockTable | None:
         """List the blocks if they can be decoded directly. Either way, notice a cut-off file."""
         if self.asset.member:
@@ -118,9 +125,11 @@ class GdalRaster(Raster):
                 start, size = file.read(2), file.seek(0, 2)
         structure = dataset.tags(ns="IMAGE_STRUCTURE")
         codec, predictor = structure.get("COMPRESSION", "NONE"), int(structure.get("PREDICTOR", 1))
+        # An overview one block wide counts as strips, which are tiles if none is cut short.
+        whole_strips = self.level and dataset.height % dataset.block_shapes[0][0] == 0
         direct = (
             start == b"II"
-            and dataset.profile["tiled"]
+            and (dataset.profile["tiled"] or whole_strips)
             and codec in ("NONE", "DEFLATE", "ZSTD")
             and (predictor == 1 or (predictor == 2 and np.dtype(dataset.dtypes[0]).kind in "ui"))
             and (dataset.count == 1 or structure.get("INTERLEAVE") == "BAND")

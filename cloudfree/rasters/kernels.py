@@ -125,3 +125,13 @@ def neighbour_max(values: np.ndarray, radius: int) -> np.ndarray:
     padded, steps = np.pad(values, radius, "edge"), range(2 * radius + 1)
     rows = reduce(np.maximum, (padded[step:][: values.shape[0]] for step in steps))
     return reduce(np.maximum, (rows[:, step:][:, : values.shape[1]] for step in steps))
+
+
+def enlarged(codes: np.ndarray, cell: int) -> np.ndarray:
+    """uint8 (rows, columns) with each value repeated over a square of ``cell`` a side."""
+    if cell == 1:
+        return codes
+    if cell in (2, 4):  # a multiplication copies each byte, ten times as fast as ``repeat``
+        wide = np.multiply(codes, int("01" * cell, 16), dtype=f"u{cell}", order="C")
+        return wide.view(np.uint8).repeat(cell, axis=0)
+    return codes.repeat(cell, axis=1).repeat(cell, axis=0)

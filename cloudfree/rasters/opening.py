@@ -25,7 +25,7 @@ def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Rast
     if asset.format == "hdf4":
         return Hdf4Raster(asset, store, header)
     if header and header.tiles and asset.format == "raster":
-        return TiffRaster(asset, store, header)
+        return TiffRaster(asset, level, store, header)
     return GdalRaster(asset, level, store, header)
 
 

@@ -52,6 +52,10 @@ class Reader:
         """``coarsening`` is the grid's pixel size over that of the finest band."""
         self.sensor, self.grid, self.store, self._coarsening = sensor, grid, store, coarsening
 
+    def of_cells(self, cell: int) -> "Reader":
+        """Reads the mean of each square of ``cell`` pixels a side, from an overview if it can."""
+        return Reader(self.sensor, self.grid.of_cells(cell), self.store, self._coarsening * cell)
+
     def _file_window(
         self, scene: Scene, layer: str, window: Window, wanted: np.ndarray | None
     ) -> FileWindow | None:

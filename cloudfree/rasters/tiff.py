@@ -12,7 +12,7 @@ from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.rasters.kernels import undo_differences
 from cloudfree.remote.access import get_access
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
+from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name, is_url
 
 _DECODERS = {"DEFLATE": "deflate_decode", "ZSTD": "zstd_decode"}
@@ -21,11 +21,16 @@ _DECODERS = {"DEFLATE": "deflate_decode", "ZSTD": "zstd_decode"}
 class TiffRaster(Raster):
     """A file whose header has a block table."""
 
-    def __init__(self, asset: Asset, store: Store, header: Header) -> None:
-        super().__init__(asset, 0, store)
+    def __init__(self, asset: Asset, level: int, store: Store, header: Header) -> None:
+        super().__init__(asset, level, store)
         assert header.tiles is not None
         self.header, self._table = header, header.tiles
         self._name = file_name(asset.href)
+
+    def block_key(self, index: int, block: Block) -> str:
+        key = super().block_key(index, block)
+        # Under that key, an older store may have an overview's block as GDAL decoded it.
+        return make_key("blocks", key, "encoded") if self.level else key
 
     def _span(self, index: int, block: Block) -> tuple[int, int]:
         rows, cols = (-(-n // m) for n, m in zip(self.header.shape, self.header.block, strict=True))

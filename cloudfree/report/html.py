@@ -134,6 +134,7 @@ def render_composite(
             title: percent(each["assessment"][key])
             for key, title in (
                 ("gaps", "gaps"),
+                ("checked", "checked"),
                 ("leftover_cloud", "cloud"),
                 ("leftover_shadow", "shadow"),
             )

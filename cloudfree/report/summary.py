@@ -7,25 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from cloudfree.accuracy.advice import Advice, advice, said_once
 from cloudfree.accuracy.coverage import Tally, coverage, scene_outcomes
 from cloudfree.accuracy.findings import Findings
-from cloudfree.accuracy.sample import stored_sample
-from cloudfree.accuracy.selfcheck import measure
-from cloudfree.accuracy.verdict import advice, verdict, worst
+from cloudfree.accuracy.periods import measure_period
+from cloudfree.accuracy.verdict import verdict, worst
 from cloudfree.jobs.selection import Selection
-from cloudfree.plan.estimate import grid_summary
+from cloudfree.plan.estimate import grid_summary, history_summary
+from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
 from cloudfree.report.html import illustrations, render_composite, render_findings
 from cloudfree.steps import Workspace
-from cloudfree.steps.compositing import chunk_keys
-from cloudfree.store import make_key
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import file_name, join
 from cloudfree.text.tables import write_table
 from cloudfree.version import __version__
 
 FORMAT_VERSION = 1
-_VERSION = 1  # of the measures
 
 
 class Outcome:
@@ -40,6 +38,8 @@ class Outcome:
         #: By scene id, why it could not be read.
         self.failed = failed
         self.computed, self.cached, self.downloaded = computed, cached, downloaded
+        #: By scene id, the faults of the scenes that the verdict could not read.
+        self.unread_history: dict[str, str] = {}
         #: By period.
         self.tallies: dict[int, Tally] = {}
         self.products: list[dict[str, Any]] = []
@@ -49,52 +49,49 @@ class Outcome:
         self.ranking: list[dict[str, Any]] = []
 
 
-def _measured(workspace: Workspace, period: int) -> dict[str, Any]:
-    """By rule, the figures from the period's sample. They are stored, for a rerun."""
-    keys = [chunk_keys(workspace, chunk) for chunk in workspace.tiling.chunks(period)]
-    numbers = workspace.plan.periods[period].passes
-    key = make_key("assessments", _VERSION, [(each.sample, each.images) for each in keys])
-    if not (stored := workspace.store.get(key)):
-        sample = stored_sample(workspace, period)
-        figures = {rule.name: measure(sample, rule) for rule in workspace.rules}
-        for withheld in filter(None, (each["withheld"] for each in figures.values())):
-            withheld["passes"] = [
-                workspace.plan.passes[n].time.date().isoformat() for n in withheld["passes"]
-            ]
-        stored = workspace.store.put(key, figures)
-    passes = sum(bool(workspace.passes.scenes_of(number)) for number in numbers)
-    return {rule: figures | {"passes": passes} for rule, figures in stored.record.items()}
-
-
 def _assess_period(
     workspace: Workspace,
-    period: int,
+    figures_of: Mapping[str, Mapping[str, Any]],
     covered: Mapping[str, Any],
     products: Sequence[dict[str, Any]],
-) -> None:
-    measured = _measured(workspace, period)
+) -> list[Advice]:
+    """Give each of a period's products its assessment. Returns the advice for the first rule's."""
+    found = []
     for product in products:
-        figures = {**covered, **measured[product["rule"]]}
+        figures = {**covered, **figures_of[product["rule"]]}
         thumbnails = workspace.store.get(product["thumbnails"])
         counts = thumbnails.array("count") if thumbnails else np.full((3, 3), -1)
-        said = list(advice(figures, product["rule"], workspace.plan.job, counts))
+        found.append(list(advice(figures, product["rule"], workspace.plan.job, counts)))
+        said = [each.text for each in found[-1]]
         product["assessment"] = {"verdict": verdict(figures), "advice": said, **figures}
+    return found[0]
 
 
-def _overall(products: Sequence[Mapping[str, Any]], rule: str, whole: Tally) -> dict[str, Any]:
-    """The run has the figures of its first rule's worst period. Coverage is that of all."""
-    own = [each for each in products if each["rule"] == rule]
-    word = worst([each["assessment"]["verdict"] for each in own])
-    deciding = next(each["assessment"] for each in own if each["assessment"]["verdict"] == word)
-    said = [
-        f"{each['period']}: " * (len(own) > 1) + line
-        for each in own
-        for line in each["assessment"]["advice"]
-    ]
+def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, Any]:
+    """Assess every product. The run has the figures of its first rule's worst period.
+
+    Coverage is that of all periods. What is read of the history is added to ``outcome``.
+    """
+    periods, advised, uncovered = {}, {}, 0
+    for number, tally in outcome.tallies.items():
+        label, measured = workspace.plan.periods[number].label, measure_period(workspace, number)
+        periods[label] = coverage(tally.histogram, measured.uncovered)
+        own = [each for each in outcome.products if each["period"] == label]
+        advised[label] = _assess_period(workspace, measured.figures, periods[label], own)
+        uncovered += measured.uncovered
+        outcome.downloaded += measured.downloaded
+        outcome.unread_history |= measured.failed
+    rule = workspace.plan.job.rule[0]
+    assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule]
+    word = worst([each["verdict"] for each in assessed])
     return (
-        deciding
-        | coverage(whole.histogram)
-        | {"advice": said, "filled": whole.filled / max(sum(whole.histogram), 1)}
+        next(each for each in assessed if each["verdict"] == word)
+        | coverage(whole.histogram, uncovered)
+        | {
+            "advice": said_once(advised),
+            "filled": whole.filled / max(sum(whole.histogram), 1),
+            "periods": periods,
+        }
     )
 
 
@@ -127,14 +124,9 @@ def conclude(
     plan = workspace.plan
     whole = Tally.of(map(asdict, outcome.tallies.values()))
     rows = scene_outcomes(plan, whole, outcome.failed)
-    periods = {
-        plan.periods[n].label: coverage(tally.histogram) for n, tally in outcome.tallies.items()
-    }
     with ThreadPoolExecutor(1, "draw") as pool:
         drawn = pool.submit(illustrations, workspace, outcome.products)
-        for number, label in zip(outcome.tallies, periods, strict=True):
-            own = [each for each in outcome.products if each["period"] == label]
-            _assess_period(workspace, number, periods[label], own)
+        assessment = _assess(workspace, outcome, whole)
     items = [file_name(item) for product in outcome.products for item in product["items"]]
     if plan.job.look_back is not None:  # a schedule's catalogue keeps its earlier runs' periods
         earlier = (name for rule in plan.job.rule for name, _, _ in out.walk(f"{rule}_"))
@@ -142,6 +134,7 @@ def conclude(
     empty = [period.label for period in plan.periods if not period.passes]
     notes = [note for note in outcome.notes if note not in plan.warnings]
     notes += [f"No scene falls in {', '.join(empty)}."] * bool(empty)
+    notes += history_warnings(plan.history, {**outcome.failed, **outcome.unread_history})
     summary = {
         "format": FORMAT_VERSION,
         "cloudfree": __version__,
@@ -155,11 +148,12 @@ def conclude(
                 {"id": row["id"], "reason": row["reason"]} for row in rows if row["reason"]
             ],
         },
+        "history": history_summary(plan),
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
         "download_bytes": outcome.downloaded,
-        "assessment": _overall(outcome.products, plan.job.rule[0], whole) | {"periods": periods},
+        "assessment": assessment,
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
-        "warnings": [*plan.warnings, *notes, *_empty_periods(periods)],
+        "warnings": [*plan.warnings, *notes, *_empty_periods(assessment["periods"])],
         "sensor": plan.sensor,
         "bands": list(plan.bands),
         "grid": grid_summary(plan),
@@ -177,8 +171,6 @@ def _public(product: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _empty_periods(periods: Mapping[str, Mapping[str, Any]]) -> Sequence[str]:
-    return [
-        f"No pixel has a clear observation in {label}. Widen the dates, or try another --mask."
-        for label, figures in periods.items()
-        if not figures["coverage"]
-    ]
+    empty = [label for label, figures in periods.items() if not figures["coverage"]]
+    advised = "Widen the dates, or try another --mask."
+    return [f"No pixel has a clear observation in {', '.join(empty)}. {advised}"] * bool(empty)

@@ -38,7 +38,7 @@ def _headlines(summary: Mapping[str, Any]) -> str:
     figures, scenes = summary["assessment"], summary["scenes"]
     lines = [
         f"**Verdict: {figures['verdict']}**",
-        *map(_plain, figures["advice"][:_MOST_PICTURES]),
+        *map(_plain, figures["advice"]),
         f"**Coverage:** {_plain(percent(figures['coverage']))}",
         f"**Clear observations, median:** {figures['clear_count']['median']}",
         f"**Scenes used:** {scenes['used']} of {scenes['found']}",

@@ -21,7 +21,6 @@ from cloudfree.running.cluster import Cluster
 from cloudfree.running.run import Run
 from cloudfree.running.skipping import SceneSkipper
 from cloudfree.steps import Batch, Subset, Workspace
-from cloudfree.steps.classifying import fit_tiles
 from cloudfree.steps.stack_storage import release_memory
 
 T = TypeVar("T")
@@ -29,6 +28,7 @@ T = TypeVar("T")
 _DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
 _MOST_IN_FLIGHT = 256  # however large the cluster, to spare the Prefect server
 _PROGRESS_SECONDS = 3
+_LONG = 1536  # pixels: over a usual chunk and its margins
 
 
 class _StoppedError(Exception):
@@ -60,11 +60,13 @@ class ChunkInFlight:
         return list(chain(*by_base.values()))
 
     @property
-    def fit_tiles(self) -> list[Subset]:
-        """Those that the period's masks learn from, if any does."""
-        workspace, period = self.run.workspace, self.subset.period
-        learns = workspace.masking.learns
-        return fit_tiles(workspace.tiling, workspace.passes, period) if learns else []
+    def base_tiles(self) -> list[Subset]:
+        """Those that several tiles share. A tile that has a base to itself reads it in passing."""
+        workspace = self.run.workspace
+        if not any(mask.base for mask in workspace.masking.masks):
+            return []
+        bases = ((workspace.tiling.base_tile(tile), tile) for tile in self.tiles)
+        return list(dict.fromkeys(base for base, tile in bases if base != tile))
 
     def compute(self, task: Callable[[Run, Subset], T]) -> T:
         """Call a task for this chunk, once a core is free."""
@@ -79,15 +81,15 @@ class ChunkInFlight:
     ) -> None:
         """Return once some chunk has called the task for each of these chunks or tiles."""
         work, size = partial(self.runner.compute, task, self.run), self.runner.batch_size
+        # A tile that spans several chunks is a task's worth, and leaves the next to another core.
+        singly = singly or any(min(each.window.shape) > _LONG for each in subsets)
         self.runner.shared.complete((task, self.run), subsets, work, 1 if singly else size)
 
-    def download_shared(
-        self, task: Callable[[Run, Batch], int], tiles: Sequence[Subset], singly: bool = False
-    ) -> None:
+    def download_shared(self, task: Callable[[Run, Batch], int], tiles: Sequence[Subset]) -> None:
         """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
         work, plan = partial(self.runner.download, task, self.run), self.run.workspace.plan
         size = self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
-        self.runner.shared.complete((task, self.run), tiles, work, 1 if singly else size)
+        self.runner.shared.complete((task, self.run), tiles, work, size)
 
 
 class ChunkRunner:

@@ -42,5 +42,7 @@ class SceneSkipper:
                     self.failed[scene] = f"{reason} (tried {SOURCE_ATTEMPTS} times)"
                     get_run_logger().warning("Skipped %s: %s", scene, self.failed[scene])
             self.run = replace(self.run, without=tuple(sorted(self.failed)))
-            faulty = [Skipped(id=scene, reason=reason) for scene, reason in self.failed.items()]
+            # A scene that is only history fails no job.
+            own = [scene for scene in self.failed if scene in plan.extents]
+            faulty = [Skipped(id=scene, reason=self.failed[scene]) for scene in own]
         check_faults(plan.job, len(plan.extents) - len(faulty), [*plan.skipped, *faulty])

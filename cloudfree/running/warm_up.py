@@ -10,7 +10,7 @@ import numpy as np
 from cloudfree.jobs.composite import Job, Masking
 from cloudfree.jobs.options import Options
 from cloudfree.masks import cleanup
-from cloudfree.models.auto import cells, history
+from cloudfree.models.auto import inputs, network, planes
 from cloudfree.rasters import filters, kernels
 from cloudfree.rules import RuleSettings, Stack, get_rule
 
@@ -31,12 +31,13 @@ def warm_up_calls(job: Options) -> Iterator[Callable[[], object]]:
         yield partial(kernels.undo_differences, _zeros(codes))
         yield partial(kernels.look_up, np.zeros(256 ** int(codes[1]), table), _zeros(codes))
     yield partial(kernels.add_offset, _zeros("u2", 1), 0, 0, 0, _zeros("i2", 1))
+    lines = _zeros("i4", 1)
+    yield partial(kernels.pick_lines, _zeros("u2"), lines, lines, 0, _zeros("u2"))
     yield partial(kernels.keep_whole, _zeros("i2"), _zeros("u1", 1))
+    yield partial(kernels.cell_means, _zeros("i2"), 1, _zeros("i2"))
     if isinstance(job, Masking) and "auto" in job.mask:
-        planes = np.zeros((4, cells.PLANES, 4, 4), np.int16)
-        yield partial(kernels.cell_means, _zeros("i2"), 1, _zeros("i2"))
-        yield partial(history.references, planes, _zeros("f8", 1))
-        yield partial(history.difference, planes[0], planes[1])
+        yield partial(network.convolve, _zeros("f4", 3), np.zeros((4, 5), np.float32), 1, True)
+        yield partial(inputs.detail_of, np.zeros((planes.PLANES, 4, 4), np.int16))
         yield partial(filters.box_mean, _zeros("f4"), 1)
     if isinstance(job, Masking) and job.buffer:
         yield partial(cleanup.grow, np.eye(4, dtype=bool), 1, (1, 1))

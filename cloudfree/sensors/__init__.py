@@ -14,6 +14,7 @@ GENERIC = Sensor(
     "generic",
     "Unnamed optical sensor",
     tuple(Band(band.name, band.aliases[1:]) for band in sentinel2.BANDS),
+    top_of_atmosphere=None,
 )
 
 SENSORS = {

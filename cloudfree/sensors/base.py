@@ -86,6 +86,10 @@ class Sensor:
     scale: float = 1e-4
     offset: float = 0.0
     fill: tuple[float, ...] = ()
+    #: Whether the air's own light is still in the bands. None where that is not known.
+    top_of_atmosphere: bool | None = False
+    #: The default for ``--history``: days that hold about eight passes, or three of Landsat's.
+    history: int = 40
     #: The finest pixel, and the days between passes. Used only to size a job before a search.
     metres: float = 10
     revisit: float = 5

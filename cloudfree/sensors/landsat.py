@@ -64,6 +64,7 @@ TOA = replace(
     bands=(*_COMMON, Band("cirrus")),
     scale=1e-4,
     offset=0.0,
+    top_of_atmosphere=True,
     platform_bands=(
         ("landsat-[457]", _numbered(_TM)),
         ("landsat-[89]", _numbered(_OLI | {9: "cirrus"})),

@@ -37,6 +37,7 @@ MOD09GA = Sensor(
     fill=(-28672,),
     metres=463,
     revisit=0.5,
+    history=8,
     credit=_CREDIT,
 )
 MOD09A1 = replace(MOD09GA, name="mod09a1", title="MODIS 8-day surface reflectance", revisit=4)
@@ -104,6 +105,8 @@ L1B = Sensor(
     (MOD35,),
     metres=1000,
     revisit=0.25,
+    top_of_atmosphere=True,
+    history=2,
     credit=_CREDIT,
     features=("red", "green", "swir16", "nir09", "bt20", "cirrus", "bt31", SUN),
     patchy=(("aqua", "swir16", "swir22"),),

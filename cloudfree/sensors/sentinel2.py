@@ -55,4 +55,12 @@ L2A = Sensor(
     fill=_FILL,
     credit=_CREDIT,
 )
-L1C = Sensor("sentinel2-l1c", "Sentinel-2 L1C", BANDS, (QA60,), fill=_FILL, credit=_CREDIT)
+L1C = Sensor(
+    "sentinel2-l1c",
+    "Sentinel-2 L1C",
+    BANDS,
+    (QA60,),
+    fill=_FILL,
+    top_of_atmosphere=True,
+    credit=_CREDIT,
+)

@@ -44,7 +44,7 @@ def find_scenes(query: Query) -> Listing:
     if listing is None:
         raise InputError(f"--source: cannot read {redact(query.source)}.")
     listing = join_granules(listing)
-    scenes = _distinct(listing.scenes)
+    scenes = listed = _distinct(listing.scenes)
     if not scenes:
         reasons = "; ".join(f"{each.id}: {each.reason}" for each in listing.skipped[:3])
         faulty = any(each.faulty for each in listing.skipped)
@@ -59,7 +59,14 @@ def find_scenes(query: Query) -> Listing:
     sensors = sorted({scene.sensor for scene in scenes})
     if len(sensors) > 1:
         raise InputError(f"The source mixes {' and '.join(sensors)}. Choose one with --sensor.")
-    return Listing(scenes, listing.skipped)
+    history = [
+        scene
+        for scene in listed
+        if scene.sensor == sensors[0] and not query.covers(scene.time.date())
+    ]
+    for keeps, _ in _filters(query.with_history()):
+        history = list(filter(keeps, history))
+    return Listing(scenes, listing.skipped, history)
 
 
 def _distinct(scenes: list[Scene]) -> list[Scene]:

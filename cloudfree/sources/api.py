@@ -15,10 +15,12 @@ from cloudfree.geo.region import split_at_antimeridian
 from cloudfree.remote import http
 from cloudfree.remote.access import with_source_query
 from cloudfree.sensors import guess_sensor, sentinel2
+from cloudfree.sensors.scene import Scene
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.catalog import read_root
 from cloudfree.sources.items import Json, item_to_scene
 from cloudfree.sources.providers import Provider
+from cloudfree.text.dates import find_time
 from cloudfree.text.locations import is_http, redact
 
 # Servers fail on pages that are too large, and do not say that this is why.
@@ -114,7 +116,8 @@ def _choose_collections(transport: _Transport, url: str, query: Query) -> list[s
 
 
 def _search(client: Client, url: str, collections: list[str], query: Query, access: str) -> Listing:
-    days = f"{query.start or '..'}/{query.end or '..'}" if query.start or query.end else None
+    wide = query.with_history()
+    days = f"{wide.start or '..'}/{wide.end or '..'}" if wide.start or wide.end else None
     # Servers misread a box that crosses the antimeridian, so each side is searched apart.
     sides = [None] if query.region is None else split_at_antimeridian(query.region)
     boxes = [side and side.bounds for side in sides]
@@ -124,17 +127,25 @@ def _search(client: Client, url: str, collections: list[str], query: Query, acce
             search = client.search(collections=collections, bbox=box, datetime=days, limit=size)
             try:
                 found = [
-                    item_to_scene(item, _base(item, url), query, access) for item in _whole(search)
+                    (item, item_to_scene(item, _base(item, url), query, access))
+                    for item in _whole(search)
                 ]
                 break
             except http.HttpError as error:
                 if size == _PAGE_SIZES[-1] or error.status not in (400, 413, 422, 500, 502, 504):
                     raise
-        for each in found:
-            listing.add(each)
-    if not listing.scenes and not listing.skipped:
+        for item, each in found:
+            if isinstance(each, Scene) or not _is_history(item, query):
+                listing.add(each)
+    if not listing.skipped and not any(query.covers(each.time.date()) for each in listing.scenes):
         raise InputError(f"No scene was found: {_why_empty(client, collections, boxes, query)}.")
     return listing
+
+
+def _is_history(item: Json, query: Query) -> bool:
+    """Whether an item lies outside the job's days, so that a fault in it is not the job's."""
+    time = find_time(str((item.get("properties") or {}).get("datetime")))
+    return time is not None and not query.covers(time.date())
 
 
 def _base(item: Json, url: str) -> str:

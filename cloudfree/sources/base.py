@@ -1,7 +1,7 @@
 """What a source is asked, and what it answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Protocol
@@ -11,6 +11,7 @@ from shapely.geometry.base import BaseGeometry
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.scene import Scene, Skipped
 from cloudfree.store import Store
+from cloudfree.text.dates import widened
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 
@@ -38,6 +39,13 @@ class Query:
     own_folders: tuple[str, ...]
     #: Refuses a search for more pixels x passes than the job allows.
     check_size: Callable[[float], None]
+    #: Scenes up to this many days before ``start`` and after ``end`` are listed as history.
+    history: int = 0
+
+    def with_history(self) -> "Query":
+        """The query whose dates hold the history too."""
+        start, end = widened(self.start, self.end, self.history)
+        return replace(self, start=start, end=end, history=0)
 
     def covers(self, day: date) -> bool:
         """Whether a day lies from ``start`` to ``end``, both included."""
@@ -50,6 +58,8 @@ class Listing:
 
     scenes: list[Scene] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
+    #: Scenes of the same sensor and region, from the days round the job's own.
+    history: list[Scene] = field(default_factory=list)
 
     def add(self, found: Scene | Skipped) -> None:
         if isinstance(found, Scene):

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,21 @@ from cloudfree.geo.grid import Window
 from cloudfree.masks import Mask, Tile
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
-from cloudfree.steps.passes import PassIndex
+from cloudfree.sensors.scene import Pass
 from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
 
 _VERSION = 2
-_FIT_TILES = 4
+
+
+class Evidence(NamedTuple):
+    """One pass's evidence, ([k,] rows, columns), on the cells that make up ``window``."""
+
+    values: np.ndarray
+    cell: int
+    window: Window
 
 
 def _with_halo(plan: Plan, mask: Mask, tile: Subset) -> Subset:
@@ -26,35 +34,26 @@ def _with_halo(plan: Plan, mask: Mask, tile: Subset) -> Subset:
     return Subset(tile.period, around.aligned(mask.cell * mask.align))
 
 
-@lru_cache(maxsize=64)
-def fit_tiles(tiling: Tiling, passes: PassIndex, period: int) -> list[Subset]:
-    """The tiles that a mask learns from: a few, spread over the region."""
-    tiles = [tile for tile in tiling.tiles(period) if passes.touching(tile)]
-    largest = max((min(tile.window.shape) for tile in tiles), default=0)
-    tiles = [tile for tile in tiles if 2 * min(tile.window.shape) >= largest]
-    # The golden ratio spreads them over both rows and columns, whatever the region's width.
-    places = {int((n * 0.618034 + 0.3) % 1 * len(tiles)) for n in range(_FIT_TILES)}
-    return tiles if len(tiles) <= _FIT_TILES else [tiles[place] for place in sorted(places)]
+def _with_rim(plan: Plan, mask: Mask, window: Window) -> Window:
+    return (window.grown(mask.rim).overlap(plan.covered) or window) if mask.rim else window
 
 
 def _base(tiling: Tiling, mask: Mask, tile: Subset) -> tuple[Mask, Subset]:
     """The mask that reads the scenes on behalf of this one, and the tile on which it does so.
 
-    Many passes make the tiles small. The base keeps a larger one, so as to decode a block once.
+    The base has a larger tile, so as to decode a block, or a block of an overview, fewer times.
     """
     return (mask.base, tiling.base_tile(tile)) if mask.base else (mask, tile)
 
 
+def _passes(workspace: Workspace, mask: Mask, tile: Subset) -> dict[int, Pass]:
+    return workspace.passes.touching(_with_halo(workspace.plan, mask, tile), mask.uses_history)
+
+
 def _history(workspace: Workspace, mask: Mask, tile: Subset) -> Any:
     keys = evidence_keys(workspace, *_base(workspace.tiling, mask, tile))
-    numbers = workspace.passes.touching(_with_halo(workspace.plan, mask, tile))
-    return tile.window, [(workspace.plan.passes[n].time, keys[n]) for n in numbers]
-
-
-@lru_cache(maxsize=256)
-def _fit_key(workspace: Workspace, mask: Mask, period: int) -> str:
-    tiles = fit_tiles(workspace.tiling, workspace.passes, period)
-    return make_key("fits", mask.identity, [_history(workspace, mask, tile) for tile in tiles])
+    passes = _passes(workspace, mask, tile)
+    return tile.window, [(each.time, keys[number]) for number, each in passes.items()]
 
 
 @lru_cache(maxsize=1024)
@@ -67,11 +66,13 @@ def evidence_keys(workspace: Workspace, mask: Mask, tile: Subset) -> dict[int, s
         (workspace.plan.grid.model_dump(), tile.window, reading.window, mask.cell, mask.identity),
         round(workspace.plan.coarsening, 3),
         mask.base and _history(workspace, mask, tile),
-        mask.learns and _fit_key(workspace, mask, tile.period),
+        False,  # format 1 has a place here for what a mask learned from the job
     )
+    # History is read by a base, and never classified by the mask that compares with it.
+    passes = workspace.passes.touching(reading, mask.uses_history and not mask.base)
     return {
         number: make_key("evidence", shared, each.time, workspace.passes.content(each, mask.layers))
-        for number, each in workspace.passes.touching(reading).items()
+        for number, each in passes.items()
     }
 
 
@@ -80,32 +81,46 @@ def _missing(workspace: Workspace, mask: Mask, tile: Subset) -> list[int]:
     return [number for number, key in keys.items() if not workspace.store.has(key)]
 
 
-def _open_tile(workspace: Workspace, mask: Mask, tile: Subset, fitted: Any = None) -> Tile:
-    reading = _with_halo(workspace.plan, mask, tile)
-    passes = workspace.passes.touching(reading)
+def _open_tile(
+    workspace: Workspace, mask: Mask, tile: Subset, numbers: Sequence[int]
+) -> tuple[Tile, list[int]]:
+    """The tile as the mask sees it, and the places in it of the passes with these numbers."""
+    passes = _passes(workspace, mask, tile)
+    place_of = {number: place for place, number in enumerate(passes)}
 
     def history() -> np.ndarray:
         base, whole = _base(workspace.tiling, mask, tile)
-        parts = (load_evidence(workspace, base, whole, number, tile.window)[0] for number in passes)
-        return np.stack([np.ascontiguousarray(each) for each in parts])
+        parts = (load_evidence(workspace, base, whole, number, tile.window) for number in passes)
+        first = next(parts).values
+        stack = np.empty((len(passes), *first.shape), first.dtype)
+        for own, values in zip(stack, chain([first], (each.values for each in parts)), strict=True):
+            own[:] = values
+        return stack
 
-    return Tile(workspace.reader, reading.window, list(passes.values()), history, fitted)
+    window = _with_halo(workspace.plan, mask, tile).window
+    opened = Tile(workspace.reader, window, list(passes.values()), history)
+    return opened, [place_of[number] for number in numbers]
+
+
+def _unfinished(workspace: Workspace, tiles: Batch) -> list[tuple[Mask, Subset]]:
+    """The masks that must read scenes for these tiles, each with the tile that it reads."""
+    return list(
+        dict.fromkeys(
+            _base(workspace.tiling, mask, tile)
+            for tile in tiles
+            for mask in workspace.masking.classifiers
+            if _missing(workspace, mask, tile)
+        )
+    )
 
 
 def download_for_masks(workspace: Workspace, tiles: Batch) -> int:
     """Fetch what the masks need for the passes not yet classified. Returns the bytes fetched."""
-    unfinished = dict.fromkeys(
-        _base(workspace.tiling, mask, tile)
-        for tile in tiles
-        for mask in workspace.masking.classifiers
-        if _missing(workspace, mask, tile)
-    )
-    return sum(_download(workspace, mask, tile) for mask, tile in unfinished)
+    return sum(_download(workspace, mask, tile) for mask, tile in _unfinished(workspace, tiles))
 
 
 def _download(workspace: Workspace, mask: Mask, tile: Subset) -> int:
-    opened, numbers = _open_tile(workspace, mask, tile), list(evidence_keys(workspace, mask, tile))
-    places = [numbers.index(number) for number in _missing(workspace, mask, tile)]
+    opened, places = _open_tile(workspace, mask, tile, _missing(workspace, mask, tile))
     remote, fetched = workspace.passes.is_remote, 0
     # A second round lets a mask see its quality layer before it asks for bands.
     for round_ in (0, 1) if remote else (0,):
@@ -114,25 +129,20 @@ def _download(workspace: Workspace, mask: Mask, tile: Subset) -> int:
             for place in places
             for scene in opened.passes[place].scenes
         )
-        fetched += workspace.reader.download(requests, opened.window)
+        cell = mask.reading_cell
+        reader = workspace.reader.of_cells(cell)
+        fetched += reader.download(requests, opened.window.in_cells(cell))
     return fetched
 
 
-def reduce_to_cells(workspace: Workspace, tile: Subset) -> None:
-    """Store the per-pass evidence that the history masks read."""
-    whole = workspace.tiling.base_tile(tile)
+def reduce_to_cells(workspace: Workspace, whole: Subset) -> None:
+    """Store, on a base tile, the evidence that the masks which compare passes will read."""
     for base in filter(None, (mask.base for mask in workspace.masking.classifiers)):
-        _classify(workspace, base, whole, _missing(workspace, base, whole))
-
-
-def fitted(workspace: Workspace, mask: Mask, period: int) -> Any:
-    """What the mask has learned from the period, fitting it first if the store lacks that."""
-    key = _fit_key(workspace, mask, period)
-    with workspace.store.lock(key):
-        stored = workspace.store.get(key)
-        tiles = fit_tiles(workspace.tiling, workspace.passes, period)
-        opened = [_open_tile(workspace, mask, tile) for tile in tiles]
-        return (stored or workspace.store.put(key, {"fit": mask.fit(opened)})).record["fit"]
+        keys = evidence_keys(workspace, base, whole)
+        for number in _missing(workspace, base, whole):
+            with workspace.store.lock(keys[number]):  # the periods beside this one want it too
+                if not workspace.store.has(keys[number]):
+                    _classify(workspace, base, whole, [number])
 
 
 def classify(workspace: Workspace, tile: Subset) -> int:
@@ -150,24 +160,23 @@ def _classify(
         return {}
     if not isinstance(mask, LayerMask):  # the plan's sizes allow for a stack or a tile, not both
         release_memory()
-    keys = evidence_keys(workspace, mask, tile)
-    learned = fitted(workspace, mask, tile.period) if mask.learns else None
-    opened = _open_tile(workspace, mask, tile, learned)
-    places, stored = [list(keys).index(number) for number in numbers], {}
+    keys, kept = evidence_keys(workspace, mask, tile), _with_rim(workspace.plan, mask, tile.window)
+    (opened, places), stored = _open_tile(workspace, mask, tile, numbers), {}
     for number, place, evidence in zip(numbers, places, mask.classify(opened, places), strict=True):
         cell = mask.cell_of(opened, place)
-        own = evidence[..., *tile.window.in_cells(cell).within(opened.window.in_cells(cell))]
+        own = evidence[..., *kept.in_cells(cell).within(opened.window.in_cells(cell))]
         stored[number] = workspace.store.put(keys[number], {"cell": cell}, {"evidence": own})
     return stored
 
 
 def load_evidence(
     workspace: Workspace, mask: Mask, tile: Subset, number: int, part: Window
-) -> tuple[np.ndarray, int]:
-    """([k,] rows, columns): a pass's evidence on the cells of part of a tile, and their side."""
+) -> Evidence:
+    """A pass's evidence on part of a tile, and on the mask's rim round that part."""
     key = evidence_keys(workspace, mask, tile)[number]
     with workspace.store.lock(key):  # tiles that share a base would each make it
         stored = workspace.store.get(key) or _classify(workspace, mask, tile, [number])[number]
     cell = stored.record["cell"]
-    own = part.in_cells(cell).within(tile.window.in_cells(cell))
-    return stored.array("evidence")[..., *own], cell
+    part, kept = (_with_rim(workspace.plan, mask, each) for each in (part, tile.window))
+    own = part.in_cells(cell).within(kept.in_cells(cell))
+    return Evidence(stored.array("evidence")[..., *own], cell, part.aligned(cell))

@@ -32,6 +32,8 @@ class MaskSet:
     def __init__(self, plan: Plan, masks: Sequence[Mask], rules: Sequence[Rule]) -> None:
         job = plan.job
         self.masks, self._combine = masks, job.combine
+        #: How many masks must reject a pixel.
+        self._needed = {"any": 1, "all": len(masks), "majority": len(masks) // 2 + 1}[job.combine]
         self.buffer = job.buffer or 0
         self._specks = 0 if job.buffer == 0 else job.specks
         #: A pixel's width and height.
@@ -47,11 +49,6 @@ class MaskSet:
         farthest = self.buffer + self._specks + 1.02 * shadows + max(rule.reach for rule in rules)
         #: How far, in pixels, a cloud can affect the mask.
         self.reach = reach(farthest, self.metres) if masks else 0
-
-    @property
-    def learns(self) -> bool:
-        """Whether a mask must be fitted to each period before it can classify."""
-        return any(mask.learns for mask in self.masks)
 
     @property
     def identity(self) -> tuple[Any, Any, Any]:
@@ -70,10 +67,14 @@ class MaskSet:
         votes = [is_any(each, mask.rejects) for each, mask in zip(classes, self.masks, strict=True)]
         seen, rejected = classes[0] != NO_CLASS, votes[0]
         if len(votes) > 1:
-            needed = {"any": 1, "all": len(votes), "majority": len(votes) // 2 + 1}[self._combine]
             seen = np.maximum.reduce(classes) != NO_CLASS
-            rejected = np.add.reduce(np.array(votes, np.uint8), dtype=np.uint8) >= needed
+            rejected = np.add.reduce(np.array(votes, np.uint8), dtype=np.uint8) >= self._needed
         return seen, drop_specks(rejected, self._specks, self.metres)
+
+    def percent_clear(self, percents: Sequence[np.ndarray]) -> np.ndarray:
+        """From each mask's uint8 probability of clear, that of the mask whose vote decides."""
+        ordered = np.sort(percents, axis=0)
+        return np.where(ordered[-1] == NO_CLASS, ordered[-1], ordered[self._needed - 1])
 
     def buffered(self, rejected: np.ndarray) -> np.ndarray:
         """bool (rows, columns), grown by ``--buffer``."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -50,27 +51,18 @@ def _classes(
     mask: Mask,
     chunk: Subset,
     number: int,
-    read: Callable[[np.ndarray], np.ndarray],
+    read: Callable[[np.ndarray, int], np.ndarray],
 ) -> np.ndarray:
-    """uint8 classes on the chunk and as far round it as the clean-up reaches."""
+    """What ``read`` makes of the evidence, on the chunk and as far round as clean-up reaches."""
     window = chunk.window.grown(workspace.masking.reach)
     classes = np.full(window.shape, NO_CLASS, np.uint8)
     for tile in workspace.tiling.tiles_for(chunk):
         shared = tile.window.overlap(window)
         if shared and number in evidence_keys(workspace, mask, tile):
-            evidence, cell = load_evidence(workspace, mask, tile, number, shared)
-            pixels = _enlarged(read(evidence), cell)
-            classes[shared.within(window)] = pixels[shared.within(shared.aligned(cell))]
+            evidence = load_evidence(workspace, mask, tile, number, shared)
+            pixels = read(evidence.values, evidence.cell)
+            classes[shared.within(window)] = pixels[shared.within(evidence.window)]
     return classes
-
-
-def _enlarged(classes: np.ndarray, cell: int) -> np.ndarray:
-    if cell == 1:
-        return classes
-    if cell in (2, 4):  # a multiplication copies each byte, ten times as fast as ``repeat``
-        wide = np.multiply(classes, int("01" * cell, 16), dtype=f"u{cell}", order="C")
-        return wide.view(np.uint8).repeat(cell, axis=0)
-    return classes.repeat(cell, axis=1).repeat(cell, axis=0)
 
 
 @dataclass
@@ -89,7 +81,7 @@ def _combined(
 ) -> _Combined:
     masking = workspace.masking
     classes = [
-        _classes(workspace, mask, chunk, number, mask.describe if described else mask.label)
+        _classes(workspace, mask, chunk, number, partial(mask.pixel_classes, described=described))
         for mask in masking.masks
     ]
     if not classes:
@@ -99,7 +91,8 @@ def _combined(
     if not masking.dark:
         return _Combined(classes, seen, rejected)
     cloud = rejected & np.any([is_any(each, (CLOUD, THIN_CLOUD)) for each in classes], axis=0)
-    dark = _classes(workspace, masking.dark, chunk, number, masking.dark.label) == SHADOW
+    read = partial(masking.dark.pixel_classes, described=False)
+    dark = _classes(workspace, masking.dark, chunk, number, read) == SHADOW
     cast = project(cloud, _shadow_steps(workspace.plan, number)) & dark & ~rejected
     return _Combined(classes, seen, rejected | cast, cast)
 
@@ -157,6 +150,36 @@ def pass_classes(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray
     classes[~combined.seen] = NO_CLASS
     classes, inside = classes[masking.own_part(chunk.window)], workspace.clip.inside(chunk.window)
     return classes if inside is None else np.where(inside, classes, np.uint8(NO_CLASS))
+
+
+def percent_clear(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray:
+    """uint8 (rows, columns): one pass's probability of clear before any clean-up, or NO_CLASS."""
+    masking = workspace.masking
+    percents = [
+        _classes(workspace, mask, chunk, number, mask.percent_clear)[masking.own_part(chunk.window)]
+        for mask in masking.masks
+    ]
+    percent = masking.percent_clear(percents) if percents else np.uint8(100)
+    return np.where(workspace.clip.inside_or_all(chunk.window), percent, np.uint8(NO_CLASS))
+
+
+def masked_gaps(workspace: Workspace, chunk: Subset) -> int:
+    """How many of the region's pixels some pass saw, and the mask left clear in none."""
+    mask, numbers = make_mask(workspace, chunk), list(workspace.passes.touching(chunk))
+    inside, own = (
+        workspace.clip.inside_or_all(chunk.window),
+        workspace.masking.own_part(chunk.window),
+    )
+    unclear = inside.copy()
+    for place in range(len(numbers)):
+        unclear &= ~clear_pixels(mask, place, chunk.window)
+    if np.count_nonzero(inside) in mask.record["seen"]:
+        return int(np.count_nonzero(unclear))
+    unseen = unclear.copy()
+    for number, seen, clear in zip(numbers, mask.record["seen"], mask.record["clear"], strict=True):
+        if seen > clear and unseen.any():
+            unseen &= ~_combined(workspace, chunk, number).seen[own]
+    return int(np.count_nonzero(unclear & ~unseen))
 
 
 def make_classes(workspace: Workspace, chunk: Subset) -> Stored:

@@ -24,16 +24,16 @@ class PassIndex:
 
     def __init__(self, plan: Plan, without: Collection[str]) -> None:
         self._plan = plan
-        #: By id, the scenes that are used.
+        #: By id, the scenes that are used, less those that are only history.
         self.scenes = {scene.id: scene for scene in plan.scenes() if scene.id not in without}
         #: By scene id, the day of its pass.
         self.days = {scene.id: each.time.date() for each in plan.passes for scene in each.scenes}
-        self.is_remote = any(
-            is_url(asset.href) for scene in self.scenes.values() for asset in scene.assets.values()
-        )
+        self._passes, self._extents = plan.numbered, plan.extents | plan.history.extents
+        usable = [s for each in self._passes for s in each.scenes if s.id not in without]
+        self.is_remote = any(is_url(asset.href) for s in usable for asset in s.assets.values())
         self._content = {
-            name: {layer: asset.content_id for layer, asset in scene.assets.items()}
-            for name, scene in self.scenes.items()
+            scene.id: {layer: asset.content_id for layer, asset in scene.assets.items()}
+            for scene in usable
         }
         self._touching = lru_cache(maxsize=4096)(self._find_touching)
 
@@ -41,10 +41,16 @@ class PassIndex:
         """The scenes of a pass that are used, which may be none."""
         return [scene for scene in self._plan.passes[number].scenes if scene.id in self.scenes]
 
-    def touching(self, subset: Subset) -> dict[int, Pass]:
-        """By number, the period's passes that may touch the window, with just those scenes."""
-        touching = self._touching(subset.window)
-        return {n: touching[n] for n in self._plan.periods[subset.period].passes if n in touching}
+    def touching(self, subset: Subset, history: bool = False) -> dict[int, Pass]:
+        """By number, the period's passes that may touch the window, with just those scenes.
+
+        With ``history``, the passes of its history are among them. The oldest comes first.
+        """
+        touching, period = self._touching(subset.window), self._plan.periods[subset.period]
+        numbers = [n for n in period.passes + period.history * history if n in touching]
+        if history:
+            numbers.sort(key=lambda n: (touching[n].time, touching[n].scenes[0].platform))
+        return {n: touching[n] for n in numbers}
 
     def content(self, each: Pass, layers: Sequence[str]) -> str:
         """Identifies the pixels that a pass gives in these layers."""
@@ -63,12 +69,12 @@ class PassIndex:
     @cached_property
     def _boxes(self) -> dict[str, tuple[list[tuple[int, str]], np.ndarray]]:
         by_crs = defaultdict(list)
-        for number, each in enumerate(self._plan.passes):
+        for number, each in enumerate(self._passes):
             for scene in each.scenes:
-                if scene.id in self.scenes:
-                    by_crs[self._plan.extents[scene.id].crs].append((number, scene.id))
+                if scene.id in self._content:
+                    by_crs[self._extents[scene.id].crs].append((number, scene.id))
         return {
-            crs: (members, np.array([self._plan.extents[name].bounds for _, name in members]))
+            crs: (members, np.array([self._extents[name].bounds for _, name in members]))
             for crs, members in by_crs.items()
         }
 
@@ -96,7 +102,7 @@ class PassIndex:
                     found[members[at][0]].add(members[at][1])
         return {
             number: Pass.model_construct(
-                time=(each := self._plan.passes[number]).time,
+                time=(each := self._passes[number]).time,
                 scenes=tuple(scene for scene in each.scenes if scene.id in names),
             )
             for number, names in found.items()

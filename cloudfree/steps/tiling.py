@@ -1,11 +1,14 @@
 """The geometry of a run: its chunks, and the tiles whose classes each chunk's mask needs."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.steps.clip import Clip
+
+T = TypeVar("T")
 
 # Edge tiles are classified this far beyond the image, so that a new buffer can reuse them.
 _MARGIN = 64
@@ -20,6 +23,13 @@ class Subset(NamedTuple):
 
 #: The chunks or tiles of one task, all of one period.
 Batch = tuple[Subset, ...]
+
+
+def spread(squares: Sequence[T], most: int) -> list[T]:
+    """At most so many of a region's squares, which come row by row, from all over it."""
+    # The golden ratio spreads them over both rows and columns, whatever the region's width.
+    places = {int((n * 0.618034 + 0.3) % 1 * len(squares)) for n in range(most)}
+    return list(squares) if len(squares) <= most else [squares[place] for place in sorted(places)]
 
 
 class Tiling:

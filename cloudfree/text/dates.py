@@ -91,3 +91,11 @@ def parse_day(text: str, *, last: bool = False) -> date:
             except ValueError:
                 continue
     raise ValueError(f"{text!r} is not a date. Give a day of the calendar, as YYYY-MM-DD")
+
+
+def widened(start: date | None, end: date | None, days: int) -> tuple[date | None, date | None]:
+    """A span with so many more days at each end, as far as the calendar goes. None stays open."""
+    return (
+        start and date.fromordinal(max(start.toordinal() - days, 1)),
+        end and date.fromordinal(min(end.toordinal() + days, date.max.toordinal())),
+    )

@@ -1,8 +1,9 @@
-"""``--mask auto``, which learns from the job's own scenes. docs/masks.md has the method.
+"""``--mask auto``: a small network that sees each pass beside its history. See docs/masks.md.
 
-``cells`` reduces each pass, ``history`` says what the ground usually looks like, ``cues`` scores
-each cell against that, and ``mask`` fits a classifier to the scores. ``--mask temporal`` is the
-comparison with history alone.
+``cells`` reads each pass coarsely, ``history`` says what the ground looked like before and after
+it, and ``casting`` where its shadows should lie. ``inputs`` turns these into planes for
+``network``, and ``mask`` turns the probabilities into classes. ``training`` makes the weights.
+``--mask temporal`` is the comparison with history alone.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Cells: a pass reduced to squares of about 40 m, on which clouds are judged."""
+"""Cells: a pass reduced to squares of about 80 m, on which clouds are judged."""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -6,111 +6,133 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.masks.base import Mask, Tile
-from cloudfree.rasters.kernels import by_cell, cell_means, look_up
+from cloudfree.masks.base import Mask, MaskSetup, Tile
+from cloudfree.models.auto import network
+from cloudfree.models.auto.inputs import take_first_look
+from cloudfree.models.auto.planes import (
+    BLUE,
+    CIRRUS,
+    NIR,
+    PLANES,
+    QUALITY,
+    RED,
+    SWIR,
+    Available,
+    make_cells,
+)
+from cloudfree.rasters.kernels import by_cell, look_up
 from cloudfree.sensors import Quality
-from cloudfree.sensors.classes import BY_SEVERITY, CLEAR, CLOUD, NO_CLASS
+from cloudfree.sensors.classes import BY_SEVERITY, CLOUD, NO_CLASS
 from cloudfree.sensors.units import NODATA
-
-#: The planes of a cell array, which is int16 (plane, rows, columns) and holds reflectance x 10000.
-#: BLUE is NODATA where nothing was seen. QUALITY is the quality layer's worst class in the cell.
-#: DARKEST is the blue of the cell's darkest pixel, which a cloud lifts and a town does not.
-#: WHOLE is 1 where the pass has every pixel of the cell.
-BLUE, GREEN, RED, NIR, SWIR, CIRRUS, QUALITY, DARKEST, WHOLE = range(9)
-PLANES = 9
 
 # The bands that may fill each plane, the best first. A plane with none holds 0.
 _STAND_INS = (
     ("blue", "coastal", "green", "red"),
     ("green", "red", "blue"),
     ("red", "green", "blue"),
-    ("nir", "nir08", "green", "red"),
+    ("nir", "nir08", "green", "red", "blue"),
     ("swir16", "swir22"),
     ("cirrus",),
 )
-_CELL_METRES = 40
+_QUARTER_METRES = 48  # the most, so that Sentinel-2's quarters are the pixels of an overview
+_HALO = 8  # cells
 #: Over this many pixels, a quality layer that shows nothing but thick cloud is believed.
 _OVERCAST_PIXELS = 256 * 256
 
 
-def plane_bands(layers: Collection[str]) -> tuple[str | None, ...]:
-    """The band for each spectral plane, or None."""
-    return tuple(next((name for name in names if name in layers), None) for names in _STAND_INS)
-
-
-def cell_size(metres: float) -> int:
-    """Pixels to a cell's side: 4, 2 or 1."""
-    return next((size for size in (4, 2) if size * metres <= 1.2 * _CELL_METRES), 1)
-
-
-def darkest(band: np.ndarray, size: int) -> np.ndarray:
-    """The least valid int16 value in each cell."""
-    # Negation turns the order round, and leaves NODATA, the least int16, as it is.
-    return np.negative(by_cell(np.maximum, np.negative(band), size))
+def quarter_size(setup: MaskSetup) -> int:
+    """Pixels to the side of a quarter of a cell: 4, 2 or 1."""
+    if 4 * setup.metres <= _QUARTER_METRES:
+        return 4
+    # Landsat's quarters are its pixels, unless that would mean reading its history at full size.
+    return 2 if setup.metres * (1 if setup.looks_outside else 2) <= _QUARTER_METRES else 1
 
 
 class Cells(Mask):
-    """Evidence for other masks to read: each pass's cells."""
+    """Evidence for other masks to read: each pass's cells, with the network's first look."""
 
-    name = "cells"
+    name, uses_history = "cells", True
 
-    def __init__(self, layers: Collection[str], quality: Quality | None, metres: float) -> None:
-        self.planes, self.quality, self.cell = plane_bands(layers), quality, cell_size(metres)
-        self._bands = tuple(dict.fromkeys(filter(None, self.planes)))
+    def __init__(self, setup: MaskSetup, layers: Collection[str], quality: Quality | None) -> None:
+        self._planes = tuple(next((n for n in names if n in layers), None) for names in _STAND_INS)
+        self._bands, self._quality = tuple(dict.fromkeys(filter(None, self._planes))), quality
         self.layers = (*self._bands, *([quality.name] if quality else []))
+        self.reading_cell = quarter_size(setup)
+        self.cell = 2 * self.reading_cell
+        self.halo = self.rim = _HALO * self.cell
+        self.longest_tile = 256 * self.cell
+        self.available = Available(
+            colour=self._planes[BLUE] != self._planes[RED],
+            nir=str(self._planes[NIR]).startswith("nir"),
+            swir=bool(self._planes[SWIR]),
+            cirrus=bool(self._planes[CIRRUS]),
+            quality=bool(quality),
+            top_of_atmosphere=setup.sensor.top_of_atmosphere,
+        )
         if quality:
             self._ranks = (quality.severity >> 16).astype(np.uint8)
 
     @property
     def identity(self) -> Any:
-        return ["cells", self.planes, self.layers, self.cell, 2]
+        return ["cells", self._planes, self.layers, self.available, network.shipped()[1], 3]
+
+    @property
+    def working_bytes(self) -> float:
+        return 300 / self.cell**2
 
     def _classes(self, tile: Tile, place: int) -> np.ndarray:
-        assert self.quality is not None
-        native_cell = math.gcd(tile.native_cell(place, self.quality.name), self.cell)
-        ranks = look_up(self._ranks, tile.quality(place, self.quality.name, native_cell))
-        ranks = by_cell(np.maximum, ranks, self.cell // native_cell)
+        assert self._quality is not None
+        native_cell = math.gcd(tile.native_cell(place, self._quality.name), self.reading_cell)
+        ranks = look_up(self._ranks, tile.quality(place, self._quality.name, native_cell))
+        ranks = by_cell(np.maximum, ranks, self.reading_cell // native_cell)
         return np.array(BY_SEVERITY, np.uint8)[ranks]
 
     def _is_overcast(self, classes: np.ndarray) -> bool:
         cloud = int(np.count_nonzero(classes == CLOUD))
         unseen = int(np.count_nonzero(classes == NO_CLASS))
         return cloud + unseen == classes.size and (
-            not cloud or cloud * self.cell**2 >= _OVERCAST_PIXELS
+            not cloud or cloud * self.reading_cell**2 >= _OVERCAST_PIXELS
         )
 
     def downloads(self, tile: Tile, place: int, round_: int) -> Sequence[str]:
-        if self.quality is None:
+        if self._quality is None:
             return () if round_ else self._bands
         if round_ == 0:
-            return [self.quality.name]
+            return [self._quality.name]
         return () if self._is_overcast(self._classes(tile, place)) else self._bands
 
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
-        shape = [side // self.cell for side in tile.window.shape]
-        bands = np.empty((len(self._bands), *tile.window.shape), np.int16)
+        shape = tile.window.in_cells(self.reading_cell).shape
         for place in places:
-            cells = np.zeros((PLANES, *shape), np.int16)
-            cells[QUALITY] = self._classes(tile, place) if self.quality else CLEAR
-            if self._is_overcast(cells[QUALITY]):
+            bands = np.zeros((QUALITY, *shape), np.int16)
+            classes = self._classes(tile, place) if self._quality else np.zeros(shape, np.uint8)
+            if self._is_overcast(classes):
+                cells = make_cells(bands, classes)
                 cells[BLUE] = NODATA  # not read, and known to be cloud by QUALITY alone
             else:
-                tile.bands(place, self._bands, bands)
-                for plane, name in enumerate(self.planes):
-                    if name:
-                        cell_means(bands[self._bands.index(name)], self.cell, cells[plane])
-                cells[DARKEST] = darkest(bands[0], self.cell)
-                cells[WHOLE] = by_cell(np.minimum, bands[0], self.cell) != NODATA
-                cells[QUALITY][cells[BLUE] == NODATA] = NO_CLASS
-                cells[BLUE][cells[QUALITY] == NO_CLASS] = NODATA
+                means = tile.cell_means(place, self._bands, self.reading_cell)
+                for plane, name in enumerate(self._planes):
+                    bands[plane] = means[self._bands.index(name)] if name else 0
+                cells = make_cells(bands, classes)
+                take_first_look(cells, self.available, network.shipped()[0])
             yield cells
 
 
 class HistoryMask(Mask):
-    """A mask that reads the cells of every pass of its period."""
+    """A mask that reads the cells of every pass of its period and of the period's history.
 
-    batch = 4
+    Its evidence has a value for each quarter of a cell.
+    """
+
+    batch, uses_history = 4, True
+    # For each quarter: the cells, and three planes of floats to compare them by.
+    bytes_a_pass = (2 * PLANES + 3 * 4) / 4
 
     def __init__(self, cells: Cells) -> None:
-        self.base, self.layers, self.cell = cells, cells.layers, cells.cell
-        self.longest_tile = 256 * cells.cell
+        self.base, self.layers, self.halo = cells, cells.layers, cells.halo
+        self.cell, self.align = cells.reading_cell, 2
+        self.longest_tile = cells.longest_tile
+
+    @property
+    def working_bytes(self) -> float:
+        return 300 / self.cell**2

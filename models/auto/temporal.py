@@ -5,35 +5,37 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cloudfree.masks.base import Mask, MaskSetup, Tile
-from cloudfree.models.auto import history
-from cloudfree.models.auto.cells import BLUE, NIR, SWIR, Cells, HistoryMask
-from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW
-from cloudfree.sensors.units import NODATA
+from cloudfree.models.auto.cells import Cells
+from cloudfree.models.auto.chances import ChanceMask
+from cloudfree.models.auto.history import SUPPORT, comparisons
+from cloudfree.models.auto.planes import BLUE, NIR, SWIR, reflectance
+from cloudfree.rasters.kernels import enlarged
+from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW
 
-_BLUER = 300  # DN, and a fifth of the usual blue
+_BLUER = 0.03  # reflectance, and a fifth of the usual blue
 _DARKER = 0.7
 
 
-class TemporalMask(HistoryMask):
+class TemporalMask(ChanceMask):
     """Where no other pass can serve as history, nothing is rejected."""
 
     name = "temporal"
 
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         cells = tile.history()
-        references = history.references(cells, tile.days)
-        for place in places:
-            own, usual = cells[place].astype(np.float32), references[place].astype(np.float32)
-            known = usual[history.REFERENCES] > 0
-            cloud = own[BLUE] > 1.2 * usual[history.GROUND_BLUE] + _BLUER
-            shadow = (own[NIR] < _DARKER * usual[history.GROUND_NIR]) & (
-                own[SWIR] <= _DARKER * usual[history.GROUND_SWIR]
-            )
-            cases = [own[BLUE] == NODATA, known & cloud, known & shadow]
-            yield np.select(cases, [NO_CLASS, CLOUD, SHADOW], CLEAR).astype(np.uint8)
+        for place, before, after, *_ in comparisons(cells, tile.days, places):
+            own, support = reflectance(cells[place]), before[SUPPORT] + after[SUPPORT]
+            usual = (before * before[SUPPORT] + after * after[SUPPORT]) / np.maximum(support, 1e-20)
+            cloud = own[BLUE] > 1.2 * usual[BLUE] + _BLUER
+            shadow = (own[NIR] < _DARKER * usual[NIR]) & (own[SWIR] <= _DARKER * usual[SWIR])
+            # Ground is darker than cloud, too. A shadow takes far less blue away than that.
+            shadow &= usual[BLUE] < 1.2 * own[BLUE] + 3 * _BLUER
+            chance = np.uint8(100) * ((cloud | shadow) & (support > 0))
+            rejected = np.where(cloud, np.uint8(CLOUD), np.uint8(SHADOW))
+            yield self.evidence(cells[place], enlarged(chance, 2), enlarged(rejected, 2), CLEAR)
 
 
 def temporal(setup: MaskSetup) -> Mask:
     """Uses blue, and NIR and SWIR or else green."""
     setup.require("temporal", ["blue"])
-    return TemporalMask(Cells(setup.usual - {"cirrus"} | {"blue"}, None, setup.metres))
+    return TemporalMask(Cells(setup, setup.usual - {"cirrus"} | {"blue"}, None), threshold=50)

@@ -14,7 +14,91 @@ def test_a_cloudy_median_is_poor_and_the_default_is_good(run, italy, bolzano):
     assert any("--mask auto" in line for line in cloudy["advice"])
     assert run(italy)["assessment"]["verdict"] == run(bolzano)["assessment"]["verdict"] == "good"
     assert run(bolzano, mask="none", rule="mean")["assessment"]["verdict"] == "poor"
-    assert run(bolzano, start="2022-06-10", end="2022-06-12")["assessment"]["verdict"] == "unknown"
+
+
+def test_two_passes_are_checked_against_history_or_are_unknown(run, bolzano):
+    days = {"start": "2022-06-10", "end": "2022-06-12"}
+    checked, alone = (run(bolzano, history=n, **days)["assessment"] for n in (None, 0))
+    assert (checked["verdict"], alone["verdict"]) == ("fair", "unknown")
+    assert any("nothing to check" in line for line in alone["advice"])
+
+
+@pytest.mark.parametrize(
+    ("day", "flaw"), [("01-06", "cloud"), ("09-18", "cloud"), ("02-25", "shadow")]
+)
+def test_a_lone_spoiled_observation_is_poor(run, italy, day, flaw):
+    found = run(italy, mask="none", start=f"2018-{day}", end=f"2018-{day}")["assessment"]
+    assert found["verdict"] == "poor" and found[f"leftover_{flaw}"] > 0.06
+
+
+def test_haze_that_every_pass_of_the_period_shares_is_seen(run, tmp_path):
+    ground = noise(0, (2, 48, 48), 300, 700)
+    for day in ("05-20", "05-25", "06-05", "06-10", "06-15", "06-20"):
+        pixels = ground + 700 * day.startswith("06")
+        write_raster(tmp_path / f"in/2021-{day}.tif", pixels, ["blue", "red"])
+    found = run(tmp_path / "in", mask="none", start="2021-06", end="2021-06")["assessment"]
+    assert (found["verdict"], found["leftover_cloud"]) == ("poor", 1)
+
+
+@pytest.mark.parametrize("passes", [1, 3])
+@pytest.mark.parametrize("columns", [2, 8, 32, 56, 64])
+def test_a_gap_never_ranks_below_the_cloud_that_it_replaces(run, tmp_path, columns, passes):
+    for day in ("05-20", "05-25", *(f"06-0{n + 1}" for n in range(passes)), "07-05"):
+        pixels = np.stack([noise(0, high=700), noise(1, high=700), flat(4)])
+        if day.startswith("06"):
+            pixels[:, :, :columns] = np.array([2000, 2000, 9])[:, None, None]
+        write_raster(tmp_path / f"in/L2A_2021-{day}.tif", pixels, ["B2", "B4", "SCL"])
+    kept, masked = (
+        run(tmp_path / "in", mask=mask, start="2021-06", end="2021-06")["assessment"]
+        for mask in ("none", "scl")
+    )
+    assert masked["gaps"] == columns / 64 and kept["gaps"] == 0
+    assert kept["verdict"] == "poor" or columns == 2
+    assert masked["verdict"] == ("poor" if columns == 64 else "fair")
+
+
+@pytest.mark.parametrize("mask", ["auto", "scl", "none"])
+def test_ground_outside_every_scene_is_no_gap(run, bolzano, mask):
+    days = {"start": "2022-06-10", "end": "2022-06-20"} if mask == "none" else {}
+    result = run(bolzano, crs="EPSG:4326", mask=mask, **days)
+    found = result["assessment"]
+    assert found["verdict"] == "good" and found["uncovered"] > 0.03 > 0.01 > found["gaps"]
+    assert found["coverage"] == pytest.approx((result.count > 0).mean())
+
+
+@pytest.mark.parametrize("mask", ["auto", "none"])
+@pytest.mark.parametrize("passes", [1, 4])
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [(0, "fill value"), (-10_000, "--offset"), (-1900, "--offset"), (25_000, "--scale")],
+)
+def test_impossible_pixels_are_poor(run, tmp_path, value, cause, passes, mask):
+    for day in range(1, passes + 1):
+        pixels = flat(value, (3, 32, 32), "int16")
+        write_raster(
+            tmp_path / f"in/2021-06-0{day}.tif", pixels, ["blue", "red", "nir"], nodata=-32768
+        )
+    found = run(tmp_path / "in", mask=mask)["assessment"]
+    assert found["verdict"] == "poor" and cause in found["advice"][0]
+
+
+def test_a_negative_index_is_possible(run, tmp_path):
+    for day in range(1, 5):
+        write_raster(tmp_path / f"in/2021-06-0{day}.tif", flat(-0.19, dtype="float32"), ["ndvi"])
+    assert run(tmp_path / "in", mask="none", bands="ndvi")["assessment"]["verdict"] == "good"
+
+
+def test_advice_for_many_periods_is_said_once_and_names_them_all(run, tmp_path):
+    for month in range(1, 13):
+        scl = flat(4, (32, 32))
+        scl[: month * (month not in (5, 6, 11))] = 9
+        write_raster(
+            tmp_path / f"in/L2A_2021-{month:02}-15.tif", [flat(500, (32, 32)), scl], ["B4", "SCL"]
+        )
+    advice = run(tmp_path / "in", mask="scl", period="month")["assessment"]["advice"]
+    (gaps,) = (line for line in advice if "no clear observation" in line)
+    assert gaps.startswith("2021-12: 37.5% of the region")
+    assert gaps.endswith("9 periods: 2021-01 to 2021-04, 2021-07 to 2021-10 and 2021-12.")
 
 
 def test_the_withheld_error_is_what_numpy_gives(run, tmp_path):

@@ -4,32 +4,107 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.support.results import NODATA, balanced, dated, read
+import cloudfree
+from benchmarks import quality
+from cloudfree.models.auto.cells import HistoryMask
+from tests.support.results import balanced, dated, read
 from tests.support.scenes import flat, noise, write_raster
 
 SIX = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
 PATCH, CORE = np.s_[:, 60:180, 60:180], np.s_[72:168, 72:168]
 
 
-def test_the_withheld_pass_on_italy(run, italy, tmp_path):
-    errors = []
-    for withheld, start, end in (
-        ("02-10", "01-01", "04-15"),
-        ("10-23", "10-01", "12-31"),
-        ("07-20", "06-01", "09-30"),
-    ):
-        (tmp_path / withheld).mkdir()
-        for day, path in dated(italy).items():
-            if day != f"2018-{withheld}":
-                (tmp_path / withheld / path.name).symlink_to(path)
-        image = run(
-            tmp_path / withheld, start=f"2018-{start}", end=f"2018-{end}", bands=list(SIX)
-        ).image
-        filled = image[0] != NODATA
-        truth = read(dated(italy)[f"2018-{withheld}"])[list(SIX.values())].astype(float)
-        errors.append(np.sqrt(((image - truth)[:, filled] ** 2).mean()) / 10000)
-        assert filled.mean() >= 0.99
-    assert np.mean(errors) <= 0.0245
+def test_the_withheld_pass_on_italy(prefect_server, italy):
+    rmse, gaps = quality.withheld_near_rome(italy)
+    assert rmse <= 0.0238
+    # With its one clear pass withheld, parts of the winter were never seen.
+    assert gaps[0] < 0.3 and max(gaps[1:]) < 0.01
+
+
+def test_short_periods_in_belgium_and_their_verdicts(prefect_server, data):
+    found = quality.short_periods(data / "quality/belgium_town", sensor="sentinel2-l2a")
+    assert found.spoiled <= 0.02 and found.needless_gaps <= 0.03 and found.rmse <= 0.033
+    assert not {"good", "fair"} & set(found.bad)
+    assert found.fine.count("poor") <= 1 and found.fine.count("unknown") <= len(found.fine) / 5
+
+
+def test_lone_chips_of_eight_biomes(prefect_server, data):
+    scenes, labels = (dated(data / "quality/l8biome" / each) for each in ("scenes", "labels"))
+    alone = [[each] for each in scenes.values()]
+    found = quality.against_labels(alone, labels, sensor="landsat-toa")
+    assert found.cloud >= 0.94 and found.shadow >= 0.88
+
+
+def test_shadows_over_farmland(prefect_server, data):
+    scenes, labels = (dated(data / "quality/alberta" / each) for each in ("scenes", "labels"))
+    found = quality.against_labels([[*scenes.values()]], labels, sensor="sentinel2-l2a")
+    assert found.shadow >= 0.91 and found.false_shadow <= 0.06
+
+
+def test_ice_is_snow_and_ice_cloud_is_cloud_whatever_scl_says(classify, data):
+    for chip in ("2003-01-15_SnowIce-01p0909", "2003-07-15_Water-01p0922"):
+        found = classify(data / f"quality/l8biome/scenes/{chip}.tif", sensor="landsat-toa")
+        assert (found == 4).mean() > 0.95
+    town = data / "quality/belgium_town/scenes"
+    assert (read(town / "2018-09-23.tif")[-1] == 11).mean() > 0.5
+    assert np.isin(classify(town, start="2018-09-23", end="2018-09-23"), (1, 2)).all()
+
+
+def test_a_month_that_was_never_seen_is_a_gap(run, data, italy):
+    autumn = data / "quality/belgium_autumn/scenes"
+    assert run(autumn, start="2023-11", end="2023-11").count.max() == 0
+    assert run(autumn, start="2023-12", end="2023-12").count.mean() == pytest.approx(1, abs=0.05)
+    assert run(italy, start="2018-03", end="2018-03")["assessment"]["gaps"] > 0.75
+
+
+def test_shadows_leave_no_holes_in_a_city(run, data):
+    assert run(data / "quality/exeter_hls/scenes", sensor="hls")["assessment"]["gaps"] < 0.001
+
+
+def test_the_probability_gives_the_classes_at_any_threshold(prefect_server, italy, tmp_path):
+    job = {"source": italy, "start": "2018-07-05", "end": "2018-07-05", "store": tmp_path / "store"}
+    shares = []
+    for threshold in (20, 50, 80):
+        out = tmp_path / str(threshold)
+        (found,) = cloudfree.classify(**job, out=out, threshold=threshold, probability=True)[
+            "classes"
+        ]
+        rejected, clear = np.isin(read(found["image"])[0], (1, 2, 3)), read(found["probability"])[0]
+        assert_array_equal(rejected, 100 - clear > threshold)
+        shares.append(rejected.mean())
+        # Edges fall anywhere, and not just on every fourth column.
+        columns = np.nonzero(np.diff(rejected, axis=1))[1]
+        assert np.bincount(columns % 4, minlength=4).min() > 0.15 * columns.size
+    assert shares[0] > shares[1] > shares[2] > 0.05
+
+
+def test_the_probability_of_several_masks_is_that_of_the_deciding_one(
+    prefect_server, bolzano, tmp_path
+):
+    job = {
+        "source": bolzano,
+        "end": "2022-06-02",
+        "store": tmp_path / "store",
+        "out": tmp_path / "out",
+    }
+
+    def clear(mask, combine="any"):
+        summary = cloudfree.classify(**job, mask=mask, combine=combine, probability=True)
+        return read(summary["classes"][0]["probability"])[0]
+
+    auto, scl = clear("auto"), clear("scl")
+    assert_array_equal(scl, 100 * np.isin(read(dated(bolzano)["2022-06-02"])[4], (4, 5, 6, 7)))
+    assert_array_equal(clear("auto,scl"), np.minimum(auto, scl))
+    assert_array_equal(clear("auto,scl", "all"), np.maximum(auto, scl))
+
+
+def test_tiles_leave_no_seam(classify, bolzano, monkeypatch):
+    whole = np.isin(classify(bolzano), (1, 2, 3))
+    monkeypatch.setattr(HistoryMask, "bytes_a_pass", 2**11)
+    tiled = np.isin(classify(bolzano), (1, 2, 3))
+    assert 0 < (tiled != whole).mean() < 0.02
+    steps = np.diff(tiled, axis=2).sum(axis=(0, 1))
+    assert steps[255] < 3 * steps.mean()
 
 
 def test_bolzano_keeps_its_roofs_and_loses_its_clouds(run, bolzano):

@@ -12,7 +12,6 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from cloudfree.errors import InputError
-from tests.support import scenes
 from tests.support.results import NODATA, bolzano_stack, read, reduced
 from tests.support.scenes import flat, write_raster
 
@@ -197,24 +196,6 @@ def test_monthly_indices_can_be_the_source_of_a_year(run, tmp_path):
     months = run(tmp_path / "in", mask="none", bands="ndvi", period="month", dtype="float32")
     year = run(months["catalog"], mask="none", rule="min")
     assert (year.values(), year.count.min()) == ({(0,)}, 3)
-
-
-def test_a_new_scene_redoes_only_its_month_even_with_the_learning_mask(run, tmp_path):
-    for day in ("05-01", "05-06", "06-01"):
-        scenes.write_item(
-            tmp_path,
-            f"2021-{day}",
-            {"blue": scenes.noise(1, high=400), "red": scenes.noise(2, high=400)},
-        )
-    assert run(scenes.write_catalog(tmp_path), period="month")["chunks"] == {
-        "computed": 2,
-        "cached": 0,
-    }
-    scenes.write_item(tmp_path, "2021-06-06", {"blue": flat(300), "red": flat(300)})
-    assert run(scenes.write_catalog(tmp_path), period="month")["chunks"] == {
-        "computed": 1,
-        "cached": 1,
-    }
 
 
 @pytest.mark.parametrize("dtype", ["int16", "float32"])

@@ -34,7 +34,7 @@ class Release:
 
 
 RELEASES = [
-    Release("0.1.0", "fbd374d"),
+    Release("0.1.0", "fbd374d", changed=("auto", "temporal")),
 ]
 COMPOSITES = [*program.COMPOSITES, "remote", "recipe"]
 LAYERS = ("image", "count", "provenance", "deviations", "flags")

@@ -1,0 +1,132 @@
+"""How good a mask is on real scenes: against labels, and against clear passes that it never saw."""
+
+import re
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio
+
+import cloudfree
+from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW, THIN_CLOUD
+from cloudfree.sensors.units import NODATA, SCALE
+
+#: By band, its place in a file of the stack near Rome; and the days withheld, with their windows.
+_ROME_BANDS = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
+_ROME = (("02-10", "01-01", "04-15"), ("10-23", "10-01", "12-31"), ("07-20", "06-01", "09-30"))
+
+
+def read(path: str | Path) -> np.ndarray:
+    """float64 (band, rows, columns), with NaN for an image's gaps."""
+    with rasterio.open(path) as raster:
+        values = raster.read()
+    return np.where(values == NODATA, np.nan, values)
+
+
+def dated(folder: Path) -> dict[str, Path]:
+    """A folder's files by the date in their names, oldest first."""
+    paths = folder.glob("*.tif")
+    return dict(sorted((re.findall(r"\d{4}-\d\d-\d\d", each.name)[0], each) for each in paths))
+
+
+@contextmanager
+def _job(paths: Iterable[Path]) -> Iterator[dict[str, Path]]:
+    """The options of a job on just these scenes, with a store of its own."""
+    with tempfile.TemporaryDirectory() as name:
+        options = {each: Path(name, each) for each in ("source", "store", "out")}
+        options["source"].mkdir()
+        for path in paths:
+            (options["source"] / path.name).symlink_to(path)
+        yield options
+
+
+class Agreement(NamedTuple):
+    """Balanced accuracies, NaN with no such label, and the share of clear ground called shadow."""
+
+    cloud: float
+    shadow: float
+    false_shadow: float
+
+
+def _balanced(found: np.ndarray, truth: np.ndarray) -> float:
+    return (found[truth].mean() + 1 - found[~truth].mean()) / 2 if truth.any() else np.nan
+
+
+def against_labels(
+    stacks: Sequence[Sequence[Path]], labels: dict[str, Path], **job: Any
+) -> Agreement:
+    """Classify each stack apart. Shadow is scored on the scenes whose labels have any."""
+    pairs = []
+    for stack in stacks:
+        with _job(stack) as own:
+            for each in cloudfree.classify(**own, **job)["classes"]:
+                if each["date"] in labels:
+                    both = np.concatenate([read(each["image"]), read(labels[each["date"]])])
+                    pairs.append(both[:, both[1] != NO_CLASS])
+    found, truth = np.isin(np.hstack(pairs), (CLOUD, THIN_CLOUD))
+    shaded = np.hstack([each for each in pairs if SHADOW in each[1]] or pairs)
+    false = (shaded[0, shaded[1] == CLEAR] == SHADOW).mean()
+    return Agreement(_balanced(found, truth), _balanced(*(shaded == SHADOW)), false)
+
+
+class Periods(NamedTuple):
+    """Shares of pixels, an RMSE in reflectance, and the verdicts of bad and of fine periods."""
+
+    spoiled: float
+    needless_gaps: float
+    rmse: float
+    bad: list[str]
+    fine: list[str]
+
+
+def _is_dark(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return (values[..., 3, :, :] < 0.6 * truth[3]) & (values[..., 2, :, :] < 0.8 * truth[2])
+
+
+def short_periods(folder: Path, **job: Any) -> Periods:
+    """16-day composites against the passes in ``clear.txt``, a third of them withheld at a time.
+
+    A pixel is spoiled if its blue is over 0.04 too high, or it is dark in both NIR and red. A gap
+    is needless if one of the period's passes is within 0.02 in blue, and is not dark.
+    """
+    scenes, clear = dated(folder / "scenes"), (folder / "clear.txt").read_text().split()
+    rows, errors, bad, fine = [], [], [], []
+    for withheld in (clear[first::3] for first in range(3)):
+        kept = {day: path for day, path in scenes.items() if day not in withheld}
+        with _job(kept.values()) as own:
+            summary = cloudfree.composite(period="16d", bands="blue,green,red,nir", **own, **job)
+            for day in withheld:
+                spans = ((each["period"].split("_"), each) for each in summary["products"])
+                (first, last), product = next(each for each in spans if day <= each[0][1])
+                truth, image = read(scenes[day])[:4], read(product["image"])
+                passes = np.array([read(kept[each])[:4] for each in kept if first <= each <= last])
+                usable = (abs(passes[:, 0] - truth[0]) < 0.02 * SCALE) & ~_is_dark(passes, truth)
+                gaps = np.isnan(image[0])
+                spoiled = ((image[0] - truth[0] > 0.04 * SCALE) | _is_dark(image, truth)).mean()
+                rows.append((spoiled, (gaps & usable.any(axis=0)).mean()))
+                errors.append((image - truth)[:, ~gaps])
+                bad += [product["assessment"]["verdict"]] * bool(spoiled > 0.1)
+                fine += [product["assessment"]["verdict"]] * bool(
+                    spoiled < 0.02 and gaps.mean() < 0.01
+                )
+    rmse = np.sqrt(np.square(np.hstack(errors)).mean()) / SCALE
+    return Periods(*np.mean(rows, axis=0), rmse, bad, fine)
+
+
+def withheld_near_rome(folder: Path, **job: Any) -> tuple[float, list[float]]:
+    """The mean RMSE of three seasons' medians against a withheld clear pass, and their gaps."""
+    scenes, errors, gaps = dated(folder), [], []
+    for day, *window in _ROME:
+        start, end = (date.fromisoformat(f"2018-{each}") for each in window)
+        withheld = scenes[f"2018-{day}"]
+        with _job(set(scenes.values()) - {withheld}) as own:
+            summary = cloudfree.composite(start=start, end=end, bands=[*_ROME_BANDS], **own, **job)
+            image = read(summary["products"][0]["image"])
+        truth = read(withheld)[list(_ROME_BANDS.values())]
+        errors.append(np.sqrt(np.nanmean(np.square(image - truth))) / SCALE)
+        gaps.append(np.isnan(image[0]).mean())
+    return float(np.mean(errors)), gaps

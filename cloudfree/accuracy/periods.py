@@ -1,0 +1,67 @@
+"""Measuring each period of a run. The figures are stored, so that a rerun reads nothing."""
+
+from typing import Any, NamedTuple
+
+from cloudfree.accuracy.outside import Outside, nearest_first
+from cloudfree.accuracy.sample import stored_sample
+from cloudfree.accuracy.selfcheck import measure
+from cloudfree.plan.history import checked_bands
+from cloudfree.steps import Subset, Workspace
+from cloudfree.steps.compositing import chunk_keys, composite
+from cloudfree.steps.masking import masked_gaps
+from cloudfree.store import make_key
+
+_VERSION = 2
+
+
+class Measured(NamedTuple):
+    """A period's figures by rule, and what it took to check them against history."""
+
+    figures: dict[str, dict[str, Any]]
+    #: Pixels of the region that no scene of the period has.
+    uncovered: int
+    downloaded: int
+    #: By scene id, why one of the history could not be read.
+    failed: dict[str, str]
+
+
+def _uncovered(workspace: Workspace, chunk: Subset) -> int:
+    empty = composite(workspace, chunk)["histogram"][0]
+    return empty and max(empty - masked_gaps(workspace, chunk), 0)
+
+
+def _key(workspace: Workspace, period: int) -> str:
+    keys = [chunk_keys(workspace, chunk) for chunk in workspace.tiling.chunks(period)]
+    passes = workspace.passes.touching(Subset(period, workspace.plan.window), history=True)
+    bands = checked_bands(workspace.plan.reads)
+    history = [
+        [workspace.passes.content(passes[number], bands) for number in side if number in passes]
+        for side in nearest_first(workspace, period)
+    ]
+    return make_key("assessments", _VERSION, [(each.sample, each.images) for each in keys], history)
+
+
+def measure_period(workspace: Workspace, period: int) -> Measured:
+    """The figures from the period's sample, and from its history."""
+    plan, key, downloaded, failed = workspace.plan, _key(workspace, period), 0, {}
+    if stored := workspace.store.get(key):
+        record = stored.record
+    else:
+        sample = stored_sample(workspace, period)
+        outside = Outside(workspace, period, sample.places)
+        figures = {rule.name: measure(sample, rule, outside) for rule in workspace.rules}
+        for withheld in filter(None, (each["withheld"] for each in figures.values())):
+            withheld["passes"] = [
+                plan.passes[n].time.date().isoformat() for n in withheld["passes"]
+            ]
+        uncovered = sum(_uncovered(workspace, chunk) for chunk in workspace.tiling.chunks(period))
+        record = {"figures": figures, "uncovered": uncovered, "history_passes": outside.passes}
+        downloaded, failed = outside.downloaded, outside.failed
+        if not failed:
+            workspace.store.put(key, record)
+    counts = {
+        "passes": sum(bool(workspace.passes.scenes_of(n)) for n in plan.periods[period].passes),
+        "history_passes": record["history_passes"],
+    }
+    figures = {rule: own | counts for rule, own in record["figures"].items()}
+    return Measured(figures, record["uncovered"], downloaded, failed)

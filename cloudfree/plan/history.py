@@ -1,0 +1,125 @@
+"""History: the passes round a period, which ``auto`` and the verdict compare it with."""
+
+from collections.abc import Collection, Mapping, Sequence
+from datetime import date
+
+from cloudfree.errors import CloudfreeError
+from cloudfree.geo.extent import Extent
+from cloudfree.jobs.composite import Job
+from cloudfree.plan import inputs
+from cloudfree.plan.periods import Period, Span
+from cloudfree.sensors import SENSORS, Sensor
+from cloudfree.sensors.scene import Pass, Scene, Skipped, group_passes
+from cloudfree.sources.calibration import Calibration, settle_values
+from cloudfree.store import Record, Store
+
+
+class History(Record):
+    """The passes that lie in no period. They enter no composite, and decide nothing of the grid."""
+
+    days: int = 0
+    passes: tuple[Pass, ...] = ()
+    #: By scene id, where its finest band lies.
+    extents: dict[str, Extent] = {}  # noqa: RUF012
+    #: The scenes that could not be used. None of them fails a job, even under ``--strict``.
+    skipped: tuple[Skipped, ...] = ()
+
+
+def history_days(job: Job, sensor: Sensor | None) -> int:
+    """``--history``, or the sensor's default. For a sensor that is not yet known, the longest."""
+    if job.history is not None:
+        return job.history
+    return sensor.history if sensor else max(each.history for each in SENSORS.values())
+
+
+def checked_bands(reads: Collection[str]) -> list[str]:
+    """Of the bands that a job reads, those by which the verdict knows cloud and shadow."""
+    visible = [name for name in ("blue", "green", "red") if name in reads]
+    infrared = [name for name in ("nir", "nir08") if name in reads]
+    return list(dict.fromkeys([visible[0], visible[-1], *infrared[:1]])) if visible else []
+
+
+def _is_near(day: date, spans: Sequence[tuple[date, date]], days: int) -> bool:
+    return any(max((start - day).days, (day - end).days) <= days for start, end in spans)
+
+
+def _is_allowed(job: Job, scene: Scene) -> bool:
+    """``--max-cloud`` is held where the cover is stated. To measure it would read the scene."""
+    return job.max_cloud is None or (scene.cloud_cover or 0) <= job.max_cloud
+
+
+def gather_history(
+    job: Job,
+    scenes: Sequence[Scene],
+    spans: Sequence[Span],
+    layers: Sequence[str],
+    days: int,
+    store: Store,
+) -> History:
+    """Check the ``scenes`` within ``days`` of a span, keeping just ``layers``, bands first."""
+    reach = [(start, end) for _, start, end in spans]
+    whole = {
+        scene.id: scene
+        for scene in scenes
+        if layers and _is_near(scene.time.date(), reach, days) and _is_allowed(job, scene)
+    }
+    skipped: list[Skipped] = []
+
+    def usable(checked: Sequence[Scene | Skipped]) -> list[Scene]:
+        skipped.extend(each for each in checked if isinstance(each, Skipped))
+        return [each for each in checked if isinstance(each, Scene)]
+
+    def reachable(scene: Scene) -> Scene | Skipped:
+        try:
+            inputs.check_access(job, [scene])
+            return inputs.with_versions(scene)
+        except CloudfreeError as error:
+            return Skipped(id=scene.id, reason=str(error))
+
+    kept = usable([inputs.with_layers(scene, layers) for scene in whole.values()])
+    kept = kept if job.dry_run else usable(inputs.for_each(kept, reachable))
+    located = dict(
+        zip((s.id for s in kept), inputs.locate(kept, layers[:1], store, job.dry_run), strict=True)
+    )
+    extents = {name: found for name, found in located.items() if isinstance(found, Extent)}
+    kept = usable([found if isinstance(found := located[s.id], Skipped) else s for s in kept])
+
+    def calibrated(scene: Scene) -> Scene | Skipped:
+        full = scene.model_copy(update={"assets": whole[scene.id].assets | scene.assets})
+        stated = Calibration(job.scale, job.offset)
+        try:
+            found = settle_values(full, layers, extents[scene.id], stated, store)
+        except CloudfreeError as error:
+            return Skipped(id=scene.id, reason=str(error))
+        return found if isinstance(found, Skipped) else inputs.with_layers(found, layers)
+
+    kept = kept if job.dry_run else usable(inputs.for_each(kept, calibrated))
+    return History(
+        days=days,
+        passes=tuple(group_passes(kept)),
+        extents={scene.id: extents[scene.id] for scene in kept},
+        skipped=tuple(skipped),
+    )
+
+
+def with_history(
+    periods: Sequence[Period], spans: Sequence[Span], passes: Sequence[Pass], days: int
+) -> list[Period]:
+    """Give each period the numbers of the other ``passes`` within ``days`` of it."""
+    dates, found = [each.time.date() for each in passes], []
+    for period in periods:
+        reach = [(start, end) for label, start, end in spans if label == period.label]
+        reach, own = reach or [(period.start, period.end)], set(period.passes)
+        near = [n for n, day in enumerate(dates) if n not in own and _is_near(day, reach, days)]
+        found.append(period.model_copy(update={"history": tuple(near)}))
+    return found
+
+
+def history_warnings(history: History, failed: Mapping[str, str]) -> list[str]:
+    """One warning, however many scenes of history were left out or ``failed`` to be read."""
+    reasons = [(each.id, each.reason) for each in history.skipped]
+    reasons += [(name, reason) for name, reason in failed.items() if name in history.extents]
+    more = f" Nor were {len(reasons) - 1} more." * (len(reasons) > 1)
+    return [
+        f"{name} was not used as history: {why.rstrip('.')}.{more}" for name, why in reasons[:1]
+    ]
