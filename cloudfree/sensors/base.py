@@ -88,8 +88,8 @@ class Sensor:
     fill: tuple[float, ...] = ()
     #: Whether the air's own light is still in the bands. None where that is not known.
     top_of_atmosphere: bool | None = False
-    #: The default for ``--history``: days that hold about eight passes, or three of Landsat's.
-    history: int = 40
+    #: The default for ``--history``: days that hold several passes on each side of a period.
+    history: int = 32
     #: The finest pixel, and the days between passes. Used only to size a job before a search.
     metres: float = 10
     revisit: float = 5

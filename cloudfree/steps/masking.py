@@ -178,7 +178,7 @@ def masked_gaps(workspace: Workspace, chunk: Subset) -> int:
     unseen = unclear.copy()
     for number, seen, clear in zip(numbers, mask.record["seen"], mask.record["clear"], strict=True):
         if seen > clear and unseen.any():
-            unseen &= ~_combined(workspace, chunk, number).seen[own]
+            unseen &= ~_combined(workspace, chunk, number, described=True).seen[own]
     return int(np.count_nonzero(unclear & ~unseen))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from cloudfree.machine.compiled import kernel
 from cloudfree.models.auto import network
 from cloudfree.models.auto.casting import cast_shadows
-from cloudfree.models.auto.history import SUPPORT, TRUST, comparisons
+from cloudfree.models.auto.history import SUPPORT, TRUST, Comparison, comparisons
 from cloudfree.models.auto.planes import (
     BLUE,
     CIRRUS,
@@ -154,8 +154,8 @@ def take_first_look(cells: np.ndarray, available: Available, weights: network.We
 
 def inputs(
     cells: np.ndarray, days: np.ndarray, places: Collection[int], available: Available
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Each of ``places``, oldest first, with its (INPUTS, rows, columns), which the next reuses.
+) -> Iterator[tuple[Comparison, np.ndarray]]:
+    """For each of ``places``, oldest first: (INPUTS, rows, columns), which the next one reuses.
 
     ``cells`` is int16 (pass, plane, rows, columns), oldest first, and ``days`` float64 (pass,).
     """
@@ -169,7 +169,8 @@ def inputs(
         return _pair(view_of(one), view_of(other))
 
     out = np.empty((INPUTS, *cells.shape[2:]), _F)
-    for place, before, after, hazier, lighter in comparisons(cells, days, places):
+    for comparison in comparisons(cells, days, places):
+        place, before, after, hazier, lighter = comparison
         view, lasting = view_of(place), out[OWN + 2 * _COMPARED :][:2]
         _own(cells[place], view, available, out)
         _compared(view, before, out[OWN:][:_COMPARED])
@@ -186,4 +187,4 @@ def inputs(
         _surroundings(cells[place], view, out[-4:])
         if not view.seen.all():
             out *= view.seen
-        yield place, out
+        yield comparison, out

@@ -11,6 +11,7 @@ from cloudfree.masks.quality import QualityMask, own_quality
 from cloudfree.models.auto import network
 from cloudfree.models.auto.cells import Cells
 from cloudfree.models.auto.chances import ChanceMask
+from cloudfree.models.auto.history import Comparison
 from cloudfree.models.auto.inputs import detail_of, inputs
 from cloudfree.models.auto.planes import (
     BLUE,
@@ -22,6 +23,7 @@ from cloudfree.models.auto.planes import (
     Available,
     seen_in,
 )
+from cloudfree.models.auto.veils import weigh_veils
 from cloudfree.rasters.kernels import enlarged
 from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
 from cloudfree.sensors.units import SCALE
@@ -59,24 +61,31 @@ class AutoMask(ChanceMask):
     def identity(self) -> Any:
         return [type(self).__name__, self.layers, network.shipped()[1], 2]
 
+    def _judge(
+        self, cells: np.ndarray, comparison: Comparison, planes: np.ndarray, possible: np.ndarray
+    ) -> np.ndarray:
+        chances = network.predict(planes, detail_of(cells), network.shipped()[0])
+        chance = np.rint(100 * weigh_veils(chances, comparison, seen_in(cells))) * possible
+        rejected = np.where(chances[network.THICK] > 0.5, np.uint8(CLOUD), np.uint8(THIN_CLOUD))
+        cloud, shadow = (
+            chances[n] / network.CLASS_WEIGHTS[n] for n in (network.CLOUD, network.SHADOW)
+        )
+        np.putmask(rejected, shadow > cloud, SHADOW)
+        kept = enlarged(_ground_classes(cells, self._available), 2)
+        return self.evidence(cells, chance, rejected, kept)
+
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         cells = tile.history()
         # Values that are impossible on every date are kept, so that the verdict names the cause.
-        judged = np.any([seen_in(own) & ~_is_impossible(own) for own in cells], axis=0)
-        judged = enlarged(judged.view(np.uint8), 2)
+        possible = np.any([seen_in(own) & ~_is_impossible(own) for own in cells], axis=0)
+        possible = enlarged(possible.view(np.uint8), 2)
         read = [place for place in places if seen_in(cells[place]).any()]
-        planes = inputs(cells, tile.days, read, self._available)
+        compared = inputs(cells, tile.days, read, self._available)
         for place in places:
-            own = cells[place]
-            if place not in read:  # overcast by its quality layer
-                yield self.evidence(own, 100, CLOUD, CLEAR)
-                continue
-            chances = network.predict(next(planes)[1], detail_of(own), network.shipped()[0])
-            rejected = np.where(chances[network.THICK] > 0.5, np.uint8(CLOUD), np.uint8(THIN_CLOUD))
-            np.putmask(rejected, chances[network.SHADOW] > chances[network.CLOUD], SHADOW)
-            chance = np.rint(100 - 100 * chances[network.CLEAR]) * judged
-            kept = enlarged(_ground_classes(own, self._available), 2)
-            yield self.evidence(own, chance, rejected, kept)
+            if place in read:
+                yield self._judge(cells[place], *next(compared), possible)
+            else:  # overcast by its quality layer
+                yield self.evidence(cells[place], 100, CLOUD, CLEAR)
 
 
 def auto(setup: MaskSetup) -> Mask:

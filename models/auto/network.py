@@ -16,6 +16,9 @@ WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 WIDTHS = (16, 24, 32, 48)
 #: The output planes. The first three are logits of one choice, and THICK is one of its own.
 CLEAR, CLOUD, SHADOW, THICK = range(4)
+#: Training weighs the three choices so. A missed cloud or shadow spoils a pixel, and one that is
+#: imagined only costs an observation.
+CLASS_WEIGHTS = (1, 1.5, 3.3)
 #: By layer, float32 (output channel, 1 + input channel x row x column), with the bias first.
 Weights = Mapping[str, np.ndarray]
 

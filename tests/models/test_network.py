@@ -124,5 +124,5 @@ def test_training_lowers_the_loss(data):
     from cloudfree.models.auto.training import fitting, sites
 
     own = [next(sites.chips(data, "cloud38")), sites.series(data, "exeter_hls")]
-    losses = [loss for loss, _ in fitting.fit(own, 60)]
-    assert np.mean(losses[-15:]) < 0.85 * np.mean(losses[:15])
+    losses = [loss for loss, _ in fitting.fit(own, 150)]
+    assert np.mean(losses[-30:]) < 0.85 * np.mean(losses[:30])

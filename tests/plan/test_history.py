@@ -34,7 +34,7 @@ def test_a_veil_that_a_period_cannot_show_is_masked_by_its_history(run, tmp_path
     result, alone = run(source, **JUNE), run(source, history=0, **JUNE)
     assert result["assessment"]["gaps"] > 0.9 > alone["assessment"]["gaps"]
     assert (result["history"], alone["history"]) == (
-        {"days": 40, "passes": 3},
+        {"days": 32, "passes": 3},
         {"days": 0, "passes": 0},
     )
     assert run(source, history=6, **JUNE)["history"]["passes"] == 1
@@ -94,7 +94,13 @@ def test_a_faulty_scene_of_history_fails_no_job(run, tmp_path, ground, fault, ma
 
 def test_a_file_outside_the_dates_that_cannot_be_calibrated_fails_no_job(run, tmp_path, ground):
     write_raster(tmp_path / "in/2021-06-10.tif", ground[:, :64, :64], BANDS)
-    write_raster(tmp_path / "in/2021-05-25.tif", (ground[:, :64, :64] // 20).astype("uint8"), BANDS, photometric="minisblack", alpha="unspecified")
+    write_raster(
+        tmp_path / "in/2021-05-25.tif",
+        (ground[:, :64, :64] // 20).astype("uint8"),
+        BANDS,
+        photometric="minisblack",
+        alpha="unspecified",
+    )
     assert any("8-bit" in each for each in run(tmp_path / "in", **JUNE)["warnings"])
 
 

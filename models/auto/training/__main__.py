@@ -10,7 +10,7 @@ from cloudfree.errors import import_extra
 from cloudfree.models.auto.network import WEIGHTS_FILE
 from cloudfree.models.auto.training.sites import Site, load_sites
 
-_STEPS = 8000
+_STEPS = 7000
 
 
 def _fold(sites: list[Site], number: int) -> set[str]:

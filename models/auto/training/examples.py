@@ -82,8 +82,10 @@ class Examples:
         random, textures = self._random, self._textures
         passes = 1 if random.random() < 0.4 else random.integers(2, _MOST_PASSES + 1)
         days = np.cumsum(random.uniform(0.4, 1.8, passes) * log_uniform(random, 3, 20))
-        ground = simulate_ground(random, textures, days, side)
-        snow = add_snow(random, textures, ground) if random.random() < 0.3 else 0 * ground[:, 0]
+        forest = random.random() < 0.2
+        ground = simulate_ground(random, textures, days, side, forest)
+        snowy = random.random() < (0.6 if forest else 0.2)
+        snow = add_snow(random, textures, ground, forest) if snowy else 0 * ground[:, 0]
         bands = np.concatenate([ground, 0 * ground[:, :1]], axis=1)
         # High, dry ground shows in the cirrus band.
         high = random.random() < (0.4 if snow.any() else 0.08)
@@ -98,7 +100,7 @@ class Examples:
         top = random.random() < 0.4
         for own in bands:
             sky.add_errors(random, textures, own[:CIRRUS], not top)
-        if random.random() < 0.55:
+        if random.random() < 0.65:
             stack.quality = np.stack([
                 sky.quality_layer(random, textures, own, truth[:KNOWN], white)
                 for own, truth, white in zip(bands, labels, snow, strict=True)
@@ -118,7 +120,7 @@ class Examples:
         # Hazy weather lasts as snow does, and must not be taken for a change on the ground.
         random, passes = self._random, len(stack.days)
         hazy = random.integers(passes) + np.arange(random.integers(1, 4))
-        hazy = hazy[: (passes - 1) * (veils and random.random() < 0.6)]
+        hazy = hazy[: (passes - 1) * (veils and random.random() < 0.5)]
         level = random.uniform(0.008, 0.055)
         for place, (bands, labels) in enumerate(zip(stack.bands, stack.labels, strict=True)):
             haze = level * random.uniform(0.75, 1.3) if place in hazy else None
@@ -168,7 +170,7 @@ class Examples:
     def _cells(self, stack: _Stack) -> tuple[np.ndarray, Available]:
         """Some bands are taken away, and some cells, as other jobs lack them."""
         random, bands = self._random, stack.bands
-        kept = random.choice(5, p=(0.03, 0.17, 0.25, 0.25, 0.3))
+        kept = random.choice(5, p=(0.03, 0.15, 0.3, 0.25, 0.27))
         available = Available(
             colour=kept > 0,
             nir=kept > 1 or (not kept and random.random() < 0.5),
@@ -218,7 +220,7 @@ class Examples:
         for own in cells:
             take_first_look(own, available, weights)
         places = random.permutation(len(cells))[:_MOST_EXAMPLES].tolist()
-        for place, found in inputs(cells, days, places, available):
+        for (place, *_), found in inputs(cells, days, places, available):
             if random.random() < 0.15:  # the first look is the same network, so it learns too
                 found[:OWN], found[OWN:INPUTS] = first_inputs(cells[place], available), 0
             yield found, detail_of(cells[place]), labels[place]
@@ -232,4 +234,6 @@ def _worth(site: Site, side: int) -> float:
             2 if site.name == "alberta" else 1
         )
     cloud, shadow = site.labels[0, :IS_THICK, ::8, ::8].mean(axis=(1, 2))
-    return float((0.4 if cloud > 0.95 else 1) * (1 + (shadow > 0.02)) * len(site.bands[0, 0]) / 256)
+    return float(
+        (0.4 if cloud > 0.95 else 1) * (1 + (shadow > 0.02)) * (len(site.bands[0, 0]) / 256) ** 1.5
+    )

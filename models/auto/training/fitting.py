@@ -16,9 +16,6 @@ _SIDES = {16: 0.16, 32: 0.2, 64: 0.4, 128: 0.24}
 _BATCH_CELLS, _POOL_BATCHES = 20 * 64 * 64, 100
 _REUSE = 5  # an example takes about as long to make as to learn from this many times
 _RATE = 0.0035
-# The loss leans towards cloud and shadow. One that is missed spoils a pixel, and one that is
-# imagined only costs an observation.
-_CLASS_WEIGHTS = (1, 1.5, 3.3)
 
 
 class Network:
@@ -57,7 +54,7 @@ class Network:
 def _loss(logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
     cloud, shadow = labels[:, IS_CLOUD], labels[:, IS_SHADOW]
     wanted = torch.stack([1 - cloud - shadow, cloud, shadow], dim=1)
-    wanted *= torch.tensor(_CLASS_WEIGHTS)[:, None, None]
+    wanted *= torch.tensor(network.CLASS_WEIGHTS)[:, None, None]
     choice = -(wanted * logits[:, : network.THICK].contiguous().log_softmax(dim=1)).sum(dim=1)
     thick = functional.binary_cross_entropy_with_logits(
         logits[:, network.THICK], labels[:, IS_THICK], reduction="none"

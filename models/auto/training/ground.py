@@ -117,13 +117,32 @@ def _land(random: Generator, textures: Textures, days: np.ndarray, side: int) ->
     return stack
 
 
+def _bare_forest(random: Generator, textures: Textures, days: np.ndarray, side: int) -> np.ndarray:
+    """Trees that lose their leaves, and are then as dark as a shadow."""
+    uniform, red = random.uniform, log_uniform(random, 0.018, 0.07)
+    nir = red * uniform(1.5, 2.5) + uniform(0.04, 0.1)
+    twigs = spectrum(
+        red * uniform(0.3, 0.8), red * uniform(0.6, 0.9), red, nir, nir * uniform(0.7, 1.3)
+    )
+    leaves, soil = _leaves(random), _soil(random, False)
+    in_leaf = _ramp(days[0] + uniform(-60, 90) - days, 0, uniform(20, 60))
+    grain = np.exp(textures.land(side).clip(-3, 3) * uniform(0.04, 0.25))
+    stack = (twigs + (leaves - twigs) * in_leaf[:, None, None, None]) * grain
+    _cover(
+        stack, _ramp(textures.puffy(side) + textures.land(side) / 2, uniform(0.8, 2.5), 0.3), soil
+    )
+    # The sun is low, so the light falls fast towards midwinter.
+    light = (uniform(-0.012, 0.002) * (days - days.mean())).clip(-0.45, 0.3)
+    return (stack * np.exp(light)[:, None, None, None]).astype(np.float32)
+
+
 def _spell(random: Generator, passes: int) -> slice:
     """The passes for which a flood or snow lasts."""
     first = random.integers(-passes // 2, passes)
     return slice(max(first, 0), max(first + random.integers(1, 2 * passes + 1), 1))
 
 
-def add_snow(random: Generator, textures: Textures, stack: np.ndarray) -> np.ndarray:
+def add_snow(random: Generator, textures: Textures, stack: np.ndarray, forest: bool) -> np.ndarray:
     """Lay snow on some of (pass, band, rows, columns). Returns its share of each cell."""
     uniform, side = random.uniform, stack.shape[-1]
     shares = np.zeros_like(stack[:, 0])
@@ -134,30 +153,40 @@ def add_snow(random: Generator, textures: Textures, stack: np.ndarray) -> np.nda
     openness += textures.land(side) * uniform(0, 0.8) + textures.rough(side) * uniform(0.2, 0.8)
     openness += fields * uniform(0, 1) * (random.random() < 0.4)
     lying = openness * uniform(0.5, 1) + textures.smooth(side) * uniform(0, 1)
-    kind, bare = random.choice(3, p=(0.2, 0.35, 0.45)), np.zeros(1)  # a sheet, open land, forest
+    kind, bare = (
+        2 if forest else random.choice(3, p=(0.3, 0.5, 0.2)),
+        np.zeros(1),
+    )  # a sheet, open land, forest
     if kind == 1:
-        bare = _ramp(-openness, uniform(0, 2), uniform(0.5, 2)) * uniform(0.4, 0.95)
+        bare = _ramp(-openness, uniform(-1, 1.2), uniform(0.7, 2.5)) * uniform(0.4, 0.95)
     elif kind == 2:
         bare = 1 - np.minimum(np.exp(openness * uniform(0.2, 0.8)) * uniform(0.06, 0.35), 1)
     spell = _spell(random, len(stack)) if kind else slice(None)  # snow with no pattern must last
+    if kind:  # clearings, and the fields beside them
+        bare = bare * (1 - _ramp(textures.puffy(side) + openness / 3, uniform(0.9, 2.5), 0.3))
     colour, line = _snow(random), uniform(-4, 1 - 1.5 * (kind == 2)) if kind else -9
-    relief = textures.rough(side).clip(-3, 3) * log_uniform(random, 0.003, 0.25 if kind else 0.08)
+    relief = textures.rough(side).clip(-3, 3) * log_uniform(
+        random, *((0.025, 0.25) if kind else (0.003, 0.08))
+    )
     # A low sun leaves long shadows on snow, which the sky lights blue.
     drifts = np.exp(relief * spectrum(uniform(0.6, 1), 0.9, 1, 1, 1))
     for ground, share in zip(stack[spell], shares[spell], strict=True):
         line += random.normal(0, 0.3)
         share[:] = _ramp(lying, line, uniform(0.3, 1.5)) * (1 - bare) ** uniform(0.8, 1.25)
-        if kind == 2 and random.random() < 0.5:  # fresh snow on the crowns
-            share += (1 - share) * np.minimum(share + 0.1, 0.4) * uniform(0, 1) * (share > 0)
+        if kind == 2 and random.random() < 0.6:  # fresh snow on the crowns
+            share += (1 - share) * np.minimum(share + 0.15, 0.35) * uniform(0, 1) * (share > 0)
         _cover(ground, share, colour * drifts * uniform(0.8, 1.1))
     return shares
 
 
 def simulate_ground(
-    random: Generator, textures: Textures, days: np.ndarray, side: int
+    random: Generator, textures: Textures, days: np.ndarray, side: int, forest: bool
 ) -> np.ndarray:
     """(pass, band, rows, columns): surface reflectance, with harvests, floods and fires."""
-    uniform, stack = random.uniform, _land(random, textures, days, side)
+    uniform, stack = (
+        random.uniform,
+        (_bare_forest if forest else _land)(random, textures, days, side),
+    )
     if random.random() < 0.35:  # hills, whose shade stays where it is
         height = gaussian_filter(textures.puffy(side) + textures.land(side) / 8, 0.8)
         slope = np.gradient(height, axis=random.integers(2))

@@ -16,7 +16,7 @@ from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD
 
 # What the labels mean. A veil, a cloud and a thick cloud each add at least this much
 # reflectance. A shadow leaves less than this share of the light.
-_VEIL, _CLOUD, _THICK, _LIT = 0.022, 0.035, 0.18, 0.77
+_VEIL, _CLOUD, _THICK, _LIT = 0.024, 0.035, 0.18, 0.77
 _FARTHEST = 56  # cells from a cloud to its shadow
 
 
@@ -75,7 +75,7 @@ def add_clouds(
         casting = gaussian_filter(np.maximum(casting - 0.03, 0), uniform(0.4, 1.3))
         light *= 1 - uniform(0.5, 0.88) * (1 - np.exp(-casting * log_uniform(random, 3, 14)))
     if (
-        random.random() < 0.05 and veils and haze is None
+        random.random() < 0.03 and veils and haze is None
     ):  # all in the shadow of a cloud beyond the edge
         light *= (uniform(0.25, 0.6) + textures.smooth(side) * uniform(0.01, 0.15)).clip(0.15, 1)
     # A shadow is lit by the blue sky.
@@ -85,7 +85,8 @@ def add_clouds(
     showing = 1 - 0.8 * np.nan_to_num(bands[0]).clip(0, 1)  # a veil hardly changes snow
     for own in layers:
         icy, slope = random.random() < 0.35, uniform(-0.04, 0.06)
-        swir = uniform(0.13, 0.6) if icy else uniform(0.55, 1)
+        icy = icy or (own.min() > 0.3 and random.random() < 0.45)  # a thick sheet is often ice
+        swir = log_uniform(random, 0.11, 0.6) if icy else uniform(0.55, 1)
         colour = spectrum(1 + slope, 1, 1 - slope / 2, uniform(1, 1.12), swir)
         # Thin cloud is bluer, and absorbs less SWIR.
         thin = spectrum(1, 1, 1, 1, 1) - spectrum(0, 0.1, 0.18, 0.25, 0.5) * uniform(0, 1)
@@ -97,7 +98,9 @@ def add_clouds(
         passed *= 1 + np.minimum(own, 0.08) * np.float32(uniform(0, 4) * (random.random() < 0.6))
         bands[:] = own * lit * colour + bands * passed
         added += own * (1 - added)
-        cirrus += own * (uniform(0.08, 0.6) if icy else log_uniform(random, 0.001, 0.06))
+        cirrus += own * (
+            (uniform(0.3, 0.9) - 0.8 * own).clip(0.05) if icy else log_uniform(random, 0.001, 0.06)
+        )
     cloud = expit((added * showing - (_VEIL if veils else _CLOUD)) / 0.005)
     return Sky(
         cirrus, cloud, expit((_LIT - light) / 0.03) * (1 - cloud), expit(40 * (added - _THICK))
@@ -106,10 +109,12 @@ def add_clouds(
 
 def add_air(random: Generator, stack: np.ndarray, days: np.ndarray) -> None:
     """Turn (pass, band, rows, columns) at the surface into what is seen above the atmosphere."""
-    path = random.uniform(0.05, 0.095) + random.normal(0, 0.0002) * (days - days.mean())
+    # It changes with the season's sun, and with each pass's angle of view.
+    path = random.uniform(0.05, 0.1) + random.normal(0, 0.0003) * (days - days.mean())
+    path += random.normal(0, 0.004, len(days))
     colour = spectrum(1, random.uniform(0.5, 0.64), random.uniform(0.27, 0.4), 0.13, 0.02)
     unabsorbed = 1 - spectrum(0.2, 1, 0.6, 0.2, 0.3) * np.float32(random.uniform(0.02, 0.12))
-    for bands, blue in zip(stack, path.clip(0.045, 0.11).tolist(), strict=True):
+    for bands, blue in zip(stack, path.clip(0.045, 0.125).tolist(), strict=True):
         bands[:] = (bands * (1 - 1.3 * blue * colour) + blue * colour) * unabsorbed
 
 
@@ -146,8 +151,8 @@ def quality_layer(
     classes, luck = np.full(cloud.shape, CLEAR, np.uint8), textures.puffy(len(cloud))
     if random.random() < 0.7:
         classes[(shadow > 0.5) & (luck > uniform(-2.5, 1))] = SHADOW
-    if random.random() < 0.3:
-        classes[bands[3] < uniform(0.04, 0.16)] = SHADOW
+    if random.random() < 0.5:  # dark ground
+        classes[bands[3] < uniform(0.06, 0.2)] = SHADOW
     if random.random() < 0.1:
         classes[textures.smooth(len(cloud)) > uniform(-2, 1)] = THIN_CLOUD
     if random.random() < 0.25:  # a veil too faint to matter
@@ -162,7 +167,7 @@ def quality_layer(
         classes[gaussian_filter((classes == CLOUD) * 1.0, uniform(0.5, 3)) > 0.15] = CLOUD
     if random.random() < 0.8:
         classes[(snow > uniform(0.1, 0.8)) & (cloud < 0.5)] = SNOW
-    if random.random() < 0.4:  # ice cloud too
+    if random.random() < 0.65:  # ice cloud too
         classes[(bands[4] < uniform(0.2, 0.4) * bands[1]) & (bands[1] > 0.2)] = SNOW
     if random.random() < 0.6:  # patchy snow, and the trees' shadows on it
         patchy = (snow > 0.05) & (snow < uniform(0.4, 0.9)) & (cloud < 0.5)
