@@ -108,7 +108,11 @@ def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) 
         )
     yield from _on_gaps(figures, job, counts)
     too_cloudy = figures["too_cloudy"] or 0
-    if too_cloudy > LIMITS["leftover"][0] and figures["passes"] >= ENOUGH_OBSERVATIONS:
+    if (
+        found["leftover"]
+        and too_cloudy > LIMITS["leftover"][0]
+        and figures["passes"] >= ENOUGH_OBSERVATIONS
+    ):
         yield Advice(
             "too cloudy",
             too_cloudy,

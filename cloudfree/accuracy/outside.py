@@ -114,9 +114,11 @@ class Outside:
         looks = Looks.of(np.where(whole, sums / np.maximum(pixels, 1), np.nan), self._bands)
         assert looks is not None
         shown = np.array([self._shows_ground(side) for side in self._sides])
-        # Passes that agree on one side are still cloud if the other side has far less haze.
+        # Passes that agree are still cloud if the other side, or the image, has far less haze.
+        image = Ground(looks, pixels)
         for own, side, other in zip(shown, self._sides, self._sides[::-1], strict=True):
             own &= ~other.flaws(side.looks)[0] | side.is_white
+            own &= ~image.flaws(side.looks)[0]
         known = shown.any(axis=0) & whole
         flaws = np.array([side.flaws(looks) for side in self._sides]) | ~shown[:, None]
         cloud, shadow = flaws.all(axis=0) & known

@@ -10,7 +10,7 @@ from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
 #: For each figure, the most that is still good, and the most that is still fair. ``missing`` is
 #: the gaps and the leftover together, so that masking a kept cloud can never lower the verdict.
 LIMITS = {
-    "missing": (0.015, 0.9),
+    "missing": (0.015, 0.75),
     "leftover": (0.015, 0.06),
     "under_three_views": (0.10, 1.0),
     "rmse": (0.05, np.inf),

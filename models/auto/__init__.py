@@ -2,7 +2,7 @@
 
 ``cells`` reads each pass coarsely, ``history`` says what the ground looked like before and after
 it, and ``casting`` where its shadows should lie. ``inputs`` turns these into planes for
-``network``, ``veils`` corrects its answer by the measured haze, and ``chances`` and ``edges`` turn
+``network``, ``odds`` corrects its answer for haze and snow, and ``chances`` and ``edges`` turn
 that into the classes of pixels. ``mask`` joins them up, and ``training`` makes the weights.
 ``--mask temporal`` is the comparison with history alone.
 """

@@ -37,6 +37,8 @@ from cloudfree.sensors.units import NODATA, SCALE
 #: The first ``OWN`` planes come from the pass alone, and are all that the first look has.
 OWN, _COMPARED, INPUTS = 16, 9, 44
 DETAIL = 4
+#: The plane that holds twice the pass's likeness in pattern to one of those beside it.
+LASTING = OWN + 2 * _COMPARED
 
 _F = np.float32
 _AROUND = 20  # cells: 1.6 km, which is wider than most shadows
@@ -171,7 +173,7 @@ def inputs(
     out = np.empty((INPUTS, *cells.shape[2:]), _F)
     for comparison in comparisons(cells, days, places):
         place, before, after, hazier, lighter = comparison
-        view, lasting = view_of(place), out[OWN + 2 * _COMPARED :][:2]
+        view, lasting = view_of(place), out[LASTING:][:2]
         _own(cells[place], view, available, out)
         _compared(view, before, out[OWN:][:_COMPARED])
         _compared(view, after, out[OWN + _COMPARED :][:_COMPARED])

@@ -8,11 +8,11 @@ import numpy as np
 from cloudfree.errors import InputError
 from cloudfree.masks import Mask, MaskSetup, Tile
 from cloudfree.masks.quality import QualityMask, own_quality
-from cloudfree.models.auto import network
+from cloudfree.models.auto import network, odds
 from cloudfree.models.auto.cells import Cells
 from cloudfree.models.auto.chances import ChanceMask
 from cloudfree.models.auto.history import Comparison
-from cloudfree.models.auto.inputs import detail_of, inputs
+from cloudfree.models.auto.inputs import LASTING, detail_of, inputs
 from cloudfree.models.auto.planes import (
     BLUE,
     GREEN,
@@ -21,18 +21,23 @@ from cloudfree.models.auto.planes import (
     RED,
     SWIR,
     Available,
+    haze_of,
+    reflectance,
     seen_in,
 )
-from cloudfree.models.auto.veils import weigh_veils
 from cloudfree.rasters.kernels import enlarged
 from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
 from cloudfree.sensors.units import SCALE
 
 THRESHOLD = 50  # percent
+# The network learned on quarters of up to 60 m, and takes the far finer clouds of pixels over this
+# many metres for towns or snow. There, this much haze counts as a flag of cloud: at the surface,
+# and above the air.
+_COARSE, _WHITE = 150, (0.06, 0.12)
 
 
 def _ground_classes(cells: np.ndarray, available: Available) -> np.ndarray:
-    """uint8 (rows, columns): snow, water or clear. These only name what the network keeps."""
+    """uint8 (rows, columns): snow, water or clear, by colour and by the quality layer."""
     green, red, nir, swir = cells[[GREEN, RED, NIR, SWIR]]
     snow, water = cells[QUALITY] == SNOW, cells[QUALITY] == WATER
     if available.swir:  # an NDSI over 0.4 (Hall et al. 1995)
@@ -53,26 +58,32 @@ class AutoMask(ChanceMask):
 
     name, has_threshold = "auto", True
 
-    def __init__(self, cells: Cells, threshold: float) -> None:
+    def __init__(self, cells: Cells, threshold: float, metres: float) -> None:
         super().__init__(cells, threshold)
-        self._available = cells.available
+        self._available, self._is_coarse = cells.available, metres > _COARSE
 
     @property
     def identity(self) -> Any:
-        return [type(self).__name__, self.layers, network.shipped()[1], 2]
+        return [type(self).__name__, self.layers, network.shipped()[1], self._is_coarse, 2]
 
     def _judge(
         self, cells: np.ndarray, comparison: Comparison, planes: np.ndarray, possible: np.ndarray
     ) -> np.ndarray:
         chances = network.predict(planes, detail_of(cells), network.shipped()[0])
-        chance = np.rint(100 * weigh_veils(chances, comparison, seen_in(cells))) * possible
+        ground = _ground_classes(cells, self._available)
+        factor = odds.for_veils(comparison, seen_in(cells))
+        factor *= odds.for_snow(ground == SNOW, planes[LASTING] / 2)
+        flagged, bands = cells[QUALITY] == CLOUD, reflectance(cells)
+        if self._is_coarse:
+            flagged |= haze_of(bands) > _WHITE[self._available.top_of_atmosphere is not False]
+        factor *= odds.for_flags(flagged & (ground != SNOW), comparison, bands)
+        chance = np.rint(100 * odds.chance_of_flaw(chances, factor)) * possible
         rejected = np.where(chances[network.THICK] > 0.5, np.uint8(CLOUD), np.uint8(THIN_CLOUD))
         cloud, shadow = (
             chances[n] / network.CLASS_WEIGHTS[n] for n in (network.CLOUD, network.SHADOW)
         )
         np.putmask(rejected, shadow > cloud, SHADOW)
-        kept = enlarged(_ground_classes(cells, self._available), 2)
-        return self.evidence(cells, chance, rejected, kept)
+        return self.evidence(cells, chance, rejected, enlarged(ground, 2))
 
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         cells = tile.history()
@@ -93,7 +104,9 @@ def auto(setup: MaskSetup) -> Mask:
     quality = own_quality(setup)
     if setup.usual & {"blue", "green", "red"}:
         usual_quality = quality if quality and quality.name in setup.usual else None
-        return AutoMask(Cells(setup, setup.usual, usual_quality), setup.threshold_or(THRESHOLD))
+        return AutoMask(
+            Cells(setup, setup.usual, usual_quality), setup.threshold_or(THRESHOLD), setup.metres
+        )
     if quality is None:
         raise InputError(
             "--mask auto needs a visible band or a quality layer, and these scenes have only "

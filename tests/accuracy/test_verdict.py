@@ -41,7 +41,7 @@ def test_haze_that_every_pass_of_the_period_shares_is_seen(run, tmp_path):
 
 
 @pytest.mark.parametrize("passes", [1, 3])
-@pytest.mark.parametrize("columns", [2, 8, 32, 56, 64])
+@pytest.mark.parametrize("columns", [2, 8, 32, 48, 64])
 def test_a_gap_never_ranks_below_the_cloud_that_it_replaces(run, tmp_path, columns, passes):
     for day in ("05-20", "05-25", *(f"06-0{n + 1}" for n in range(passes)), "07-05"):
         pixels = np.stack([noise(0, high=700), noise(1, high=700), flat(4)])
