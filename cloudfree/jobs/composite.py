@@ -53,7 +53,7 @@ class Masking(Selection):
     history: int | None = option(
         None,
         "History (days)",
-        "How far outside a period auto and the verdict look: 32, or less for daily MODIS. 0 is "
+        "How far outside a period auto and the verdict look: 32, or less for MODIS. 0 is "
         "the period alone.",
         ge=0,
         le=366,

@@ -58,10 +58,11 @@ class TiffRaster(Raster):
             return data
 
     def download(self, index: int, block: Block) -> int:
-        wanted = is_url(self.asset.href) and self._span(index, block)[1] > 0
-        if not wanted or self.store.has(self.block_key(index, block)):
+        if not is_url(self.asset.href) or self._span(index, block)[1] == 0:
             return 0
-        return len(self._encoded(index, block))
+        key = self.block_key(index, block)
+        with self.store.lock(key):  # two tiles may want it at once, and only one fetches it
+            return 0 if self.store.has(key) else len(self._encoded(index, block))
 
     def _decode(self, index: int, block: Block) -> np.ndarray:
         values = np.empty(self.header.block, self.header.dtype)
