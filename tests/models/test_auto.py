@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 import cloudfree
 from benchmarks import quality
+from cloudfree.cli import demo_scenes
 from cloudfree.models.auto.cells import HistoryMask
 from tests.support.results import balanced, dated, read
 from tests.support.scenes import flat, noise, write_raster
@@ -48,6 +49,14 @@ def test_ice_is_snow_and_ice_cloud_is_cloud_whatever_scl_says(classify, data):
     town = data / "quality/belgium_town/scenes"
     assert (read(town / "2018-09-23.tif")[-1] == 11).mean() > 0.5
     assert np.isin(classify(town, start="2018-09-23", end="2018-09-23"), (1, 2)).all()
+
+
+def test_patchy_snow_that_scl_calls_cloud_is_kept(classify, data, tmp_path):
+    april = classify(data / "quality/alberta/scenes", start="2020-04-11", end="2020-04-11")
+    assert np.isin(april, (0, 4, 5)).mean() > 0.9
+    scenes = demo_scenes.prepare(tmp_path / "demo")["source"]
+    for day in ("2018-02-06", "2018-02-16", "2019-02-16", "2020-02-16", "2020-03-27"):
+        assert np.isin(classify(scenes, start=day, end=day), (0, 4, 5)).mean() > 0.9
 
 
 def test_a_month_that_was_never_seen_is_a_gap(run, data, italy):
