@@ -84,8 +84,9 @@ def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, A
     rule = workspace.plan.job.rule[0]
     assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule]
     word = worst([each["verdict"] for each in assessed])
+    equals = [each for each in assessed if each["verdict"] == word]
     return (
-        next(each for each in assessed if each["verdict"] == word)
+        max(equals, key=lambda each: each["withheld"] is not None)
         | coverage(whole.histogram, uncovered)
         | {
             "advice": said_once(advised),

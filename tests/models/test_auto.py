@@ -55,7 +55,7 @@ def test_patchy_snow_that_scl_calls_cloud_is_kept(classify, data, tmp_path):
     april = classify(data / "quality/alberta/scenes", start="2020-04-11", end="2020-04-11")
     assert np.isin(april, (0, 4, 5)).mean() > 0.9
     scenes = demo_scenes.prepare(tmp_path / "demo")["source"]
-    for day in ("2018-02-06", "2018-02-16", "2019-02-16", "2020-02-16", "2020-03-27"):
+    for day in ("2017-01-02", "2018-02-06", "2019-02-16", "2020-02-16", "2020-03-27"):
         assert np.isin(classify(scenes, start=day, end=day), (0, 4, 5)).mean() > 0.9
 
 

@@ -147,7 +147,9 @@ def test_every_summary_key_still_exists(released, today):
     # The models that were not trained today have no answer to compare.
     shared = {name: released.answers[name] for name in today.answers}
     assert ".scl.products[].assessment.withheld.rmse" in key_paths(shared)
-    assert key_paths(shared) - key_paths(today.answers) == set()
+    # The store lists the kinds of object that it holds, and no mask is fitted to a job any more.
+    gone = {f".store.kinds.fits{key}" for key in ("", ".objects", ".bytes")}
+    assert key_paths(shared) - key_paths(today.answers) == gone
 
 
 @pytest.mark.parametrize("name", COMPOSITES)
