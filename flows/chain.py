@@ -3,6 +3,7 @@
 from typing import Any
 
 from cloudfree.running.chunks import ChunkInFlight
+from cloudfree.steps import Batch
 from cloudfree.tasks import classify as classify_tasks
 from cloudfree.tasks import composite as composite_tasks
 from cloudfree.tasks import download as download_tasks
@@ -33,6 +34,11 @@ def download_clear_blocks(chunk: ChunkInFlight) -> None:
 def composite(chunk: ChunkInFlight) -> dict[str, Any]:
     """Reduce the clear observations by each rule. Returns the chunk's tally."""
     return chunk.compute(composite_tasks.composite_anew)
+
+
+def series(chunk: ChunkInFlight, chunks: Batch) -> None:
+    """For a fit through time: fetch, read and composite these periods of one window together."""
+    chunk.for_series(download_tasks.clear_blocks, composite_tasks.composite_series, chunks)
 
 
 def as_far_as_classify(chunk: ChunkInFlight) -> None:

@@ -10,10 +10,10 @@ from cloudfree.jobs.composite import Job
 from cloudfree.plan.estimate import describe
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkInFlight
-from cloudfree.running.missing import make_missing_chunks
+from cloudfree.running.missing import Chains, make_missing_chunks
 from cloudfree.running.naming import run_name
 from cloudfree.running.resolving import resolve_job
-from cloudfree.tasks.assess import assess
+from cloudfree.tasks.assess import assess, calibrate_errors
 from cloudfree.tasks.publish import publish, publish_series
 from cloudfree.tasks.search import search
 
@@ -36,13 +36,22 @@ def composite(job: Job) -> dict[str, Any]:
         chain.download_clear_blocks(chunk)
         return chain.composite(chunk)
 
-    run, outcome = make_missing_chunks(run, make_chunk, chain.from_cache, chain.as_far_as_mask)
+    # A fit through time takes the same steps, but masks every period before it composites any.
+    chains = Chains(
+        make_chunk, chain.from_cache, chain.as_far_as_mask, chain.series, chain.composite
+    )
+    run, outcome = make_missing_chunks(run, chains)
     outcome.notes, outcome.ranking = warnings, ranking
+    if job.fits_through_time:
+        progress.stage("Calibrating errors")
+        outcome.calibrations = calibrate_errors(run, outcome)
 
     with run.out.discarding_drafts():
         progress.stage("Writing")
         for period, tally in outcome.tallies.items():
-            outcome.products += publish(run, period, tally.used)
+            outcome.products += publish(
+                run, period, tally.used, outcome.calibrations.get(period, {})
+            )
         if len(outcome.tallies) > 1 or job.stack:
             outcome.series = publish_series(run, outcome.products)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cloudfree.accuracy.calibration import calibrate
 from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.ranking import rank
 from cloudfree.accuracy.studies import areas, masks
@@ -27,6 +28,13 @@ def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
     artifacts.show_summary(summary, scenes)
     artifacts.show_products(workspace.plan, workspace.store, outcome.products)
     return summary
+
+
+@step("assess", "calibrate errors")
+def calibrate_errors(run: Run, outcome: Outcome) -> dict[int, dict[str, Any]]:
+    """Hide values that were seen, and measure by them how wrong the estimates are."""
+    with_gaps = [period for period, tally in outcome.tallies.items() if tally.estimated]
+    return calibrate(run.workspace, with_gaps)
 
 
 @step("assess", "rank methods")

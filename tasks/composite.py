@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from cloudfree.running.naming import chunk_task_name
+from cloudfree.running.naming import chunk_task_name, series_task_name
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
-from cloudfree.steps import Subset, compositing
+from cloudfree.steps import Batch, Subset, compositing, series
+from cloudfree.steps.keys import chunk_keys
 from cloudfree.store import digest
 
 
 def _cache_key(context: Any, parameters: dict[str, Any]) -> str:
     run = parameters["run"]
-    keys = compositing.chunk_keys(run.workspace, parameters["chunk"])
+    keys = chunk_keys(run.workspace, parameters["chunk"])
     return f"cloudfree-{digest(run.store, keys.count, keys.images)}"
 
 
@@ -25,6 +26,12 @@ def _cache_key(context: Any, parameters: dict[str, Any]) -> str:
 def composite(run: Run, chunk: Subset) -> dict[str, Any]:
     """Reduce the clear observations by each rule. Returns the chunk's tally."""
     return compositing.composite(run.workspace, chunk)
+
+
+@step("composite", series_task_name("composite"))
+def composite_series(run: Run, batch: Batch) -> None:
+    """Composite these periods of one window, with their fits through time, from one read."""
+    series.composite_series(run.workspace, batch)
 
 
 #: Prefect's cache does not notice that an object has left the store, so the caller looks first.

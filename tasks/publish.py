@@ -10,9 +10,11 @@ from cloudfree.running.tasks import step
 
 
 @step("publish", period_task_name("publish"))
-def publish(run: Run, period: int, scenes: list[str]) -> list[dict[str, Any]]:
+def publish(
+    run: Run, period: int, scenes: list[str], calibrations: dict[str, Any]
+) -> list[dict[str, Any]]:
     """Write a period's images, count, quick-looks and STAC items."""
-    return publishing.publish(run.workspace, run.out, period, scenes)
+    return publishing.publish(run.workspace, run.out, period, scenes, calibrations)
 
 
 @step("publish", "publish series")

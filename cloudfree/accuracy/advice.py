@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
-from cloudfree.accuracy.verdict import LIMITS, grades, is_checked, is_doubtful
+from cloudfree.accuracy.verdict import LIMITS, grades, has_close_estimates, is_checked, is_doubtful
 from cloudfree.jobs.composite import Job
 
 _SIDES = (
@@ -44,6 +44,22 @@ def _where(wanting: np.ndarray) -> str:
     return f", most of all in the {_SIDES[row][col]}" if shares.max() > 0.25 * shares.sum() else ""
 
 
+def _on_estimates(figures: Mapping[str, Any]) -> Advice:
+    share, rmse = figures["estimated"], (figures["estimates"] or {}).get("rmse")
+    said = f"{share:.1%} of the region was not seen in the period, and is estimated."
+    if rmse is None:
+        return Advice(
+            "unmeasured",
+            share,
+            f"{said} There were too few clear observations to hide any, so the error layer is not "
+            "calibrated. Give a longer --fill-days.",
+        )
+    said += f" Estimates of values that were hidden were off by {rmse:.3f} in reflectance."
+    if has_close_estimates(figures):
+        return Advice("estimated", share, said)
+    return Advice("far", rmse, f"{said} That is too much to rely on: go by the error layer.")
+
+
 def _on_gaps(figures: Mapping[str, Any], job: Job, counts: np.ndarray) -> Iterator[Advice]:
     gaps, thin, uncovered = figures["gaps"], figures["under_three_views"], figures["uncovered"]
     # The thumbnail cannot tell a gap from ground that no scene covers.
@@ -55,13 +71,18 @@ def _on_gaps(figures: Mapping[str, Any], job: Job, counts: np.ndarray) -> Iterat
             f"{uncovered:.1%} of the region lies outside every scene. It is empty, and does not "
             "count as a gap.",
         )
-    if gaps > LIMITS["missing"][0]:
-        fill = " or --fill nearest" * (job.fill == "none")
+    if (estimated := figures.get("estimated", 0)) > LIMITS["missing"][0]:
+        yield _on_estimates(figures)
+    if (gaps_left := gaps - estimated) > LIMITS["missing"][0]:
+        where = "" if estimated else _where(counts == 0)
+        closing = "More days" + " or --fill estimate" * (job.fill == "none")
+        if job.fill == "estimate" or estimated:
+            where, closing = f" within {job.fill_days} days", "A longer --fill-days"
         yield Advice(
             "gaps",
-            gaps,
-            f"{gaps:.1%} of the region has no clear observation{_where(counts == 0)}. "
-            f"More days{fill} would close the gaps.",
+            gaps_left,
+            f"{gaps_left:.1%} of the region has no clear observation{where}. {closing} would close "
+            "the gaps.",
         )
     if grades(figures)["under_three_views"] and thin > gaps:
         times = max(2, round(2 * ENOUGH_OBSERVATIONS / max(figures["clear_count"]["mean"], 0.25)))
@@ -98,7 +119,7 @@ def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) 
         )
     if found["leftover"]:
         cloud, shadow = figures["leftover_cloud"], figures["leftover_shadow"]
-        other_rule = "" if rule == "median" else "--rule median, "
+        other_rule = "" if rule in ("median", "smooth") else "--rule median, "
         stricter = f"{other_rule}--threshold 30, --buffer 100 or more days"
         yield Advice(
             "leftover",

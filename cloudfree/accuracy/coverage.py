@@ -22,6 +22,8 @@ class Tally:
     usage: dict[str, list[int]] = field(default_factory=dict)
     #: Gaps that ``--fill`` gave a value.
     filled: int = 0
+    #: Gaps that have a fit through time.
+    estimated: int = 0
 
     @classmethod
     def of(cls, tallies: Iterable[Mapping[str, Any]]) -> "Tally":
@@ -29,6 +31,7 @@ class Tally:
         for tally in tallies:
             total.histogram = _added(total.histogram, tally["histogram"])
             total.filled += tally["filled"]
+            total.estimated += tally.get("estimated", 0)
             for scene, pixels in tally["usage"].items():
                 total.usage[scene] = _added(total.usage.get(scene, []), pixels)
         return total
@@ -70,6 +73,17 @@ def coverage(histogram: list[int], uncovered: int) -> dict[str, Any]:
             "histogram": histogram,
         },
     }
+
+
+def filled_shares(tally: Tally, covered: Mapping[str, Any], estimates: bool) -> dict[str, float]:
+    """The gaps that ``--fill`` gave a value, and those whose value is an estimate.
+
+    ``filled`` is a share of the region. ``estimated`` is a part of the ``gaps``, and so of the
+    ground that is ``covered``.
+    """
+    pixels = max(covered["pixels"], 1)
+    estimated = tally.estimated / max(round(pixels * (1 - covered["uncovered"])), 1)
+    return {"filled": tally.filled / pixels, "estimated": estimated * estimates}
 
 
 def scene_outcomes(plan: Plan, tally: Tally, failed: Mapping[str, str]) -> list[dict[str, Any]]:

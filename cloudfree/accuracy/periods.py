@@ -7,11 +7,12 @@ from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
 from cloudfree.plan.history import checked_bands
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import chunk_keys, composite
+from cloudfree.steps.compositing import composite
+from cloudfree.steps.keys import chunk_keys
 from cloudfree.steps.masking import masked_gaps
 from cloudfree.store import make_key
 
-_VERSION = 2
+_VERSION = 3
 
 
 class Measured(NamedTuple):
@@ -26,8 +27,10 @@ class Measured(NamedTuple):
 
 
 def _uncovered(workspace: Workspace, chunk: Subset) -> int:
-    empty = composite(workspace, chunk)["histogram"][0]
-    return empty and max(empty - masked_gaps(workspace, chunk), 0)
+    """Ground that was filled in is a gap, since other dates have it."""
+    tally = composite(workspace, chunk)
+    empty, filled = tally["histogram"][0], max(tally["filled"], tally.get("estimated", 0))
+    return empty and max(empty - max(masked_gaps(workspace, chunk), filled), 0)
 
 
 def _key(workspace: Workspace, period: int) -> str:
@@ -54,7 +57,8 @@ def measure_period(workspace: Workspace, period: int) -> Measured:
             withheld["passes"] = [
                 plan.passes[n].time.date().isoformat() for n in withheld["passes"]
             ]
-        uncovered = sum(_uncovered(workspace, chunk) for chunk in workspace.tiling.chunks(period))
+        chunks = workspace.tiling.chunks(period) if plan.periods[period].passes else []
+        uncovered = sum(_uncovered(workspace, chunk) for chunk in chunks)
         record = {"figures": figures, "uncovered": uncovered, "history_passes": outside.passes}
         downloaded, failed = outside.downloaded, outside.failed
         if not failed:

@@ -1,17 +1,35 @@
 """A sample of a period's observations, and which of them look clear without asking any mask."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cloudfree.accuracy.looks import Ground, Looks
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule, Stack
+from cloudfree.rules.whittaker import Series
 from cloudfree.sensors.units import NODATA
-from cloudfree.steps import Workspace
-from cloudfree.steps.compositing import chunk_keys, load
+from cloudfree.steps import Subset, Workspace
+from cloudfree.steps.compositing import load
+from cloudfree.steps.keys import chunk_keys
+from cloudfree.steps.series import weighted_sample
+from cloudfree.steps.weights import latest_of_each_day
+from cloudfree.store import Stored
+
+
+class Around(NamedTuple):
+    """The observations round a period, and for each place the number of its pass."""
+
+    series: Series
+    numbers: Sequence[int]
+
+    def without(self, numbers: Collection[int]) -> Series:
+        """The observations of all other passes."""
+        kept = [at for at, number in enumerate(self.numbers) if number not in numbers]
+        return replace(self.series, places=kept, days=[self.series.days[at] for at in kept])
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,8 @@ class Sample:
     #: By pass: its number in the plan, and its time from the target date.
     numbers: Sequence[int]
     target_offset: Sequence[float]
+    #: For a rule that crosses the periods' borders.
+    around: Around | None = None
 
     @cached_property
     def valid(self) -> np.ndarray:
@@ -37,11 +57,16 @@ class Sample:
         """int16 (plane, pixel), from all passes or from all but one."""
         kept = [at for at in range(len(self.values)) if at != without]
         valid = self.valid[kept]
-        count, shares = valid.sum(axis=0, dtype=np.uint16), valid.mean(axis=1).tolist()
+        count, shares = (
+            valid.sum(axis=0, dtype=np.uint16),
+            (valid.sum(axis=1) / max(valid.shape[1], 1)).tolist(),
+        )
         offsets = [self.target_offset[at] for at in kept]
-        return rule.reduce(
-            Stack(self.values[kept], count, self.planes, self.spectral, offsets, lambda: shares)
-        ).values
+        stack = Stack(self.values[kept], count, self.planes, self.spectral, offsets, lambda: shares)
+        if self.around:
+            left_out = [] if without is None else [self.numbers[without]]
+            stack = replace(stack, series=self.around.without(left_out))
+        return rule.reduce(stack).values
 
     @cached_property
     def ground(self) -> Ground | None:
@@ -71,44 +96,63 @@ class Sample:
         )
 
 
-def joined(
-    plan: Plan, period: int, parts: Sequence[tuple[Sequence[int], np.ndarray, np.ndarray]]
-) -> Sample:
-    """Join (pass numbers, places, values) from several chunks, which different passes touch."""
+#: From one chunk: the passes' numbers, the (2, pixel) places, and int16 (pass, plane, pixel).
+Part = tuple[Sequence[int], np.ndarray, np.ndarray]
+
+
+def _join(parts: Sequence[Part], planes: int) -> Part:
+    """Different passes touch each chunk. The pixels come out row by row."""
     numbers = sorted({number for own, _, _ in parts for number in own})
     places = np.concatenate([np.zeros((2, 0), int), *(each for _, each, _ in parts)], axis=1)
-    values = np.full((len(numbers), len(plan.planes), places.shape[1]), NODATA, np.int16)
+    values = np.full((len(numbers), planes, places.shape[1]), NODATA, np.int16)
     start = 0
     for own, _, part in parts:
         values[[numbers.index(number) for number in own], :, start : start + part.shape[2]] = part
         start += part.shape[2]
     order = np.lexsort(places[::-1])
+    return numbers, places[:, order], values.take(order, axis=2)
+
+
+def joined(plan: Plan, period: int, parts: Sequence[Part]) -> Sample:
+    """The sample that the parts from several chunks make."""
+    numbers, places, values = _join(parts, len(plan.planes))
     offsets = [plan.target_offset(period, number) for number in numbers]
-    return Sample(
-        np.ascontiguousarray(values[:, :, order]),
-        plan.planes,
-        plan.spectral,
-        places[:, order],
-        numbers,
-        offsets,
-    )
+    return Sample(values, plan.planes, plan.spectral, places, numbers, offsets)
+
+
+def _sampled_chunks(workspace: Workspace, period: int) -> list[Subset]:
+    chunks = workspace.tiling.chunks(period)
+    return [chunk for chunk in chunks if workspace.sample.pixels_in(chunk.window)[0].size]
+
+
+def _numbers(plan: Plan, stored: Stored) -> list[int]:
+    return [plan.number_of[time, platform] for time, platform in stored.record["passes"]]
+
+
+def sample_around(workspace: Workspace, period: int) -> Around:
+    """The weighted observations that a fit through time has at the sample's pixels."""
+    plan, parts = workspace.plan, list[Part]()
+    for chunk in _sampled_chunks(workspace, period):
+        found, places = dict[int, np.ndarray](), np.stack(workspace.sample.pixels_in(chunk.window))
+        for stored in (weighted_sample(workspace, each) for each in workspace.tiling.around(chunk)):
+            own = enumerate(_numbers(plan, stored))
+            found |= {n: stored.array(str(at)) for at, n in own if n in plan.periods[period].around}
+        shape = (len(found), len(plan.planes) + 1, places.shape[1])
+        parts.append((list(found), places, np.array([*found.values()], np.int16).reshape(shape)))
+    numbers, _, values = _join(parts, len(plan.planes) + 1)
+    days = [plan.days_from_target(period, number) for number in numbers]
+    weights = values[:, -1].clip(0).astype(np.uint8)
+    series = Series(values[:, :-1].copy(), weights, range(len(days)), days, plan.spectral)
+    return Around(latest_of_each_day(series) if plan.job.one_a_day else series, numbers)
 
 
 def stored_sample(workspace: Workspace, period: int) -> Sample:
     """The patches that the chunks kept while they were composited."""
-    by_time = {
-        (each.time.isoformat(), each.scenes[0].platform): n
-        for n, each in enumerate(workspace.plan.passes)
-    }
-    parts = []
-    for chunk in workspace.tiling.chunks(period):
-        if workspace.sample.pixels_in(chunk.window)[0].size:
-            stored = load(workspace, chunk, chunk_keys(workspace, chunk).sample)
-            parts.append(
-                (
-                    [by_time[time, platform] for time, platform in stored.record["passes"]],
-                    stored.array("places"),
-                    stored.array("values"),
-                )
-            )
-    return joined(workspace.plan, period, parts)
+    plan, parts = workspace.plan, []
+    for chunk in _sampled_chunks(workspace, period):
+        stored = load(workspace, chunk, chunk_keys(workspace, chunk).sample)
+        parts.append((_numbers(plan, stored), stored.array("places"), stored.array("values")))
+    sample = joined(plan, period, parts)
+    if any(rule.crosses_periods for rule in workspace.rules):
+        return replace(sample, around=sample_around(workspace, period))
+    return sample

@@ -7,6 +7,7 @@ import numpy as np
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
 from cloudfree.accuracy.outside import Outside
 from cloudfree.accuracy.sample import Sample
+from cloudfree.plan.history import checked_bands
 from cloudfree.rules import Rule
 from cloudfree.rules.statistics import Percentile
 from cloudfree.sensors.indices import INDICES
@@ -113,7 +114,7 @@ def _leftovers(sample: Sample, made: np.ndarray, outside: Outside) -> dict[str, 
             own = [each & (repeated | ~known) for each in flaws]
             cloud, shadow = cloud | own[0], shadow | own[1]
             known = known | cloud | shadow | (repeated & ~snowy)
-    elif sample.ground is None:  # with no visible band, the withheld error is the only check
+    elif not checked_bands(sample.planes):  # the withheld error is then the only check
         known = sample.valid.sum(axis=0) >= ENOUGH_OBSERVATIONS
     changed &= sample.looks_clear.sum(axis=0) < ENOUGH_OBSERVATIONS
     shares = {
@@ -128,10 +129,9 @@ def _leftovers(sample: Sample, made: np.ndarray, outside: Outside) -> dict[str, 
 def measure(sample: Sample, rule: Rule, outside: Outside) -> dict[str, Any]:
     """Leftover cloud and shadow as shares of the filled pixels, speckle, and the withheld error."""
     figures: dict[str, Any] = dict.fromkeys(_FIGURES)
-    if not sample.valid.any():
+    made = sample.composite(rule) if sample.valid.any() or rule.crosses_periods else None
+    if made is None or not (filled := made[0] != NODATA).any():
         return figures
-    made = sample.composite(rule)
-    filled = made[0] != NODATA
     if isinstance(rule, Percentile) and sample.own_flaws:
         # The percentile reaches into the clouds once they hold every rank above it.
         count = sample.valid.sum(axis=0)

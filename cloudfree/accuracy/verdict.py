@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
+from cloudfree.accuracy.estimates import ALL_PIXELS
 
 #: For each figure, the most that is still good, and the most that is still fair. ``missing`` is
 #: the gaps and the leftover together, so that masking a kept cloud can never lower the verdict.
@@ -24,19 +25,39 @@ MOST_DOUBTFUL = 0.08
 _WORDS = ("good", "fair", "poor")
 
 
+def _grade(name: str, value: float) -> int:
+    return sum(value > limit for limit in LIMITS[name])
+
+
+def _measured_share(figures: Mapping[str, Any]) -> float:
+    """That of the image on which leftover was measured. ``smooth`` has values in its gaps too."""
+    is_whole = (figures.get("estimates") or {}).get("of") == ALL_PIXELS
+    return float(1 - figures["gaps"] + (figures["estimated"] if is_whole else 0))
+
+
+def has_close_estimates(figures: Mapping[str, Any]) -> bool:
+    """Whether estimates were measured to be as close as a good composite is to a withheld pass.
+
+    Such estimates can make a poor image fair. They never make one good.
+    """
+    rmse = (figures.get("estimates") or {}).get("rmse")
+    return rmse is not None and not _grade("rmse", rmse)
+
+
 def grades(figures: Mapping[str, Any]) -> dict[str, int]:
     """For each of ``LIMITS``: 0 for good, 1 for fair, or 2 for poor."""
     leftover = (figures["leftover_cloud"] or 0) + (figures["leftover_shadow"] or 0)
-    leftover *= 1 - figures["gaps"]
+    leftover *= _measured_share(figures)
     known = {
         **figures,
         "missing": figures["gaps"] + leftover,
         "leftover": leftover,
         "rmse": figures["withheld"] and figures["withheld"]["rmse"],
     }
-    return {
-        name: sum((known[name] or 0) > limit for limit in limits) for name, limits in LIMITS.items()
-    }
+    found = {name: _grade(name, known[name] or 0) for name in LIMITS}
+    if found["missing"] and has_close_estimates(figures):
+        found["missing"] = max(_grade("missing", known["missing"] - figures["estimated"]), 1)
+    return found
 
 
 def is_checked(figures: Mapping[str, Any]) -> bool:
@@ -49,7 +70,7 @@ def is_checked(figures: Mapping[str, Any]) -> bool:
 
 def is_doubtful(figures: Mapping[str, Any]) -> bool:
     """Whether much of the image may be either a change on the ground or a flaw."""
-    return bool((figures["doubtful"] or 0) * (1 - figures["gaps"]) > MOST_DOUBTFUL)
+    return bool((figures["doubtful"] or 0) * _measured_share(figures) > MOST_DOUBTFUL)
 
 
 def verdict(figures: Mapping[str, Any]) -> str:

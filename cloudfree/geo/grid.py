@@ -57,6 +57,15 @@ class Window(NamedTuple):
             slice(self.left - outer.left, self.right - outer.left),
         )
 
+    def places(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Where the grid's pixels stand among this window's, which are counted row by row."""
+        return (rows - self.top) * self.shape[1] + cols - self.left
+
+    def pixels(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The grid's rows and columns for such places."""
+        rows, cols = np.divmod(places, self.shape[1])
+        return rows + self.top, cols + self.left
+
     def squares(self, size: int) -> list["Window"]:
         """Divide at multiples of ``size``, row by row."""
 

@@ -162,8 +162,8 @@ class Job(Masking):
         ("median",),
         "Rules",
         "median, pNN, mean, min, max, geomedian, greenest, max-rnb, med-nir, medoid, "
-        "nearest-median, "
-        "best-pixel, first, latest or least-cloudy. Each gives a product. auto picks the best.",
+        "nearest-median, best-pixel, first, latest, least-cloudy, or smooth for a fit through "
+        "time. Each gives a product. auto picks the best.",
         min_length=1,
     )
     compare: bool = option(
@@ -195,19 +195,24 @@ class Job(Masking):
     water: bool = option(
         False, "Replace water", "Use the unmasked P20 wherever its SWIR 2 is under 0.03."
     )
-    fill: Annotated[Literal["none", "nearest", "least-cloudy"], Keyword] = option(
+    fill: Annotated[Literal["none", "estimate", "nearest", "least-cloudy"], Keyword] = option(
         "none",
         "Fill gaps",
-        "From the nearest clear date outside the period, or the least cloudy observation in it.",
+        "Estimate them from other dates and similar pixels, or take the nearest clear date outside "
+        "the period, or the least cloudy observation in it.",
     )
     fill_days: int = option(
-        60, "Fill days", "How far outside the period --fill nearest looks.", ge=1, le=731
+        60,
+        "Fill days",
+        "How far outside the period estimate, nearest and smooth look.",
+        ge=1,
+        le=731,
     )
     one_a_day: bool = option(
         False, "One a day", "Of a day's clear observations, keep only the latest."
     )
     target_date: date | None = option(
-        None, "Target date", "For best-pixel. By default the period's middle."
+        None, "Target date", "For best-pixel and smooth. By default the period's middle."
     )
     tolerance: float = option(
         1e-6,
@@ -261,6 +266,16 @@ class Job(Masking):
     def _distinct(cls, value: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name.lower().replace("_", "-") for name in value))
 
+    @property
+    def fits_through_time(self) -> bool:
+        """Whether any pixel may be estimated from the passes on both sides of its period's day."""
+        return self.fill == "estimate" or "smooth" in self.rule
+
+    @property
+    def days_outside(self) -> int:
+        """How far outside a period its pixels may come from."""
+        return self.fill_days if self.fits_through_time or self.fill == "nearest" else 0
+
     def with_all_candidates(self) -> "Job":
         """The job whose plan can read what any of the masks and rules to choose from needs."""
         rules = (name for each in self.rule for name in (AUTO_RULES if each == "auto" else [each]))
@@ -285,6 +300,12 @@ class Job(Masking):
             raise ValueError(f"--season goes with --period all or year, and not {self.period}")
         if self.look_back is not None and (self.period == "all" or self.season):
             raise ValueError("--look-back needs a --period such as month or 16d, and no --season")
+        if "smooth" in self.rule and (self.compare or "auto" in self.rule):
+            raise ValueError(
+                "--rule smooth cannot be ranked with other rules, since it also reads other "
+                "periods. Make them side by side with composite --rule median,smooth, and compare "
+                "their withheld errors"
+            )
         if self.nodata is not None and self.dtype != "float32":
             raise ValueError("--nodata is for --dtype float32. An int16 image always has -32768")
         return self

@@ -39,7 +39,8 @@ def checked_bands(reads: Collection[str]) -> list[str]:
     return list(dict.fromkeys([visible[0], visible[-1], *infrared[:1]])) if visible else []
 
 
-def _is_near(day: date, spans: Sequence[tuple[date, date]], days: int) -> bool:
+def is_near(day: date, spans: Sequence[tuple[date, date]], days: int) -> bool:
+    """Whether a day is within so many ``days`` of any (first, last) span."""
     return any(max((start - day).days, (day - end).days) <= days for start, end in spans)
 
 
@@ -61,7 +62,7 @@ def gather_history(
     whole = {
         scene.id: scene
         for scene in scenes
-        if layers and _is_near(scene.time.date(), reach, days) and _is_allowed(job, scene)
+        if layers and is_near(scene.time.date(), reach, days) and _is_allowed(job, scene)
     }
     skipped: list[Skipped] = []
 
@@ -110,7 +111,7 @@ def with_history(
     for period in periods:
         reach = [(start, end) for label, start, end in spans if label == period.label]
         reach, own = reach or [(period.start, period.end)], set(period.passes)
-        near = [n for n, day in enumerate(dates) if n not in own and _is_near(day, reach, days)]
+        near = [n for n, day in enumerate(dates) if n not in own and is_near(day, reach, days)]
         found.append(period.model_copy(update={"history": tuple(near)}))
     return found
 

@@ -14,10 +14,22 @@ from cloudfree.geo.region import read_region
 from cloudfree.jobs.composite import Job
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
-from cloudfree.plan.history import checked_bands, gather_history, history_days, with_history
+from cloudfree.plan.history import (
+    checked_bands,
+    gather_history,
+    history_days,
+    is_near,
+    with_history,
+)
 from cloudfree.plan.layout import cover_warnings, lay_out, pixels_within
 from cloudfree.plan.methods import build_masks, build_rules, mask_names, mask_setup
-from cloudfree.plan.periods import Span, make_periods, make_spans
+from cloudfree.plan.periods import (
+    Span,
+    check_for_fitting,
+    make_periods,
+    make_spans,
+    with_passes_around,
+)
 from cloudfree.plan.record import Plan
 from cloudfree.plan.screening import screen_scenes
 from cloudfree.plan.sizing import Workload, fit_chunk, size_tiles, size_warnings, straddles_blocks
@@ -87,12 +99,9 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
 
     passes = group_passes(listing.scenes)
     grid, window, covered, clip = lay_out(job, region, passes, extents)
-    periods = make_periods(spans, passes)
-    if not any(period.passes for period in periods if period.published):
-        raise InputError(
-            "No scene was found: all that are left lie outside the periods, and could only fill "
-            "gaps."
-        )
+    periods = make_periods(spans, passes, short=job.fits_through_time)
+    if job.fits_through_time:
+        periods = with_passes_around(job, periods, passes)
     if (
         parse_crs(grid.crs).is_geographic
         and not parse_crs(own := next(iter(extents.values())).crs).is_geographic
@@ -120,13 +129,17 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
     days = history_days(job, sensor)
     history = gather_history(job, listing.history, spans, compared, days, store)
     periods = with_history(periods, spans, (*passes, *history.passes), days)
-    tiles = size_tiles(masks, periods, coarsening)
+    # Tiles decide the classes, and a fit through time must leave the seen pixels as they were.
+    sized = [each for each in periods if each.published or not job.fits_through_time]
+    tiles = size_tiles(masks, sized, coarsening)
     deepest = max(len(period.passes) for period in periods)
     swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(grid, extents.values())
-    load = Workload(window, deepest, len({*reads, *bands}), coarsening, straddling, tiles.size)
-    chunk, chunks_at_once, stack_bytes = fit_chunk(job, load)
-    warnings += size_warnings(job, window, chunk)
+    planes, held = len({*reads, *bands}), max(len(period.around) for period in periods)
+    sizes = fit_chunk(
+        job, Workload(window, deepest, planes, coarsening, straddling, tiles.size, held)
+    )
+    warnings += size_warnings(job, window, sizes.chunk)
     return Plan(
         job=job,
         sensor=sensor.name,
@@ -140,11 +153,12 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
         window=window,
         covered=covered,
         clip=None if clip is None else clip.wkb_hex,
-        chunk=chunk,
+        chunk=sizes.chunk,
         tile=tiles.side,
         base_tile=tiles.base_side,
-        chunks_at_once=chunks_at_once,
-        stack_bytes=stack_bytes,
+        chunks_at_once=sizes.chunks_at_once,
+        stack_bytes=sizes.stack_bytes,
+        held_bytes=sizes.held_bytes,
         passes=tuple(passes),
         periods=tuple(periods),
         extents=extents,
@@ -156,7 +170,7 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
 
 def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
     """What to search for, with the days added that gaps may be filled from."""
-    start, end = widened(job.start, job.end, job.fill_days * (job.fill == "nearest"))
+    start, end = widened(job.start, job.end, job.days_outside)
     sensor = get_sensor(job.sensor) if job.sensor else None
     return Query(
         source=job.source,
@@ -181,14 +195,17 @@ def _spans(job: Job, listing: Listing) -> list[Span]:
     """The periods' spans. Scenes in none of them become history, unless they may fill gaps."""
     days = [scene.time.date() for scene in listing.scenes]
     spans = make_spans(job, job.start or min(days), job.end or max(days))
-    within = [any(start <= day <= end for _, start, end in spans) for day in days]
+    if job.fits_through_time:
+        check_for_fitting(job, spans)
+    reach = [(start, end) for _, start, end in spans]
+    within = [is_near(day, reach, job.days_outside) for day in days]
     if not any(within):
         flag = "--season" if job.season else "--start and --end"
         raise InputError(
             f"No scene was found: {flag} removed all {len(days)}, which run from {min(days)} to "
             f"{max(days)}."
         )
-    if job.fill != "nearest":
+    if job.fill != "nearest" or job.fits_through_time:
         listing.history += compress(listing.scenes, map(not_, within))
         listing.scenes = list(compress(listing.scenes, within))
     return spans

@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from collections import Counter
 from collections.abc import Sequence
 from datetime import date, timedelta
 from itertools import pairwise
@@ -31,6 +32,20 @@ class Period(Record):
     published: bool = True
     #: The numbers of the passes outside it that are its history.
     history: tuple[int, ...] = ()
+    #: For a fit through time: the passes in it or within ``--fill-days`` of it, oldest first.
+    around: tuple[int, ...] = ()
+
+    def days_to(self, day: date) -> int:
+        """How far outside it a day lies, or 0."""
+        return max((self.start - day).days, (day - self.end).days, 0)
+
+    def target(self, given: date | None) -> date | None:
+        """``--target-date``, in that year or another, if the period holds it."""
+        if given is None:
+            return None
+        years = sorted(range(self.start.year, self.end.year + 1), key=lambda n: abs(n - given.year))
+        days = (_season_day(f"{given:%m-%d}", year, False) for year in years)
+        return next((day for day in days if not self.days_to(day)), None)
 
 
 def _month_end(year: int, month: int) -> date:
@@ -128,16 +143,19 @@ def make_spans(job: Job, first: date, last: date) -> list[Span]:
     ]
 
 
-def make_periods(spans: Sequence[Span], passes: Sequence[Pass]) -> list[Period]:
-    """Share the passes out, each to exactly one period."""
+def make_periods(spans: Sequence[Span], passes: Sequence[Pass], short: bool) -> list[Period]:
+    """Share the passes out, each to exactly one period.
+
+    Those in no span get periods of their own, which if ``short`` are a month at the most.
+    """
     members: dict[str, list[int]] = {label: [] for label, _, _ in spans}
-    spare: dict[int, list[int]] = {}
+    spare: dict[tuple[int, str], list[int]] = {}
     for number, each in enumerate(passes):
         earlier = [span for span in spans if span[1] <= each.time.date()]
         if earlier and each.time.date() <= earlier[-1][2]:
             members[earlier[-1][0]].append(number)
         else:
-            spare.setdefault(len(earlier), []).append(number)
+            spare.setdefault((len(earlier), f"{each.time:%Y-%m}" * short), []).append(number)
     periods = []
     for label, numbers in members.items():
         own = [span for span in spans if span[0] == label]
@@ -150,3 +168,29 @@ def make_periods(spans: Sequence[Span], passes: Sequence[Pass]) -> list[Period]:
             )
         )
     return periods
+
+
+def with_passes_around(job: Job, periods: Sequence[Period], passes: Sequence[Pass]) -> list[Period]:
+    """Give each published period the passes that its fit through time may use."""
+    days, found = [each.time.date() for each in passes], []
+    for period in periods:
+        near = [n for n, day in enumerate(days) if period.days_to(day) <= job.fill_days]
+        found.append(period.model_copy(update={"around": tuple(near) * period.published}))
+    return found
+
+
+def check_for_fitting(job: Job, spans: Sequence[Span]) -> None:
+    """Refuse periods that have no one day to be fitted at."""
+    option = "--rule smooth" if "smooth" in job.rule else "--fill estimate"
+    for label, times in Counter(label for label, _, _ in spans).items():
+        if times > 1:
+            raise InputError(
+                f"{option} needs unbroken periods, and the season {label} pools {times} years. "
+                "Add --period year."
+            )
+    for label, start, end in spans if job.target_date and "smooth" in job.rule else ():
+        if not Period(label=label, start=start, end=end, passes=()).target(job.target_date):
+            raise InputError(
+                f"--target-date {job.target_date} does not fall in the period {label}. Give a day "
+                "that every period holds, or leave it out to get each period's middle."
+            )

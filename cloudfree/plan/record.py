@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
+from functools import cached_property
 
 from cloudfree.geo.crs import nominal_metres
 from cloudfree.geo.extent import Extent
@@ -11,6 +12,7 @@ from cloudfree.masks import MaskSetup
 from cloudfree.plan.history import History
 from cloudfree.plan.methods import mask_setup
 from cloudfree.plan.periods import Period
+from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.scene import Pass, Scene, Skipped
 from cloudfree.store import Record
@@ -53,6 +55,26 @@ class Plan(Record):
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...]
     history: History = History()
+    #: What each chunk may hold of the passes round a period, for a fit through time.
+    held_bytes: int = 0
+
+    @cached_property
+    def period_of(self) -> dict[int, int]:
+        """By a pass's number, that of its period."""
+        return {number: at for at, period in enumerate(self.periods) for number in period.passes}
+
+    @cached_property
+    def number_of(self) -> dict[tuple[str, str], int]:
+        """By a pass's name, its number."""
+        return {each.name: number for number, each in enumerate(self.passes)}
+
+    @property
+    def made(self) -> list[int]:
+        """The periods that get an image. One with no pass does if the job fills gaps."""
+        fills = self.job.fill != "none" or self.job.fits_through_time
+        return [
+            n for n, each in enumerate(self.periods) if each.published and (fills or each.passes)
+        ]
 
     @property
     def numbered(self) -> tuple[Pass, ...]:
@@ -68,7 +90,18 @@ class Plan(Record):
     @property
     def has_flags(self) -> bool:
         """Whether some pixels may come from elsewhere than their rule, and so need a flag."""
-        return self.job.water or self.job.fill != "none"
+        return self.job.water or self.job.fill != "none" or self.job.fits_through_time
+
+    def estimates(self, rule: Rule) -> bool:
+        """Whether the rule's image has estimated pixels, and so layers of errors and days."""
+        return rule.crosses_periods or self.job.fill == "estimate"
+
+    def days_from_target(self, period: int, number: int) -> float:
+        """How many days after the period's target date, or else its middle, a pass was."""
+        span = self.periods[period]
+        target = span.target(self.job.target_date)
+        ends = (target, target) if target else (span.start, span.end)
+        return sum((self.passes[number].time.date() - each).days for each in ends) / 2
 
     def target_offset(self, period: int, number: int) -> float:
         """How long after the target date a pass was, as a share of the period's length."""

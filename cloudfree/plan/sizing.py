@@ -24,6 +24,8 @@ _CLOSING_MB = 550
 _WORKING_BYTES = 48
 #: And for scenes on other grids: the blocks round it, and which of their pixels it takes.
 _PLACING_BYTES = 48
+#: And for each plane of a fit through time: the fits, and the descriptions of gaps.
+_FITTING_BYTES = 48
 _MOST_TILE_BYTES = 200 * 2**20
 _USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16
@@ -37,11 +39,18 @@ class Sizes(NamedTuple):
     chunk: int
     chunks_at_once: int
     stack_bytes: int
+    #: And for the passes round a period.
+    held_bytes: int
 
 
 def stack_bytes(passes: int, planes: int) -> int:
     """For one pixel: its values, their origins, and a rule's copy of one plane."""
     return passes * (2 * planes + 3)
+
+
+def held_bytes(passes: int, planes: int) -> int:
+    """For one pixel of the passes round a period: its values, and their weights."""
+    return passes * (2 * planes + 1)
 
 
 class Tiles(NamedTuple):
@@ -95,13 +104,17 @@ class Workload:
     coarsening: float
     straddling: bool
     tile_bytes: float
+    #: The most passes that a period's fit through time may use, or 0.
+    around: int = 0
 
 
 def fit_chunk(job: Job, load: Workload) -> Sizes:
     """Each chunk that touches a block decodes it, so the stack gives way first, to a file."""
     working = _WORKING_BYTES + load.planes * (8 + 2 * len(job.rule)) + load.passes / 4
     working += 8 * load.coarsening**2 + _PLACING_BYTES * load.straddling
-    deep, room = stack_bytes(load.passes, load.planes), job.memory_bytes - _FIXED_BYTES
+    working += _FITTING_BYTES * load.planes * bool(load.around)
+    around = held_bytes(load.around, load.planes)
+    deep, room = stack_bytes(load.passes, load.planes) + around, job.memory_bytes - _FIXED_BYTES
     least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, load.tile_bytes)
     if room < least:
         least = (_FIXED_BYTES + least) / 2**20
@@ -121,11 +134,15 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
         side, at_once = 2 * side, cores()
     while side > _LEAST_CHUNK and fitting(side) < at_once:
         side = max(side // 2, _LEAST_CHUNK)
-    stack = deep * pixels(side)
+    # The passes round a period are held on one more pixel all round.
+    stack = deep * pixels(side) + around * 4 * (side + 1)
     if fitting(side, stack) < at_once:
         share = room // cores() - math.ceil(working * pixels(side))
         stack = min(stack, max(share, _LEAST_STACK_BYTES))
-    return Sizes(side, max(1, int(min(fitting(side, stack), room / (load.tile_bytes or 1)))), stack)
+    at_once = max(1, int(min(fitting(side, stack), room / (load.tile_bytes or 1))))
+    # The period's own stack comes first, if it is the smaller part.
+    own = min((deep - around) * pixels(side), max(stack // 2, stack * (deep - around) // deep))
+    return Sizes(side, at_once, own, stack - own)
 
 
 def size_warnings(job: Job, image: Window, chunk: int) -> Iterator[str]:

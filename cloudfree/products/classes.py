@@ -82,7 +82,7 @@ def publish_classes(
     With ``probability``, each pass also gets a raster of its probability of clear.
     """
     plan, out = workspace.plan, Folder(workspace.plan.job.out, "output folder")
-    periods = {number: at for at, period in enumerate(plan.periods) for number in period.passes}
+    periods = plan.period_of
     taken: Counter[str] = Counter()
     classes = []
     for number in sorted(periods):

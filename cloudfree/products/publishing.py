@@ -15,14 +15,17 @@ from cloudfree.jobs.selection import Selection
 from cloudfree.plan import Plan
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
+from cloudfree.products.errors import calibrated
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.sensors import SENSORS
-from cloudfree.sensors.units import NODATA, step_of
+from cloudfree.sensors.units import NO_DAYS, NODATA, step_of
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import FLAGS, chunk_keys, image_keys, load
+from cloudfree.steps.compositing import load
+from cloudfree.steps.keys import chunk_keys, image_keys
+from cloudfree.steps.results import FLAGS
 from cloudfree.store import Stored, make_key
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import file_name, join
@@ -140,11 +143,45 @@ class _Publisher:
         layout = Layout(["date", "scene"], "int32", 0, averaged=False, tags=tags)
         return self.start(f"{stem}_provenance", layout, read, shown)
 
-    def layers(self, rule: Rule) -> dict[str, _Layer]:
+    def _error(self, rule: Rule, stem: str, calibration: Mapping[str, Any]) -> _Layer:
+        """Its thumbnail has the largest error of the bands, and how far each pixel is corrected."""
+        plan = self.workspace.plan
+        shown = pictures.Thumbnail(plan.window, 2, NODATA, "int16")
+        layout = image_layout(plan, plan.bands, {"RULE": rule.name})
+
+        def read(chunk: Window) -> np.ndarray:
+            stored = rule_chunk(self.workspace, self.number, rule.name, chunk)
+            share = stored.array("corrected")[0] if "corrected" in stored.record["arrays"] else None
+            error = calibrated(stored.array("error"), share, calibration)
+            largest = error.max(axis=0)
+            shown.add(
+                chunk, np.stack([largest, np.zeros_like(largest) if share is None else share])
+            )
+            return as_exported(error, plan.bands, layout)
+
+        return self.start(f"{stem}_error", layout, read, shown)
+
+    def _days(self, rule: Rule, stem: str) -> _Layer:
+        shown = pictures.Thumbnail(self.workspace.plan.window, 1, NO_DAYS, "uint16")
+
+        def read(chunk: Window) -> np.ndarray:
+            shown.add(chunk, days := self._array(rule, "days", chunk))
+            return days
+
+        return self.start(
+            f"{stem}_days", Layout(["days"], "uint16", NO_DAYS, averaged=False), read, shown
+        )
+
+    def layers(self, rule: Rule, calibration: Mapping[str, Any] | None) -> dict[str, _Layer]:
         stem, plain = f"{rule.name}_{self.period.label}", {}
         layers = {"image": self._image(rule, stem)}
         if isinstance(rule, Selector):
             layers["provenance"] = self._provenance(rule, stem)
+        if calibration:
+            layers |= {
+                "error": self._error(rule, stem, calibration),
+                "days": self._days(rule, stem),
+            }
         if rule.deviations:
             plain["deviations"] = Layout(rule.deviations, "float32", np.nan)
         if self.workspace.plan.has_flags:
@@ -165,7 +202,11 @@ class _Publisher:
         self.out.write(files["quicklook"], pictures.encode(picture))
         items = stac.items(plan, self.period, rule.name, written, self.scenes, made_by)
         key = make_key(
-            "thumbnails", __version__, image_keys(workspace, self.number, rule), plan.window
+            "thumbnails",
+            __version__,
+            image_keys(workspace, self.number, rule),
+            plan.window,
+            *[made_by] * ("error" in layers),
         )
         workspace.store.put(key, {}, shown | {"count": shown["count"][0]})
         return {
@@ -179,11 +220,16 @@ class _Publisher:
 
 
 def publish(
-    workspace: Workspace, out: StagedOutput, number: int, scenes: Sequence[str]
+    workspace: Workspace,
+    out: StagedOutput,
+    number: int,
+    scenes: Sequence[str],
+    calibrations: Mapping[str, Any],
 ) -> list[dict[str, Any]]:
     """Write the period's files, unless they are there already.
 
-    Returns a record of each product, with its pictures' key.
+    ``calibrations`` are those of the rules that have an error layer. Returns a record of each
+    product, with its pictures' key.
     """
     plan, period, store = workspace.plan, workspace.plan.periods[number], workspace.store
     form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size"})
@@ -195,6 +241,7 @@ def publish(
         plan.window,
         (period.label, period.start, period.end),
         images,
+        *calibrations.values(),
     )
     if stored := store.get(key):
         products, sizes = stored.record["products"], stored.record["sizes"]
@@ -209,7 +256,8 @@ def publish(
     earlier, pool = out.waiting(), ThreadPoolExecutor(_AT_ONCE, "publish")
     try:
         publisher = _Publisher(workspace, out, number, scenes, pool)
-        started, count = [publisher.layers(rule) for rule in workspace.rules], publisher.count()
+        started = [publisher.layers(rule, calibrations.get(rule.name)) for rule in workspace.rules]
+        count = publisher.count()
         products = [
             publisher.product(rule, layers | {"count": count}, key)
             for rule, layers in zip(workspace.rules, started, strict=True)

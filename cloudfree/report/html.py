@@ -111,9 +111,10 @@ def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
 def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The pictures of a composite's report, which can be drawn while its figures are measured."""
-    shown, labels = products[:MOST_PRODUCTS], [period.label for period in workspace.plan.periods]
+    plan, shown = workspace.plan, products[:MOST_PRODUCTS]
+    first = next((number for number in plan.made if plan.periods[number].passes), None)
     return {
-        "swipe": swipe(workspace, labels.index(products[0]["period"])),
+        "swipe": {} if first is None else swipe(workspace, first),
         "products": [
             (each, product_pictures(workspace.plan, workspace.store, each, _longest(len(shown))))
             for each in shown

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cloudfree.accuracy.advice import Advice, advice, said_once
-from cloudfree.accuracy.coverage import Tally, coverage, scene_outcomes
+from cloudfree.accuracy.coverage import Tally, coverage, filled_shares, scene_outcomes
+from cloudfree.accuracy.estimates import measured_error, pooled_error
 from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.periods import measure_period
 from cloudfree.accuracy.verdict import verdict, worst
@@ -42,6 +43,8 @@ class Outcome:
         self.unread_history: dict[str, str] = {}
         #: By period.
         self.tallies: dict[int, Tally] = {}
+        #: By period and then by rule, what hiding showed of the estimates.
+        self.calibrations: dict[int, dict[str, Any]] = {}
         self.products: list[dict[str, Any]] = []
         self.series: list[dict[str, Any]] = []
         self.notes: list[str] = []
@@ -51,17 +54,22 @@ class Outcome:
 
 def _assess_period(
     workspace: Workspace,
+    outcome: Outcome,
+    number: int,
     figures_of: Mapping[str, Mapping[str, Any]],
     covered: Mapping[str, Any],
-    products: Sequence[dict[str, Any]],
 ) -> list[Advice]:
     """Give each of a period's products its assessment. Returns the advice for the first rule's."""
-    found = []
-    for product in products:
-        figures = {**covered, **figures_of[product["rule"]]}
-        thumbnails = workspace.store.get(product["thumbnails"])
+    plan, tally, found = workspace.plan, outcome.tallies[number], []
+    own = [each for each in outcome.products if each["period"] == plan.periods[number].label]
+    for rule, product in zip(workspace.rules, own, strict=True):
+        thumbnails, estimates = workspace.store.get(product["thumbnails"]), None
+        if thumbnails and plan.estimates(rule):
+            estimates = measured_error(rule, outcome.calibrations[number][rule.name], thumbnails)
+        shares = filled_shares(tally, covered, plan.estimates(rule))
+        figures = {**covered, **shares, "estimates": estimates, **figures_of[rule.name]}
         counts = thumbnails.array("count") if thumbnails else np.full((3, 3), -1)
-        found.append(list(advice(figures, product["rule"], workspace.plan.job, counts)))
+        found.append(list(advice(figures, rule.name, plan.job, counts)))
         said = [each.text for each in found[-1]]
         product["assessment"] = {"verdict": verdict(figures), "advice": said, **figures}
     return found[0]
@@ -70,27 +78,30 @@ def _assess_period(
 def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, Any]:
     """Assess every product. The run has the figures of its first rule's worst period.
 
-    Coverage is that of all periods. What is read of the history is added to ``outcome``.
+    Coverage and the estimates are those of all periods. What is read of the history is added to
+    ``outcome``.
     """
     periods, advised, uncovered = {}, {}, 0
     for number, tally in outcome.tallies.items():
         label, measured = workspace.plan.periods[number].label, measure_period(workspace, number)
         periods[label] = coverage(tally.histogram, measured.uncovered)
-        own = [each for each in outcome.products if each["period"] == label]
-        advised[label] = _assess_period(workspace, measured.figures, periods[label], own)
+        advised[label] = _assess_period(
+            workspace, outcome, number, measured.figures, periods[label]
+        )
         uncovered += measured.uncovered
         outcome.downloaded += measured.downloaded
         outcome.unread_history |= measured.failed
-    rule = workspace.plan.job.rule[0]
-    assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule]
+    rule, covered = workspace.rules[0], coverage(whole.histogram, uncovered)
+    assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule.name]
     word = worst([each["verdict"] for each in assessed])
     equals = [each for each in assessed if each["verdict"] == word]
     return (
         max(equals, key=lambda each: each["withheld"] is not None)
-        | coverage(whole.histogram, uncovered)
+        | covered
+        | filled_shares(whole, covered, workspace.plan.estimates(rule))
         | {
+            "estimates": pooled_error(assessed),
             "advice": said_once(advised),
-            "filled": whole.filled / max(sum(whole.histogram), 1),
             "periods": periods,
         }
     )
@@ -154,7 +165,7 @@ def conclude(
         "download_bytes": outcome.downloaded,
         "assessment": assessment,
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
-        "warnings": [*plan.warnings, *notes, *_empty_periods(assessment["periods"])],
+        "warnings": [*plan.warnings, *notes, *_empty_periods(outcome.products)],
         "sensor": plan.sensor,
         "bands": list(plan.bands),
         "grid": grid_summary(plan),
@@ -171,7 +182,11 @@ def _public(product: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in product.items() if key != "thumbnails"}
 
 
-def _empty_periods(periods: Mapping[str, Mapping[str, Any]]) -> Sequence[str]:
-    empty = [label for label, figures in periods.items() if not figures["coverage"]]
+def _empty_periods(products: Sequence[Mapping[str, Any]]) -> Sequence[str]:
+    """Those with no value at all. One that was filled has its advice."""
+    shares = ("coverage", "filled", "estimated")
+    empty = [each["period"] for each in products if not any(map(each["assessment"].get, shares))]
     advised = "Widen the dates, or try another --mask."
-    return [f"No pixel has a clear observation in {', '.join(empty)}. {advised}"] * bool(empty)
+    return [
+        f"No pixel has a clear observation in {', '.join(dict.fromkeys(empty))}. {advised}"
+    ] * bool(empty)

@@ -8,8 +8,9 @@ from cloudfree.geo.grid import Window
 from cloudfree.products.pictures import colour_picture, data_uri
 from cloudfree.products.publishing import rule_chunk
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import image_keys, output_bands
+from cloudfree.steps.keys import image_keys
 from cloudfree.steps.masking import clear_pixels, make_mask
+from cloudfree.steps.results import output_bands
 from cloudfree.steps.stacking import read_pass
 from cloudfree.store import make_key
 from cloudfree.version import __version__

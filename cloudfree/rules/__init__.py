@@ -7,6 +7,7 @@ from cloudfree.errors import InputError, unknown_name
 from cloudfree.rules import selectors
 from cloudfree.rules.base import Rule, RuleSettings, Stack
 from cloudfree.rules.geomedian import Geomedian
+from cloudfree.rules.smooth import Smooth
 from cloudfree.rules.statistics import Maximum, Mean, Minimum, Percentile
 
 __all__ = ["RULES", "Rule", "RuleSettings", "Stack", "get_rule"]
@@ -26,6 +27,7 @@ RULES: dict[str, Callable[[RuleSettings], Rule]] = {
     "first": lambda _: selectors.First(),
     "latest": lambda _: selectors.Latest(),
     "least-cloudy": lambda _: selectors.LeastCloudy(),
+    "smooth": lambda _: Smooth(),
 }
 
 

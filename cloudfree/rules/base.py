@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
+from cloudfree.rules.whittaker import Series
 from cloudfree.sensors.units import NODATA
 
 _STRIP, _NODATA = 4096, np.int16(NODATA)
@@ -38,6 +39,8 @@ class Stack:
     clear_share: Callable[[], Sequence[float]] = tuple
     #: For a pass's place, float (pixel,): metres to the nearest rejected pixel.
     cloud_distance: Callable[[int], np.ndarray] | None = None
+    #: For a rule that ``crosses_periods``: the same pixels' observations within ``--fill-days``.
+    series: Series | None = None
 
     def plane(self, name: str) -> np.ndarray:
         """int16 (pass, pixel)."""
@@ -68,6 +71,8 @@ class Rule(ABC):
     #: Metres: how far it looks for clouds.
     reach: float = 0
     uses_clear_share = False
+    #: Its values are the fit through time, and so come with an error.
+    crosses_periods = False
 
     @property
     def identity(self) -> Any:

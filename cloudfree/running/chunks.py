@@ -76,6 +76,18 @@ class ChunkInFlight:
         """Call a download task for this chunk. It needs no core."""
         self.runner.download(task, self.run, (self.subset,))
 
+    def for_series(
+        self,
+        download: Callable[[Run, Batch], int],
+        task: Callable[[Run, Batch], None],
+        chunks: Batch,
+    ) -> None:
+        """Fetch all that these chunks of this window read, and then call one task for them all."""
+        around = (each for chunk in chunks for each in self.run.workspace.tiling.around(chunk))
+        if read := tuple(dict.fromkeys(around)):
+            self.runner.download(download, self.run, read)
+        self.runner.compute(task, self.run, chunks)
+
     def compute_shared(
         self, task: Callable[[Run, Batch], Any], subsets: Sequence[Subset], singly: bool = False
     ) -> None:
@@ -136,19 +148,15 @@ class ChunkRunner:
         work: Callable[[ChunkInFlight], T],
         key: Callable[[Workspace, Subset], Any],
         stage: str,
+        chunks: Sequence[Subset] | None = None,
     ) -> dict[Subset, T]:
-        """Call ``work`` for every chunk of every period that has passes.
+        """Call ``work`` for these ``chunks``, or else for all of every period that gets an image.
 
         ``key`` identifies a chunk's result. Where a scene's failing changes it, the chunk is made
         again.
         """
         workspace = self.scenes.run.workspace
-        pending = [
-            chunk
-            for number, period in enumerate(workspace.plan.periods)
-            if period.passes and period.published
-            for chunk in workspace.tiling.chunks(number)
-        ]
+        pending = workspace.tiling.all_chunks() if chunks is None else chunks
         done: dict[Subset, tuple[Any, T]] = {}
 
         def attempt(chunk: Subset, batch: Batch) -> tuple[Any, T]:

@@ -1,10 +1,12 @@
 """Making the chunks that the store lacks, and adding up what all chunks came to."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from cloudfree.accuracy.coverage import Tally
 from cloudfree.errors import StoreError
@@ -12,35 +14,81 @@ from cloudfree.report.summary import Outcome
 from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
 from cloudfree.running.cluster import dask_cluster
 from cloudfree.running.run import Run
-from cloudfree.steps.compositing import chunk_keys, is_stored
+from cloudfree.steps import Batch, Subset, Workspace
+from cloudfree.steps.compositing import is_read, is_stored
+from cloudfree.steps.keys import ChunkKeys, chunk_keys, own_keys
 from cloudfree.steps.masking import mask_key
 
-#: Takes a chunk through some tasks, and returns its tally.
-Chain = Callable[[ChunkInFlight], dict[str, Any]]
+_LOOKING = 8  # threads that ask the store what it has
 
 
-def make_missing_chunks(
-    run: Run, make: Chain, from_cache: Chain, make_mask: Callable[[ChunkInFlight], None]
-) -> tuple[Run, Outcome]:
-    """Call ``make`` for each chunk that the store lacks, and ``from_cache`` for the others.
+class Chains(NamedTuple):
+    """The ways through the tasks. Those that finish a chunk return its tally."""
+
+    #: From the scenes to the finished chunk, and from a chunk that the store has whole.
+    whole: Callable[[ChunkInFlight], dict[str, Any]]
+    from_cache: Callable[[ChunkInFlight], dict[str, Any]]
+    as_far_as_mask: Callable[[ChunkInFlight], None]
+    #: From the masks through these chunks of one window, and from there to a finished chunk.
+    series: Callable[[ChunkInFlight, Batch], None]
+    after_series: Callable[[ChunkInFlight], dict[str, Any]]
+
+
+def _holds(test: Callable[[Workspace, Subset], bool], workspace: Workspace, chunk: Subset) -> bool:
+    with suppress(StoreError):  # the tasks will meet the fault too, and retry
+        return test(workspace, chunk)
+    return False
+
+
+def _unread(workspace: Workspace, chunks: Sequence[Subset]) -> Batch:
+    with ThreadPoolExecutor(_LOOKING, "look") as pool:
+        read = pool.map(partial(_holds, is_read, workspace), chunks)
+        return tuple(chunk for chunk, found in zip(chunks, read, strict=True) if not found)
+
+
+def _read_series(runner: ChunkRunner, chains: Chains) -> set[Subset]:
+    """Mask all that the missing chunks read, and then make them window by window."""
+    workspace, made = runner.scenes.run.workspace, set[Subset]()
+    tiling, first = workspace.tiling, workspace.plan.made[0]
+    missing = _unread(workspace, tiling.all_chunks())
+    masked = sorted({each for chunk in missing for each in tiling.around(chunk)})
+    runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking", masked)
+
+    def make(chunk: ChunkInFlight) -> None:
+        if own := _unread(chunk.run.workspace, tiling.series(chunk.subset.window)):
+            chains.series(chunk, own)
+            made.update(own)
+
+    def keys(now: Workspace, chunk: Subset) -> list[ChunkKeys]:
+        return [own_keys(now, each) for each in tiling.series(chunk.window)]
+
+    runner.for_each_chunk(
+        make, keys, "Fitting through time", tiling.chunks(first) if missing else []
+    )
+    return made
+
+
+def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
+    """Make each chunk that the store lacks, and take the others from the cache.
 
     The run that is returned leaves out the scenes that could not be read.
     """
-    computed = set()
+    job, computed = run.workspace.plan.job, set()
 
     def tally_of(chunk: ChunkInFlight) -> dict[str, Any]:
-        with suppress(StoreError):  # the tasks will meet the fault too, and retry
-            if is_stored(chunk.run.workspace, chunk.subset):
-                return from_cache(chunk)
-        tally = make(chunk)
+        if _holds(is_stored, chunk.run.workspace, chunk.subset):
+            return chains.from_cache(chunk)
+        tally = chains.after_series(chunk) if job.fits_through_time else chains.whole(chunk)
         computed.add(chunk.subset)
         return tally
 
-    with dask_cluster(run.workspace.plan.job.dask or os.environ.get("CLOUDFREE_DASK")) as cluster:
+    with dask_cluster(job.dask or os.environ.get("CLOUDFREE_DASK")) as cluster:
         runner = ChunkRunner(run, cluster)
         # Such a rule ranks the passes over the whole region.
         if any(rule.uses_clear_share for rule in run.workspace.rules):
-            runner.for_each_chunk(make_mask, mask_key, "Masking")
+            runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking")
+        if job.fits_through_time:
+            computed |= _read_series(runner, chains)
         tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing")
     cached = len(tallies) - len(computed)
     outcome = Outcome(runner.scenes.failed, len(computed), cached, runner.downloaded)

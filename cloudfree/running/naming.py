@@ -9,8 +9,10 @@ from typing import Any
 
 from prefect.runtime import flow_run
 
+from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import Selection
+from cloudfree.plan import Plan
 from cloudfree.plan.periods import scheduled_window
 from cloudfree.text.locations import file_name, is_inline_region
 
@@ -46,17 +48,32 @@ def run_name() -> str:
     )
 
 
+def _square_name(plan: Plan, window: Window) -> str:
+    row = max(window.top, plan.window.top) // plan.chunk - plan.window.top // plan.chunk
+    col = max(window.left, plan.window.left) // plan.chunk - plan.window.left // plan.chunk
+    return f"r{row} c{col}"
+
+
 def chunk_task_name(step: str) -> Callable[[dict[str, Any]], str]:
     """For a task of a ``chunk`` or a ``batch``, as in "mask 2024-06 r0 c1 and 7 more"."""
 
     def name(parameters: dict[str, Any]) -> str:
         plan = parameters["run"].workspace.plan
         (period, window), *others = parameters.get("batch") or [parameters["chunk"]]
-        row = max(window.top, plan.window.top) // plan.chunk - plan.window.top // plan.chunk
-        col = max(window.left, plan.window.left) // plan.chunk - plan.window.left // plan.chunk
         when = plan.periods[period].label if len(plan.periods) > 1 else None
-        where = f"r{row} c{col} and {len(others)} more" if others else f"r{row} c{col}"
-        return " ".join(filter(None, (step, when, where)))
+        more = f"and {len(others)} more" if others else None
+        return " ".join(filter(None, (step, when, _square_name(plan, window), more)))
+
+    return name
+
+
+def series_task_name(step: str) -> Callable[[dict[str, Any]], str]:
+    """For a ``batch`` of one window, as in "composite r0 c1 through 12 periods"."""
+
+    def name(parameters: dict[str, Any]) -> str:
+        batch, plan = parameters["batch"], parameters["run"].workspace.plan
+        periods = f"{len(batch)} period{'s' * (len(batch) > 1)}"
+        return f"{step} {_square_name(plan, batch[0].window)} through {periods}"
 
     return name
 

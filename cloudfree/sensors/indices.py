@@ -23,6 +23,15 @@ class Index:
         rounded = np.rint(np.nan_to_num(index, nan=0, posinf=0, neginf=0).clip(-32767, 32767))
         return np.where(inputs[0] == NODATA, np.int16(NODATA), rounded.astype(np.int16))
 
+    def error_of(self, values: np.ndarray, errors: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """int16: the index's standard error, if the bands' int16 ``errors`` are independent."""
+        index, squared = self.of(values, names), np.zeros(values.shape[1:])
+        for at in map(names.index, self.bands):
+            moved = values.astype(np.int32)
+            moved[at] += errors[at]
+            squared += (self.of(moved, names) - index.astype(float)) ** 2
+        return np.rint(np.sqrt(squared).clip(1, 32767)).astype(np.int16)
+
 
 def _normalised(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return (one - other) / (one + other)

@@ -100,6 +100,11 @@ class Pass(Record):
     time: datetime
     scenes: tuple[Scene, ...]
 
+    @property
+    def name(self) -> tuple[str, str]:
+        """Its time and its satellite, by which stored samples know it."""
+        return self.time.isoformat(), self.scenes[0].platform
+
 
 def are_together(one: datetime, other: datetime) -> bool:
     """Whether two times are of one pass. Midnight is a bare date, and suits the whole day."""

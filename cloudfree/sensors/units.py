@@ -9,6 +9,9 @@ NODATA: Final = -32768
 #: Quality layers are uint16 holding the product's own codes, with NO_QUALITY where there is none.
 NO_QUALITY: Final = 65535
 
+#: Days to the nearest clear observation are uint16, with NO_DAYS where there is none in reach.
+NO_DAYS: Final = 65535
+
 SUN = "sun_elevation"
 
 #: Kelvin for brightness temperatures, where 0.01 would overflow over a desert; degrees for the sun.

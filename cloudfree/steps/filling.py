@@ -31,7 +31,7 @@ def _neighbours(plan: Plan, passes: PassIndex, chunk: Subset) -> list[tuple[Subs
     for period in range(len(plan.periods)):
         other = Subset(period, chunk.window)
         for number, each in passes.touching(other).items() if period != chunk.period else ():
-            days = max((own.start - each.time.date()).days, (each.time.date() - own.end).days, 0)
+            days = own.days_to(each.time.date())
             if days <= plan.job.fill_days:
                 found.append((days, number, other))
     return [(other, number) for _, number, other in sorted(found)]

@@ -35,7 +35,8 @@ class PassIndex:
             scene.id: {layer: asset.content_id for layer, asset in scene.assets.items()}
             for scene in usable
         }
-        self._touching = lru_cache(maxsize=4096)(self._find_touching)
+        #: By number, the passes of any period or history that may touch a window.
+        self.at = lru_cache(maxsize=4096)(self._find_touching)
 
     def scenes_of(self, number: int) -> list[Scene]:
         """The scenes of a pass that are used, which may be none."""
@@ -46,7 +47,7 @@ class PassIndex:
 
         With ``history``, the passes of its history are among them. The oldest comes first.
         """
-        touching, period = self._touching(subset.window), self._plan.periods[subset.period]
+        touching, period = self.at(subset.window), self._plan.periods[subset.period]
         numbers = [n for n in period.passes + period.history * history if n in touching]
         if history:
             numbers.sort(key=lambda n: (touching[n].time, touching[n].scenes[0].platform))

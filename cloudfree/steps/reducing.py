@@ -9,7 +9,7 @@ import numpy as np
 from cloudfree.rules import Rule
 from cloudfree.sensors.scene import Pass
 from cloudfree.steps.sample import SampleLayout
-from cloudfree.steps.stacking import StackRows, read_stacks
+from cloudfree.steps.stacking import PassReader, StackRows, read_stacks
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
 
@@ -53,7 +53,7 @@ def _product(rule: Rule, strip: StackRows, passes: Sequence[Pass]) -> Arrays:
 
 def _sample(layout: SampleLayout, strip: StackRows) -> Arrays:
     rows, cols = layout.pixels_in(strip.window)
-    at = (rows - strip.window.top) * strip.window.shape[1] + cols - strip.window.left
+    at = strip.window.places(rows, cols)
     return {"places": np.stack([rows, cols]), "values": strip.stack.values.take(at, axis=2)}
 
 
@@ -65,11 +65,13 @@ def _all_joined(parts: Sequence[Mapping[str, np.ndarray]]) -> Arrays:
     return {name: _joined([part[name] for part in parts]) for name in parts[0]}
 
 
-def reduce_chunk(workspace: Workspace, chunk: Subset, rules: Sequence[Rule]) -> Reduction:
+def reduce_chunk(
+    workspace: Workspace, chunk: Subset, rules: Sequence[Rule], read: PassReader | None = None
+) -> Reduction:
     """Read the chunk once, for all of these rules."""
     touching, given = workspace.passes.touching(chunk), Counter[str]()
     counts, samples, waters, products = [], [], [], defaultdict(list)
-    for strip in read_stacks(workspace, chunk):
+    for strip in read_stacks(workspace, chunk, read):
         passes = [touching[number] for number in strip.numbers]
         for each, origin in zip(passes, strip.origins, strict=True):
             for own, scene in enumerate(each.scenes, start=1):

@@ -18,7 +18,7 @@ class SampleLayout:
 
     def __init__(self, plan: Plan, clip: Clip) -> None:
         self._clip, image = clip, plan.window
-        passes = max(len(period.passes) for period in plan.periods)
+        passes = max(len(period.around or period.passes) for period in plan.periods)
         most = min(_MOST_PIXELS, _MOST_BYTES / (passes * (4 * len(plan.planes) + 24)))
         self._spacing = _PATCH_SIDE << max(0, math.ceil(math.log2(max(clip.area / most, 1)) / 2))
         # A patch is in the middle of its square, or of the image if that is narrower.

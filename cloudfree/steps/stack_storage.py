@@ -10,6 +10,8 @@ import numpy as np
 from cloudfree.errors import StoreError
 from cloudfree.store.folder import Folder
 
+MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
+
 # Kept from one chunk to the next: the system takes longer to hand over pages than we to fill them.
 _spare: list[np.ndarray] = []
 
@@ -21,7 +23,10 @@ def _laid_out(memory: np.ndarray, shape: tuple[int, int, int]) -> tuple[np.ndarr
 
 
 class StackStorage:
-    """int16 (pass, plane, pixel) values with uint8 (pass, pixel) origins, kept in memory."""
+    """int16 (pass, plane, pixel) values with uint8 (pass, pixel) origins, kept in memory.
+
+    A series keeps its weights in place of origins.
+    """
 
     def __init__(self, memory: np.ndarray, shape: tuple[int, int, int]) -> None:
         self._values, self._origins = _laid_out(memory, shape)
@@ -30,6 +35,10 @@ class StackStorage:
     def filling(self, place: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield one pass's values and origins, to be filled."""
         yield self._values[place], self._origins[place]
+
+    def whole(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        """One pass's values and origins, as they were filled. They last until the next call."""
+        return self._values[place], self._origins[place]
 
     def part(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Every pass's values and origins for these pixels. They last until the next call."""
@@ -42,6 +51,7 @@ class _FileStorage(StackStorage):
     def __init__(self, memory: np.ndarray, shape: tuple[int, int, int], file: IO[bytes]) -> None:
         self._memory, self._shape, self._file = memory, shape, file
         self._pass = np.empty((2 * shape[1] + 1) * shape[2], np.uint8)
+        self._filled: set[int] = set()
         super().__init__(self._pass, (1, *shape[1:]))
 
     @contextmanager
@@ -49,17 +59,25 @@ class _FileStorage(StackStorage):
         yield self._values[0], self._origins[0]
         self._file.seek(place * self._pass.size)
         self._file.write(self._pass.data)
+        self._filled.add(place)
+
+    def _read(self, start: int, out: np.ndarray) -> None:
+        self._file.seek(start)
+        if self._file.readinto(out) != out.nbytes:  # type: ignore[attr-defined]
+            raise OSError("it was cut short")
+
+    def whole(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        self._read(place * self._pass.size, self._pass)
+        return self._values[0], self._origins[0]
 
     def part(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         passes, planes, pixels = self._shape
         values, origins = _laid_out(self._memory, (passes, planes, stop - start))
-        for place in range(passes):
+        for place in sorted(self._filled):
             for plane, line in enumerate([*values[place], origins[place]]):
-                self._file.seek(
-                    place * self._pass.size + 2 * plane * pixels + start * line.itemsize
+                self._read(
+                    place * self._pass.size + 2 * plane * pixels + start * line.itemsize, line
                 )
-                if self._file.readinto(line) != line.nbytes:  # type: ignore[attr-defined]
-                    raise OSError("it was cut short")
         return values, origins
 
 

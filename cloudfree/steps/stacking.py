@@ -1,6 +1,6 @@
 """Reading a chunk's observations into a stack, and fetching ahead what that will need."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
@@ -20,13 +20,15 @@ from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
 from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
-from cloudfree.steps.stack_storage import StackStorage, open_storage
+from cloudfree.steps.stack_storage import MOST_PART_BYTES, StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored
 
 _WATER_PERCENT, _WATER_DN = 20, 300
-_MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
+
+#: Does as ``read_pass`` for one chunk, from a pass's number, the pixels wanted and the output.
+PassReader = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -59,9 +61,8 @@ def clear_shares(workspace: Workspace, period: int) -> dict[int, float]:
 def stopping_rule(plan: Plan, rules: Sequence[Rule]) -> InOrder | None:
     """The job's one rule, if it needs no more of a pixel than its first clear observation."""
     (rule, *others), job = rules, plan.job
-    return (
-        rule if isinstance(rule, InOrder) and not (others or job.water or job.one_a_day) else None
-    )
+    needs_more = others or job.water or job.one_a_day or job.fits_through_time
+    return rule if isinstance(rule, InOrder) and not needs_more else None
 
 
 def _wanted(plan: Plan, numbers: Iterable[int], mask: Stored) -> list[tuple[int, int]]:
@@ -140,11 +141,10 @@ def _water(
 
 
 def _read_passes(
-    workspace: Workspace, chunk: Subset, mask: Stored, storage: StackStorage
+    workspace: Workspace, chunk: Subset, mask: Stored, storage: StackStorage, read: PassReader
 ) -> np.ndarray | None:
     """Fill the storage. If reading stops early, returns the uint16 (pixel,) count by the mask."""
-    passes, window = workspace.passes.touching(chunk), chunk.window
-    wanted = _wanted(workspace.plan, passes, mask)
+    window, wanted = chunk.window, _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
     pending = workspace.clip.inside_or_all(window)
     stops = stopping_rule(workspace.plan, workspace.rules)
     by_mask = np.zeros(pending.size, np.uint16) if stops else None
@@ -153,7 +153,7 @@ def _read_passes(
         clear = pending if workspace.plan.job.water else clear_pixels(mask, place, window)
         with storage.filling(at) as (values, origin):
             needed = clear if by_mask is None else clear & pending
-            origin[:] = read_pass(workspace, passes[number], chunk, needed, values)
+            origin[:] = read(number, needed, values)
             if by_mask is not None:
                 by_mask += clear.reshape(-1)
                 pending = pending & (origin == 0).reshape(window.shape)
@@ -180,22 +180,25 @@ def _stack(
     )
 
 
-def read_stacks(workspace: Workspace, chunk: Subset) -> Iterator[StackRows]:
+def read_stacks(
+    workspace: Workspace, chunk: Subset, read: PassReader | None = None
+) -> Iterator[StackRows]:
     """The chunk's clear observations, from the top, in as many rows at a time as fit in memory.
 
     Each is overwritten by the next. A rule that stops early gets only those that it will take.
     """
     mask, (top, left, bottom, right) = make_mask(workspace, chunk), chunk.window
-    plan = workspace.plan
-    wanted = _wanted(plan, workspace.passes.touching(chunk), mask)
+    plan, passes = workspace.plan, workspace.passes.touching(chunk)
+    read = read or (lambda number, *where: read_pass(workspace, passes[number], chunk, *where))
+    wanted = _wanted(plan, passes, mask)
     width, planes = right - left, len(plan.planes)
     numbers = [number for _, number in wanted]
     row_bytes = max(stack_bytes(len(wanted), planes) * width, 1)
     size = max(plan.stack_bytes, row_bytes)
     shape, fits = (len(wanted), planes, (bottom - top) * width), size // row_bytes >= bottom - top
-    rows = bottom - top if fits else max(1, min(size, _MOST_PART_BYTES) // row_bytes)
+    rows = bottom - top if fits else max(1, min(size, MOST_PART_BYTES) // row_bytes)
     with open_storage(shape, size, fits, workspace.store.folder) as storage:
-        by_mask = _read_passes(workspace, chunk, mask, storage)
+        by_mask = _read_passes(workspace, chunk, mask, storage, read)
         for first in range(top, bottom, rows):
             window = Window(first, left, min(first + rows, bottom), right)
             own = slice((first - top) * width, (window.bottom - top) * width)

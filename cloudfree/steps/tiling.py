@@ -44,12 +44,38 @@ class Tiling:
         return self._clip.squares(self._plan.chunk)
 
     @cached_property
+    def _is_chunk(self) -> frozenset[Window]:
+        return frozenset(self.chunk_windows)
+
+    @cached_property
     def _tile_windows(self) -> list[Window]:
         return list(filter(None, map(self._widened, self._clip.squares(self._plan.tile))))
 
     def chunks(self, period: int) -> list[Subset]:
         """The period's chunks that hold any of the region."""
         return [Subset(period, window) for window in self.chunk_windows]
+
+    def all_chunks(self) -> list[Subset]:
+        """Those of every period that gets an image."""
+        return [chunk for period in self._plan.made for chunk in self.chunks(period)]
+
+    def chunks_in(self, period: int, window: Window) -> list[Subset]:
+        """Those of them that meet a window."""
+        near = window.aligned(self._plan.chunk).overlap(self._plan.window)
+        squares = near.squares(self._plan.chunk) if near else []
+        return [Subset(period, each) for each in squares if each in self._is_chunk]
+
+    def series(self, window: Window) -> list[Subset]:
+        """A window's chunk in each period that gets an image."""
+        return [Subset(period, window) for period in self._plan.made]
+
+    def around(self, chunk: Subset) -> list[Subset]:
+        """The chunk's window in each period that has a pass which its fit through time may use."""
+        numbers = self._plan.periods[chunk.period].around
+        return [
+            Subset(n, chunk.window)
+            for n in dict.fromkeys(self._plan.period_of[each] for each in numbers)
+        ]
 
     def tiles(self, period: int) -> list[Subset]:
         """The period's tiles that hold any of the region."""

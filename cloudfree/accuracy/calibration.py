@@ -1,0 +1,102 @@
+"""Calibrating the error layers for one job, and measuring its estimates, from hidden values."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cloudfree.accuracy.hiding import HIDDEN_PASSES, Trial, hidden_passes, hidden_pixels
+from cloudfree.accuracy.sample import sample_around
+from cloudfree.plan import Plan
+from cloudfree.rules import Rule
+from cloudfree.sensors.units import SCALE, step_of
+from cloudfree.steps import Workspace
+from cloudfree.steps.keys import image_keys
+from cloudfree.steps.results import output_bands, output_errors
+from cloudfree.store import make_key
+
+_VERSION = 1
+#: The share of errors within one standard error, if they are normal. Real ones have longer tails,
+#: so this share is what is calibrated, and the RMSE is higher than the typical stated error.
+_WITHIN = 0.683
+#: Fewer hidden pixels than this measure nothing.
+_FEWEST = 50
+#: The pixels for hiding passes: in the whole job, and the least and the most for one pass.
+_ALL_PIXELS, _LEAST_PIXELS, _MOST_PIXELS = 2**20, 64, 8192
+
+
+class _Misses(NamedTuple):
+    """For each hidden pixel, which is the last axis of these float32 arrays."""
+
+    #: The mean square over the spectral bands, in reflectance.
+    squared: np.ndarray
+    #: By output band: the miss in DN, and the uncalibrated error.
+    bands: np.ndarray
+    error: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan, rule: Rule, trial: Trial) -> "_Misses":
+        spectral = (trial.made / np.float32(SCALE) - trial.truth / np.float32(SCALE))[
+            : plan.spectral
+        ]
+        made, truth = (output_bands(plan, rule, each) for each in (trial.made, trial.truth))
+        error = output_errors(plan, rule, trial.made, trial.error).astype(np.float32)
+        return cls((spectral**2).mean(axis=0), abs(made.astype(np.float32) - truth), error)
+
+
+def _summed_up(plan: Plan, found: Sequence[_Misses]) -> dict[str, Any] | None:
+    """The factor for each band's error, and the RMSE of all bands and of each."""
+    if (pixels := sum(each.squared.size for each in found)) < _FEWEST:
+        return None
+    squared, bands, error = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+    steps = np.array([step_of(band) for band in plan.bands])
+    by_band = np.sqrt((bands**2).mean(axis=1, dtype=float)) * steps
+    return {
+        "factors": np.quantile(bands / error, _WITHIN, axis=1).tolist(),
+        "rmse": float(np.sqrt(squared.mean(dtype=float))),
+        "rmse_by_band": dict(zip(plan.bands, by_band.tolist(), strict=True)),
+        "hidden_pixels": pixels,
+    }
+
+
+def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]:
+    plan = workspace.plan
+    rules, made = [rule for rule in workspace.rules if plan.estimates(rule)], plan.made
+    pixels = min(max(_ALL_PIXELS // (len(made) * HIDDEN_PASSES), _LEAST_PIXELS), _MOST_PIXELS)
+    found: dict[str, dict[str, Any]] = defaultdict(dict)
+    pooled = defaultdict[str, list[_Misses]](list)
+
+    def misses(rule: Rule, trials: Iterable[Trial]) -> list[_Misses]:
+        return [_Misses.of(plan, rule, trial) for trial in trials]
+
+    for period in made:
+        around, has_gaps = sample_around(workspace, period), period in with_gaps
+        for rule in rules:
+            unused = () if rule.crosses_periods else plan.periods[period].passes
+            in_time = misses(rule, hidden_passes(around, unused, pixels))
+            corrects = has_gaps and plan.job.fill == "estimate"
+            in_space = misses(rule, hidden_pixels(workspace, period, rule)) if corrects else []
+            pooled[rule.name] += in_time
+            found[str(period)][rule.name] = {
+                "fit": _summed_up(plan, in_time),
+                "corrected": _summed_up(plan, in_space),
+            }
+    for rule in rules:
+        # A period's few passes each have a haze of their own, so the factors are the whole job's.
+        if whole := _summed_up(plan, pooled[rule.name]):
+            for own in (each[rule.name] for each in found.values()):
+                own["fit"] = (own["fit"] or whole) | {"factors": whole["factors"]}
+    return found
+
+
+def calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[int, dict[str, Any]]:
+    """By period and rule, what hiding showed of the ``fit`` and of ``corrected`` pixels, or None.
+
+    The periods ``with_gaps`` are those that have pixels which were estimated and not seen.
+    """
+    plan, store = workspace.plan, workspace.store
+    images = [(n, image_keys(workspace, n, rule)) for n in plan.made for rule in workspace.rules]
+    key = make_key("assessments", "calibration", _VERSION, images, workspace.sample.identity)
+    stored = store.get(key) or store.put(key, _calibrate(workspace, with_gaps))
+    return {int(period): own for period, own in stored.record.items()}

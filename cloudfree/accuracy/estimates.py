@@ -1,0 +1,54 @@
+"""The measured error of estimates, as the summary gives it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cloudfree.rules import Rule
+from cloudfree.store import Stored
+
+#: What the estimates are ``of``, where that is not the gaps alone.
+ALL_PIXELS = "all pixels"
+
+
+def _mixed(parts: Sequence[tuple[float, Mapping[str, Any]]]) -> dict[str, Any]:
+    """The root mean square of several measurements, each with its weight."""
+    parts = [(weight, own) for weight, own in parts if weight and own["rmse"] is not None]
+    if not parts:
+        return {"rmse": None, "rmse_by_band": None, "hidden_pixels": 0}
+    squares = np.square([[own["rmse"], *own["rmse_by_band"].values()] for _, own in parts])
+    rmse, *bands = np.sqrt(np.average(squares, 0, [weight for weight, _ in parts])).tolist()
+    return {
+        "rmse": rmse,
+        "rmse_by_band": dict(zip(parts[0][1]["rmse_by_band"], bands, strict=True)),
+        "hidden_pixels": sum(own["hidden_pixels"] for _, own in parts),
+    }
+
+
+def measured_error(
+    rule: Rule, calibration: Mapping[str, Any], thumbnails: Stored
+) -> dict[str, Any] | None:
+    """For one product, or None if none of its pixels is from the fit through time."""
+    error, corrected = thumbnails.array("error")
+    if not (fitted := error > 0).any():
+        return None
+    share = float(corrected[fitted].mean()) / 255 if calibration["corrected"] else 0
+    kinds = ((1 - share, calibration["fit"]), (share, calibration["corrected"]))
+    return _mixed([(weight, own) for weight, own in kinds if own]) | {
+        "of": ALL_PIXELS if rule.crosses_periods else "gaps",
+        "days": float(thumbnails.array("days")[0][fitted].mean()),
+    }
+
+
+def pooled_error(periods: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """The same from all periods' figures, each by its share of such pixels."""
+    parts = [
+        (1 if own["of"] == ALL_PIXELS else figures["estimated"], own)
+        for figures in periods
+        if (own := figures["estimates"])
+    ]
+    if not parts:
+        return None
+    days = np.average([own["days"] for _, own in parts], weights=[share for share, _ in parts])
+    return _mixed(parts) | {"of": parts[0][1]["of"], "days": float(days)}

@@ -1,0 +1,149 @@
+"""Correcting the fit through time in a period's gaps, by the pixels that were seen round them.
+
+A regression on similar pixels is fitted at each of a fixed set of nodes, and a pixel blends the
+four round it. What they still miss at a gap's edge is carried a little way into the gap. Nothing
+depends on which other pixels are corrected at the same time, and so nothing on the chunk.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, map_coordinates, maximum_filter
+
+from cloudfree.geo.grid import Window
+from cloudfree.rules.similar import Change, learn_change
+
+#: Pixels between nodes. They stand halfway between multiples of it, so that few serve a chunk.
+_SPACING = 512
+_MOST_SEEN = 3000
+#: A node's regression is applied by half if it saw this many pixels and this share of its ground.
+_FEW_PIXELS, _FEW_SHARE = 50, 0.01
+#: The Gaussians that carry residuals into a gap, in points of the lattice: each one's sigma, its
+#: radius, and the share of seen points at which it has half of the say.
+_CARRIED = ((3, 8, 0.06), (0.8, 2, 0.08))
+_HALO = _CARRIED[0][1] + 1
+
+
+class Lattice(NamedTuple):
+    """A period's values on every nth row and column. The last axes are its rows and columns."""
+
+    #: int16 (descriptor x plane, ...), as ``Change`` takes them.
+    described: np.ndarray
+    #: int16 (plane, ...): what the rule made of the period's own observations.
+    seen: np.ndarray
+    #: uint8: how sure the mask is of those observations, from 0 for none to 255.
+    trust: np.ndarray
+
+
+def lattice_step(image: Window) -> int:
+    """Pixels between the lattice's points. A small image has too few to spare any."""
+    area = image.shape[0] * image.shape[1]
+    return 1 if area <= 2**12 else 2 if area <= 2**17 else 4
+
+
+def lattice_points(window: Window, step: int) -> Window:
+    """The points that lie in a window. Point n is on pixel n x step."""
+    return Window(*(-(-edge // step) for edge in window))
+
+
+def reach_of(window: Window, step: int) -> Window:
+    """All the pixels that can have a say in the correction of a window."""
+    near = window.grown((_HALO + 1) * step + _SPACING // 2).aligned(_SPACING)
+    return near.grown(_SPACING // 2)
+
+
+@dataclass(frozen=True)
+class Corrector:
+    """Corrects the pixels of one rule in one period."""
+
+    #: Gives the lattice on a window of its points, with no trust outside the image.
+    read: Callable[[Window], Lattice]
+    image: Window
+    #: By node, its regression and the share of it to apply. Correctors may share what they learn.
+    learned: dict[tuple[int, int], tuple[Change, float] | None] = field(default_factory=dict)
+
+    def _learn(self, row: int, col: int) -> tuple[Change, float] | None:
+        step, ground = lattice_step(self.image), Window(row, col, row, col).grown(_SPACING)
+        if not (part := ground.overlap(self.image)):
+            return None
+        points = lattice_points(part, step)
+        lattice = self.read(points)
+        at = np.flatnonzero(lattice.trust)
+        if not at.size:
+            return None
+        seen = int(lattice.trust.sum()) / 255 * step**2
+        few = _FEW_PIXELS + _FEW_SHARE * part.shape[0] * part.shape[1]
+        at = at[np.linspace(0, at.size - 1, min(at.size, _MOST_SEEN)).astype(int)]
+        rows, cols = np.divmod(at, points.shape[1])
+        nearness = _nearness(step * (rows + points.top), step * (cols + points.left), row, col)
+        weights = lattice.trust[rows, cols] / 255 * (nearness + 0.1) / (nearness.max() + 0.1)
+        change = learn_change(
+            lattice.described[:, rows, cols], lattice.seen[:, rows, cols], weights
+        )
+        return change, seen / (seen + few)
+
+    def _by_likeness(
+        self, rows: np.ndarray, cols: np.ndarray, described: np.ndarray, planes: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        change = np.zeros((planes, rows.size), np.float32)
+        applied = np.zeros(rows.size, np.float32)
+        tops, lefts = ((each - _SPACING // 2) // _SPACING for each in (rows, cols))
+        for top, left in product(*(range(each.min(), each.max() + 1) for each in (tops, lefts))):
+            at = np.flatnonzero((tops == top) & (lefts == left))
+            own, sums, shares = described.take(at, axis=1), change.take(at, axis=1), applied[at]
+            for corner in product((top, top + 1), (left, left + 1)) if at.size else ():
+                node = (corner[0] * _SPACING + _SPACING // 2, corner[1] * _SPACING + _SPACING // 2)
+                if node not in self.learned:
+                    self.learned[node] = self._learn(*node)
+                if found := self.learned[node]:
+                    share = _nearness(rows[at], cols[at], *node) * np.float32(found[1])
+                    found[0].add(own, share, sums, shares)
+            change[:, at], applied[at] = sums, shares
+        return change, applied
+
+    def _by_nearness(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray | float:
+        step = lattice_step(self.image)
+        box = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
+        points = box.in_cells(step).grown(_HALO)
+        lattice, wanted = self.read(points), np.zeros(points.shape, bool)
+        wanted[rows // step - points.top, cols // step - points.left] = True
+        trust = lattice.trust * maximum_filter(wanted, 2 * _HALO + 1) / np.float32(255)
+        down, across = np.nonzero(trust)
+        if not down.size:
+            return 0
+        described, planes = lattice.described[:, down, across], len(lattice.seen)
+        where = (step * (down + points.top), step * (across + points.left))
+        made = described[:planes] + self._by_likeness(*where, described, planes)[0]
+        missed = np.zeros((planes, *points.shape), np.float32)
+        missed[:, down, across] = (lattice.seen[:, down, across] - made) * trust[down, across]
+        carried = np.zeros_like(missed)
+        for sigma, radius, half in _CARRIED:
+            total, share = (
+                gaussian_filter(each, sigma, mode="constant", radius=radius, axes=(-2, -1))
+                for each in (missed, trust)
+            )
+            carried = (total + half * carried) / (share + half)
+        between = np.stack([rows / step - points.top, cols / step - points.left])
+        return np.stack([map_coordinates(plane, between, order=1) for plane in carried])
+
+    def correct(
+        self, rows: np.ndarray, cols: np.ndarray, described: np.ndarray, planes: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For some pixels of the grid, with their int16 (descriptor x plane, pixel).
+
+        Returns float32 twice: the (plane, pixel) values, and from 0 to 1 for each pixel how far
+        seen pixels had a say in it.
+        """
+        change, applied = self._by_likeness(rows, cols, described, planes)
+        return described[:planes] + change + self._by_nearness(rows, cols), applied
+
+
+def _nearness(rows: np.ndarray, cols: np.ndarray, row: int, col: int) -> np.ndarray:
+    """float32: a node's bilinear weight at these pixels."""
+    down, across = (
+        1 - np.abs(each, dtype=np.float32) / _SPACING for each in (rows - row, cols - col)
+    )
+    return down * across

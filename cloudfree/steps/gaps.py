@@ -1,0 +1,78 @@
+"""What ``--fill estimate`` keeps of a chunk, so that gaps can be corrected with no second read.
+
+That is a description of each gap pixel from the other dates, and the same with what the period saw
+on a lattice of the chunk's pixels.
+"""
+
+import numpy as np
+
+from cloudfree.geo.grid import Window
+from cloudfree.rules.correcting import lattice_points, lattice_step
+from cloudfree.rules.similar import DESCRIPTORS
+from cloudfree.rules.whittaker import Fit
+from cloudfree.sensors.units import NO_DAYS, NODATA
+from cloudfree.steps.holding import SLOPE_SQUARE, HeldPasses
+from cloudfree.steps.keys import own_keys
+from cloudfree.steps.reducing import Reduction
+from cloudfree.steps.results import Fitted
+from cloudfree.steps.tiling import Subset
+from cloudfree.steps.workspace import Workspace
+
+
+def describe(found: Fit, window: Window, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """int16 (descriptor x plane, pixel) for some of the grid's pixels, from the window's fit."""
+    at, beside = window.places(rows, cols), []
+    own = found.values.take(at, axis=1)
+    for line, ends, stride in ((rows, window[::2], window.shape[1]), (cols, window[1::2], 1)):
+        for step, edge in ((-1, line), (1, line + 1)):
+            ends_here = (edge == ends[0]) | (edge == ends[1]) | (edge % SLOPE_SQUARE == 0)
+            values = found.values.take(at + step * stride * ~ends_here, axis=1)
+            beside.append(np.where(values == NODATA, own, values).astype(np.int32) - own)
+    up, down, left, right = beside
+    slopes = np.stack([down - up, right - left, up + down + left + right]).clip(-32767, 32767)
+    described = np.concatenate([own[None], found.parts.take(at, axis=2), slopes.astype(np.int16)])
+    return described.reshape(DESCRIPTORS * len(own), at.size)
+
+
+def _lattice(
+    workspace: Workspace,
+    chunk: Subset,
+    held: HeldPasses,
+    outside: Fit,
+    reduction: Reduction,
+    fitted: Fitted,
+) -> dict[str, np.ndarray]:
+    step = lattice_step(workspace.plan.window)
+    points = lattice_points(chunk.window, step)
+    rows, cols = step * (np.indices(points.shape).reshape(2, -1) + np.array(points[:2])[:, None])
+    own, at = chunk.window.places(rows, cols), held.window.places(rows, cols)
+    trust = held.weight_in(chunk.period)[at] * (outside.days[at] != NO_DAYS)
+    trust *= reduction.count[own] > 0
+    if reduction.water:
+        trust *= ~reduction.water[0][own]
+    arrays = {"trust": trust, "described": describe(outside, held.window, rows, cols)}
+    arrays["error"], expected = outside.error.take(at, axis=1), outside.values.take(at, axis=1)
+    for rule in workspace.rules:
+        made = fitted.values if rule.crosses_periods else reduction.products[rule.name]["values"]
+        seen = made.take(own, axis=1)  # a rule may give no values for the indices
+        arrays[f"seen {rule.name}"] = np.where(seen == NODATA, expected, seen)
+    return {name: each.reshape(*each.shape[:-1], *points.shape) for name, each in arrays.items()}
+
+
+def store_gaps(
+    workspace: Workspace,
+    chunk: Subset,
+    held: HeldPasses,
+    outside: Fit,
+    reduction: Reduction,
+    fitted: Fitted,
+) -> None:
+    """``outside`` is the fit without the period's own passes, on the window that is held."""
+    keys, gaps, lattice = own_keys(workspace, chunk), {}, {}
+    if reduction.count.any():
+        lattice = _lattice(workspace, chunk, held, outside, reduction, fitted)
+    if fitted.estimated.any():
+        rows, cols = chunk.window.pixels(np.flatnonzero(fitted.estimated))
+        gaps["described"] = describe(outside, held.window, rows, cols)
+    workspace.store.put(keys.lattice, {}, lattice)
+    workspace.store.put(keys.gaps, {}, gaps)
