@@ -120,6 +120,16 @@ class Cases:
         cost = self._ours(self._generated(2048, 240, 6), *_SCL, "--memory", "1GB")
         yield f"240 passes of 2048 px in --memory 1GB: {cost}"
 
+    def series(self) -> Iterator[str]:
+        source, months = self._generated(2048, 72, 13), ("--period", "month")
+        self._ours(self._generated(128, 12), *_BANDS, *months, "--fill", "estimate")  # compiles
+        for mask in ("scl", "auto"):
+            plain = self._ours(source, *_BANDS, *months, "--mask", mask)
+            yield f"twelve months of 2048 px, {mask}: {plain}"
+            for flags in ("--fill estimate", "--rule smooth", "--rule smooth --fill estimate"):
+                cost = self._ours(source, *_BANDS, *months, "--mask", mask, *flags.split())
+                yield f"  {flags}: {cost}; {cost.seconds / plain.seconds:.2f} times as long"
+
     def tile(self) -> Iterator[str]:
         yield f"10980 px tile: {self._ours(self._generated(10_980, 24, 3), *_SCL)}"
 

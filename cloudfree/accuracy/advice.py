@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
-from cloudfree.accuracy.verdict import LIMITS, grades, has_close_estimates, is_checked, is_doubtful
+from cloudfree.accuracy.verdict import (
+    LIMITS,
+    MOST_ONE_SIDED,
+    grades,
+    has_close_estimates,
+    is_checked,
+    is_doubtful,
+)
 from cloudfree.jobs.composite import Job
 
 _SIDES = (
@@ -53,6 +60,13 @@ def _on_estimates(figures: Mapping[str, Any]) -> Advice:
             share,
             f"{said} There were too few clear observations to hide any, so the error layer is not "
             "calibrated. Give a longer --fill-days.",
+        )
+    if figures["estimates"]["one_sided"] > MOST_ONE_SIDED:
+        return Advice(
+            "one-sided",
+            share,
+            f"{said} Most of it was seen only before or only after, so a change on the ground "
+            "would be missed. A longer --fill-days or later scenes would mend that.",
         )
     said += f" Estimates of values that were hidden were off by {rmse:.3f} in reflectance."
     if has_close_estimates(figures):

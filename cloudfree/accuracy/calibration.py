@@ -10,6 +10,7 @@ from cloudfree.accuracy.hiding import HIDDEN_PASSES, Trial, hidden_passes, hidde
 from cloudfree.accuracy.sample import sample_around
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
+from cloudfree.rules.whittaker import Series
 from cloudfree.sensors.units import SCALE, step_of
 from cloudfree.steps import Workspace
 from cloudfree.steps.keys import image_keys
@@ -47,7 +48,7 @@ class _Misses(NamedTuple):
 
 def _summed_up(plan: Plan, found: Sequence[_Misses]) -> dict[str, Any] | None:
     """The factor for each band's error, and the RMSE of all bands and of each."""
-    if (pixels := sum(each.squared.size for each in found)) < _FEWEST:
+    if sum(each.squared.size for each in found) < _FEWEST:
         return None
     squared, bands, error = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
     steps = np.array([step_of(band) for band in plan.bands])
@@ -56,8 +57,14 @@ def _summed_up(plan: Plan, found: Sequence[_Misses]) -> dict[str, Any] | None:
         "factors": np.quantile(bands / error, _WITHIN, axis=1).tolist(),
         "rmse": float(np.sqrt(squared.mean(dtype=float))),
         "rmse_by_band": dict(zip(plan.bands, by_band.tolist(), strict=True)),
-        "hidden_pixels": pixels,
     }
+
+
+def _one_sided(series: Series) -> float:
+    """Of the pixels that have a fit, the share with observations on just one side of the day."""
+    places, days = np.array(series.places, int), np.array(series.days)
+    before, after = (series.weights[places[side]].any(axis=0) for side in (days <= 0, days >= 0))
+    return np.count_nonzero(before ^ after) / max(np.count_nonzero(before | after), 1)
 
 
 def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]:
@@ -81,6 +88,7 @@ def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]
             found[str(period)][rule.name] = {
                 "fit": _summed_up(plan, in_time),
                 "corrected": _summed_up(plan, in_space),
+                "one_sided": _one_sided(around.without(unused)),
             }
     for rule in rules:
         # A period's few passes each have a haze of their own, so the factors are the whole job's.

@@ -16,13 +16,12 @@ def _mixed(parts: Sequence[tuple[float, Mapping[str, Any]]]) -> dict[str, Any]:
     """The root mean square of several measurements, each with its weight."""
     parts = [(weight, own) for weight, own in parts if weight and own["rmse"] is not None]
     if not parts:
-        return {"rmse": None, "rmse_by_band": None, "hidden_pixels": 0}
+        return {"rmse": None, "rmse_by_band": None}
     squares = np.square([[own["rmse"], *own["rmse_by_band"].values()] for _, own in parts])
     rmse, *bands = np.sqrt(np.average(squares, 0, [weight for weight, _ in parts])).tolist()
     return {
         "rmse": rmse,
         "rmse_by_band": dict(zip(parts[0][1]["rmse_by_band"], bands, strict=True)),
-        "hidden_pixels": sum(own["hidden_pixels"] for _, own in parts),
     }
 
 
@@ -37,6 +36,7 @@ def measured_error(
     kinds = ((1 - share, calibration["fit"]), (share, calibration["corrected"]))
     return _mixed([(weight, own) for weight, own in kinds if own]) | {
         "of": ALL_PIXELS if rule.crosses_periods else "gaps",
+        "one_sided": calibration["one_sided"],
         "days": float(thumbnails.array("days")[0][fitted].mean()),
     }
 
@@ -50,5 +50,9 @@ def pooled_error(periods: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
     ]
     if not parts:
         return None
-    days = np.average([own["days"] for _, own in parts], weights=[share for share, _ in parts])
-    return _mixed(parts) | {"of": parts[0][1]["of"], "days": float(days)}
+    shares = [share for share, _ in parts]
+    means = {
+        name: float(np.average([own[name] for _, own in parts], weights=shares))
+        for name in ("one_sided", "days")
+    }
+    return _mixed(parts) | {"of": parts[0][1]["of"]} | means

@@ -19,6 +19,8 @@ from cloudfree.steps.tiling import spread
 
 #: So many of the passes nearest to a period's day are hidden, one at a time.
 HIDDEN_PASSES = 8
+#: A trial counts if its nearest observation is at most twice as far as the job's, and these days.
+_FARTHER = 32
 #: Seen pixels are hidden in a chequerboard of squares of this side, or of half a smaller image.
 _HOLE = 128
 #: The chequerboard is tried on squares of twice that side, until so many of them had seen pixels.
@@ -50,7 +52,9 @@ def hidden_passes(around: Around, unused: Sequence[int], pixels: int) -> Iterato
         since = days - days[place]
         kept = abs(since)[:, None] >= np.maximum(apart, 1)
         found = fit(replace(series, weights=series.weights * kept, days=since.tolist()))
-        known = sure[place] & (found.days != NO_DAYS)
+        known = (
+            sure[place] & (found.days <= 2 * apart.astype(int) + _FARTHER) & (found.days != NO_DAYS)
+        )
         yield Trial(series.values[place][:, known], found.values[:, known], found.error[:, known])
 
 

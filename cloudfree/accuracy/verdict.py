@@ -22,6 +22,8 @@ LIMITS = {
 LEAST_CHECKED = 0.5
 #: The same with more than this unlike the passes on one side, and too few of its own to say why.
 MOST_DOUBTFUL = 0.08
+#: The share of estimates that may have observations on only one side of their day.
+MOST_ONE_SIDED = 0.5
 _WORDS = ("good", "fair", "poor")
 
 
@@ -38,10 +40,13 @@ def _measured_share(figures: Mapping[str, Any]) -> float:
 def has_close_estimates(figures: Mapping[str, Any]) -> bool:
     """Whether estimates were measured to be as close as a good composite is to a withheld pass.
 
-    Such estimates can make a poor image fair. They never make one good.
+    Such estimates can make a poor image fair, and never make one good. Those that are carried on
+    from one side do not count, since hiding cannot show how the ground changed after it.
     """
-    rmse = (figures.get("estimates") or {}).get("rmse")
-    return rmse is not None and not _grade("rmse", rmse)
+    found = figures.get("estimates")
+    if not found or found["rmse"] is None:
+        return False
+    return not _grade("rmse", found["rmse"]) and found["one_sided"] <= MOST_ONE_SIDED
 
 
 def grades(figures: Mapping[str, Any]) -> dict[str, int]:

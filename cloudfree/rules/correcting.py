@@ -20,10 +20,10 @@ from cloudfree.rules.similar import Change, learn_change
 _SPACING = 512
 _MOST_SEEN = 3000
 #: A node's regression is applied by half if it saw this many pixels and this share of its ground.
-_FEW_PIXELS, _FEW_SHARE = 50, 0.01
+_FEW_PIXELS, _FEW_SHARE = 50, 0.04
 #: The Gaussians that carry residuals into a gap, in points of the lattice: each one's sigma, its
 #: radius, and the share of seen points at which it has half of the say.
-_CARRIED = ((3, 8, 0.06), (0.8, 2, 0.08))
+_CARRIED = ((3, 8, 0.2), (0.8, 2, 0.08))
 _HALO = _CARRIED[0][1] + 1
 
 
@@ -83,7 +83,7 @@ class Corrector:
         change = learn_change(
             lattice.described[:, rows, cols], lattice.seen[:, rows, cols], weights
         )
-        return change, seen / (seen + few)
+        return change, seen**2 / (seen**2 + few**2)
 
     def _by_likeness(
         self, rows: np.ndarray, cols: np.ndarray, described: np.ndarray, planes: int
@@ -110,20 +110,21 @@ class Corrector:
         points = box.in_cells(step).grown(_HALO)
         lattice, wanted = self.read(points), np.zeros(points.shape, bool)
         wanted[rows // step - points.top, cols // step - points.left] = True
-        trust = lattice.trust * maximum_filter(wanted, 2 * _HALO + 1) / np.float32(255)
-        down, across = np.nonzero(trust)
+        # Pixels beside a cloud have little trust, and yet the gap must join them without an edge.
+        seen = ((lattice.trust > 0) & maximum_filter(wanted, 2 * _HALO + 1)).astype(np.float32)
+        down, across = np.nonzero(seen)
         if not down.size:
             return 0
         described, planes = lattice.described[:, down, across], len(lattice.seen)
         where = (step * (down + points.top), step * (across + points.left))
         made = described[:planes] + self._by_likeness(*where, described, planes)[0]
         missed = np.zeros((planes, *points.shape), np.float32)
-        missed[:, down, across] = (lattice.seen[:, down, across] - made) * trust[down, across]
+        missed[:, down, across] = lattice.seen[:, down, across] - made
         carried = np.zeros_like(missed)
         for sigma, radius, half in _CARRIED:
             total, share = (
                 gaussian_filter(each, sigma, mode="constant", radius=radius, axes=(-2, -1))
-                for each in (missed, trust)
+                for each in (missed, seen)
             )
             carried = (total + half * carried) / (share + half)
         between = np.stack([rows / step - points.top, cols / step - points.left])

@@ -22,13 +22,13 @@ DESCRIPTORS = 7
 _LANES, _F = 256, np.float32
 _TYPICAL, _PIXELS_A_TYPICAL, _CLUSTER_STEPS = 32, 16, 3
 #: The ridge's penalty for each seen pixel, and for all, in reflectance squared.
-_RIDGE_EACH, _RIDGE_ALL = 1e-5, 3e-3
+_RIDGE_EACH, _RIDGE_ALL = 3e-6, 3e-3
 #: Full likeness to a typical pixel counts in the regression as this much reflectance.
 _LIKENESS = 0.1
 #: A seen pixel counts half at this many times the median squared residual, as missed cloud might.
-_OUTLIER = 9
+_OUTLIER = 20
 #: Half is applied to a pixel this many times farther from all typical ones than nearly any seen.
-_STRANGE = 4
+_STRANGE = 10
 
 
 @dataclass(frozen=True)
