@@ -64,7 +64,7 @@ def _one_sided(series: Series) -> float:
     """Of the pixels that have a fit, the share with observations on just one side of the day."""
     places, days = np.array(series.places, int), np.array(series.days)
     before, after = (series.weights[places[side]].any(axis=0) for side in (days <= 0, days >= 0))
-    return np.count_nonzero(before ^ after) / max(np.count_nonzero(before | after), 1)
+    return int((before ^ after).sum()) / max(int((before | after).sum()), 1)
 
 
 def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]:

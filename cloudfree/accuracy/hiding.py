@@ -10,11 +10,11 @@ import numpy as np
 from cloudfree.accuracy.sample import Around
 from cloudfree.geo.grid import Window
 from cloudfree.rules import Rule
-from cloudfree.rules.correcting import Corrector, Lattice, lattice_points, lattice_step
+from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_points, subgrid_step
 from cloudfree.rules.whittaker import fit
 from cloudfree.sensors.units import NO_DAYS
 from cloudfree.steps import Workspace
-from cloudfree.steps.estimating import StoredLattice, corrected
+from cloudfree.steps.estimating import StoredSubgrid, corrected
 from cloudfree.steps.tiling import spread
 
 #: So many of the passes nearest to a period's day are hidden, one at a time.
@@ -24,7 +24,7 @@ _FARTHER = 32
 #: Seen pixels are hidden in a chequerboard of squares of this side, or of half a smaller image.
 _HOLE = 128
 #: The chequerboard is tried on squares of twice that side, until so many of them had seen pixels.
-_SQUARES, _MOST_TRIED = 4, 16
+_SQUARES, _MOST_TRIED, _MARGIN = 4, 16, 40
 
 
 class Trial(NamedTuple):
@@ -59,8 +59,8 @@ def hidden_passes(around: Around, unused: Sequence[int], pixels: int) -> Iterato
 
 
 def _is_hidden(image: Window, points: Window, colour: int) -> np.ndarray:
-    """bool (rows, columns): the lattice's points on one colour of the chequerboard."""
-    step, side = lattice_step(image), min(_HOLE, max(max(image.shape) // 2, 1))
+    """bool (rows, columns): the subgrid's points on one colour of the chequerboard."""
+    step, side = subgrid_step(image), min(_HOLE, max(max(image.shape) // 2, 1))
     rows, cols = (
         (step * np.arange(points[axis], points[axis + 2]) - image[axis]) // side for axis in (0, 1)
     )
@@ -69,27 +69,29 @@ def _is_hidden(image: Window, points: Window, colour: int) -> np.ndarray:
 
 def hidden_pixels(workspace: Workspace, period: int, rule: Rule) -> Iterator[Trial]:
     """Make gaps where the period saw the ground, and fill them as ``--fill estimate`` does."""
-    plan, stored = workspace.plan, StoredLattice(workspace, period)
-    step, planes = lattice_step(plan.window), len(plan.planes)
+    plan, stored = workspace.plan, StoredSubgrid(workspace, period)
+    step, planes = subgrid_step(plan.window), len(plan.planes)
 
-    def with_holes(colour: int, points: Window) -> Lattice:
-        lattice = stored.read(rule, points)
-        return lattice._replace(trust=lattice.trust * ~_is_hidden(plan.window, points, colour))
+    def with_holes(colour: int, points: Window) -> Subgrid:
+        subgrid = stored.read(rule, points)
+        return subgrid._replace(trust=subgrid.trust * ~_is_hidden(plan.window, points, colour))
 
     squares, tried = spread(workspace.clip.squares(2 * _HOLE), _MOST_TRIED), 0
     # Every fourth first, so that a few are from all over the region.
     for square in (squares[n] for n in sorted(range(len(squares)), key=lambda n: n % _SQUARES)):
-        points = lattice_points(square, step)
-        lattice = stored.read(rule, points)
-        if not lattice.trust.any():
+        # Away from a whole square's edges, half as many regressions serve it.
+        is_spare = len(squares) > _SQUARES and min(square.shape) == 2 * _HOLE
+        points = subgrid_points(square.grown(-_MARGIN * is_spare), step)
+        subgrid = stored.read(rule, points)
+        if not subgrid.trust.any():
             continue
         error = stored.array("error", (planes,), "int16", points)
         for colour in (0, 1) if len(squares) <= _SQUARES else (tried % 2,):
-            rows, cols = np.nonzero(lattice.trust * _is_hidden(plan.window, points, colour))
+            rows, cols = np.nonzero(subgrid.trust * _is_hidden(plan.window, points, colour))
             if rows.size:
                 corrector = Corrector(partial(with_holes, colour), plan.window)
                 pixels = step * (rows + points.top), step * (cols + points.left)
-                made, _ = corrected(plan, corrector, *pixels, lattice.described[:, rows, cols])
-                yield Trial(lattice.seen[:, rows, cols], made, error[:, rows, cols])
+                made, _ = corrected(plan, corrector, *pixels, subgrid.described[:, rows, cols])
+                yield Trial(subgrid.seen[:, rows, cols], made, error[:, rows, cols])
         if (tried := tried + 1) == _SQUARES:
             return

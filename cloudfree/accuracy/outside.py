@@ -49,6 +49,8 @@ class Outside:
     period: int
     #: (2, pixel): the rows and columns of the sample.
     places: np.ndarray
+    #: By number, the passes that were read. All periods have the same sample, and so share this.
+    known: dict[int, np.ndarray]
     #: How many passes saw any of it, and the bytes that were fetched.
     passes: int = 0
     downloaded: int = 0
@@ -90,10 +92,12 @@ class Outside:
         passes, ground = [], None
         for number in numbers:
             try:
-                passes.append(self._read(number))
+                if number not in self.known:
+                    self.known[number] = self._read(number)
             except SceneError as error:
                 self.failed |= error.reasons
                 continue
+            passes.append(self.known[number])
             self.passes += bool((passes[-1] != NODATA).any())
             looks = Looks.of(np.stack(passes), self._bands)
             assert looks is not None

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cloudfree.accuracy.outside import Outside, nearest_first
 from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
@@ -44,14 +46,14 @@ def _key(workspace: Workspace, period: int) -> str:
     return make_key("assessments", _VERSION, [(each.sample, each.images) for each in keys], history)
 
 
-def measure_period(workspace: Workspace, period: int) -> Measured:
-    """The figures from the period's sample, and from its history."""
+def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarray]) -> Measured:
+    """The figures from the period's sample and its history. ``known`` is as in ``Outside``."""
     plan, key, downloaded, failed = workspace.plan, _key(workspace, period), 0, {}
     if stored := workspace.store.get(key):
         record = stored.record
     else:
         sample = stored_sample(workspace, period)
-        outside = Outside(workspace, period, sample.places)
+        outside = Outside(workspace, period, sample.places, known)
         figures = {rule.name: measure(sample, rule, outside) for rule in workspace.rules}
         for withheld in filter(None, (each["withheld"] for each in figures.values())):
             withheld["passes"] = [

@@ -101,7 +101,7 @@ def impossible(sample: Sample, made: np.ndarray) -> tuple[float, str | None]:
     return share, max(kinds, key=lambda kind: kinds[kind].sum()) if share else None
 
 
-def _leftovers(sample: Sample, made: np.ndarray, outside: Outside) -> dict[str, float]:
+def _leftovers(sample: Sample, rule: Rule, made: np.ndarray, outside: Outside) -> dict[str, float]:
     """Shares of the filled pixels: those that could be checked, and those that fail."""
     filled, (known, cloud, shadow, changed) = made[0] != NODATA, outside.check(made)
     if sample.ground and (flaws := sample.flaws(made)):
@@ -111,7 +111,9 @@ def _leftovers(sample: Sample, made: np.ndarray, outside: Outside) -> dict[str, 
         known, cloud = known & ~snowy, cloud & ~snowy
         if len(sample.values) >= ENOUGH_OBSERVATIONS or outside.passes:
             # History overrules the guess that a lone white observation is cloud.
-            own = [each & (repeated | ~known) for each in flaws]
+            # And a fit may rightly differ from the period's passes, if the ground is changing.
+            overruled = known if rule.crosses_periods else known & ~repeated
+            own = [each & ~overruled for each in flaws]
             cloud, shadow = cloud | own[0], shadow | own[1]
             known = known | cloud | shadow | (repeated & ~snowy)
     elif not checked_bands(sample.planes):  # the withheld error is then the only check
@@ -140,7 +142,7 @@ def measure(sample: Sample, rule: Rule, outside: Outside) -> dict[str, Any]:
     figures["implausible"], figures["implausible_kind"] = impossible(sample, made[:, filled])
     return (
         figures
-        | _leftovers(sample, made, outside)
+        | _leftovers(sample, rule, made, outside)
         | {
             "speckle": speckle(sample, made),
             "withheld": withheld_error(sample, rule, sample),

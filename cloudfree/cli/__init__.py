@@ -43,7 +43,7 @@ def _root(
 ) -> None: ...
 
 
-def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
+def _summary_of(flow: str, job: Options, verbose: bool) -> dict[str, Any]:
     # Prefect and numba make a million objects that are never garbage, and walking them takes time.
     gc.disable()
     from cloudfree import api
@@ -54,7 +54,13 @@ def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
     gc.freeze()
     gc.enable()
     with display.progress(verbose):
-        summary = api.run(flow, job, verbose)
+        return api.run(flow, job, verbose)
+
+
+def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
+    summary = _summary_of(flow, job, verbose)
+    from cloudfree.cli import display
+
     display.show(flow, summary, as_json)
 
 
@@ -136,11 +142,16 @@ def demo(
     json: Json = False,
     verbose: Verbose = False,
 ) -> None:
-    """Make a composite of real Sentinel-2 pixels, with no network and no account."""
-    from cloudfree.cli import demo_scenes
+    """Make a composite and a gap-free year of real Sentinel-2 pixels, offline."""
+    from cloudfree.cli import demo_scenes, display
 
     print(demo_scenes.CREDIT, file=sys.stderr)
-    _run("composite", build_job(Job, demo_scenes.prepare(out), {}), json, verbose)
+    summer = demo_scenes.prepare(out)
+    composite, year = (
+        _summary_of("composite", build_job(Job, job, {}), verbose)
+        for job in (summer, summer | demo_scenes.year(out))
+    )
+    display.show_demo(composite, year, json)
 
 
 label.register(app)

@@ -41,3 +41,8 @@ def prepare(folder: Path) -> dict[str, Any]:
                 scene.write(layers)
                 scene.descriptions = _LAYERS
     return {"source": scenes.url, "start": "2018-05-01", "end": "2018-09-30", "out": folder / "out"}
+
+
+def year(folder: Path) -> dict[str, Any]:
+    """What turns that job into a whole image for every month of a year."""
+    return {"recipe": "monthly-series", "start": "2018", "end": "2018", "out": folder / "year"}

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -63,6 +64,15 @@ def show(flow: str, summary: Mapping[str, Any], as_json: bool) -> None:
     print("\n".join(_dry_run(summary) if summary.get("dry_run") else _RESULTS[flow](summary)))
 
 
+def show_demo(composite: Mapping[str, Any], year: Mapping[str, Any], as_json: bool) -> None:
+    """The composite's summary, and then that of the year, which in JSON is its key ``year``."""
+    show("composite", {**composite, "year": year}, as_json)
+    if not as_json:
+        lines = (line for line in _composite(year) if not line.startswith(("Image:", "  ")))
+        print("\nA whole image for every month of a year, by --recipe monthly-series:")
+        print("\n".join(lines))
+
+
 def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
     yield f"{'date':<12}{'platform':<14}{'cloud':>6}{'download':>11}  scenes"
     for each in summary["passes"]:
@@ -93,7 +103,15 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
         f"{figures['clear_count']['median']}. "
         f"Chunks: {chunks['computed']} computed, {chunks['cached']} cached."
     )
-    yield f"Verdict: {figures['verdict']}."
+    if estimates := figures["estimates"]:
+        rmse = "not measured" if estimates["rmse"] is None else f"{estimates['rmse']:.3f}"
+        yield (
+            f"Estimated, because it was not seen: {percent(figures['estimated'])}. RMSE on hidden "
+            f"observations: {rmse}."
+        )
+    words = Counter(each["assessment"]["verdict"] for each in summary["products"])
+    tally = ", ".join(f"{count} {word}" for word, count in words.most_common())
+    yield f"Verdict: {figures['verdict']}." + f" The images are {tally}." * (len(words) > 1)
     yield from (f"  {line}" for line in figures["advice"])
     for product in summary["products"]:
         yield f"Image:  {product['image']}"

@@ -32,6 +32,22 @@ COUNT_LEGEND = (
     (8, "#4393c3", "8-14"),
     (15, "#2166ac", "15 or more"),
 )
+#: The same for the largest error of a pixel's bands, in DN, and for its days to an observation.
+ERROR_LEGEND = (
+    (0, "#2166ac", "seen"),
+    (1, "#d1e5f0", "under 0.01"),
+    (100, "#fddbc7", "0.01 to 0.02"),
+    (200, "#f4a582", "0.02 to 0.04"),
+    (400, "#d6604d", "0.04 to 0.08"),
+    (800, "#67001f", "0.08 or more"),
+)
+DAYS_LEGEND = (
+    (0, "#2166ac", "0-2"),
+    (3, "#92c5de", "3-7"),
+    (8, "#fddbc7", "8-15"),
+    (16, "#ef8a62", "16-31"),
+    (32, "#b2182b", "32 or more"),
+)
 CLASS_LEGEND = (
     (0, "#3f8f4a", "clear"),
     (1, "#ffffff", "cloud"),

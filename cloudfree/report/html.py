@@ -13,6 +13,7 @@ from cloudfree.plan import Plan
 from cloudfree.products import pictures
 from cloudfree.report.swipe import swipe
 from cloudfree.sensors import SENSORS
+from cloudfree.sensors.units import NO_DAYS
 from cloudfree.steps import Workspace
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name
@@ -67,6 +68,17 @@ def product_pictures(
         maps = [Figure("Clear observations", stored.array("count"), pictures.COUNT_LEGEND)]
         if "provenance" in product:
             maps.append(_date_map(stored.array("provenance")[0]))
+        if "error" in product:
+            days = stored.array("days")[0].astype(np.int32)
+            days[days == NO_DAYS] = -1
+            maps += [
+                Figure(
+                    "Standard error, in the worst band",
+                    stored.array("error")[0],
+                    pictures.ERROR_LEGEND,
+                ),
+                Figure("Days to the nearest clear observation", days, pictures.DAYS_LEGEND),
+            ]
         image = pictures.colour_picture(stored.array("image"), plan.bands)
         own = Picture("The composite", pictures.data_uri(image, "WEBP", longest), ())
         drawn = store.put(key, {"pictures": [own, *(each.drawn(longest) for each in maps)]})
@@ -122,6 +134,19 @@ def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -
     }
 
 
+def _estimates_row(product: Mapping[str, Any]) -> dict[str, Any]:
+    figures = product["assessment"]
+    found = figures["estimates"] or {}
+    return {
+        "product": f"{product['rule']}, {product['period']}",
+        "seen": percent(figures["coverage"]),
+        "estimated": percent(figures["estimated"]),
+        "empty": percent(max(figures["gaps"] - figures["estimated"], 0)),
+        "days to an observation": round(found["days"]) if found else None,
+        "RMSE": found.get("rmse"),
+    }
+
+
 def render_composite(
     plan: Plan,
     summary: Mapping[str, Any],
@@ -154,6 +179,11 @@ def render_composite(
             quality,
         )
     ]
+    if rows := [_estimates_row(each) for each in summary["products"] if "error" in each]:
+        title = (
+            "What was seen, what is estimated, and the error of estimates of hidden observations"
+        )
+        tables.insert(0, Table("estimates", title, rows))
     if "ranking" in summary:
         tables.append(
             Table("ranking", "Methods tried on a sample; the first was built", summary["ranking"])

@@ -81,9 +81,12 @@ def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, A
     Coverage and the estimates are those of all periods. What is read of the history is added to
     ``outcome``.
     """
-    periods, advised, uncovered = {}, {}, 0
+    periods, advised, uncovered, history = {}, {}, 0, dict[int, np.ndarray]()
     for number, tally in outcome.tallies.items():
-        label, measured = workspace.plan.periods[number].label, measure_period(workspace, number)
+        label, measured = (
+            workspace.plan.periods[number].label,
+            measure_period(workspace, number, history),
+        )
         periods[label] = coverage(tally.histogram, measured.uncovered)
         advised[label] = _assess_period(
             workspace, outcome, number, measured.figures, periods[label]

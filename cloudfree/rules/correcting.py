@@ -18,16 +18,16 @@ from cloudfree.rules.similar import Change, learn_change
 
 #: Pixels between nodes. They stand halfway between multiples of it, so that few serve a chunk.
 _SPACING = 512
-_MOST_SEEN = 3000
+_MOST_SEEN = 2000
 #: A node's regression is applied by half if it saw this many pixels and this share of its ground.
 _FEW_PIXELS, _FEW_SHARE = 50, 0.04
-#: The Gaussians that carry residuals into a gap, in points of the lattice: each one's sigma, its
+#: The Gaussians that carry residuals into a gap, in points of the subgrid: each one's sigma, its
 #: radius, and the share of seen points at which it has half of the say.
 _CARRIED = ((3, 8, 0.2), (0.8, 2, 0.08))
 _HALO = _CARRIED[0][1] + 1
 
 
-class Lattice(NamedTuple):
+class Subgrid(NamedTuple):
     """A period's values on every nth row and column. The last axes are its rows and columns."""
 
     #: int16 (descriptor x plane, ...), as ``Change`` takes them.
@@ -38,13 +38,13 @@ class Lattice(NamedTuple):
     trust: np.ndarray
 
 
-def lattice_step(image: Window) -> int:
-    """Pixels between the lattice's points. A small image has too few to spare any."""
+def subgrid_step(image: Window) -> int:
+    """Pixels between the subgrid's points. A small image has too few to spare any."""
     area = image.shape[0] * image.shape[1]
     return 1 if area <= 2**12 else 2 if area <= 2**17 else 4
 
 
-def lattice_points(window: Window, step: int) -> Window:
+def subgrid_points(window: Window, step: int) -> Window:
     """The points that lie in a window. Point n is on pixel n x step."""
     return Window(*(-(-edge // step) for edge in window))
 
@@ -59,29 +59,29 @@ def reach_of(window: Window, step: int) -> Window:
 class Corrector:
     """Corrects the pixels of one rule in one period."""
 
-    #: Gives the lattice on a window of its points, with no trust outside the image.
-    read: Callable[[Window], Lattice]
+    #: Gives the subgrid on a window of its points, with no trust outside the image.
+    read: Callable[[Window], Subgrid]
     image: Window
     #: By node, its regression and the share of it to apply. Correctors may share what they learn.
     learned: dict[tuple[int, int], tuple[Change, float] | None] = field(default_factory=dict)
 
     def _learn(self, row: int, col: int) -> tuple[Change, float] | None:
-        step, ground = lattice_step(self.image), Window(row, col, row, col).grown(_SPACING)
+        step, ground = subgrid_step(self.image), Window(row, col, row, col).grown(_SPACING)
         if not (part := ground.overlap(self.image)):
             return None
-        points = lattice_points(part, step)
-        lattice = self.read(points)
-        at = np.flatnonzero(lattice.trust)
+        points = subgrid_points(part, step)
+        subgrid = self.read(points)
+        at = np.flatnonzero(subgrid.trust)
         if not at.size:
             return None
-        seen = int(lattice.trust.sum()) / 255 * step**2
+        seen = int(subgrid.trust.sum()) / 255 * step**2
         few = _FEW_PIXELS + _FEW_SHARE * part.shape[0] * part.shape[1]
         at = at[np.linspace(0, at.size - 1, min(at.size, _MOST_SEEN)).astype(int)]
         rows, cols = np.divmod(at, points.shape[1])
         nearness = _nearness(step * (rows + points.top), step * (cols + points.left), row, col)
-        weights = lattice.trust[rows, cols] / 255 * (nearness + 0.1) / (nearness.max() + 0.1)
+        weights = subgrid.trust[rows, cols] / 255 * (nearness + 0.1) / (nearness.max() + 0.1)
         change = learn_change(
-            lattice.described[:, rows, cols], lattice.seen[:, rows, cols], weights
+            subgrid.described[:, rows, cols], subgrid.seen[:, rows, cols], weights
         )
         return change, seen**2 / (seen**2 + few**2)
 
@@ -105,21 +105,21 @@ class Corrector:
         return change, applied
 
     def _by_nearness(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray | float:
-        step = lattice_step(self.image)
+        step = subgrid_step(self.image)
         box = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
         points = box.in_cells(step).grown(_HALO)
-        lattice, wanted = self.read(points), np.zeros(points.shape, bool)
+        subgrid, wanted = self.read(points), np.zeros(points.shape, bool)
         wanted[rows // step - points.top, cols // step - points.left] = True
         # Pixels beside a cloud have little trust, and yet the gap must join them without an edge.
-        seen = ((lattice.trust > 0) & maximum_filter(wanted, 2 * _HALO + 1)).astype(np.float32)
+        seen = ((subgrid.trust > 0) & maximum_filter(wanted, 2 * _HALO + 1)).astype(np.float32)
         down, across = np.nonzero(seen)
         if not down.size:
             return 0
-        described, planes = lattice.described[:, down, across], len(lattice.seen)
+        described, planes = subgrid.described[:, down, across], len(subgrid.seen)
         where = (step * (down + points.top), step * (across + points.left))
         made = described[:planes] + self._by_likeness(*where, described, planes)[0]
         missed = np.zeros((planes, *points.shape), np.float32)
-        missed[:, down, across] = lattice.seen[:, down, across] - made
+        missed[:, down, across] = subgrid.seen[:, down, across] - made
         carried = np.zeros_like(missed)
         for sigma, radius, half in _CARRIED:
             total, share = (

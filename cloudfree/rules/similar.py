@@ -9,7 +9,6 @@ slopes, from which it learns how far the period's passes are shifted against the
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
 
 from cloudfree.machine.compiled import kernel
@@ -63,10 +62,24 @@ def _typical_pixels(points: np.ndarray) -> np.ndarray:
     ranks = ((np.arange(count) + 0.5) * len(points) / count).astype(int)
     centres = points[np.argsort(points.sum(axis=1), kind="stable")[ranks]]
     for _ in range(_CLUSTER_STEPS):
-        members = vq(points, centres, check_finite=False)[0] == np.arange(len(centres))[:, None]
-        members = members[members.any(axis=1)]
-        centres = members @ points / members.sum(axis=1, keepdims=True)
+        nearest = cdist(points, centres, "sqeuclidean").argmin(axis=1)
+        centres = np.array([points[nearest == each].mean(axis=0) for each in np.unique(nearest)])
     return centres
+
+
+@kernel
+def _products(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``rows.T * weights @ rows``. BLAS is ten times slower when its threads meet the chunks'."""
+    sums = np.zeros((rows.shape[1], rows.shape[1]))
+    for one in range(len(sums)):
+        line = np.zeros(len(sums))
+        for n in range(len(rows)):
+            weighted = weights[n] * rows[n, one]
+            for other in range(len(line)):
+                line[other] += weighted * rows[n, other]
+        for other in range(len(line)):
+            sums[one, other] = line[other]
+    return sums
 
 
 def learn_change(described: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> Change:
@@ -74,18 +87,22 @@ def learn_change(described: np.ndarray, seen: np.ndarray, weights: np.ndarray) -
     planes = len(seen)
     regressors, change = described[planes:].T / SCALE, (seen / SCALE - described[:planes] / SCALE).T
     middle = np.average(regressors, axis=0, weights=weights)
-    regressors = regressors - middle
+    regressors = np.ascontiguousarray(regressors - middle)
     typical = _typical_pixels(regressors[:, : 2 * planes])
     squared = cdist(regressors[:, : 2 * planes], typical, "sqeuclidean")
     usual, most = np.maximum(np.quantile(squared.min(axis=1), [0.5, 0.99]), (1e-6, 1e-3))
     likeness = 1 / (1 + squared / (2 * usual)) ** 2
     likeness *= _LIKENESS / likeness.sum(axis=1, keepdims=True)
-    design, robust = np.hstack([regressors, likeness, np.ones((len(change), 1))]), weights
+    rows = np.ascontiguousarray(
+        np.hstack([regressors, likeness, np.ones((len(change), 1)), change])
+    )
+    robust = weights
     for _ in range(2):
-        weighted = design.T * robust
-        ridge = np.eye(len(weighted)) * (_RIDGE_EACH * robust.sum() + _RIDGE_ALL)
-        coefficients = np.linalg.solve(weighted @ design + ridge, weighted @ change)
-        left = ((change - design @ coefficients) ** 2).sum(axis=1)
+        sums = _products(rows, robust)[:-planes]
+        ridge = np.eye(len(sums)) * (_RIDGE_EACH * robust.sum() + _RIDGE_ALL)
+        coefficients = np.linalg.solve(sums[:, :-planes] + ridge, sums[:, -planes:])
+        made = np.einsum("nr,pr->np", rows[:, :-planes], coefficients.T.copy())
+        left = ((change - made) ** 2).sum(axis=1)
         robust = weights / (1 + left / (_OUTLIER * np.median(left) + 1e-6))
     return Change(
         middle.astype(_F),

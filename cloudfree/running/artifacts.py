@@ -40,6 +40,10 @@ def _headlines(summary: Mapping[str, Any]) -> str:
         f"**Verdict: {figures['verdict']}**",
         *map(_plain, figures["advice"]),
         f"**Coverage:** {_plain(percent(figures['coverage']))}",
+        *(
+            [f"**Not seen, and estimated:** {_plain(percent(figures['estimated']))}"]
+            * bool(figures["estimates"])
+        ),
         f"**Clear observations, median:** {figures['clear_count']['median']}",
         f"**Scenes used:** {scenes['used']} of {scenes['found']}",
         *(f"**Image:** {_plain(each['image'])}" for each in summary["products"][:_MOST_PICTURES]),
@@ -72,7 +76,8 @@ def show_products(plan: Plan, store: Store, products: Rows) -> None:
     """Each product's quick-look and maps."""
     for product in products[:_MOST_PICTURES]:
         pictures = product_pictures(plan, store, product, _PICTURE_SIDE)
-        for key, picture in zip(("quicklook", "count", "dates"), pictures, strict=False):
+        keys = ["quicklook", "count", *["dates"] * ("provenance" in product), "error", "days"]
+        for key, picture in zip(keys, pictures, strict=False):
             caption = product["rule"] if key == "quicklook" else picture.caption
             about = _plain(f"{caption}, {product['period']}")
             create_image_artifact(picture.uri, key=key, description=about)

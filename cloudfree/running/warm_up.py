@@ -13,16 +13,22 @@ from cloudfree.masks import cleanup
 from cloudfree.models.auto import inputs, network, planes
 from cloudfree.rasters import filters, kernels
 from cloudfree.rules import RuleSettings, Stack, get_rule
+from cloudfree.rules.whittaker import Series, fit
 
 
 def _zeros(dtype: str, dimensions: int = 2) -> np.ndarray:
     return np.zeros((4,) * dimensions, dtype)
 
 
+def _series() -> Series:
+    return Series(_zeros("i2", 3), _zeros("u1"), [0], [0], 4)
+
+
 def _reduce(rule: str, settings: RuleSettings) -> None:
     values, count = _zeros("i2", 3), np.full(4, 4, np.uint16)
     planes, shares = ("blue", "green", "red", "nir"), [0.0] * 4
-    get_rule(rule, settings).reduce(Stack(values, count, planes, None, shares, lambda: shares))
+    stack = Stack(values, count, planes, None, shares, lambda: shares, series=_series())
+    get_rule(rule, settings).reduce(stack)
 
 
 def warm_up_calls(job: Options) -> Iterator[Callable[[], object]]:
@@ -41,6 +47,8 @@ def warm_up_calls(job: Options) -> Iterator[Callable[[], object]]:
         yield partial(filters.box_mean, _zeros("f4"), 1)
     if isinstance(job, Masking) and job.buffer:
         yield partial(cleanup.grow, np.eye(4, dtype=bool), 1, (1, 1))
+    if isinstance(job, Job) and job.fits_through_time:
+        yield partial(fit, _series())
     if isinstance(job, Job):
         yield from (partial(_reduce, rule, RuleSettings(job.tolerance)) for rule in job.rule)
 

@@ -9,7 +9,7 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
-from cloudfree.rules.correcting import Corrector, Lattice, lattice_points, lattice_step
+from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_points, subgrid_step
 from cloudfree.rules.similar import DESCRIPTORS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.units import SCALE
@@ -27,33 +27,33 @@ def _load(workspace: Workspace, chunk: Subset, key: str) -> Stored:
     return stored
 
 
-class StoredLattice:
-    """A period's lattice, from the parts that its chunks stored. It holds those that it loads."""
+class StoredSubgrid:
+    """A period's subgrid, from the parts that its chunks stored. It holds those that it loads."""
 
     def __init__(self, workspace: Workspace, period: int) -> None:
         self._workspace, self._period, self._part = workspace, period, cache(self._load_part)
 
     def _load_part(self, chunk: Subset) -> dict[str, np.ndarray]:
-        stored = _load(self._workspace, chunk, own_keys(self._workspace, chunk).lattice)
+        stored = _load(self._workspace, chunk, own_keys(self._workspace, chunk).subgrid)
         return {name: stored.array(name) for name in stored.record["arrays"]}
 
     def array(self, name: str, depth: tuple[int, ...], dtype: str, points: Window) -> np.ndarray:
         """(*depth, rows, columns) on a window of points, and 0 where nothing was seen."""
-        step = lattice_step(self._workspace.plan.window)
+        step = subgrid_step(self._workspace.plan.window)
         joined, window = (
             np.zeros((*depth, *points.shape), dtype),
             Window(*(step * n for n in points)),
         )
         for chunk in self._workspace.tiling.chunks_in(self._period, window):
-            own = lattice_points(chunk.window, step)
+            own = subgrid_points(chunk.window, step)
             if (shared := own.overlap(points)) and (part := self._part(chunk)):
                 joined[..., *shared.within(points)] = part[name][..., *shared.within(own)]
         return joined
 
-    def read(self, rule: Rule, points: Window) -> Lattice:
+    def read(self, rule: Rule, points: Window) -> Subgrid:
         """As a ``Corrector`` takes it."""
         planes = len(self._workspace.plan.planes)
-        return Lattice(
+        return Subgrid(
             self.array("described", (DESCRIPTORS * planes,), "int16", points),
             self.array(f"seen {rule.name}", (planes,), "int16", points),
             self.array("trust", (), "uint8", points),
@@ -82,7 +82,7 @@ def _correct_rule(
     chunk: Subset,
     rule: Rule,
     described: np.ndarray,
-    read: Callable[..., Lattice],
+    read: Callable[..., Subgrid],
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     stored = _load(workspace, chunk, own_keys(workspace, chunk).images[rule.name])
     arrays = {name: stored.array(name) for name in stored.record["arrays"]}
@@ -100,12 +100,12 @@ def _correct_rule(
 def correct_gaps(workspace: Workspace, chunk: Subset) -> None:
     """Store the finished images. ``corrected`` is how far seen pixels had a say, of 255."""
     store, own, keys = workspace.store, own_keys(workspace, chunk), chunk_keys(workspace, chunk)
-    gaps, lattice = _load(workspace, chunk, own.gaps), StoredLattice(workspace, chunk.period)
+    gaps, subgrid = _load(workspace, chunk, own.gaps), StoredSubgrid(workspace, chunk.period)
     described = gaps.array("described") if gaps.record["arrays"] else None
     for rule in workspace.rules:
         if described is None:
             stored = _load(workspace, chunk, own.images[rule.name])
             store.put(keys.images[rule.name], stored.record, bytes(stored.payload))
         else:
-            made = _correct_rule(workspace, chunk, rule, described, lattice.read)
+            made = _correct_rule(workspace, chunk, rule, described, subgrid.read)
             store.put(keys.images[rule.name], *made)

@@ -1,13 +1,13 @@
 """What ``--fill estimate`` keeps of a chunk, so that gaps can be corrected with no second read.
 
 That is a description of each gap pixel from the other dates, and the same with what the period saw
-on a lattice of the chunk's pixels.
+on a subgrid of the chunk's pixels.
 """
 
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.rules.correcting import lattice_points, lattice_step
+from cloudfree.rules.correcting import subgrid_points, subgrid_step
 from cloudfree.rules.similar import DESCRIPTORS
 from cloudfree.rules.whittaker import Fit
 from cloudfree.sensors.units import NO_DAYS, NODATA
@@ -34,7 +34,7 @@ def describe(found: Fit, window: Window, rows: np.ndarray, cols: np.ndarray) -> 
     return described.reshape(DESCRIPTORS * len(own), at.size)
 
 
-def _lattice(
+def _subgrid(
     workspace: Workspace,
     chunk: Subset,
     held: HeldPasses,
@@ -42,8 +42,8 @@ def _lattice(
     reduction: Reduction,
     fitted: Fitted,
 ) -> dict[str, np.ndarray]:
-    step = lattice_step(workspace.plan.window)
-    points = lattice_points(chunk.window, step)
+    step = subgrid_step(workspace.plan.window)
+    points = subgrid_points(chunk.window, step)
     rows, cols = step * (np.indices(points.shape).reshape(2, -1) + np.array(points[:2])[:, None])
     own, at = chunk.window.places(rows, cols), held.window.places(rows, cols)
     trust = held.weight_in(chunk.period)[at] * (outside.days[at] != NO_DAYS)
@@ -68,11 +68,11 @@ def store_gaps(
     fitted: Fitted,
 ) -> None:
     """``outside`` is the fit without the period's own passes, on the window that is held."""
-    keys, gaps, lattice = own_keys(workspace, chunk), {}, {}
+    keys, gaps, subgrid = own_keys(workspace, chunk), {}, {}
     if reduction.count.any():
-        lattice = _lattice(workspace, chunk, held, outside, reduction, fitted)
+        subgrid = _subgrid(workspace, chunk, held, outside, reduction, fitted)
     if fitted.estimated.any():
         rows, cols = chunk.window.pixels(np.flatnonzero(fitted.estimated))
         gaps["described"] = describe(outside, held.window, rows, cols)
-    workspace.store.put(keys.lattice, {}, lattice)
+    workspace.store.put(keys.subgrid, {}, subgrid)
     workspace.store.put(keys.gaps, {}, gaps)

@@ -6,7 +6,7 @@ from typing import Any
 
 from cloudfree.geo.grid import Window
 from cloudfree.rules import Rule
-from cloudfree.rules.correcting import lattice_step, reach_of
+from cloudfree.rules.correcting import reach_of, subgrid_step
 from cloudfree.steps.filling import fill_identity
 from cloudfree.steps.masking import mask_key
 from cloudfree.steps.stacking import clear_shares, stopping_rule
@@ -27,14 +27,14 @@ class ChunkKeys:
     count: str
     sample: str
     images: dict[str, str]
-    #: With ``--fill estimate``: what describes the chunk's gaps, and its part of the lattice.
+    #: With ``--fill estimate``: what describes the chunk's gaps, and its part of the subgrid.
     gaps: str = ""
-    lattice: str = ""
+    subgrid: str = ""
 
     @property
     def unchecked(self) -> list[str]:
         """All but the count, which is small enough to be read, and so checked, with its tally."""
-        return list(filter(None, (self.sample, *self.images.values(), self.gaps, self.lattice)))
+        return list(filter(None, (self.sample, *self.images.values(), self.gaps, self.subgrid)))
 
 
 def _rule_identity(workspace: Workspace, chunk: Subset, rule: Rule) -> Any:
@@ -96,24 +96,24 @@ def own_keys(workspace: Workspace, chunk: Subset) -> ChunkKeys:
     )
     if plan.job.fill != "estimate":
         return keys
-    lattice = make_key("estimates", "lattice", images, lattice_step(plan.window))
-    return replace(keys, gaps=make_key("estimates", "gaps", count), lattice=lattice)
+    subgrid = make_key("estimates", "subgrid", images, subgrid_step(plan.window))
+    return replace(keys, gaps=make_key("estimates", "gaps", count), subgrid=subgrid)
 
 
 @lru_cache(maxsize=1024)
-def _lattice_identity(workspace: Workspace, period: int, window: Window) -> str:
+def _subgrid_identity(workspace: Workspace, period: int, window: Window) -> str:
     chunks = workspace.tiling.chunks_in(period, window)
-    return digest(window, [own_keys(workspace, chunk).lattice for chunk in chunks])
+    return digest(window, [own_keys(workspace, chunk).subgrid for chunk in chunks])
 
 
 def chunk_keys(workspace: Workspace, chunk: Subset) -> ChunkKeys:
     """Those of the finished chunk. With ``--fill estimate``, it depends on its neighbours too."""
     keys, image = own_keys(workspace, chunk), workspace.plan.window
-    if not keys.lattice:
+    if not keys.subgrid:
         return keys
-    reach = reach_of(chunk.window, lattice_step(image)).overlap(image)
-    lattice = _CORRECTION_VERSION, _lattice_identity(workspace, chunk.period, reach)
-    images = {name: make_key("composites", key, lattice) for name, key in keys.images.items()}
+    reach = reach_of(chunk.window, subgrid_step(image)).overlap(image)
+    subgrid = _CORRECTION_VERSION, _subgrid_identity(workspace, chunk.period, reach)
+    images = {name: make_key("composites", key, subgrid) for name, key in keys.images.items()}
     return ChunkKeys(keys.count, keys.sample, images)
 
 
