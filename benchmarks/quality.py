@@ -81,6 +81,8 @@ class Periods(NamedTuple):
     rmse: float
     bad: list[str]
     fine: list[str]
+    #: For a job with an error layer, the share of errors within it.
+    within: float
 
 
 def _is_dark(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -94,7 +96,7 @@ def short_periods(folder: Path, **job: Any) -> Periods:
     is needless if one of the period's passes is within 0.02 in blue, and is not dark.
     """
     scenes, clear = dated(folder / "scenes"), (folder / "clear.txt").read_text().split()
-    rows, errors, bad, fine = [], [], [], []
+    rows, errors, bad, fine, within = [], [], [], [], []
     for withheld in (clear[first::3] for first in range(3)):
         kept = {day: path for day, path in scenes.items() if day not in withheld}
         with _job(kept.values()) as own:
@@ -103,18 +105,22 @@ def short_periods(folder: Path, **job: Any) -> Periods:
                 spans = ((each["period"].split("_"), each) for each in summary["products"])
                 (first, last), product = next(each for each in spans if day <= each[0][1])
                 truth, image = read(scenes[day])[:4], read(product["image"])
-                passes = np.array([read(kept[each])[:4] for each in kept if first <= each <= last])
+                own_days = [each for each in kept if first <= each <= last]
+                passes = np.reshape([read(kept[each])[:4] for each in own_days], (-1, *truth.shape))
                 usable = (abs(passes[:, 0] - truth[0]) < 0.02 * SCALE) & ~_is_dark(passes, truth)
                 gaps = np.isnan(image[0])
                 spoiled = ((image[0] - truth[0] > 0.04 * SCALE) | _is_dark(image, truth)).mean()
                 rows.append((spoiled, (gaps & usable.any(axis=0)).mean()))
                 errors.append((image - truth)[:, ~gaps])
+                if "error" in product:
+                    stated = read(product["error"])
+                    within.append((abs(image - truth) <= stated)[stated > 0])
                 bad += [product["assessment"]["verdict"]] * bool(spoiled > 0.1)
                 fine += [product["assessment"]["verdict"]] * bool(
                     spoiled < 0.02 and gaps.mean() < 0.01
                 )
     rmse = np.sqrt(np.square(np.hstack(errors)).mean()) / SCALE
-    return Periods(*np.mean(rows, axis=0), rmse, bad, fine)
+    return Periods(*np.mean(rows, axis=0), rmse, bad, fine, np.hstack(within or [np.nan]).mean())
 
 
 def withheld_near_rome(folder: Path, **job: Any) -> tuple[float, list[float]]:
@@ -130,3 +136,45 @@ def withheld_near_rome(folder: Path, **job: Any) -> tuple[float, list[float]]:
         errors.append(np.sqrt(np.nanmean(np.square(image - truth))) / SCALE)
         gaps.append(np.isnan(image[0]).mean())
     return float(np.mean(errors)), gaps
+
+
+class Hidden(NamedTuple):
+    """Means over the days: the true RMSE, the reported one, and the share within the error."""
+
+    rmse: float
+    reported: float
+    within: float
+
+
+def hidden_days(folder: Path, days: Sequence[str], radius: float, **job: Any) -> Hidden:
+    """Take a disc out of each day's pass in turn, and make that day's image without it.
+
+    The ``radius`` is in pixels. Only the disc's pixels that are clear in the whole pass count.
+    """
+    scenes, rows = dated(folder), []
+    for day in days:
+        with _job(scenes.values()) as own:
+            plain = {"start": day, "end": day, "rule": "median", "fill": "none"}
+            truth = read(cloudfree.composite(**own | job | plain)["products"][0]["image"])
+        with _job(set(scenes.values()) - {scenes[day]}) as own:
+            disc = _without_disc(scenes[day], own["source"] / scenes[day].name, radius)
+            product = cloudfree.composite(start=day, end=day, **own, **job)["products"][0]
+            missed, stated = abs(read(product["image"]) - truth), read(product["error"])
+        known = disc & np.isfinite(missed[0])
+        reported = product["assessment"]["estimates"]["rmse"] or np.nan
+        rmse = np.sqrt(np.square(missed[:, known]).mean()) / SCALE
+        rows.append((rmse, reported, (missed <= stated)[:, known].mean()))
+    return Hidden(*np.mean(rows, axis=0))
+
+
+def _without_disc(source: Path, target: Path, radius: float) -> np.ndarray:
+    with rasterio.open(source) as scene:
+        rows, cols = np.indices(scene.shape)
+        disc = np.hypot(rows - scene.height // 2, cols - scene.width // 2) < radius
+        values, nodata = scene.read(), scene.nodata or 0
+        values[:, disc] = nodata
+        with rasterio.open(target, "w", **scene.profile | {"nodata": nodata}) as copy:
+            copy.write(values)
+            copy.update_tags(**scene.tags())
+            copy.descriptions, copy.scales = scene.descriptions, scene.scales
+    return disc

@@ -206,3 +206,35 @@ def classify(prefect_server, tmp_path):
 @pytest.fixture(scope="session")
 def chips(data):
     return data / "labelled_chips"
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """How often each block of each file was decoded."""
+    from collections import Counter
+
+    from cloudfree.rasters.tiff import TiffRaster
+
+    times, decode = Counter(), TiffRaster._decode
+
+    def counted(raster, index, block):
+        times[raster.asset.href, block] += 1
+        return decode(raster, index, block)
+
+    monkeypatch.setattr(TiffRaster, "_decode", counted)
+    return times
+
+
+@pytest.fixture
+def filed(monkeypatch):
+    """The parts of stacks that came back from a file."""
+    from cloudfree.steps import stack_storage
+
+    parts, part = [], stack_storage._FileStorage.part
+
+    def noted(self, *span):
+        parts.append(span)
+        return part(self, *span)
+
+    monkeypatch.setattr(stack_storage._FileStorage, "part", noted)
+    return parts

@@ -10,7 +10,7 @@ import numpy as np
 from cloudfree.accuracy.sample import Around
 from cloudfree.geo.grid import Window
 from cloudfree.rules import Rule
-from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_points, subgrid_step
+from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_pixels, subgrid_step
 from cloudfree.rules.whittaker import fit
 from cloudfree.sensors.units import NO_DAYS
 from cloudfree.steps import Workspace
@@ -81,7 +81,7 @@ def hidden_pixels(workspace: Workspace, period: int, rule: Rule) -> Iterator[Tri
     for square in (squares[n] for n in sorted(range(len(squares)), key=lambda n: n % _SQUARES)):
         # Away from a whole square's edges, half as many regressions serve it.
         is_spare = len(squares) > _SQUARES and min(square.shape) == 2 * _HOLE
-        points = subgrid_points(square.grown(-_MARGIN * is_spare), step)
+        points = square.grown(-_MARGIN * is_spare).in_cells(step)
         subgrid = stored.read(rule, points)
         if not subgrid.trust.any():
             continue
@@ -90,7 +90,7 @@ def hidden_pixels(workspace: Workspace, period: int, rule: Rule) -> Iterator[Tri
             rows, cols = np.nonzero(subgrid.trust * _is_hidden(plan.window, points, colour))
             if rows.size:
                 corrector = Corrector(partial(with_holes, colour), plan.window)
-                pixels = step * (rows + points.top), step * (cols + points.left)
+                pixels = subgrid_pixels(rows + points.top, cols + points.left, step)
                 made, _ = corrected(plan, corrector, *pixels, subgrid.described[:, rows, cols])
                 yield Trial(subgrid.seen[:, rows, cols], made, error[:, rows, cols])
         if (tried := tried + 1) == _SQUARES:

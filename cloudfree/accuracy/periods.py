@@ -9,9 +9,10 @@ from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
 from cloudfree.plan.history import checked_bands
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import composite
+from cloudfree.steps.compositing import composite, load
 from cloudfree.steps.keys import chunk_keys
 from cloudfree.steps.masking import masked_gaps
+from cloudfree.steps.results import FLAGS
 from cloudfree.store import make_key
 
 _VERSION = 3
@@ -31,8 +32,14 @@ class Measured(NamedTuple):
 def _uncovered(workspace: Workspace, chunk: Subset) -> int:
     """Ground that was filled in is a gap, since other dates have it."""
     tally = composite(workspace, chunk)
-    empty, filled = tally["histogram"][0], max(tally["filled"], tally.get("estimated", 0))
-    return empty and max(empty - max(masked_gaps(workspace, chunk), filled), 0)
+    if not (empty := tally["histogram"][0]):
+        return 0
+    gaps = masked_gaps(workspace, chunk)
+    if tally["filled"] or tally.get("estimated"):
+        for key in chunk_keys(workspace, chunk).images.values():
+            flags = load(workspace, chunk, key).array("flags")[0]
+            gaps |= (flags > 0) & (flags != FLAGS["water"])
+    return max(empty - int(np.count_nonzero(gaps)), 0)
 
 
 def _key(workspace: Workspace, period: int) -> str:

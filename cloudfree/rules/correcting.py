@@ -28,7 +28,7 @@ _HALO = _CARRIED[0][1] + 1
 
 
 class Subgrid(NamedTuple):
-    """A period's values on every nth row and column. The last axes are its rows and columns."""
+    """A period's values at one point in every cell of a few pixels, as (..., rows, columns)."""
 
     #: int16 (descriptor x plane, ...), as ``Change`` takes them.
     described: np.ndarray
@@ -39,14 +39,18 @@ class Subgrid(NamedTuple):
 
 
 def subgrid_step(image: Window) -> int:
-    """Pixels between the subgrid's points. A small image has too few to spare any."""
+    """The side of the subgrid's cells. A small image has too few pixels to spare any."""
     area = image.shape[0] * image.shape[1]
     return 1 if area <= 2**12 else 2 if area <= 2**17 else 4
 
 
-def subgrid_points(window: Window, step: int) -> Window:
-    """The points that lie in a window. Point n is on pixel n x step."""
-    return Window(*(-(-edge // step) for edge in window))
+def subgrid_pixels(rows: np.ndarray, cols: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """The grid's pixels for these points, each of which takes one from its own cell.
+
+    The place in the cell varies. Else every point would lie on the same side of a coarser band's
+    pixel, and what is learned from the slopes there would be wrong on the other side.
+    """
+    return step * rows + cols % step, step * cols + (rows + cols // step) % step
 
 
 def reach_of(window: Window, step: int) -> Window:
@@ -69,14 +73,15 @@ class Corrector:
         step, ground = subgrid_step(self.image), Window(row, col, row, col).grown(_SPACING)
         if not (part := ground.overlap(self.image)):
             return None
-        points = subgrid_points(part, step)
+        points = part.in_cells(step)
         subgrid = self.read(points)
         at = np.flatnonzero(subgrid.trust)
         if not at.size:
             return None
         seen = int(subgrid.trust.sum()) / 255 * step**2
         few = _FEW_PIXELS + _FEW_SHARE * part.shape[0] * part.shape[1]
-        at = at[np.linspace(0, at.size - 1, min(at.size, _MOST_SEEN)).astype(int)]
+        if at.size > _MOST_SEEN:  # by the golden ratio, which falls in step with no pattern
+            at = at[np.unique((np.arange(_MOST_SEEN) * 0.618034 % 1 * at.size).astype(int))]
         rows, cols = np.divmod(at, points.shape[1])
         nearness = _nearness(step * (rows + points.top), step * (cols + points.left), row, col)
         weights = subgrid.trust[rows, cols] / 255 * (nearness + 0.1) / (nearness.max() + 0.1)
@@ -116,7 +121,7 @@ class Corrector:
         if not down.size:
             return 0
         described, planes = subgrid.described[:, down, across], len(subgrid.seen)
-        where = (step * (down + points.top), step * (across + points.left))
+        where = subgrid_pixels(down + points.top, across + points.left, step)
         made = described[:planes] + self._by_likeness(*where, described, planes)[0]
         missed = np.zeros((planes, *points.shape), np.float32)
         missed[:, down, across] = subgrid.seen[:, down, across] - made
@@ -127,7 +132,7 @@ class Corrector:
                 for each in (missed, seen)
             )
             carried = (total + half * carried) / (share + half)
-        between = np.stack([rows / step - points.top, cols / step - points.left])
+        between = (np.stack([rows, cols]) - (step - 1) / 2) / step - np.array(points[:2])[:, None]
         return np.stack([map_coordinates(plane, between, order=1) for plane in carried])
 
     def correct(

@@ -17,7 +17,7 @@ from cloudfree.sensors.units import NO_DAYS, NODATA
 # Pixels are fitted side by side, for vector instructions.
 _LANES = 256
 _F = np.float32
-_ONE, _TINY, _MOST = _F(1), _F(1e-20), _F(32767)
+_ZERO, _ONE, _TINY, _MOST = _F(0), _F(1), _F(1e-20), _F(32767)
 _VALUES, _ERROR, _BEFORE, _AFTER, _MEAN = range(5)
 
 # The constants were chosen on withheld passes of five sites, which docs/series.md names.
@@ -32,9 +32,11 @@ _OUTLIER = _F(2)
 #: ``_CLOUDLIKE`` if it is brighter than both in every band.
 _PATIENCE, _CLOUDLIKE = _F(5), _F(4)
 #: Each side is followed until its weights add up to this. Farther observations add only time.
-_ENOUGH = 4
+_ENOUGH = _F(4)
 #: The variance that the ground gains in a day, and in a jump of one noise.
 _DRIFT, _JUMP = _F(0.12), _F(4)
+#: The same for a jump between the two sides. With more, the noise of the nearer one shows.
+_JUMP_BETWEEN = _F(0.05)
 #: The terms of the error's variance: for any pixel, for its noise, for the fit's own variance,
 #: and for a change between the two sides whose day is unknown.
 _ERROR_TERMS = (_F(0.015), _F(0.02), _F(0.09), _F(0.2))
@@ -69,9 +71,12 @@ class Fit(NamedTuple):
 
 
 @kernel
-def _lanes(value: float | np.float32) -> np.ndarray:
+def _lanes(value: np.float32) -> np.ndarray:
     """Arrays of their own cannot overlap, which lets the compiler vectorise the loops on them."""
-    return np.full(_LANES, value, _F)
+    lanes = np.empty(_LANES, _F)
+    for lane in range(_LANES):
+        lanes[lane] = value
+    return lanes
 
 
 @kernel
@@ -81,39 +86,36 @@ def _apart(one: np.float32, other: np.float32) -> np.float32:
 
 @kernel
 def _nearest_weights(
-    weights: np.ndarray, order: np.ndarray, split: int, start: int, w: np.ndarray
-) -> np.ndarray:
+    weights: np.ndarray, order: np.ndarray, split: int, start: int, w: np.ndarray, used: np.ndarray
+) -> None:
     """Fill ``w`` for these lanes, with each one's greatest weight as 1 and its far ones as 0.
 
-    ``split`` of the ``order`` are before the day. Returns the positions in it that have weight.
+    ``split`` of the ``order`` are before the day. Those that have any weight are marked ``used``.
     """
-    most, lanes = np.ones(_LANES, np.uint8), min(_LANES, weights.shape[1] - start)
-    used = np.zeros(len(order), np.bool_)
+    most, scale, lanes = _lanes(_ONE), _lanes(_ONE), min(_LANES, weights.shape[1] - start)
     for place in order:
         own = weights[place, start : start + lanes]
         for lane in range(lanes):
-            most[lane] = max(most[lane], own[lane])
-    scale = _ONE / most.astype(_F)
-    for outwards in (np.arange(split - 1, -1, -1), np.arange(split, len(order))):
+            most[lane] = max(most[lane], _F(own[lane]))
+    for lane in range(_LANES):
+        scale[lane] /= most[lane]
+    for first, last, step in ((split - 1, -1, -1), (split, len(order), 1)):
         left = _lanes(_ENOUGH)
-        for n in outwards:
+        for n in range(first, last, step):
             own, found = weights[order[n], start : start + lanes], False
-            w[n, lanes:] = 0
             for lane in range(lanes):
                 weight = min(_F(own[lane]) * scale[lane], left[lane])
                 w[n, lane], left[lane] = weight, left[lane] - weight
                 found |= weight > 0
             used[n] = found
-    return np.flatnonzero(used)
 
 
 @kernel
-def _load(values: np.ndarray, places: np.ndarray, start: int, x: np.ndarray) -> None:
-    for n, place in enumerate(places):
-        for plane in range(x.shape[1]):
-            line = values[place, plane, start : start + _LANES]
-            for lane in range(line.size):
-                x[n, plane, lane] = line[lane]
+def _load(values: np.ndarray, start: int, x: np.ndarray) -> None:
+    for plane in range(len(x)):
+        line = values[plane, start : start + _LANES]
+        for lane in range(line.size):
+            x[plane, lane] = line[lane]
 
 
 @kernel
@@ -122,9 +124,9 @@ def _neighbours(x: np.ndarray, w: np.ndarray, t: np.ndarray, step: int, out: np.
 
     An observation of little weight replaces the one before it only in part, which leaves no edge.
     """
-    bands, known, day, gain = out.shape[1] - 2, _lanes(0), _lanes(0), _lanes(0)
+    bands, known, day, gain = out.shape[1] - 2, _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO)
     last = np.zeros((bands, _LANES), _F)
-    for n in np.arange(len(t))[::step]:
+    for n in range(len(t)) if step > 0 else range(len(t) - 1, -1, -1):
         for lane in range(_LANES):
             out[n, bands, lane] = known[lane]
             known[lane] += w[n, lane] * (_ONE - known[lane])
@@ -143,11 +145,11 @@ def _neighbours(x: np.ndarray, w: np.ndarray, t: np.ndarray, step: int, out: np.
 def _discount_outliers(x: np.ndarray, w: np.ndarray, t: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Lower the weights of observations that lie outside their neighbours. Returns the noise."""
     before, after, bands = near[0], near[1], near.shape[2] - 2
-    _neighbours(x, w, t, 1, before)
-    _neighbours(x, w, t, -1, after)
-    noise, total, squared, least = _lanes(_USUAL_NOISE), _lanes(1), _lanes(0), _lanes(0)
+    for side in range(2):
+        _neighbours(x, w, t, 1 - 2 * side, near[side])
+    noise, total, squared, least = _lanes(_USUAL_NOISE), _lanes(_ONE), _lanes(_ZERO), _lanes(_ZERO)
     excess, own_noise = np.empty((len(t), _LANES), _F), np.empty((len(t), _LANES), _F)
-    apart = _lanes(0)
+    apart = _lanes(_ZERO)
     for n in range(len(t)):
         for lane in range(_LANES):
             squared[lane], least[lane] = 0, 1
@@ -169,13 +171,27 @@ def _discount_outliers(x: np.ndarray, w: np.ndarray, t: np.ndarray, near: np.nda
             gap = min(before[n, bands + 1, lane], after[n, bands + 1, lane])
             suspicion = _CLOUDLIKE if least[lane] > 0 else _ONE
             excess[n, lane] = squared[lane] * suspicion * _PATIENCE / (_PATIENCE + gap)
-    scale = _NOISE_GAIN / total
+    scale = _lanes(_NOISE_GAIN)
+    for lane in range(_LANES):
+        scale[lane] /= total[lane]
     for n in range(len(t)):
         for lane in range(_LANES):
             # An outlier must not excuse itself by the noise that it adds.
             ratio = excess[n, lane] / (_OUTLIER * scale[lane] * (noise[lane] - own_noise[n, lane]))
             w[n, lane] /= _ONE + ratio * ratio
-    return noise * scale
+    for lane in range(_LANES):
+        noise[lane] *= scale[lane]
+    return noise
+
+
+@kernel
+def _add_squares(one: np.ndarray, other: np.ndarray, bands: int, squared: np.ndarray) -> None:
+    """Add the mean squared distance between two (plane, lane) spectra."""
+    each = _ONE / _F(bands)
+    for band in range(bands):
+        for lane in range(_LANES):
+            apart = _apart(one[band, lane], other[band, lane])
+            squared[lane] += each * apart * apart
 
 
 @kernel
@@ -183,42 +199,60 @@ def _filter(
     x: np.ndarray,
     w: np.ndarray,
     t: np.ndarray,
-    places: np.ndarray,
+    places: range,
     noise: np.ndarray,
     bands: int,
     level: np.ndarray,
-) -> np.ndarray:
-    """Follow these passes to the day. Fills (plane, lane) ``level``, and returns its precision."""
-    known, day, gain, squared, quiet = _lanes(0), _lanes(0), _lanes(0), _lanes(0), _ONE / noise
-    level[:] = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Follow these passes towards the day, and fill the (plane, lane) ``level``.
+
+    Returns its precision on the day, and the days since it was last well observed.
+    """
+    known, day, gain, squared = _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO)
+    quiet, age = _lanes(_ONE), _lanes(_ZERO)
+    for lane in range(_LANES):
+        quiet[lane] /= noise[lane]
+    level.fill(0)
     for n in places:
-        for band in range(bands):
-            for lane in range(_LANES):
-                apart = _apart(x[n, band, lane], level[band, lane])
-                squared[lane] += apart * apart
-        when, each = t[n], _ONE / _F(bands)
+        _add_squares(x[n], level, bands, squared)
+        when = t[n]
         for lane in range(_LANES):
-            weight, jump = w[n, lane], squared[lane] * each * quiet[lane]
+            weight, jump = w[n, lane], squared[lane] * quiet[lane]
             spread = _DRIFT * abs(when - day[lane]) * quiet[lane] + _JUMP * weight * jump * jump
             renewed = known[lane] / (_ONE + known[lane] * spread) + weight
             gain[lane], squared[lane] = weight / (renewed + _TINY), 0
+            age[lane] += max(gain[lane], weight) * (abs(when) - age[lane])
             # A pass with no weight changes nothing, so it cannot matter which pixels share lanes.
             known[lane] = renewed if weight > 0 else known[lane]
             day[lane] = when if weight > 0 else day[lane]
         for plane in range(len(level)):
             for lane in range(_LANES):
                 level[plane, lane] += gain[lane] * (x[n, plane, lane] - level[plane, lane])
-    return known / (_ONE + known * _DRIFT * np.abs(day) * quiet)
+    for lane in range(_LANES):
+        known[lane] /= _ONE + known[lane] * _DRIFT * abs(day[lane]) * quiet[lane]
+    return known, age
 
 
 @kernel
-def _join(early: np.ndarray, late: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
-    """Fill the values and the error, from the two sides' levels and their precisions."""
-    plain, noisy, unsure, changed = _ERROR_TERMS
-    share, variance, before, after = _lanes(0), _lanes(0), _lanes(0), _lanes(0)
+def _join(
+    past: tuple[np.ndarray, np.ndarray],
+    future: tuple[np.ndarray, np.ndarray],
+    noise: np.ndarray,
+    bands: int,
+    out: np.ndarray,
+) -> None:
+    """Fill the values and the error, from the two sides' levels and what their filters returned."""
+    (early, since), (late, until), (plain, noisy, unsure, changed) = past, future, _ERROR_TERMS
+    share, variance, before, after = _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO)
+    _add_squares(out[_BEFORE], out[_AFTER], bands, share)
     for lane in range(_LANES):
+        # A jump between the sides is as likely on any of the days between them.
+        jump, both = share[lane] / noise[lane], early[lane] * late[lane]
+        daily = both * _JUMP_BETWEEN * jump * jump / (since[lane] + until[lane] + _TINY)
         known = early[lane] + late[lane] + _TINY
-        share[lane] = late[lane] / known
+        share[lane] = (late[lane] + daily * since[lane]) / (
+            known + daily * (since[lane] + until[lane])
+        )
         variance[lane] = plain + noise[lane] * (noisy + unsure / known)
     for plane in range(out.shape[1]):
         for lane in range(_LANES):
@@ -241,8 +275,8 @@ def _join(early: np.ndarray, late: np.ndarray, noise: np.ndarray, out: np.ndarra
 @kernel
 def _mean(x: np.ndarray, w: np.ndarray, t: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Fill the weighted (plane, lane) ``mean``. Returns the days to the nearest observation."""
-    total, nearest = _lanes(_TINY), _lanes(NO_DAYS)
-    mean[:] = 0
+    total, nearest = _lanes(_TINY), _lanes(_F(NO_DAYS))
+    mean.fill(0)
     for n in range(len(t)):
         away = np.ceil(abs(t[n]))
         for lane in range(_LANES):
@@ -263,25 +297,29 @@ def _fit(
     weights: np.ndarray,
     order: np.ndarray,
     days: np.ndarray,
+    past: int,
     bands: int,
     results: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
     planes, most = values.shape[1], len(order)
     x, near = np.zeros((most, planes, _LANES), _F), np.zeros((2, most, bands + 2, _LANES), _F)
-    every = np.zeros((most, _LANES), _F)
-    out, past = np.zeros((len(results), planes, _LANES), _F), int(np.count_nonzero(days <= 0))
+    w, when, used = np.zeros((most, _LANES), _F), np.zeros(most, _F), np.zeros(most, _F)
+    out = np.zeros((len(results), planes, _LANES), _F)
     for start in range(0, nearest.size, _LANES):
-        used = _nearest_weights(weights, order, past, start, every)
-        w, t = every[: len(used)], days[used]
-        for n, position in enumerate(used):
-            for lane in range(_LANES):
-                every[n, lane] = every[position, lane]
-        _load(values, order[used], start, x)
-        noise, split = _discount_outliers(x, w, t, near), np.count_nonzero(t <= 0)
-        early = _filter(x, w, t, np.arange(split), noise, bands, out[_BEFORE])
-        late = _filter(x, w, t, np.arange(len(t) - 1, split - 1, -1), noise, bands, out[_AFTER])
-        _join(early, late, noise, out)
+        _nearest_weights(weights, order, past, start, w, used)
+        passes = split = 0
+        for n in range(most):
+            if used[n]:
+                for lane in range(_LANES):
+                    w[passes, lane] = w[n, lane]
+                _load(values[order[n]], start, x[passes])
+                when[passes], passes, split = days[n], passes + 1, split + (n < past)
+        t = when[:passes]
+        noise = _discount_outliers(x, w, t, near)
+        early = _filter(x, w, t, range(split), noise, bands, out[_BEFORE])
+        late = _filter(x, w, t, range(len(t) - 1, split - 1, -1), noise, bands, out[_AFTER])
+        _join(early, late, noise, bands, out)
         away, found = _mean(x, w, t, out[_MEAN]), nearest[start : start + _LANES]
         for lane in range(found.size):
             found[lane] = np.int32(away[lane])
@@ -299,5 +337,14 @@ def fit(series: Series) -> Fit:
     results = np.empty((_MEAN + 1, *series.values.shape[1:]), np.int16)
     nearest = np.empty(results.shape[2], np.uint16)
     values, weights = map(np.ascontiguousarray, (series.values, series.weights))
-    _fit(values, weights, order, days, series.spectral, results, nearest)
+    _fit(
+        values,
+        weights,
+        order,
+        days,
+        int(np.count_nonzero(days <= 0)),
+        series.spectral,
+        results,
+        nearest,
+    )
     return Fit(results[_VALUES], results[_ERROR], nearest, results[_BEFORE:])

@@ -9,7 +9,7 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
-from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_points, subgrid_step
+from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_step
 from cloudfree.rules.similar import DESCRIPTORS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.units import SCALE
@@ -45,9 +45,10 @@ class StoredSubgrid:
             Window(*(step * n for n in points)),
         )
         for chunk in self._workspace.tiling.chunks_in(self._period, window):
-            own = subgrid_points(chunk.window, step)
+            own = chunk.window.in_cells(step)
             if (shared := own.overlap(points)) and (part := self._part(chunk)):
-                joined[..., *shared.within(points)] = part[name][..., *shared.within(own)]
+                values, seen = (part[each][..., *shared.within(own)] for each in (name, "trust"))
+                np.copyto(joined[..., *shared.within(points)], values, where=seen > 0)
         return joined
 
     def read(self, rule: Rule, points: Window) -> Subgrid:

@@ -7,7 +7,7 @@ on a subgrid of the chunk's pixels.
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.rules.correcting import subgrid_points, subgrid_step
+from cloudfree.rules.correcting import subgrid_pixels, subgrid_step
 from cloudfree.rules.similar import DESCRIPTORS
 from cloudfree.rules.whittaker import Fit
 from cloudfree.sensors.units import NO_DAYS, NODATA
@@ -43,11 +43,13 @@ def _subgrid(
     fitted: Fitted,
 ) -> dict[str, np.ndarray]:
     step = subgrid_step(workspace.plan.window)
-    points = subgrid_points(chunk.window, step)
-    rows, cols = step * (np.indices(points.shape).reshape(2, -1) + np.array(points[:2])[:, None])
+    points, (top, left, bottom, right) = chunk.window.in_cells(step), chunk.window
+    wanted = subgrid_pixels(*points.pixels(np.arange(points.shape[0] * points.shape[1])), step)
+    rows, cols = wanted[0].clip(top, bottom - 1), wanted[1].clip(left, right - 1)
     own, at = chunk.window.places(rows, cols), held.window.places(rows, cols)
     trust = held.weight_in(chunk.period)[at] * (outside.days[at] != NO_DAYS)
-    trust *= reduction.count[own] > 0
+    # A cell on the chunk's edge may have its point in the next chunk.
+    trust *= (reduction.count[own] > 0) & (rows == wanted[0]) & (cols == wanted[1])
     if reduction.water:
         trust *= ~reduction.water[0][own]
     arrays = {"trust": trust, "described": describe(outside, held.window, rows, cols)}

@@ -163,8 +163,8 @@ def percent_clear(workspace: Workspace, chunk: Subset, number: int) -> np.ndarra
     return np.where(workspace.clip.inside_or_all(chunk.window), percent, np.uint8(NO_CLASS))
 
 
-def masked_gaps(workspace: Workspace, chunk: Subset) -> int:
-    """How many of the region's pixels some pass saw, and the mask left clear in none."""
+def masked_gaps(workspace: Workspace, chunk: Subset) -> np.ndarray:
+    """bool (rows, columns): the region's pixels that some pass saw, and none has clear."""
     mask, numbers = make_mask(workspace, chunk), list(workspace.passes.touching(chunk))
     inside, own = (
         workspace.clip.inside_or_all(chunk.window),
@@ -174,12 +174,12 @@ def masked_gaps(workspace: Workspace, chunk: Subset) -> int:
     for place in range(len(numbers)):
         unclear &= ~clear_pixels(mask, place, chunk.window)
     if np.count_nonzero(inside) in mask.record["seen"]:
-        return int(np.count_nonzero(unclear))
+        return unclear
     unseen = unclear.copy()
     for number, seen, clear in zip(numbers, mask.record["seen"], mask.record["clear"], strict=True):
         if seen > clear and unseen.any():
             unseen &= ~_combined(workspace, chunk, number, described=True).seen[own]
-    return int(np.count_nonzero(unclear & ~unseen))
+    return unclear & ~unseen
 
 
 def make_classes(workspace: Workspace, chunk: Subset) -> Stored:

@@ -103,7 +103,10 @@ def test_the_demo(prefect_server, tmp_path):
     cube = pytest.importorskip("nrt.data").romania_10m().sel(time=slice("2018-05-01", "2018-09-30"))
     done = cloudfree("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    image, report = (Path(line.split()[-1]) for line in done.stdout.splitlines()[-2:])
+    summer, year = (part.splitlines() for part in done.stdout.split("\n\n"))
+    image, report = (Path(line.split()[-1]) for line in summer[-2:])
+    months = read(year[-3].split()[-1])
+    assert len(months) == 12 * 4 and (months > -32768).all()
     assert "EUPL" in done.stderr
     assert "Cloud-free composite" in report.read_text()
     expected = reduced(np.nanmedian, cube.B4.where(cube.SCL.isin([4, 5])).values)

@@ -1,44 +1,15 @@
 """Large jobs: the same pixels in any memory, and no work done twice."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.models.auto.cells import HistoryMask
-from cloudfree.rasters.tiff import TiffRaster
-from cloudfree.steps import stack_storage, stacking
+from cloudfree.steps import stacking
 from tests.support.results import read, reduced
 from tests.support.scenes import CORNER, noise, write_catalog, write_item, write_raster
 
 BANDS = ("blue", "red", "nir", "swir22")
-
-
-@pytest.fixture
-def decoded(monkeypatch):
-    """How often each block of each file was decoded."""
-    times, decode = Counter(), TiffRaster._decode
-
-    def counted(raster, index, block):
-        times[raster.asset.href, block] += 1
-        return decode(raster, index, block)
-
-    monkeypatch.setattr(TiffRaster, "_decode", counted)
-    return times
-
-
-@pytest.fixture
-def filed(monkeypatch):
-    """The parts of stacks that came back from a file."""
-    parts, part = [], stack_storage._FileStorage.part
-
-    def noted(self, *span):
-        parts.append(span)
-        return part(self, *span)
-
-    monkeypatch.setattr(stack_storage._FileStorage, "part", noted)
-    return parts
 
 
 def hold_few_rows(monkeypatch):
