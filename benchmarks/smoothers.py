@@ -25,7 +25,6 @@ _SITES = {
     "town": ("quality/belgium_town/scenes", [0, 1, 2, 3], 2),
     "Rome": ("sentinel2/l1c_italy_30dates", [1, 2, 3, 7], 6),
     "Bolzano": ("sentinel2/l2a_bolzano_12dates", [0, 1, 2, 3], 12),
-    "Alberta": ("quality/alberta/scenes", [0, 1, 2, 3], 12),
 }
 _CROP, _STUBBLE, _WATER = np.array(
     [[400, 700, 400, 4000], [900, 1200, 1500, 2300], [500, 600, 450, 300]]

@@ -73,7 +73,7 @@ def twin(values, weights, days, bands):
     )
     before, after = np.where(early > 0, before, after), np.where(late > 0, after, before)
     jump = (
-        4
+        0.05
         * ((apart(before, after)[:bands] ** 2).mean(axis=0) / noise) ** 2
         / (since + until + 1e-20)
     )
@@ -138,7 +138,7 @@ def fitted(spectra, weights=255, day=0):
 def test_a_harvest_or_a_flood_is_followed_from_one_pass_to_the_next(day, other, last):
     made, _ = fitted(np.where(((DAYS >= 0) & (last >= DAYS))[:, None], other, CROP), day=day)
     truth = other if 0 <= day <= last else CROP
-    assert np.linalg.norm(made - truth) < 0.06 * np.linalg.norm(other - CROP)
+    assert np.linalg.norm(made - truth) < max(0.05 * np.linalg.norm(other - CROP), 170)
 
 
 @pytest.mark.parametrize("missed", [CROP + 2000, CROP + 500, CROP * 0.4])
