@@ -66,7 +66,7 @@ def _on_estimates(figures: Mapping[str, Any]) -> Advice:
             "one-sided",
             share,
             f"{said} Most of it was seen only before or only after, so a change on the ground "
-            "would be missed. A longer --fill-days or later scenes would mend that.",
+            "would be missed. Scenes from the other side, within --fill-days, would mend that.",
         )
     said += f" Estimates of values that were hidden were off by {rmse:.3f} in reflectance."
     if has_close_estimates(figures):

@@ -82,7 +82,8 @@ def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]
         for rule in rules:
             unused = () if rule.crosses_periods else plan.periods[period].passes
             in_time = misses(rule, hidden_passes(around, unused, pixels))
-            corrects = has_gaps and plan.job.fill == "estimate"
+            # The seen pixels of a fit share most of the gaps' observations, and so are no truth.
+            corrects = has_gaps and not rule.crosses_periods
             in_space = misses(rule, hidden_pixels(workspace, period, rule)) if corrects else []
             pooled[rule.name] += in_time
             found[str(period)][rule.name] = {

@@ -126,7 +126,7 @@ def recipes(
         str | None, typer.Argument(help="A recipe to print, as a job file to edit.")
     ] = None,
 ) -> None:
-    """List the published methods that --recipe takes, or print one."""
+    """List the methods that --recipe takes, or print one."""
     if name:
         print(recipe_text(name.lower()), end="")
         return

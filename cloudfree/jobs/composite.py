@@ -150,7 +150,7 @@ class Job(Masking):
     """A composite to make. The fields are the options of ``cloudfree composite``."""
 
     recipe: Annotated[str | None, Keyword] = option(
-        None, "Recipe", "A published method as a preset, which the other options override."
+        None, "Recipe", "A ready-made method as a preset, which the other options override."
     )
     bands: Names = option(
         (),

@@ -1,4 +1,4 @@
-"""Published methods, each a job file in this folder."""
+"""Ready-made methods, most of them published, each a job file in this folder."""
 
 from importlib.resources import files
 
