@@ -68,7 +68,7 @@ def _on_estimates(figures: Mapping[str, Any]) -> Advice:
             f"{said} Most of it was seen only before or only after, so a change on the ground "
             "would be missed. Scenes from the other side, within --fill-days, would mend that.",
         )
-    said += f" Estimates of values that were hidden were off by {rmse:.3f} in reflectance."
+    said += f" Judged by hidden observations, it is off by {rmse:.3f} in reflectance."
     if has_close_estimates(figures):
         return Advice("estimated", share, said)
     return Advice("far", rmse, f"{said} That is too much to rely on: go by the error layer.")

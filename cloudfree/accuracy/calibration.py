@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.accuracy.hiding import HIDDEN_PASSES, Trial, hidden_passes, hidden_pixels
-from cloudfree.accuracy.sample import sample_around
+from cloudfree.accuracy.sample import Around, sample_around
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
-from cloudfree.rules.whittaker import Series
 from cloudfree.sensors.units import SCALE, step_of
 from cloudfree.steps import Workspace
 from cloudfree.steps.keys import image_keys
@@ -47,7 +46,10 @@ class _Misses(NamedTuple):
 
 
 def _summed_up(plan: Plan, found: Sequence[_Misses]) -> dict[str, Any] | None:
-    """The factor for each band's error, and the RMSE of all bands and of each."""
+    """The factor for each band's error, and the RMSE of all bands and of each.
+
+    ``expected`` is the root mean square of the worst band's uncalibrated error, in DN.
+    """
     if sum(each.squared.size for each in found) < _FEWEST:
         return None
     squared, bands, error = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
@@ -55,15 +57,17 @@ def _summed_up(plan: Plan, found: Sequence[_Misses]) -> dict[str, Any] | None:
     by_band = np.sqrt((bands**2).mean(axis=1, dtype=float)) * steps
     return {
         "factors": np.quantile(bands / error, _WITHIN, axis=1).tolist(),
+        "expected": float(np.sqrt(np.square(error.max(axis=0)).mean(dtype=float))),
         "rmse": float(np.sqrt(squared.mean(dtype=float))),
         "rmse_by_band": dict(zip(plan.bands, by_band.tolist(), strict=True)),
     }
 
 
-def _one_sided(series: Series) -> float:
-    """Of the pixels that have a fit, the share with observations on just one side of the day."""
-    places, days = np.array(series.places, int), np.array(series.days)
-    before, after = (series.weights[places[side]].any(axis=0) for side in (days <= 0, days >= 0))
+def _one_sided(around: Around, own: Sequence[int]) -> float:
+    """Of the gaps that have a fit, the share with observations on just one side of the day."""
+    weights, days = around.series.weights, np.array(around.series.days)
+    gaps = ~weights[np.isin(around.numbers, own)].any(axis=0)
+    before, after = (weights[side].any(axis=0) & gaps for side in (days < 0, days > 0))
     return int((before ^ after).sum()) / max(int((before | after).sum()), 1)
 
 
@@ -89,7 +93,7 @@ def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]
             found[str(period)][rule.name] = {
                 "fit": _summed_up(plan, in_time),
                 "corrected": _summed_up(plan, in_space),
-                "one_sided": _one_sided(around.without(unused)),
+                "one_sided": _one_sided(around, plan.periods[period].passes),
             }
     for rule in rules:
         # A period's few passes each have a haze of their own, so the factors are the whole job's.

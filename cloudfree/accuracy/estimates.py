@@ -28,13 +28,22 @@ def _mixed(parts: Sequence[tuple[float, Mapping[str, Any]]]) -> dict[str, Any]:
 def measured_error(
     rule: Rule, calibration: Mapping[str, Any], thumbnails: Stored
 ) -> dict[str, Any] | None:
-    """For one product, or None if none of its pixels is from the fit through time."""
-    error, corrected = thumbnails.array("error")
-    if not (fitted := error > 0).any():
+    """For one product, or None if none of its pixels is from the fit through time.
+
+    Its estimates may be harder or easier than the hidden values were, as when their observations
+    are farther off. So each measurement is scaled by the ratio of their uncalibrated errors.
+    """
+    _, uncalibrated, corrected = thumbnails.array("error")
+    if not (fitted := uncalibrated > 0).any():
         return None
-    share = float(corrected[fitted].mean()) / 255 if calibration["corrected"] else 0
-    kinds = ((1 - share, calibration["fit"]), (share, calibration["corrected"]))
-    return _mixed([(weight, own) for weight, own in kinds if own]) | {
+    squared, parts = np.square(uncalibrated[fitted], dtype=float), []
+    share = corrected[fitted] / 255 * bool(calibration["corrected"])
+    for weights, own in ((1 - share, calibration["fit"]), (share, calibration["corrected"])):
+        if own and weights.any():
+            ratio = float(np.sqrt(np.average(squared, weights=weights))) / own["expected"]
+            bands = {band: ratio * rmse for band, rmse in own["rmse_by_band"].items()}
+            parts.append((weights.mean(), {"rmse": ratio * own["rmse"], "rmse_by_band": bands}))
+    return _mixed(parts) | {
         "of": ALL_PIXELS if rule.crosses_periods else "gaps",
         "one_sided": calibration["one_sided"],
         "days": float(thumbnails.array("days")[0][fitted].mean()),
@@ -50,9 +59,9 @@ def pooled_error(periods: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
     ]
     if not parts:
         return None
-    shares = [share for share, _ in parts]
-    means = {
-        name: float(np.average([own[name] for _, own in parts], weights=shares))
-        for name in ("one_sided", "days")
-    }
-    return _mixed(parts) | {"of": parts[0][1]["of"]} | means
+    days = np.average([own["days"] for _, own in parts], weights=[share for share, _ in parts])
+    gaps = [
+        (each["estimated"], each["estimates"]["one_sided"]) for each in periods if each["estimates"]
+    ]
+    one_sided = sum(share * own for share, own in gaps) / (sum(share for share, _ in gaps) or 1)
+    return _mixed(parts) | {"of": parts[0][1]["of"], "one_sided": one_sided, "days": float(days)}

@@ -106,8 +106,8 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     if estimates := figures["estimates"]:
         rmse = "not measured" if estimates["rmse"] is None else f"{estimates['rmse']:.3f}"
         yield (
-            f"Estimated, because it was not seen: {percent(figures['estimated'])}. RMSE on hidden "
-            f"observations: {rmse}."
+            f"Estimated, because it was not seen: {percent(figures['estimated'])}. RMSE of the "
+            f"estimates: {rmse}."
         )
     words = Counter(each["assessment"]["verdict"] for each in summary["products"])
     tally = ", ".join(f"{count} {word}" for word, count in words.most_common())

@@ -25,7 +25,7 @@ _WORKING_BYTES = 48
 #: And for scenes on other grids: the blocks round it, and which of their pixels it takes.
 _PLACING_BYTES = 48
 #: And for each plane of a fit through time: the fits, and the descriptions of gaps.
-_FITTING_BYTES = 48
+_FITTING_BYTES = 56
 _MOST_TILE_BYTES = 200 * 2**20
 _USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16

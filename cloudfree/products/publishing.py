@@ -144,19 +144,19 @@ class _Publisher:
         return self.start(f"{stem}_provenance", layout, read, shown)
 
     def _error(self, rule: Rule, stem: str, calibration: Mapping[str, Any]) -> _Layer:
-        """Its thumbnail has the largest error of the bands, and how far each pixel is corrected."""
+        """Its thumbnail has the worst band's error, the same uncalibrated, and ``corrected``."""
         plan = self.workspace.plan
-        shown = pictures.Thumbnail(plan.window, 2, NODATA, "int16")
+        shown = pictures.Thumbnail(plan.window, 3, NODATA, "int16")
         layout = image_layout(plan, plan.bands, {"RULE": rule.name})
+        if layout.dtype == "float32":  # --nodata could be 0, which here is a pixel that was seen
+            layout = replace(layout, nodata=np.nan)
 
         def read(chunk: Window) -> np.ndarray:
             stored = rule_chunk(self.workspace, self.number, rule.name, chunk)
             share = stored.array("corrected")[0] if "corrected" in stored.record["arrays"] else None
-            error = calibrated(stored.array("error"), share, calibration)
-            largest = error.max(axis=0)
-            shown.add(
-                chunk, np.stack([largest, np.zeros_like(largest) if share is None else share])
-            )
+            error = calibrated(raw := stored.array("error"), share, calibration)
+            share = np.zeros(chunk.shape, np.uint8) if share is None else share
+            shown.add(chunk, np.stack([error.max(axis=0), raw.max(axis=0), share]))
             return as_exported(error, plan.bands, layout)
 
         return self.start(f"{stem}_error", layout, read, shown)

@@ -180,9 +180,7 @@ def render_composite(
         )
     ]
     if rows := [_estimates_row(each) for each in summary["products"] if "error" in each]:
-        title = (
-            "What was seen, what is estimated, and the error of estimates of hidden observations"
-        )
+        title = "What was seen, what is estimated, and its error by hidden observations"
         tables.insert(0, Table("estimates", title, rows))
     if "ranking" in summary:
         tables.append(

@@ -12,27 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
+from cloudfree.rules.lanes import LANES, ONE, TINY, UNIT_DN, UNIT_SHARE, ZERO, filled, units_apart
+from cloudfree.rules.robustness import discount_outliers, nearest_weights
 from cloudfree.sensors.units import NO_DAYS, NODATA
 
-# Pixels are fitted side by side, for vector instructions.
-_LANES = 256
 _F = np.float32
-_ZERO, _ONE, _TINY, _MOST = _F(0), _F(1), _F(1e-20), _F(32767)
+_MOST = _F(32767)
 _VALUES, _ERROR, _BEFORE, _AFTER, _MEAN = range(5)
 
 # The constants were chosen on withheld passes of five sites, which docs/series.md names.
-#: Two values are one unit apart when they differ by this many DN and this share of their sum.
-_UNIT_DN, _UNIT_SHARE = _F(200), _F(0.1)
-#: A pixel's noise is this many times its observations' mean squared distance from their
-#: neighbours, in units. The mean starts from one observation at ``_USUAL_NOISE``.
-_NOISE_GAIN, _USUAL_NOISE = _F(10), _F(0.1)
-#: A lone observation keeps half its weight at this squared distance, as a share of the noise.
-_OUTLIER = _F(2)
-#: That limit is doubled if its nearest neighbour is this many days away, and is divided by
-#: ``_CLOUDLIKE`` if it is brighter than both in every band.
-_PATIENCE, _CLOUDLIKE = _F(5), _F(4)
-#: Each side is followed until its weights add up to this. Farther observations add only time.
-_ENOUGH = _F(4)
 #: The variance that the ground gains in a day, and in a jump of one noise.
 _DRIFT, _JUMP = _F(0.12), _F(4)
 #: The same for a jump between the two sides. With more, the noise of the nearer one shows.
@@ -71,126 +59,20 @@ class Fit(NamedTuple):
 
 
 @kernel
-def _lanes(value: np.float32) -> np.ndarray:
-    """Arrays of their own cannot overlap, which lets the compiler vectorise the loops on them."""
-    lanes = np.empty(_LANES, _F)
-    for lane in range(_LANES):
-        lanes[lane] = value
-    return lanes
-
-
-@kernel
-def _apart(one: np.float32, other: np.float32) -> np.float32:
-    return (one - other) / (_UNIT_DN + _UNIT_SHARE * (abs(one) + abs(other)))
-
-
-@kernel
-def _nearest_weights(
-    weights: np.ndarray, order: np.ndarray, split: int, start: int, w: np.ndarray, used: np.ndarray
-) -> None:
-    """Fill ``w`` for these lanes, with each one's greatest weight as 1 and its far ones as 0.
-
-    ``split`` of the ``order`` are before the day. Those that have any weight are marked ``used``.
-    """
-    most, scale, lanes = _lanes(_ONE), _lanes(_ONE), min(_LANES, weights.shape[1] - start)
-    for place in order:
-        own = weights[place, start : start + lanes]
-        for lane in range(lanes):
-            most[lane] = max(most[lane], _F(own[lane]))
-    for lane in range(_LANES):
-        scale[lane] /= most[lane]
-    for first, last, step in ((split - 1, -1, -1), (split, len(order), 1)):
-        left = _lanes(_ENOUGH)
-        for n in range(first, last, step):
-            own, found = weights[order[n], start : start + lanes], False
-            for lane in range(lanes):
-                weight = min(_F(own[lane]) * scale[lane], left[lane])
-                w[n, lane], left[lane] = weight, left[lane] - weight
-                found |= weight > 0
-            used[n] = found
-
-
-@kernel
 def _load(values: np.ndarray, start: int, x: np.ndarray) -> None:
     for plane in range(len(x)):
-        line = values[plane, start : start + _LANES]
+        line = values[plane, start : start + LANES]
         for lane in range(line.size):
             x[plane, lane] = line[lane]
 
 
 @kernel
-def _neighbours(x: np.ndarray, w: np.ndarray, t: np.ndarray, step: int, out: np.ndarray) -> None:
-    """For each pass, its neighbour on one side: the bands, how well it is known, and the days.
-
-    An observation of little weight replaces the one before it only in part, which leaves no edge.
-    """
-    bands, known, day, gain = out.shape[1] - 2, _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO)
-    last = np.zeros((bands, _LANES), _F)
-    for n in range(len(t)) if step > 0 else range(len(t) - 1, -1, -1):
-        for lane in range(_LANES):
-            out[n, bands, lane] = known[lane]
-            known[lane] += w[n, lane] * (_ONE - known[lane])
-            gain[lane] = w[n, lane] / (known[lane] + _TINY)
-        when = t[n]
-        for lane in range(_LANES):
-            out[n, bands + 1, lane] = abs(when - day[lane])
-            day[lane] += gain[lane] * (when - day[lane])
-        for band in range(bands):
-            for lane in range(_LANES):
-                out[n, band, lane] = last[band, lane]
-                last[band, lane] += gain[lane] * (x[n, band, lane] - last[band, lane])
-
-
-@kernel
-def _discount_outliers(x: np.ndarray, w: np.ndarray, t: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Lower the weights of observations that lie outside their neighbours. Returns the noise."""
-    before, after, bands = near[0], near[1], near.shape[2] - 2
-    for side in range(2):
-        _neighbours(x, w, t, 1 - 2 * side, near[side])
-    noise, total, squared, least = _lanes(_USUAL_NOISE), _lanes(_ONE), _lanes(_ZERO), _lanes(_ZERO)
-    excess, own_noise = np.empty((len(t), _LANES), _F), np.empty((len(t), _LANES), _F)
-    apart = _lanes(_ZERO)
-    for n in range(len(t)):
-        for lane in range(_LANES):
-            squared[lane], least[lane] = 0, 1
-        for band in range(bands):
-            for lane in range(_LANES):
-                one, other, own = before[n, band, lane], after[n, band, lane], x[n, band, lane]
-                apart[lane] = _apart(own, min(max(own, min(one, other)), max(one, other)))
-            for lane in range(_LANES):
-                squared[lane] += apart[lane] * apart[lane]
-                least[lane] = min(least[lane], apart[lane])
-        for lane in range(_LANES):
-            both = before[n, bands, lane] * after[n, bands, lane]
-            squared[lane] *= both / _F(bands)
-            own_noise[n, lane] = w[n, lane] * both * min(squared[lane], _ONE)
-            total[lane] += w[n, lane] * both
-        for lane in range(_LANES):
-            noise[lane] += own_noise[n, lane]
-        for lane in range(_LANES):
-            gap = min(before[n, bands + 1, lane], after[n, bands + 1, lane])
-            suspicion = _CLOUDLIKE if least[lane] > 0 else _ONE
-            excess[n, lane] = squared[lane] * suspicion * _PATIENCE / (_PATIENCE + gap)
-    scale = _lanes(_NOISE_GAIN)
-    for lane in range(_LANES):
-        scale[lane] /= total[lane]
-    for n in range(len(t)):
-        for lane in range(_LANES):
-            # An outlier must not excuse itself by the noise that it adds.
-            ratio = excess[n, lane] / (_OUTLIER * scale[lane] * (noise[lane] - own_noise[n, lane]))
-            w[n, lane] /= _ONE + ratio * ratio
-    for lane in range(_LANES):
-        noise[lane] *= scale[lane]
-    return noise
-
-
-@kernel
 def _add_squares(one: np.ndarray, other: np.ndarray, bands: int, squared: np.ndarray) -> None:
     """Add the mean squared distance between two (plane, lane) spectra."""
-    each = _ONE / _F(bands)
+    each = ONE / _F(bands)
     for band in range(bands):
-        for lane in range(_LANES):
-            apart = _apart(one[band, lane], other[band, lane])
+        for lane in range(LANES):
+            apart = units_apart(one[band, lane], other[band, lane])
             squared[lane] += each * apart * apart
 
 
@@ -208,28 +90,28 @@ def _filter(
 
     Returns its precision on the day, and the days since it was last well observed.
     """
-    known, day, gain, squared = _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO)
-    quiet, age = _lanes(_ONE), _lanes(_ZERO)
-    for lane in range(_LANES):
+    known, day, gain, squared = filled(ZERO), filled(ZERO), filled(ZERO), filled(ZERO)
+    quiet, age = filled(ONE), filled(ZERO)
+    for lane in range(LANES):
         quiet[lane] /= noise[lane]
     level.fill(0)
     for n in places:
         _add_squares(x[n], level, bands, squared)
         when = t[n]
-        for lane in range(_LANES):
+        for lane in range(LANES):
             weight, jump = w[n, lane], squared[lane] * quiet[lane]
             spread = _DRIFT * abs(when - day[lane]) * quiet[lane] + _JUMP * weight * jump * jump
-            renewed = known[lane] / (_ONE + known[lane] * spread) + weight
-            gain[lane], squared[lane] = weight / (renewed + _TINY), 0
+            renewed = known[lane] / (ONE + known[lane] * spread) + weight
+            gain[lane], squared[lane] = weight / (renewed + TINY), 0
             age[lane] += max(gain[lane], weight) * (abs(when) - age[lane])
             # A pass with no weight changes nothing, so it cannot matter which pixels share lanes.
             known[lane] = renewed if weight > 0 else known[lane]
             day[lane] = when if weight > 0 else day[lane]
         for plane in range(len(level)):
-            for lane in range(_LANES):
+            for lane in range(LANES):
                 level[plane, lane] += gain[lane] * (x[n, plane, lane] - level[plane, lane])
-    for lane in range(_LANES):
-        known[lane] /= _ONE + known[lane] * _DRIFT * abs(day[lane]) * quiet[lane]
+    for lane in range(LANES):
+        known[lane] /= ONE + known[lane] * _DRIFT * abs(day[lane]) * quiet[lane]
     return known, age
 
 
@@ -243,50 +125,50 @@ def _join(
 ) -> None:
     """Fill the values and the error, from the two sides' levels and what their filters returned."""
     (early, since), (late, until), (plain, noisy, unsure, changed) = past, future, _ERROR_TERMS
-    share, variance, before, after = _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO), _lanes(_ZERO)
+    share, variance, before, after = filled(ZERO), filled(ZERO), filled(ZERO), filled(ZERO)
     _add_squares(out[_BEFORE], out[_AFTER], bands, share)
-    for lane in range(_LANES):
+    for lane in range(LANES):
         # A jump between the sides is as likely on any of the days between them.
         jump, both = share[lane] / noise[lane], early[lane] * late[lane]
-        daily = both * _JUMP_BETWEEN * jump * jump / (since[lane] + until[lane] + _TINY)
-        known = early[lane] + late[lane] + _TINY
+        daily = both * _JUMP_BETWEEN * jump * jump / (since[lane] + until[lane] + TINY)
+        known = early[lane] + late[lane] + TINY
         share[lane] = (late[lane] + daily * since[lane]) / (
             known + daily * (since[lane] + until[lane])
         )
         variance[lane] = plain + noise[lane] * (noisy + unsure / known)
     for plane in range(out.shape[1]):
-        for lane in range(_LANES):
+        for lane in range(LANES):
             one, other = out[_BEFORE, plane, lane], out[_AFTER, plane, lane]
             before[lane] = one if early[lane] > 0 else other
             after[lane] = other if late[lane] > 0 else one
-        for lane in range(_LANES):
+        for lane in range(LANES):
             out[_BEFORE, plane, lane] = before[lane]
-        for lane in range(_LANES):
+        for lane in range(LANES):
             out[_AFTER, plane, lane] = after[lane]
-        for lane in range(_LANES):
+        for lane in range(LANES):
             out[_VALUES, plane, lane] = before[lane] + share[lane] * (after[lane] - before[lane])
-        for lane in range(_LANES):
+        for lane in range(LANES):
             change = after[lane] - before[lane]
-            unit = _UNIT_DN + _F(2) * _UNIT_SHARE * abs(before[lane] + share[lane] * change)
-            between = changed * share[lane] * abs(_ONE - share[lane]) * change * change
+            unit = UNIT_DN + _F(2) * UNIT_SHARE * abs(before[lane] + share[lane] * change)
+            between = changed * share[lane] * abs(ONE - share[lane]) * change * change
             out[_ERROR, plane, lane] = min(np.sqrt(unit * unit * variance[lane] + between), _MOST)
 
 
 @kernel
 def _mean(x: np.ndarray, w: np.ndarray, t: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Fill the weighted (plane, lane) ``mean``. Returns the days to the nearest observation."""
-    total, nearest = _lanes(_TINY), _lanes(_F(NO_DAYS))
+    total, nearest = filled(TINY), filled(_F(NO_DAYS))
     mean.fill(0)
     for n in range(len(t)):
         away = np.ceil(abs(t[n]))
-        for lane in range(_LANES):
+        for lane in range(LANES):
             total[lane] += w[n, lane]
             nearest[lane] = min(nearest[lane], away if w[n, lane] > 0 else _F(NO_DAYS))
         for plane in range(len(mean)):
-            for lane in range(_LANES):
+            for lane in range(LANES):
                 mean[plane, lane] += w[n, lane] * x[n, plane, lane]
     for plane in range(len(mean)):
-        for lane in range(_LANES):
+        for lane in range(LANES):
             mean[plane, lane] /= total[lane]
     return nearest
 
@@ -303,29 +185,29 @@ def _fit(
     nearest: np.ndarray,
 ) -> None:
     planes, most = values.shape[1], len(order)
-    x, near = np.zeros((most, planes, _LANES), _F), np.zeros((2, most, bands + 2, _LANES), _F)
-    w, when, used = np.zeros((most, _LANES), _F), np.zeros(most, _F), np.zeros(most, _F)
-    out = np.zeros((len(results), planes, _LANES), _F)
-    for start in range(0, nearest.size, _LANES):
-        _nearest_weights(weights, order, past, start, w, used)
+    x, near = np.zeros((most, planes, LANES), _F), np.zeros((2, most, bands + 2, LANES), _F)
+    w, when, used = np.zeros((most, LANES), _F), np.zeros(most, _F), np.zeros(most, _F)
+    out = np.zeros((len(results), planes, LANES), _F)
+    for start in range(0, nearest.size, LANES):
+        nearest_weights(weights, order, past, start, w, used)
         passes = split = 0
         for n in range(most):
             if used[n]:
-                for lane in range(_LANES):
+                for lane in range(LANES):
                     w[passes, lane] = w[n, lane]
                 _load(values[order[n]], start, x[passes])
                 when[passes], passes, split = days[n], passes + 1, split + (n < past)
         t = when[:passes]
-        noise = _discount_outliers(x, w, t, near)
+        noise = discount_outliers(x, w, t, near)
         early = _filter(x, w, t, range(split), noise, bands, out[_BEFORE])
         late = _filter(x, w, t, range(len(t) - 1, split - 1, -1), noise, bands, out[_AFTER])
         _join(early, late, noise, bands, out)
-        away, found = _mean(x, w, t, out[_MEAN]), nearest[start : start + _LANES]
+        away, found = _mean(x, w, t, out[_MEAN]), nearest[start : start + LANES]
         for lane in range(found.size):
             found[lane] = np.int32(away[lane])
         for kind in range(len(results)):
             for plane in range(planes):
-                line = results[kind, plane, start : start + _LANES]
+                line = results[kind, plane, start : start + LANES]
                 for lane in range(line.size):
                     own = np.rint(out[kind, plane, lane])
                     line[lane] = np.int32(own if away[lane] < NO_DAYS else _F(NODATA))

@@ -13,6 +13,7 @@ from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_step
 from cloudfree.rules.similar import DESCRIPTORS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.units import SCALE
+from cloudfree.steps.gaps import in_parts
 from cloudfree.steps.keys import chunk_keys, own_keys
 from cloudfree.steps.results import FLAGS, output_bands
 from cloudfree.steps.series import composite_series
@@ -65,11 +66,17 @@ def corrected(
     plan: Plan, corrector: Corrector, rows: np.ndarray, cols: np.ndarray, described: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As ``Corrector.correct``, but int16, and never taken out of what such values can be."""
-    values, applied = corrector.correct(rows, cols, described, len(plan.planes))
-    ranges = np.array([(-SCALE, SCALE) if name in INDICES else (0, 32767) for name in plan.planes])
-    fitted = described[: len(values)]
-    values = values.clip(np.minimum(fitted, ranges[:, :1]), np.maximum(fitted, ranges[:, 1:]))
-    return np.rint(values).astype(np.int16), applied
+    planes = len(plan.planes)
+    ranges = [(-SCALE, SCALE) if name in INDICES else (0, 32767) for name in plan.planes]
+    lowest, highest = np.array(ranges, np.int16).T[..., None]
+    values, applied = np.empty((planes, rows.size), np.int16), np.empty(rows.size, np.float32)
+    for part in in_parts(rows.size):
+        made, applied[part] = corrector.correct(rows[part], cols[part], described[:, part], planes)
+        fitted = described[:planes, part]
+        values[:, part] = np.rint(
+            made.clip(np.minimum(fitted, lowest), np.maximum(fitted, highest))
+        )
+    return values, applied
 
 
 @lru_cache(maxsize=16)

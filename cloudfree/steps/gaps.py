@@ -18,6 +18,13 @@ from cloudfree.steps.results import Fitted
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
 
+_AT_ONCE = 2**17
+
+
+def in_parts(pixels: int) -> list[slice]:
+    """So many pixels a few at a time, since each takes a hundred bytes a plane to work on."""
+    return [slice(start, start + _AT_ONCE) for start in range(0, pixels, _AT_ONCE)]
+
 
 def describe(found: Fit, window: Window, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """int16 (descriptor x plane, pixel) for some of the grid's pixels, from the window's fit."""
@@ -75,6 +82,8 @@ def store_gaps(
         subgrid = _subgrid(workspace, chunk, held, outside, reduction, fitted)
     if fitted.estimated.any():
         rows, cols = chunk.window.pixels(np.flatnonzero(fitted.estimated))
-        gaps["described"] = describe(outside, held.window, rows, cols)
+        gaps["described"] = np.empty((DESCRIPTORS * len(outside.values), rows.size), np.int16)
+        for part in in_parts(rows.size):
+            gaps["described"][:, part] = describe(outside, held.window, rows[part], cols[part])
     workspace.store.put(keys.subgrid, {}, subgrid)
     workspace.store.put(keys.gaps, {}, gaps)

@@ -68,7 +68,9 @@ def _fit_identity(workspace: Workspace, chunk: Subset) -> Any:
     touching = workspace.passes.at(feathered(workspace, chunk).window)
     numbers = [number for number in plan.periods[chunk.period].around if number in touching]
     days = [(plan.passes[n].time, plan.days_from_target(chunk.period, n)) for n in numbers]
-    return near, days, plan.planes, plan.spectral, plan.job.target_date
+    # The tally counts the passes round the period as used wherever there is a smoothed pixel.
+    smooths = any(rule.crosses_periods for rule in workspace.rules)
+    return near, days, plan.planes, plan.spectral, smooths
 
 
 @lru_cache(maxsize=8192)

@@ -74,7 +74,7 @@ def _estimate_layers(
         from_fit |= flags == 0
     error, days = output_errors(plan, rule, fitted.values, fitted.error), fitted.days * from_fit
     error *= from_fit
-    if (unknown := fitted.days == NO_DAYS).any():
+    if (unknown := (fitted.days == NO_DAYS) & (flags != FLAGS["water"])).any():
         error[:, unknown], days[unknown] = NODATA, NO_DAYS
     return {"error": error, "days": days}
 

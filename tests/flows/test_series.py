@@ -347,3 +347,22 @@ def test_sixteen_day_periods_in_belgium(prefect_server, data):
     assert found.rmse < 0.029 and found.spoiled < 0.02 and found.needless_gaps == 0
     assert 0.58 < found.within < 0.8
     assert not {"good", "fair"} & set(found.bad)
+
+
+def test_the_figures_describe_the_gaps_and_not_the_seen_pixels(run, tmp_path):
+    def figures(folder, unseen):
+        days = every(5, last="2021-08-10")
+        clouds = {day: DISC if "-06-" in day or unseen(day) else CLEAR for day in days}
+        return run(write_passes(tmp_path / folder, clouds), fill="estimate", **JUNE)["assessment"]
+
+    near, far = figures("near", lambda day: False), figures("far", lambda day: day > "2021-04-25")
+    assert (near["estimates"]["one_sided"], far["estimates"]["one_sided"]) == (0, 1)
+    assert far["estimates"]["rmse"] > 1.5 * near["estimates"]["rmse"]
+    assert any("only before or only after" in line for line in far["advice"])
+
+
+def test_a_seen_pixel_has_an_error_of_0_whatever_the_nodata(run, june):
+    result = run(june[0], fill="estimate", dtype="float32", nodata=0, **JUNE)
+    with rasterio.open(result.product["error"]) as layer:
+        assert layer.read_masks().all()
+        assert_array_equal(layer.read(1) > 0, DISC)
