@@ -33,6 +33,7 @@ def test_recipes_are_listed_and_print_as_job_files(tmp_path):
         "copernicus-quarterly",
         "greenest-pixel",
         "maxcomp",
+        "monthly-series",
         "ndvi-median",
         "percentile",
     ]
