@@ -38,6 +38,7 @@ class GdalRaster(Raster):
         super().__init__(asset, level, store)
         self._dataset: Any = None
         self._faults: list[Exception] = []
+        self._files: list[RangeFile] = []
         self.header = header or self._describe()
 
     @contextmanager
@@ -72,7 +73,8 @@ class GdalRaster(Raster):
         def opener(path: str, mode: str = "rb") -> RangeFile:
             if Path(path).name != asset.file_id:
                 raise FileNotFoundError(path)
-            return RangeFile(asset, self._faults)
+            self._files.append(RangeFile(asset, self._faults))
+            return self._files[-1]
 
         return rasterio.open(asset.file_id, driver=driver, opener=opener, **options)
 
@@ -178,8 +180,10 @@ class GdalRaster(Raster):
     def download(self, index: int, block: Block) -> int:
         if not is_url(self.asset.href) or self.store.has(self.block_key(index, block)):
             return 0
+        with self._opened():  # first, so that the header is not counted at every opening
+            before = sum(file.fetched for file in self._files)
         self._stored_block(index, block)
-        return self.store.folder.size(self.block_key(index, block)) or 0
+        return sum(file.fetched for file in self._files) - before
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         if not is_url(self.asset.href):

@@ -44,6 +44,8 @@ class RangeFile(io.RawIOBase):
         head = file_head(asset)
         self._size, self._buffer, self._start = head.total, head.data, 0
         self._position, self._ahead = 0, _PAGE
+        #: Bytes asked for beyond the head.
+        self.fetched = 0
 
     def tell(self) -> int:
         return self._position
@@ -80,6 +82,7 @@ class RangeFile(io.RawIOBase):
         else:
             fetched = get_access(asset.access).fetch(asset.href, first, last)
         self._buffer, self._start = kept + fetched.data, start
+        self.fetched += len(fetched.data)
 
 
 def download_path(asset: Asset) -> Path:

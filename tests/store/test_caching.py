@@ -105,7 +105,8 @@ def test_no_block_is_fetched_twice_or_when_overcast(run, web):
     first = run(f"{web.url}/catalog.json", bands="red", mask="scl", chunk=200)
     ranges = [request.range for request in web.fetched("red.tif")]
     assert len(ranges) == len(set(ranges)) == 1 + 3  # the header, and three of four tiles
-    assert first["download_bytes"] > sum(stop - start for start, stop in ranges[1:])
+    beyond_heads = [each.range for each in web.fetched(".tif") if each.range[0] > 0]
+    assert first["download_bytes"] == sum(stop - start for start, stop in beyond_heads)
     assert_array_equal(first.image[0, 256:], red[256:])
     web.log.clear()
     other_rule = run(f"{web.url}/catalog.json", bands="red", mask="scl", rule="max")
