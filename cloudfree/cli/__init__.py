@@ -89,7 +89,7 @@ def composite(
 @app.command()
 @job_options(Job, leave_out=("dry_run", "train"))
 def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None:
-    """List a job's passes, their cloud cover and the download, without reading a pixel."""
+    """List a job's passes, their cloud cover, how their values are read, and the download."""
     _run("composite", build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
 
 

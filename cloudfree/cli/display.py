@@ -12,6 +12,7 @@ from rich.filesize import decimal
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from cloudfree.running.progress import Listener, listening
+from cloudfree.text.locations import printable
 
 _MOST_LINES = 10
 
@@ -52,16 +53,17 @@ def progress(verbose: bool) -> Iterator[None]:
 def show(flow: str, summary: Mapping[str, Any], as_json: bool) -> None:
     """Print a summary, as JSON or for a person. Warnings go to stderr either way."""
     for warning in summary["warnings"]:
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(printable(f"Warning: {warning}"), file=sys.stderr)
     if as_json:
         print(json.dumps(summary, indent=1))
         return
     skipped = summary.get("scenes", {}).get("skipped", [])
     for each in skipped[:_MOST_LINES]:
-        print(f"Skipped {each['id']}: {each['reason']}")
+        print(printable(f"Skipped {each['id']}: {each['reason']}"))
     if len(skipped) > _MOST_LINES:
         print(f"Skipped {len(skipped) - _MOST_LINES} more.")
-    print("\n".join(_dry_run(summary) if summary.get("dry_run") else _RESULTS[flow](summary)))
+    lines = _dry_run(summary) if summary.get("dry_run") else _RESULTS[flow](summary)
+    print(printable("\n".join(lines)))
 
 
 def show_demo(composite: Mapping[str, Any], year: Mapping[str, Any], as_json: bool) -> None:
@@ -85,6 +87,8 @@ def _dry_run(summary: Mapping[str, Any]) -> Iterator[str]:
     grid, size = summary["grid"], summary["download_bytes"]
     used, bands = summary["scenes"]["used"], ", ".join(summary["bands"])
     yield f"{used} {summary['sensor']} scenes in {len(summary['passes'])} passes."
+    for each in summary["checks"]:
+        yield f"  {'All' if each['scenes'] == used else each['scenes']} of them: {each['text']}"
     if history := summary["history"]["passes"]:
         yield f"{history} more passes, within {summary['history']['days']} days, serve as history."
     crs = grid["crs"] if grid["crs"].startswith("EPSG") else "a CRS with no EPSG code"

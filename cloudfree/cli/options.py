@@ -23,7 +23,7 @@ Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log on 
 
 _PANELS = {
     "Scenes": "source sensor collection bbox region start end max_cloud requester_pays",
-    "Plain GeoTIFFs": "band_order scale offset date_order",
+    "Plain files": "band_order scale offset qa_codes date_order",
     "Mask": (
         "mask combine threshold scl_keep buffer specks project_shadows mask_resolution l1c_source"
     ),

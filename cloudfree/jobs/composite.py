@@ -247,7 +247,7 @@ class Job(Masking):
     dask: Text | None = option(
         None, "Dask cluster", "A scheduler's address, or local. By default threads are used."
     )
-    dry_run: bool = option(False, "Dry run", "List the passes and the cost, and read no pixel.")
+    dry_run: bool = option(False, "Dry run", "List the passes and the cost, and make no image.")
 
     @classmethod
     def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -18,8 +18,16 @@ from pydantic import (
 from cloudfree.errors import InputError
 from cloudfree.geo.bbox import BBox
 from cloudfree.jobs.options import Keyword, Names, Options, Text, as_text, option
+from cloudfree.sensors.codings import CODINGS
 from cloudfree.text.dates import parse_day
-from cloudfree.text.locations import absolute, home, is_http, is_inline_region, is_url, unsigned
+from cloudfree.text.locations import (
+    absolute,
+    home,
+    is_http,
+    is_inline_region,
+    is_url,
+    may_hold_secret,
+)
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 _BYTES = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
@@ -65,6 +73,11 @@ class Selection(Options):
     offset: float | None = option(
         None, "Offset", "Added to stored values: -1000 (DN), -0.1 (reflectance) or 0."
     )
+    qa_codes: Annotated[str | None, Keyword] = option(
+        None,
+        "Quality codes",
+        f"What a quality layer's codes mean, if its pixels cannot tell: {', '.join(CODINGS)}.",
+    )
     date_order: Annotated[Literal["dmy", "mdy"] | None, Keyword] = option(
         None, "Date order", "How to read a date such as 01-02-2024 in a file name."
     )
@@ -104,7 +117,7 @@ class Selection(Options):
     def _source(cls, value: str) -> str:
         if is_http(value) and "@" in urlsplit(value).netloc:
             raise ValueError("holds a password, which run records would keep. Put it in ~/.netrc")
-        if unsigned(value).count("=") < value.count("="):
+        if may_hold_secret(value):
             raise ValueError(
                 "holds a token, which run records would keep. Put the whole URL in "
                 "CLOUDFREE_SOURCE_QUERY, and give it here without its query"
@@ -137,6 +150,13 @@ class Selection(Options):
                 f"is the reflectance of one stored unit, such as 0.0001, and cannot be {value:g}. "
                 "For a pixel size, give --resolution"
             )
+        return value
+
+    @field_validator("qa_codes")
+    @classmethod
+    def _qa_codes(cls, value: str | None) -> str | None:
+        if value is not None and value not in CODINGS:
+            raise ValueError(f"cannot be {value!r}. Choose from: {', '.join(CODINGS)}")
         return value
 
     @field_validator("offset")

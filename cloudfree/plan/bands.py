@@ -14,16 +14,23 @@ DEFAULT_BANDS = ("red", "green", "blue", "nir")
 FEATURES = "features"
 
 
+def satellite_hint(sensor: Sensor, scenes: Sequence[Scene]) -> str:
+    """What to do about numbered bands that were left out because their satellite is not known."""
+    if not sensor.platform_bands or all(scene.platform for scene in scenes):
+        return ""
+    choices = "HLSL30 or HLSS30" if sensor.name == "hls" else "landsat-8 or the like"
+    return f" Band numbers differ between satellites, so give --sensor {choices}."
+
+
 def output_bands(
     job: Job, sensor: Sensor, scenes: Sequence[Scene], available: Collection[str]
 ) -> list[str]:
     """Common names, in the job's order. By default, those of the usual four that exist."""
     present = [band.name for band in sensor.bands if band.name in available]
     if not present:
-        hint = " Their numbers differ between satellites, so give --sensor landsat-8 or the like."
         raise InputError(
             f"No band of these {sensor.name} scenes is known, only "
-            f"{', '.join(available)}.{hint * bool(sensor.platform_bands)}"
+            f"{', '.join(available)}.{satellite_hint(sensor, scenes)}"
         )
     keyword = ",".join(job.bands).lower()
     if keyword == FEATURES and sensor.features and set(sensor.features) <= set(present):
@@ -49,7 +56,9 @@ def output_bands(
         if band is None or sensor.quality_layer(band):
             raise unknown_name(f"{sensor.name} band", name, dict.fromkeys([*present, *INDICES]))
         if band not in available and band not in INDICES:
-            raise InputError(f"--bands: no scene has {name}. They have {', '.join(present)}.")
+            raise InputError(
+                f"--bands: no scene has {name}. They have {', '.join(present)}.{satellite_hint(sensor, scenes)}"
+            )
         if band in bands:
             raise InputError(f"--bands names {band} twice. Give each band once.")
         bands.append(band)

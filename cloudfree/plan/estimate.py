@@ -1,4 +1,4 @@
-"""What a plan would read, worked out from metadata alone."""
+"""What a plan would read, worked out before any chunk is made."""
 
 from typing import Any
 
@@ -49,8 +49,14 @@ def describe(plan: Plan) -> dict[str, Any]:
         },
         "history": history_summary(plan) | {"download_bytes": history},
         "download_bytes": sum(each["download_bytes"] for each in passes) + history,
+        "checks": checks_summary(plan),
         "warnings": [*plan.warnings, *history_warnings(plan.history, {})],
     }
+
+
+def checks_summary(plan: Plan) -> list[dict[str, Any]]:
+    """How the scenes' values are read and why, each with a count of scenes and one's id."""
+    return [each.model_dump() for each in plan.decisions]
 
 
 def history_summary(plan: Plan) -> dict[str, Any]:

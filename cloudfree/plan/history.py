@@ -3,15 +3,16 @@
 from collections.abc import Collection, Mapping, Sequence
 from datetime import date
 
+from cloudfree.checks import Reading
 from cloudfree.errors import CloudfreeError
 from cloudfree.geo.extent import Extent
 from cloudfree.jobs.composite import Job
 from cloudfree.plan import inputs
+from cloudfree.plan.checking import check_scenes
 from cloudfree.plan.periods import Period, Span
 from cloudfree.sensors import SENSORS, Sensor
 from cloudfree.sensors.scene import Pass, Scene, Skipped, group_passes
-from cloudfree.sources.calibration import Calibration, settle_values
-from cloudfree.store import Record, Store
+from cloudfree.store import Record
 
 
 class History(Record):
@@ -23,6 +24,8 @@ class History(Record):
     extents: dict[str, Extent] = {}  # noqa: RUF012
     #: The scenes that could not be used. None of them fails a job, even under ``--strict``.
     skipped: tuple[Skipped, ...] = ()
+    #: The bytes that checking them cost.
+    fetched: int = 0
 
 
 def history_days(job: Job, sensor: Sensor | None) -> int:
@@ -53,53 +56,43 @@ def gather_history(
     job: Job,
     scenes: Sequence[Scene],
     spans: Sequence[Span],
-    layers: Sequence[str],
+    reading: Reading,
     days: int,
-    store: Store,
+    own: Sequence[Scene],
 ) -> History:
-    """Check the ``scenes`` within ``days`` of a span, keeping just ``layers``, bands first."""
-    reach = [(start, end) for _, start, end in spans]
-    whole = {
-        scene.id: scene
-        for scene in scenes
-        if layers and is_near(scene.time.date(), reach, days) and _is_allowed(job, scene)
-    }
-    skipped: list[Skipped] = []
+    """Check the ``scenes`` within ``days`` of a span, keeping just the layers read, bands first.
 
-    def usable(checked: Sequence[Scene | Skipped]) -> list[Scene]:
-        skipped.extend(each for each in checked if isinstance(each, Skipped))
-        return [each for each in checked if isinstance(each, Scene)]
+    The job's ``own`` scenes, as they were found, help to judge them.
+    """
+    reach, layers = [(start, end) for _, start, end in spans], list(reading.layers)
 
-    def reachable(scene: Scene) -> Scene | Skipped:
+    def usable(scene: Scene) -> Scene | Skipped:
         try:
-            inputs.check_access(job, [scene])
-            return inputs.with_versions(scene)
+            found = inputs.with_layers(scene, layers)
+            inputs.check_access(
+                job, [found] if isinstance(found, Scene) and not job.dry_run else []
+            )
         except CloudfreeError as error:
             return Skipped(id=scene.id, reason=str(error))
+        return found if isinstance(found, Skipped) else scene
 
-    kept = usable([inputs.with_layers(scene, layers) for scene in whole.values()])
-    kept = kept if job.dry_run else usable(inputs.for_each(kept, reachable))
-    located = dict(
-        zip((s.id for s in kept), inputs.locate(kept, layers[:1], store, job.dry_run), strict=True)
+    near = (
+        s for s in scenes if layers and is_near(s.time.date(), reach, days) and _is_allowed(job, s)
     )
-    extents = {name: found for name, found in located.items() if isinstance(found, Extent)}
-    kept = usable([found if isinstance(found := located[s.id], Skipped) else s for s in kept])
-
-    def calibrated(scene: Scene) -> Scene | Skipped:
-        full = scene.model_copy(update={"assets": whole[scene.id].assets | scene.assets})
-        stated = Calibration(job.scale, job.offset)
-        try:
-            found = settle_values(full, layers, extents[scene.id], stated, store)
-        except CloudfreeError as error:
-            return Skipped(id=scene.id, reason=str(error))
-        return found if isinstance(found, Skipped) else inputs.with_layers(found, layers)
-
-    kept = kept if job.dry_run else usable(inputs.for_each(kept, calibrated))
+    found = list(map(usable, near))
+    kept = [each for each in found if isinstance(each, Scene)]
+    checked = check_scenes(kept, layers[:1], reading, own, 0 if job.dry_run else None)
+    found = [each for each in found if isinstance(each, Skipped)]
+    found += [
+        each if isinstance(each, Skipped) else inputs.with_layers(each, layers)
+        for each in checked.found
+    ]
     return History(
         days=days,
-        passes=tuple(group_passes(kept)),
-        extents={scene.id: extents[scene.id] for scene in kept},
-        skipped=tuple(skipped),
+        passes=tuple(group_passes(each for each in found if isinstance(each, Scene))),
+        extents=checked.extents,
+        skipped=tuple(each for each in found if isinstance(each, Skipped)),
+        fetched=checked.fetched,
     )
 
 

@@ -1,15 +1,15 @@
-"""Making sure of the scenes: their layers, credentials, versions, places and offsets."""
+"""Making sure of the scenes: their layers, credentials, versions and places."""
 
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from itertools import islice
 from typing import TypeVar
 
 import shapely
 
 from cloudfree.errors import CloudfreeError, InputError, ReadError
-from cloudfree.geo.crs import LONLAT, METRES_A_DEGREE, nominal_metres
+from cloudfree.geo.crs import LONLAT, METRES_A_DEGREE, nominal_metres, same_crs
 from cloudfree.geo.extent import Extent
 from cloudfree.jobs.selection import Selection
 from cloudfree.rasters import read_header
@@ -17,6 +17,7 @@ from cloudfree.rasters.file_windows import true_extent
 from cloudfree.rasters.hdf4 import require_pyhdf
 from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, back_off
+from cloudfree.remote.versions import is_unversioned, may_change, with_version
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.store import Store
@@ -24,7 +25,7 @@ from cloudfree.text.locations import is_url
 
 T = TypeVar("T")
 
-_ATTEMPTS = 3
+ATTEMPTS = 3
 
 
 def for_each(scenes: Sequence[Scene], work: Callable[[Scene], T]) -> list[T]:
@@ -61,23 +62,29 @@ def check_access(job: Selection, scenes: Sequence[Scene]) -> None:
 
 
 def with_versions(scene: Scene) -> Scene:
-    """Ask the server which version of each remote file it has, so that a change is noticed."""
-    versions: dict[str, str] = {}
+    """Ask the server which version of each remote file it has, so that a change is noticed.
+
+    Side files are looked for beside the first file, and beside the others only if it has some.
+    """
+    files: dict[tuple[str, str | None], Asset] = {}
 
     def versioned(asset: Asset) -> Asset:
-        access = get_access(asset.access)
-        if not is_url(asset.href) or access.immutable:
+        if not may_change(asset):
             return asset
-        if asset.href not in versions:
-            versions[asset.href] = ""
-            # Some servers refuse HEAD. If the file is really out of reach, reading it will say so.
-            with suppress(ReadError):
-                versions[asset.href] = access.version(asset.href)
-        version = f"{asset.version} {versions[asset.href]}"
-        located_by = asset.located_by and versioned(asset.located_by)
-        return asset.model_copy(update={"version": version, "located_by": located_by})
+        key = asset.href, asset.member if asset.format == "zarr" else None
+        if key not in files:
+            files[key] = with_version(
+                asset, all(each.side_files for each in islice(files.values(), 1))
+            )
+        own = {"version": files[key].version, "side_files": files[key].side_files}
+        return asset.model_copy(
+            update=own | {"located_by": asset.located_by and versioned(asset.located_by)}
+        )
 
-    return scene.model_copy(update={"assets": {k: versioned(v) for k, v in scene.assets.items()}})
+    assets = {name: versioned(asset) for name, asset in scene.assets.items()}
+    note = "Its server does not say when a file changes, so it is fetched again on every run."
+    notes = (*scene.notes, *[note] * any(map(is_unversioned, assets.values())))
+    return scene.model_copy(update={"assets": assets, "notes": notes})
 
 
 def _finest(extents: Sequence[Extent]) -> Extent:
@@ -90,15 +97,15 @@ def _declared(scene: Scene, bands: Sequence[str]) -> Extent | None:
     return _finest(list(filter(None, extents))) if extents and all(extents) else None
 
 
-def _opened(scene: Scene, bands: Sequence[str], store: Store) -> Extent | Skipped:
-    for attempt in range(_ATTEMPTS):
+def _opened(scene: Scene, bands: Sequence[str], store: Store, tries: int) -> Extent | Skipped:
+    for attempt in range(tries):
         try:
             assets = [scene.assets[band] for band in bands]
             return _finest([true_extent(asset, read_header(asset, store)) for asset in assets])
         except ReadError as error:
             reason = str(error)
-        time.sleep(back_off(attempt) * (attempt < _ATTEMPTS - 1))
-    return Skipped(id=scene.id, reason=f"{reason} (tried {_ATTEMPTS} times)")
+        time.sleep(back_off(attempt) * (attempt < tries - 1))
+    return Skipped(id=scene.id, reason=f"{reason} (tried {tries} times)")
 
 
 def _from_footprint(scene: Scene) -> Extent | None:
@@ -110,26 +117,36 @@ def _from_footprint(scene: Scene) -> Extent | None:
     return Extent(crs=LONLAT, transform=(size, 0, west, 0, -size, north), shape=shape)
 
 
-def locate(
-    scenes: Sequence[Scene], bands: Sequence[str], store: Store, dry_run: bool
-) -> list[Extent | Skipped]:
-    """Where each scene's finest band lies.
+def believed(scene: Scene, bands: Sequence[str]) -> Extent | None:
+    """Where a remote scene lies by its catalogue, for a dry run that opens only some."""
+    return _declared(scene, bands) or _from_footprint(scene)
 
-    Opening thousands of remote files would be slow, so a catalogue is believed once one of its
-    scenes bears it out. A dry run believes it outright.
-    """
-    declared = {scene.id: _declared(scene, bands) for scene in scenes}
-    if dry_run:
-        declared = {scene.id: declared[scene.id] or _from_footprint(scene) for scene in scenes}
-    for scene in [scene for scene in scenes if declared[scene.id] and not dry_run][:3]:
-        found, stated = _opened(scene, bands, store), declared[scene.id]
-        if isinstance(found, Extent) and stated:
-            if found.shape != stated.shape or not shapely.box(*found.bounds).equals_exact(
-                shapely.box(*stated.bounds), found.pixel[0] / 100
-            ):
-                declared = {}
-            break
-    return for_each(scenes, lambda scene: declared.get(scene.id) or _opened(scene, bands, store))
+
+def locate(
+    scene: Scene, bands: Sequence[str], store: Store, tries: int
+) -> tuple[Scene | Skipped, Extent | None]:
+    """Where the scene's finest band lies, by its own file. The scene notes a catalogue's error."""
+    stated = _declared(scene, bands)
+    if stated and scene.assets[bands[0]].format == "hdf4":
+        return scene, stated  # opening it would download all of it, and its name gives its tile
+    # A catalogue says which band is the finest, so the others need not be opened yet.
+    finest = (
+        [band for band in bands if scene.assets[band].extent == stated][:1] if stated else bands
+    )
+    found = _opened(scene, finest, store, tries)
+    if isinstance(found, Skipped):
+        return found, None
+    claims = [extent for band in finest if (extent := scene.assets[band].extent)]
+    if claims and not _agree(_finest(claims), found):
+        note = "Its catalogue gives it another CRS or place than its files have. The files were believed."
+        scene = scene.model_copy(update={"notes": (*scene.notes, note)})
+    return scene, found
+
+
+def _agree(stated: Extent, found: Extent) -> bool:
+    """Whether a file lies where it is said to. It may be a part that was cut out."""
+    room = shapely.box(*stated.bounds).buffer(max(stated.pixel))
+    return same_crs(stated.crs, found.crs) and room.contains(shapely.box(*found.bounds))
 
 
 def check_faults(job: Selection, usable: int, skipped: Sequence[Skipped]) -> None:

@@ -1,19 +1,23 @@
 """Making the plan."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from operator import not_
 
 from shapely.geometry.base import BaseGeometry
 
+from cloudfree.checks import Reading, Stated
+from cloudfree.checks.claims import BY_FLAGS
 from cloudfree.errors import InputError
-from cloudfree.geo.crs import nominal_metres, parse_crs
+from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
 from cloudfree.geo.region import read_region
 from cloudfree.jobs.composite import Job
 from cloudfree.masks.shadows import DarkGround
-from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands
+from cloudfree.models.auto.cells import quarter_size
+from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands, satellite_hint
+from cloudfree.plan.checking import Checked
 from cloudfree.plan.history import (
     checked_bands,
     gather_history,
@@ -86,16 +90,17 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
     elif not job.bands and tuple(bands) != DEFAULT_BANDS:
         warnings.append(
             f"The scenes lack some of the usual bands, so the output has {', '.join(bands)}."
+            + satellite_hint(sensor, listing.scenes)
         )
     if sensor is GENERIC and not job.sensor:
         warnings.append("The files do not name their sensor. If you know it, give --sensor.")
-    if (job.offset is not None or job.scale) and not any(
-        s.plain or s.offset_in_doubt for s in listing.scenes
-    ):
-        warnings.append(
-            "--offset and --scale were not used: the scenes' own metadata settles both."
-        )
-    extents = screen_scenes(job, listing, reads[:spectral], layers, store, warnings)
+    as_found = listing.scenes
+    reading = Reading(
+        layers, _metres(job), region, Stated(job.scale, job.offset, job.qa_codes), store
+    )
+    checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
+    extents = checked.extents
+    warnings += _unused_flags(job, listing, checked)
 
     passes = group_passes(listing.scenes)
     grid, window, covered, clip = lay_out(job, region, passes, extents)
@@ -127,7 +132,9 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
     compared = [layer for mask in masks if mask.uses_history for layer in mask.layers]
     compared = list(dict.fromkeys([*compared, *checked_bands(reads) * assessed]))
     days = history_days(job, sensor)
-    history = gather_history(job, listing.history, spans, compared, days, store)
+    cells = quarter_size(replace(setup, metres=finest * coarsening)) * finest * coarsening
+    for_history = replace(reading, layers=compared, metres=cells)
+    history = gather_history(job, listing.history, spans, for_history, days, as_found)
     periods = with_history(periods, spans, (*passes, *history.passes), days)
     # Tiles decide the classes, and a fit through time must leave the seen pixels as they were.
     sized = [each for each in periods if each.published or not job.fits_through_time]
@@ -165,7 +172,24 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
         skipped=tuple(listing.skipped),
         warnings=(*warnings, *_scene_notes((*passes, *history.passes))),
         history=history,
+        decisions=tuple(checked.decisions),
+        checked_bytes=checked.fetched + history.fetched,
     )
+
+
+def _metres(job: Job) -> float:
+    """The pixel size that the job asks for, or 0 for the scenes' own."""
+    in_degrees = job.crs and parse_crs(job.crs).is_geographic and (job.resolution or 0) < 1
+    return (job.resolution or 0) * (METRES_A_DEGREE if in_degrees else 1)
+
+
+def _unused_flags(job: Job, listing: Listing, checked: Checked) -> Iterator[str]:
+    used = any(BY_FLAGS in each.text for each in checked.decisions)
+    open_to_them = any(scene.plain or scene.offset_in_doubt for scene in listing.scenes)
+    if (job.offset is not None or job.scale) and not used and not open_to_them:
+        yield "--offset and --scale were not used: the scenes' own metadata settles both."
+    if job.qa_codes and not any(job.qa_codes in each.text for each in checked.decisions):
+        yield "--qa-codes was not used: the job reads no Fmask, and no quality layer of Landsat."
 
 
 def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
@@ -185,7 +209,7 @@ def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
         resolution=job.resolution,
         band_order=job.band_order,
         date_order=job.date_order,
-        own_folders=(job.out, job.store_url),
+        out=job.out,
         check_size=job.check_size,
         history=history_days(job, sensor),
     )

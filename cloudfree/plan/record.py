@@ -9,6 +9,7 @@ from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.composite import Job
 from cloudfree.masks import MaskSetup
+from cloudfree.plan.checking import Decision
 from cloudfree.plan.history import History
 from cloudfree.plan.methods import mask_setup
 from cloudfree.plan.periods import Period
@@ -57,6 +58,9 @@ class Plan(Record):
     history: History = History()
     #: What each chunk may hold of the passes round a period, for a fit through time.
     held_bytes: int = 0
+    #: How the scenes' values are read, and the bytes that were fetched to check that.
+    decisions: tuple[Decision, ...] = ()
+    checked_bytes: int = 0
 
     @cached_property
     def period_of(self) -> dict[int, int]:

@@ -15,6 +15,7 @@ from rasterio.windows import Window as RasterWindow
 
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.products.packing import BLOCK, DRAFT, pack
+from cloudfree.rasters.marks import OWN_TAG
 from cloudfree.version import __version__
 
 _SETTINGS = {
@@ -85,7 +86,7 @@ def _write_draft(path: Path, grid: Grid, window: Window, layout: Layout, chunks:
         transform=grid.transform(window), opener=partial(_WatchedFile, faults), **DRAFT,
     ) as image:  # fmt: skip
         image.descriptions, image.scales = tuple(layout.names), layout.scales
-        image.update_tags(CLOUDFREE_VERSION=__version__, **layout.tags)
+        image.update_tags(**{OWN_TAG: __version__, **layout.tags})
         if layout.colours:
             colours = {n: (*bytes.fromhex(rgb[1:]), 255) for n, rgb in layout.colours.items()}
             image.write_colormap(1, colours)

@@ -1,11 +1,12 @@
 """What every file format gives: a header, and stored values by blocks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Self
 
 import numpy as np
 
+from cloudfree.errors import ReadError
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
 from cloudfree.sensors.scene import Asset
@@ -13,6 +14,21 @@ from cloudfree.store import Record, Store, make_key
 
 #: A block's row and column.
 Block = tuple[int, int]
+
+#: Limits on what a header may claim. The whole world at 30 m is 1,440,000 pixels wide, and a
+#: Sentinel-2 tile in one block of four float32 bands is 1.9 GB.
+MOST_SIDE = 2_000_000
+MOST_BLOCK_BYTES = 2 * 2**30
+
+
+def check_claims(name: str, shape: Sequence[int], block_bytes: int) -> None:
+    """Refuse a header whose sizes would take all memory or time to act on."""
+    if max(shape) > MOST_SIDE or block_bytes > MOST_BLOCK_BYTES:
+        raise ReadError(
+            f"{name} claims {' x '.join(f'{side:,}' for side in shape)} pixels in blocks of "
+            f"{block_bytes:,} bytes. The limits are {MOST_SIDE:,} a side and 2 GB a block, so it is "
+            "damaged or must be cut into tiles"
+        )
 
 
 class BlockTable(Record):
@@ -22,6 +38,8 @@ class BlockTable(Record):
     predictor: int
     #: (offset, length) of each block, band after band and row after row.
     spans: tuple[tuple[int, int], ...]
+    #: The number by which the file names its codec.
+    code: int
 
 
 class Header(Record):
@@ -39,8 +57,14 @@ class Header(Record):
     tags: dict[str, str] = {}  # noqa: RUF012
     #: How many times coarser each overview is.
     overviews: tuple[int, ...] = ()
-    #: Named as the TIFF format and format 1 of the store name it.
+    #: Named as the TIFF format names it.
     tiles: BlockTable | None = None
+    #: The file's own type, where a mask makes ``dtype`` a float so that gaps can be NaN.
+    stored_as: str | None = None
+
+    @property
+    def own_dtype(self) -> np.dtype:
+        return np.dtype(self.stored_as or self.dtype)
 
     def block_window(self, block: Block) -> Window:
         top, left = block[0] * self.block[0], block[1] * self.block[1]

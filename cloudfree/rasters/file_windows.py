@@ -7,18 +7,21 @@ import numpy as np
 from affine import Affine
 
 from cloudfree.errors import ReadError
-from cloudfree.geo.crs import nominal_metres, same_crs
+from cloudfree.geo.crs import nominal_metres
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
+from cloudfree.rasters import overviews
 from cloudfree.rasters.base import Block, Header
+from cloudfree.rasters.footprints import Footprints, footprints
 from cloudfree.rasters.gridding import place_swath
 from cloudfree.rasters.opening import read_header
 from cloudfree.rasters.placement import Placement, place
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
-from cloudfree.text.locations import file_name
 
-#: From this coarsening on, an overview is used even if its pixels do not divide the output's.
+#: An output this much coarser than a band takes its mean. A finer one takes the nearest pixel.
+AVERAGED = 1.2
+#: From this coarsening on, a mask's cells come from an overview even if it does not divide them.
 _ANY_OVERVIEW = 8
 
 
@@ -30,9 +33,7 @@ class FileWindow:
     level: int
     #: Pixels to a side of one cell.
     factor: int
-    #: A quality layer takes the worst code this many cells around.
-    rim: int
-    placement: Placement
+    placement: Placement | Footprints
     window: Window
     blocks: list[Block]
 
@@ -42,49 +43,71 @@ def true_extent(asset: Asset, header: Header) -> Extent:
     if header.extent:
         return header.extent
     if asset.extent is None:
-        raise ReadError(f"{file_name(asset.href)} has no georeference")
+        raise ReadError(f"{asset.name} has no georeference")
     return asset.extent.with_shape(header.shape)
 
 
 def _opened(asset: Asset, store: Store, grid: Grid) -> tuple[Header, Extent, float]:
+    """The file's header and place, and how many of its pixels go to the side of the grid's."""
     header = read_header(asset, store)
     if asset.index > len(header.names):
-        raise ReadError(f"{file_name(asset.href)} has no band {asset.index}")
+        raise ReadError(f"{asset.name} has no band {asset.index}")
     extent = true_extent(asset, header)
-    return (
-        header,
-        extent,
-        nominal_metres(grid.crs, grid.pixel) / nominal_metres(extent.crs, extent.pixel),
-    )
+    ratio = nominal_metres(grid.crs, grid.pixel) / nominal_metres(extent.crs, extent.pixel)
+    return header, extent, ratio
 
 
 def band_window(
     asset: Asset, store: Store, grid: Grid, window: Window, wanted: np.ndarray | None
 ) -> FileWindow | None:
-    """A band is averaged for a coarse output, through an overview where one fits."""
+    """A band is averaged over each pixel of a coarser output, through an overview if one serves."""
     header, extent, ratio = _opened(asset, store, grid)
-    factor, level = max(int(ratio + 0.01), 1), 0
-    # Without a nodata tag, an overview has averaged the fill value in.
-    overviews = header.overviews if header.nodata is not None or not asset.fill else ()
-    fitting = [each for each in overviews if factor % each == 0]
-    if not fitting and factor >= _ANY_OVERVIEW:
-        fitting = [each for each in overviews if each < factor]
-    if fitting:
-        level, factor = overviews.index(fitting[-1]) + 1, factor // fitting[-1]
+    if ratio < AVERAGED or asset.located_by:
+        return _nearest(asset, header, extent, 0, grid, window, wanted)
+    if level := overviews.level_for(asset, store, grid, extent, ratio):
         header = read_header(asset, store, level)
-    return _file_window(
-        asset,
-        header,
-        extent.with_shape(header.shape) if level else extent,
-        (level, factor, 0),
-        grid,
-        window,
-        wanted,
+        ratio *= header.shape[1] / extent.shape[1]
+        extent = extent.with_shape(header.shape)
+    return _within(asset, header, level, footprints(grid, window, extent, ratio, 0))
+
+
+def cell_window(
+    asset: Asset, store: Store, grid: Grid, window: Window, wanted: np.ndarray | None
+) -> FileWindow | None:
+    """For a mask: the nearest of the file's own cells, which may lie half a cell off the grid's.
+
+    That lets the coarsest overview serve, however a tile lies on the grid.
+    """
+    header, extent, ratio = _opened(asset, store, grid)
+    factor, level, factors = max(int(ratio + 0.01), 1), 0, overviews.usable(asset, header)
+    fitting = [each for each in factors if factor % each == 0]
+    if not fitting and factor >= _ANY_OVERVIEW:
+        fitting = [each for each in factors if each < factor]
+    if fitting:
+        level, factor = factors.index(fitting[-1]) + 1, factor // fitting[-1]
+        header = read_header(asset, store, level)
+        extent = extent.with_shape(header.shape)
+    if factor == 1 or asset.located_by:
+        return _nearest(asset, header, extent, level, grid, window, wanted)
+    cells = Extent(
+        crs=extent.crs,
+        transform=(Affine(*extent.transform) @ Affine.scale(factor))[:6],
+        shape=(math.ceil(header.shape[0] / factor), math.ceil(header.shape[1] / factor)),
     )
+    if not (placement := place(grid, window, cells)):
+        return None
+    source = Window(*(edge * factor for edge in placement.source)).overlap(
+        Window(0, 0, *header.shape)
+    )
+    assert source is not None
+    return FileWindow(asset, level, factor, placement, source, list(header.blocks_in(source)))
 
 
-def _is_whole(number: float) -> bool:
-    return abs(number - round(number)) < 1e-3
+def reach_of(band: Asset, store: Store, grid: Grid) -> float:
+    """How far a band's mean may draw on ground beyond an output pixel, as a share of its side."""
+    header, extent, ratio = _opened(band, store, grid)
+    rough = overviews.is_rough(overviews.usable(band, header), grid, extent, ratio)
+    return rough / overviews.FINE_ENOUGH
 
 
 def quality_window(
@@ -93,62 +116,36 @@ def quality_window(
     grid: Grid,
     window: Window,
     wanted: np.ndarray | None,
-    coarsening: float,
+    reach: float | None,
 ) -> FileWindow | None:
     """A quality layer is read at full size, since an average of codes is another code.
 
-    Where the bands are averaged over cells that are not exactly the layer's, it must answer for
-    all the ground that such a cell may reach.
+    Where the bands are averaged, it must answer for all the ground that their means ``reach``.
     """
     header, extent, ratio = _opened(asset, store, grid)
-    factor, rim = max(int(ratio + 0.01), 1), 0
-    if coarsening > 1.99:
-        left, _, _, top = extent.bounds
-        shifts = (
-            (left - grid.origin[0]) / grid.pixel[0],
-            (top - grid.origin[1]) / grid.pixel[1],
-        )
-        nested = _is_whole(coarsening) and (
-            round(coarsening) % 2 == 0 or coarsening < _ANY_OVERVIEW
-        )
-        if not (
-            nested
-            and same_crs(grid.crs, extent.crs)
-            and all(map(_is_whole, (max(ratio, 1 / ratio), *shifts)))
-        ):
-            rim = math.ceil(ratio / factor - 0.01)
-    return _file_window(asset, header, extent, (0, factor, rim), grid, window, wanted)
+    if asset.located_by or (reach is None and ratio < 1.99):
+        return _nearest(asset, header, extent, 0, grid, window, wanted)
+    return _within(asset, header, 0, footprints(grid, window, extent, ratio, reach or 0))
 
 
-def _file_window(
+def _within(asset: Asset, header: Header, level: int, placed: Footprints) -> FileWindow | None:
+    if placed.source is None:
+        return None
+    return FileWindow(asset, level, 1, placed, placed.source, list(header.blocks_in(placed.source)))
+
+
+def _nearest(
     asset: Asset,
     header: Header,
     extent: Extent,
-    how: tuple[int, int, int],
+    level: int,
     grid: Grid,
     window: Window,
     wanted: np.ndarray | None,
 ) -> FileWindow | None:
-    if asset.located_by:
-        # A swath is sampled and never averaged, so its bands and its mask are of the same pixel.
-        taken = place_swath(grid, window, asset.located_by)
-        blocks = taken.blocks(header.block, wanted) if taken else []
-        return FileWindow(asset, 0, 1, 0, taken, taken.source, blocks) if taken and blocks else None
-    _, factor, rim = how
-    if factor > 1:
-        shape = (-(-header.shape[0] // factor), -(-header.shape[1] // factor))
-        extent = Extent(
-            crs=extent.crs,
-            transform=(Affine(*extent.transform) @ Affine.scale(factor))[:6],
-            shape=shape,
-        )
-    if not (placement := place(grid, window, extent)):
+    # A swath is sampled and never averaged, so its bands and its mask are of the same pixel.
+    swath = asset.located_by
+    placement = place_swath(grid, window, swath) if swath else place(grid, window, extent)
+    if not placement or not (blocks := placement.blocks(header.block, wanted)):
         return None
-    if factor == 1 and not rim:
-        blocks = placement.blocks(header.block, wanted)
-        return FileWindow(asset, *how, placement, placement.source, blocks) if blocks else None
-    source = Window(*(edge * factor for edge in placement.source.grown(rim))).overlap(
-        Window(0, 0, *header.shape)
-    )
-    assert source is not None
-    return FileWindow(asset, *how, placement, source, list(header.blocks_in(source)))
+    return FileWindow(asset, level, 1, placement, placement.source, blocks)

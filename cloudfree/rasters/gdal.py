@@ -1,5 +1,6 @@
-"""Files that GDAL decodes, and the headers of all but HDF4 and GML."""
+"""Files that GDAL decodes, and the headers of all but HDF4, GML and cubes."""
 
+import re
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -8,24 +9,30 @@ from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import MaskFlags
+from rasterio.enums import Interleaving
 from rasterio.errors import NotGeoreferencedWarning
 
 from cloudfree.errors import CloudfreeError, ReadError
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
-from cloudfree.rasters.base import Block, BlockTable, Header, Raster
+from cloudfree.rasters.archives import member_path
+from cloudfree.rasters.base import Block, BlockTable, Header, Raster, check_claims
+from cloudfree.rasters.tiff_layout import block_table, has_mask
+from cloudfree.remote.access import get_access
 from cloudfree.remote.files import RangeFile, file_head
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
-from cloudfree.text.locations import file_name, is_url, redact
+from cloudfree.text.limits import MOST_TEXT_BYTES
+from cloudfree.text.locations import beside, file_name, is_url, redact
 
 # A remote file is opened with one of these drivers or not at all: a VRT could name local files.
 _DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\0\0": "JP2OpenJPEG", b"\xff\x4f": "JP2OpenJPEG"}
 # With more threads, GDAL can leave a block blank where a read failed, and report nothing.
 _SETTINGS = {"GDAL_NUM_THREADS": "1", "GDAL_CACHEMAX": 64 * 2**20}
 _LEAST_ROWS = 256
+#: For files with one band a class: the bit that each of the first bands becomes.
+_BITS = {"msk-classi": (10, 11), "udm2": (0, 1, 2, 3, 4, 5)}
 
 # A catalogue can supply the georeference, and its absence is reported where it matters.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
@@ -64,108 +71,79 @@ class GdalRaster(Raster):
         if not is_url(asset.href):
             if not Path(asset.href).is_file():
                 raise ReadError(f"{file_name(asset.href)} is missing")
-            path = f"/vsizip/{{{asset.href}}}/{asset.member}" if asset.member else Path(asset.href)
+            path = member_path(asset) if asset.member else Path(asset.href)
             return rasterio.open(path, **options)
         driver = _DRIVERS.get(file_head(asset).data[:2])
         if driver is None:
             raise ReadError(f"{redact(asset.href)} is neither GeoTIFF nor JPEG 2000")
+        files = {asset.file_id + end: _side_file(asset, end) for end in asset.side_files}
+        files[asset.file_id] = asset
 
         def opener(path: str, mode: str = "rb") -> RangeFile:
-            if Path(path).name != asset.file_id:
+            if Path(path).name not in files:
                 raise FileNotFoundError(path)
-            self._files.append(RangeFile(asset, self._faults))
+            self._files.append(RangeFile(files[Path(path).name], self._faults))
             return self._files[-1]
 
         return rasterio.open(asset.file_id, driver=driver, opener=opener, **options)
 
     def _describe(self) -> Header:
         with self._opened() as dataset:
-            extent = None
-            if (
-                dataset.crs
-                and (dataset.crs.is_projected or dataset.crs.is_geographic)
-                and not dataset.transform.is_identity
-            ):
-                crs = crs_name(dataset.crs.to_wkt())
-                extent = Extent(crs=crs, transform=dataset.transform[:6], shape=dataset.shape)
             height, width = dataset.block_shapes[0]
+            together = dataset.count if dataset.interleaving == Interleaving.pixel else 1
+            itemsize = np.dtype(dataset.dtypes[0]).itemsize
+            check_claims(self.asset.name, dataset.shape, height * width * together * itemsize)
             tiff = dataset.driver == "GTiff"
             tiles = self._block_table(dataset) if tiff and self._is_inside() else None
+            masked = has_mask(dataset) or self.asset.format == "with-mask"
             header = Header(
                 shape=dataset.shape,
-                dtype="float32" if _has_mask(dataset) else dataset.dtypes[0],
+                dtype="float32" if masked else dataset.dtypes[0],
                 # Thin strips are taken in bundles, to keep the number of stored objects down.
                 block=(height if tiles else -(-_LEAST_ROWS // height) * height, width),
-                extent=extent,
+                extent=_extent(dataset),
                 nodata=dataset.nodata,
-                names=tuple(name or "" for name in dataset.descriptions),
+                names=tuple(
+                    name or dataset.tags(band).get("DESCRIPTION", "")
+                    for band, name in enumerate(dataset.descriptions, 1)
+                ),
                 scales=dataset.scales,
                 offsets=dataset.offsets,
                 tags=dataset.tags(),
                 # JPEG 2000's overviews smear nodata into the pixels beside it.
                 overviews=tuple(dataset.overviews(1)) if tiff else (),
                 tiles=tiles,
+                stored_as=dataset.dtypes[0],
             )
         return header
 
     def _is_inside(self) -> bool:
-        """Whether the level is in the file itself. A local file's overviews may lie beside it."""
-        if not self.level or is_url(self.asset.href) or self.asset.member:
+        """Whether the level is in the file itself, and that file on its own and not in an archive."""
+        if self.asset.member:
+            return False
+        if not self.level or is_url(self.asset.href):
             return True
         with rasterio.open(Path(self.asset.href)) as whole:
             return not any(each.lower().endswith((".ovr", ".aux")) for each in whole.files)
 
     def _block_table(self, dataset: Any) -> BlockTable | None:
-        """List the blocks if they can be decoded directly. Either way, notice a cut-off file."""
-        if self.asset.member:
-            return None
-        if is_url(self.asset.href):
-            head = file_head(self.asset)
-            start, size = head.data[:2], head.total
-        else:
-            with Path(self.asset.href).open("rb") as file:
-                start, size = file.read(2), file.seek(0, 2)
-        structure = dataset.tags(ns="IMAGE_STRUCTURE")
-        codec, predictor = structure.get("COMPRESSION", "NONE"), int(structure.get("PREDICTOR", 1))
-        # An overview one block wide counts as strips, which are tiles if none is cut short.
-        whole_strips = self.level and dataset.height % dataset.block_shapes[0][0] == 0
-        direct = (
-            start == b"II"
-            and (dataset.profile["tiled"] or whole_strips)
-            and codec in ("NONE", "DEFLATE", "ZSTD")
-            and (predictor == 1 or (predictor == 2 and np.dtype(dataset.dtypes[0]).kind in "ui"))
-            and (dataset.count == 1 or structure.get("INTERLEAVE") == "BAND")
-            and "NBITS" not in dataset.tags(1, ns="IMAGE_STRUCTURE")
-            and not _has_mask(dataset)
-        )
-        rows, cols = (
-            -(-n // m) for n, m in zip(dataset.shape, dataset.block_shapes[0], strict=True)
-        )
-        every = [(b, r, c) for b in dataset.indexes for r in range(rows) for c in range(cols)]
-
-        def span(band: int, row: int, col: int) -> tuple[int, int]:
-            offset, length = (
-                dataset.get_tag_item(f"BLOCK_{part}_{col}_{row}", "TIFF", bidx=band)
-                for part in ("OFFSET", "SIZE")
-            )
-            return int(offset or 0), int(length or 0)
-
-        spans = tuple(span(*block) for block in (every if direct else every[-1:]))
-        if (needed := max(map(sum, spans))) > size:
-            name = file_name(self.asset.href)
-            raise ReadError(f"{name} is truncated: it has {size:,} of {needed:,} bytes")
-        return BlockTable(codec=codec, predictor=predictor, spans=spans) if direct else None
+        href = self.asset.href
+        file: Any = RangeFile(self.asset, self._faults) if is_url(href) else Path(href).open("rb")  # noqa: SIM115
+        with file:
+            return block_table(dataset, file, self.level, self.asset.name)
 
     def _decode(self, index: int, window: Window) -> np.ndarray:
         span = ((window.top, window.bottom), (window.left, window.right))
         with self._opened() as dataset:
-            if self.asset.format == "msk-classi":
-                opaque, cirrus = (dataset.read((1, 2), window=span) > 0).astype(np.uint16)
-                values = opaque << 10 | cirrus << 11
+            if bits := _BITS.get(self.asset.format):
+                flags = dataset.read(list(range(1, len(bits) + 1)), window=span) > 0
+                values = np.tensordot(1 << np.array(bits), flags, 1).astype(np.uint16)
             else:
                 values = dataset.read(index, window=span, out_dtype=self.header.dtype)
-                if _has_mask(dataset):
+                if has_mask(dataset):
                     values[dataset.read_masks(index, window=span) == 0] = np.nan
+                if self.asset.format == "with-mask":
+                    values[dataset.read(2, window=span) == 0] = np.nan
         return values
 
     def _stored_block(self, index: int, block: Block) -> np.ndarray:
@@ -195,5 +173,25 @@ class GdalRaster(Raster):
             self._dataset.close()
 
 
-def _has_mask(dataset: Any) -> bool:
-    return MaskFlags.per_dataset in dataset.mask_flag_enums[0]
+def _extent(dataset: Any) -> Extent | None:
+    crs, transform = dataset.crs, dataset.transform
+    if not crs or not (crs.is_projected or crs.is_geographic) or transform.is_identity:
+        return None
+    if transform.is_degenerate or not np.isfinite(transform[:6]).all():
+        raise ValueError("its pixels have no size or no place")
+    return Extent(crs=crs_name(crs.to_wkt()), transform=transform[:6], shape=dataset.shape)
+
+
+def _side_file(asset: Asset, ending: str) -> Asset:
+    """A remote side file, unless it could lead GDAL to open a local one."""
+    side = asset.model_copy(update={"href": beside(asset.href, ending)})
+    if ending == ".msk":
+        harmless = _DRIVERS.get(file_head(side).data[:2]) == "GTiff"
+    else:
+        text = get_access(side.access).fetch(side.href, 0, MOST_TEXT_BYTES)
+        harmless = text.total <= MOST_TEXT_BYTES and not re.search(
+            rb"(?i)overview_file|&#", text.data
+        )
+    if not harmless:
+        raise ReadError(f"{redact(side.href)} is not a plain mask or metadata file. Remove it")
+    return side

@@ -1,6 +1,5 @@
 """QA60 from MSK_CLOUDS, the cloud polygons of Sentinel-2 products before baseline 04.00."""
 
-import zipfile
 from collections.abc import Collection
 from functools import lru_cache
 from pathlib import Path
@@ -13,6 +12,7 @@ from rasterio.features import rasterize
 
 from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
+from cloudfree.rasters.archives import read_member
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.remote.access import get_access
 from cloudfree.sensors.scene import Asset
@@ -30,8 +30,7 @@ def _document(asset: Asset, store: Store) -> bytes:
         )
         return bytes(stored.payload)
     if asset.member:
-        with zipfile.ZipFile(asset.href) as archive:
-            return archive.read(asset.member)
+        return read_member(asset, asset.member)
     return Path(asset.href).read_bytes()
 
 
@@ -52,7 +51,7 @@ def _qa60(asset: Asset, store: Store) -> np.ndarray:
             shapes[feature.findtext("{*}maskType", "").strip()].append(
                 shapely.Polygon(shell, holes)
             )
-    except (OSError, KeyError, ValueError, ElementTree.ParseError, zipfile.BadZipFile) as error:
+    except (OSError, KeyError, ValueError, ElementTree.ParseError) as error:
         name = file_name(asset.member or asset.href)
         raise ReadError(f"{name} is missing or damaged ({error})") from None
     transform = Affine(*asset.extent.transform)

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 from cloudfree.errors import ReadError
 from cloudfree.rasters.base import Header, Raster
+from cloudfree.rasters.cube import CubeRaster
 from cloudfree.rasters.gdal import GdalRaster
 from cloudfree.rasters.gml import GmlRaster
 from cloudfree.rasters.hdf4 import Hdf4Raster
@@ -14,7 +15,12 @@ from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import is_url
 
-_VERSION = 1
+_VERSION = 2
+#: What an asset says of one band's values, set back so that the file's bands share a header.
+_WHOLE_FILE = {
+    name: Asset.model_fields[name].default
+    for name in ("index", "scale", "offset", "fill", "plain", "bounded", "coding")
+}
 
 
 def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Raster:
@@ -24,6 +30,8 @@ def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Rast
         return SwathRaster(asset, store, header)
     if asset.format == "hdf4":
         return Hdf4Raster(asset, store, header)
+    if asset.format in ("netcdf", "zarr"):
+        return CubeRaster(asset, store, header)
     if header and header.tiles and asset.format == "raster":
         return TiffRaster(asset, level, store, header)
     return GdalRaster(asset, level, store, header)
@@ -48,8 +56,7 @@ def _header(file: Asset, level: int, store: Store) -> Header:
 
 def read_header(asset: Asset, store: Store, level: int = 0) -> Header:
     """The header of the file, or of its overview ``level``. A remote one is kept in the store."""
-    whole_file = {"index": 1, "scale": 1.0, "offset": 0.0, "fill": (), "plain": False}
-    return _header(asset.model_copy(update=whole_file), level, store)
+    return _header(asset.model_copy(update=_WHOLE_FILE), level, store)
 
 
 def open_raster(asset: Asset, store: Store, level: int = 0) -> Raster:

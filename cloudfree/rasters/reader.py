@@ -13,14 +13,24 @@ from cloudfree.errors import ReadError, SceneError
 from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
-from cloudfree.rasters.file_windows import FileWindow, band_window, quality_window, true_extent
+from cloudfree.rasters.file_windows import (
+    AVERAGED,
+    FileWindow,
+    band_window,
+    cell_window,
+    quality_window,
+    reach_of,
+    true_extent,
+)
+from cloudfree.rasters.footprints import Footprints
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.opening import open_raster, read_header
+from cloudfree.rasters.overviews import FINE_ENOUGH
 from cloudfree.remote.http import CONNECTIONS
 from cloudfree.sensors import Quality, Sensor
 from cloudfree.sensors.classes import CLOUDY
 from cloudfree.sensors.scene import Scene
-from cloudfree.sensors.units import NO_QUALITY, NODATA, step_of
+from cloudfree.sensors.units import NO_QUALITY, NODATA
 from cloudfree.store import Store
 from cloudfree.text.locations import is_url
 
@@ -48,22 +58,36 @@ def _as_scene_error(scene: Scene) -> Iterator[None]:
 class Reader:
     """Reads the layers of scenes on windows of one grid."""
 
-    def __init__(self, sensor: Sensor, grid: Grid, store: Store, coarsening: float = 1) -> None:
+    def __init__(
+        self, sensor: Sensor, grid: Grid, store: Store, coarsening: float = 1, cells: bool = False
+    ) -> None:
         """``coarsening`` is the grid's pixel size over that of the finest band."""
-        self.sensor, self.grid, self.store, self._coarsening = sensor, grid, store, coarsening
+        self.sensor, self.grid, self.store = sensor, grid, store
+        self._coarsening, self._cells = coarsening, cells
 
     def of_cells(self, cell: int) -> "Reader":
-        """Reads the mean of each square of ``cell`` pixels a side, from an overview if it can."""
-        return Reader(self.sensor, self.grid.of_cells(cell), self.store, self._coarsening * cell)
+        """Reads the mean of each square of ``cell`` pixels a side, as near as a mask needs it."""
+        grid = self.grid.of_cells(cell)
+        return Reader(self.sensor, grid, self.store, self._coarsening * cell, cell > 1)
+
+    @property
+    def _averages(self) -> bool:
+        return self._coarsening >= AVERAGED
 
     def _file_window(
         self, scene: Scene, layer: str, window: Window, wanted: np.ndarray | None
     ) -> FileWindow | None:
-        if self.sensor.quality_layer(layer):
-            return quality_window(
-                scene.assets[layer], self.store, self.grid, window, wanted, self._coarsening
+        asset = scene.assets[layer]
+        if not self.sensor.quality_layer(layer):
+            of_band = cell_window if self._cells else band_window
+            return of_band(asset, self.store, self.grid, window, wanted)
+        reach = 0.0 if self._averages else None
+        if self._coarsening >= 2 * FINE_ENOUGH and not self._cells:
+            bands = (
+                own for name, own in scene.assets.items() if not self.sensor.quality_layer(name)
             )
-        return band_window(scene.assets[layer], self.store, self.grid, window, wanted)
+            reach = max((reach_of(band, self.store, self.grid) for band in bands), default=0)
+        return quality_window(asset, self.store, self.grid, window, wanted, reach)
 
     def _read(
         self,
@@ -87,14 +111,14 @@ class Reader:
                     opened[file] = stack.enter_context(
                         open_raster(part.asset, self.store, part.level)
                     )
-                _fill(target, opened[file], part, quality, step_of(layer))
+                _fill(target, opened[file], part, layer, quality)
 
     def native_cell(self, scenes: Sequence[Scene], layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
         cells = []
         for scene in scenes:
             asset = scene.assets[layer]
-            if asset.located_by or self._coarsening > 1.99:
+            if asset.located_by or self._averages:
                 return 1
             with _as_scene_error(scene):
                 extent = true_extent(asset, read_header(asset, self.store))
@@ -141,6 +165,25 @@ class Reader:
             yield present & ~owned, present & ~(owned & look_up(cloudy, codes))
             owned |= present
 
+    def _turns(
+        self, scenes: Sequence[Scene], band: str, window: Window, mask_layer: str | None
+    ) -> Iterator[tuple[int, np.ndarray | None]]:
+        """Each scene's number from 1, and the pixels that it may give (None for all).
+
+        A coarse pixel that lies across a scene's edge waits for another scene that has all of it.
+        """
+        edges = []
+        for number, (_, allowed) in enumerate(self.ownership(scenes, window, mask_layer), start=1):
+            if self._averages and len(scenes) > 1:
+                with _as_scene_error(scenes[number - 1]):
+                    part = self._file_window(scenes[number - 1], band, window, None)
+                if part and isinstance(part.placement, Footprints):
+                    own, whole = True if allowed is None else allowed, part.placement.whole
+                    edges.append((number, own & ~whole))
+                    allowed = own & whole
+            yield number, allowed
+        yield from edges
+
     def bands(
         self,
         scenes: Sequence[Scene],
@@ -158,22 +201,21 @@ class Reader:
         out = np.empty((len(bands), *window.shape), np.int16) if out is None else out
         origin = np.zeros(window.shape, np.uint8)
         pending = np.ones(window.shape, bool) if wanted is None else wanted
-        rights = self.ownership(scenes, window, mask_layer)
-        for number, scene in enumerate(scenes, start=1):
-            _, allowed = next(rights)
+        turns = self._turns(scenes, bands[0], window, mask_layer)
+        for turn, (number, allowed) in enumerate(turns):
             taken = pending.copy() if allowed is None else pending & allowed
-            target = out if number == 1 else np.empty_like(out)
+            target = np.empty_like(out) if turn else out
             if taken.any():
-                self._read(scene, bands, window, taken, target)
+                self._read(scenes[number - 1], bands, window, taken, target)
                 keep_whole(target.reshape(len(bands), -1), taken.reshape(-1).view(np.uint8))
             else:
                 target[:] = NODATA
-            if number == 1:
+            if not turn:
                 origin = taken.view(np.uint8)
             else:
                 np.copyto(out, target, where=taken)
                 origin[taken] = min(number, 255)
-            if number < len(scenes) and not (pending := pending & (origin == 0)).any():
+            if len(scenes) > 1 and not (pending := pending & (origin == 0)).any():
                 break
         return out, origin
 
@@ -232,25 +274,16 @@ class Reader:
 
 
 def _fill(
-    target: np.ndarray, raster: Raster, part: FileWindow, quality: Quality | None, step: float
+    target: np.ndarray, raster: Raster, part: FileWindow, layer: str, quality: Quality | None
 ) -> None:
-    asset, nodata = part.asset, raster.header.nodata
-    fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
-    conversion: values.Conversion = (
-        values.Codes(quality)
-        if quality
-        else values.Reflectance(asset.scale, asset.offset, fill, step)
-    )
-    stored = raster.read(asset.index, part.window, part.blocks)
-    if part.placement.identical and part.factor == 1 and not part.rim:
+    conversion = values.conversion_of(part.asset, layer, quality, raster.header.nodata)
+    stored = raster.read(part.asset.index, part.window, part.blocks)
+    if isinstance(part.placement, Footprints):
+        conversion.coarsen(values.convert(conversion, stored), part.placement, target)
+    elif part.factor > 1:
+        cells = values.in_cells(values.convert(conversion, stored), part.factor)
+        part.placement.gather(cells, conversion.missing, target)
+    elif part.placement.identical:
         values.convert(conversion, stored, target)
-        return
-    converted = values.convert(conversion, stored)
-    if part.factor > 1:
-        converted = values.coarsen(conversion, converted, part.factor)
-    if quality and part.rim:
-        cells = Window(part.window.top // part.factor, part.window.left // part.factor, 0, 0)
-        converted = values.worst_around(quality, converted, part.rim)[
-            part.placement.source.within(cells)
-        ].copy()
-    part.placement.gather(converted, conversion.missing, target)
+    else:
+        part.placement.gather(values.convert(conversion, stored), conversion.missing, target)

@@ -58,7 +58,7 @@ class TiffRaster(Raster):
             return data
 
     def download(self, index: int, block: Block) -> int:
-        if not is_url(self.asset.href) or self._span(index, block)[1] == 0:
+        if not is_url(self.asset.href):
             return 0
         key = self.block_key(index, block)
         with self.store.lock(key):  # two tiles may want it at once, and only one fetches it
@@ -66,9 +66,6 @@ class TiffRaster(Raster):
 
     def _decode(self, index: int, block: Block) -> np.ndarray:
         values = np.empty(self.header.block, self.header.dtype)
-        if self._span(index, block)[1] == 0:  # a sparse file leaves empty blocks out
-            values[:] = self.header.nodata or 0
-            return values
         encoded, raw = self._encoded(index, block), values.reshape(-1).view(np.uint8)
         try:
             if self._table.codec == "NONE":

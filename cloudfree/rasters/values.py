@@ -5,10 +5,24 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.rasters.kernels import add_offset, by_cell, cell_means, look_up, neighbour_max
+from cloudfree.rasters.footprints import Footprints
+from cloudfree.rasters.kernels import add_offset, cell_means, look_up
 from cloudfree.sensors import Quality
 from cloudfree.sensors.classes import NO_CLASS
-from cloudfree.sensors.units import NO_QUALITY, NODATA, SCALE
+from cloudfree.sensors.codings import CODINGS
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.scene import Asset
+from cloudfree.sensors.units import (
+    HIGHEST_REFLECTANCE,
+    LOWEST_REFLECTANCE,
+    NO_QUALITY,
+    NODATA,
+    SCALE,
+    step_of,
+)
+
+#: float32 holds a scaled 16-bit code to within 0.01 of a whole number.
+_ROUNDING = 0.02
 
 
 @dataclass(frozen=True)
@@ -20,6 +34,8 @@ class Reflectance:
     fill: tuple[float, ...]
     #: The value of one step of the result, which differs for bands that are not reflectance.
     step: float = 1 / SCALE
+    #: Results outside these, in steps, are fill values.
+    bounds: tuple[float, float] | None = None
 
     missing = NODATA
 
@@ -36,16 +52,14 @@ class Reflectance:
             absent = ~np.isfinite(stored)
             for fill in self.fill:
                 absent |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
-            values = np.clip(
-                np.rint(stored.astype(np.float64) * self.gain + self.shift), -32767, 32767
-            )
-        return np.where(absent, NODATA, values).astype(np.int16)
+            values = np.rint(stored.astype(np.float64) * self.gain + self.shift)
+            if self.bounds:
+                absent |= (values < self.bounds[0]) | (values > self.bounds[1])
+        return np.where(absent, NODATA, values.clip(-32767, 32767)).astype(np.int16)
 
-    def coarsen(self, values: np.ndarray, factor: int) -> np.ndarray:
-        """The mean of the valid pixels in each cell."""
-        out = np.empty([side // factor for side in values.shape], np.int16)
-        cell_means(values, factor, out)
-        return out
+    def coarsen(self, values: np.ndarray, footprints: Footprints, out: np.ndarray) -> None:
+        """The mean of the valid pixels in each footprint."""
+        footprints.mean(values, out)
 
 
 @dataclass(frozen=True)
@@ -56,24 +70,52 @@ class Codes:
     """
 
     quality: Quality
+    #: The codes that the file holds, if they are not the layer's own.
+    coding: Quality | None = None
+    #: Restores codes that were scaled along with the bands, and so are no longer whole.
+    scale: float = 1
+    offset: float = 0
 
     missing = NO_QUALITY
 
     def convert(self, stored: np.ndarray) -> np.ndarray:
-        wide = stored.astype(np.float64)
-        codes = np.where((wide >= 0) & (wide < NO_QUALITY), wide, NO_QUALITY).astype(np.uint16)
+        codes = whole_codes(stored, self.scale, self.offset)
+        if self.coding:
+            codes = self.quality.code_of[self.coding.classes[codes]]
         return np.where(self.quality.classes[codes] == NO_CLASS, np.uint16(NO_QUALITY), codes)
 
-    def coarsen(self, values: np.ndarray, factor: int) -> np.ndarray:
-        """The worst code in each cell, since any cloud in it has tainted the bands' mean."""
-        return _code_of(by_cell(np.maximum, look_up(self.quality.severity, values), factor))
+    def coarsen(self, values: np.ndarray, footprints: Footprints, out: np.ndarray) -> None:
+        """The worst code in each footprint, since any cloud in it has tainted the bands' mean."""
+        severity = self.quality.severity
+        # The cast keeps the low bits, which are the code.
+        out[:] = footprints.greatest(look_up(severity, values), severity[NO_QUALITY]).astype(
+            np.uint16
+        )
 
 
 Conversion = Reflectance | Codes
 
 
-def _code_of(severity: np.ndarray) -> np.ndarray:
-    return severity.astype(np.uint16)  # which keeps the low bits
+def whole_codes(stored: np.ndarray, scale: float = 1, offset: float = 0) -> np.ndarray:
+    """uint16 codes. A fraction, as resampling leaves between two codes, is NO_QUALITY."""
+    with np.errstate(invalid="ignore"):
+        wide = stored.astype(np.float64)
+        wide = np.where(wide % 1 == 0, wide, wide * scale + offset)
+        whole = np.rint(wide)
+        valid = (whole >= 0) & (whole < NO_QUALITY) & (np.abs(wide - whole) < _ROUNDING)
+    return np.where(valid, whole, NO_QUALITY).astype(np.uint16)
+
+
+def conversion_of(
+    asset: Asset, layer: str, quality: Quality | None, nodata: float | None
+) -> Conversion:
+    """How a layer's stored values are converted. ``nodata`` is its file's tag."""
+    if quality:
+        return Codes(quality, CODINGS.get(asset.coding), asset.scale, asset.offset)
+    fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
+    lowest = -HIGHEST_REFLECTANCE if layer in INDICES else LOWEST_REFLECTANCE
+    bounds = (lowest * SCALE, HIGHEST_REFLECTANCE * SCALE) if asset.bounded else None
+    return Reflectance(asset.scale, asset.offset, fill, step_of(layer), bounds)
 
 
 @lru_cache(maxsize=64)
@@ -85,7 +127,7 @@ def _table(conversion: Conversion, dtype: np.dtype) -> np.ndarray:
 def _only_shifts(conversion: Reflectance) -> bool:
     fills = set(conversion.fill)
     whole = all(value % 1 == 0 and 0 <= value < 1 << 16 for value in fills) and 0 < len(fills) <= 2
-    return whole and conversion.gain == 1 and conversion.shift % 1 == 0
+    return whole and not conversion.bounds and conversion.gain == 1 and conversion.shift % 1 == 0
 
 
 def convert(
@@ -110,15 +152,11 @@ def convert(
     return out
 
 
-def coarsen(conversion: Conversion, values: np.ndarray, factor: int) -> np.ndarray:
-    """Make each ``factor`` x ``factor`` cell one pixel. The last cells may be partial."""
+def in_cells(values: np.ndarray, factor: int) -> np.ndarray:
+    """The mean of the valid int16 pixels in each cell of ``factor`` a side, the last ones partial."""
     padding = [(0, -size % factor) for size in values.shape]
     if np.any(padding):
-        values = np.pad(values, padding, constant_values=conversion.missing)
-    return conversion.coarsen(values, factor)
-
-
-def worst_around(quality: Quality, codes: np.ndarray, radius: int) -> np.ndarray:
-    """The worst code within ``radius`` of each pixel that has one."""
-    worst = neighbour_max(look_up(quality.severity, codes), radius)
-    return np.where(codes == NO_QUALITY, codes, _code_of(worst))
+        values = np.pad(values, padding, constant_values=NODATA)
+    out = np.empty([side // factor for side in values.shape], np.int16)
+    cell_means(values, factor, out)
+    return out

@@ -20,6 +20,10 @@ from cloudfree.text.locations import is_http, redact
 
 T = TypeVar("T")
 
+_VALIDATORS = ("ETag", "Last-Modified")
+#: A link that is signed for GET is refused for HEAD, and some servers have no HEAD at all.
+_HEAD_REFUSED = (400, 401, 403, 404, 405, 501)
+
 
 @dataclass(frozen=True)
 class ByteRange:
@@ -73,16 +77,26 @@ class Access:
             )
             return _http_range(self._http("GET", href, ranged), href, start, stop)
 
-    def version(self, href: str) -> str:
-        """A text that changes when the file does."""
+    def version(self, href: str) -> str | None:
+        """A text that changes when the file does. None if the server gives nothing of the kind."""
         with self._slots:
             if not is_http(href):
                 info = self._s3(href, lambda fs: fs.info(href))
                 return f"{info.get('ETag')} {info['size']}"
-            headers = self._http("HEAD", href, {}).headers
-            return " ".join(
-                headers.get(key, "") for key in ("ETag", "Last-Modified", "Content-Length")
-            )
+            try:
+                headers = self._http("HEAD", href, {}).headers
+            except http.HttpError as error:
+                if error.status not in _HEAD_REFUSED:
+                    raise
+                headers = {}
+            if not any(map(headers.get, _VALIDATORS)):
+                headers = self._http("GET", href, {"Range": "bytes=0-0"}).headers
+        if not any(map(headers.get, _VALIDATORS)):
+            return None
+        size = headers.get("Content-Range", "").partition("/")[2] or headers.get(
+            "Content-Length", ""
+        )
+        return " ".join([*(headers.get(key, "") for key in _VALIDATORS), size])
 
     def _http(self, method: str, href: str, headers: dict[str, str]) -> http.Reply:
         url = self.sign(href, renew=False)
@@ -113,7 +127,9 @@ class Access:
         try:
             return action(fs)
         except FileNotFoundError:
-            raise ReadError(f"{href}: no such file") from None
+            raise http.HttpError(f"{href}: no such file", 404) from None
+        except PermissionError as error:
+            raise http.HttpError(f"{href}: {redact(error)}", 403) from None
         except Exception as error:  # botocore's errors share no base with OSError
             raise ReadError(f"{href}: {redact(error)}") from None
 

@@ -14,7 +14,7 @@ from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.periods import measure_period
 from cloudfree.accuracy.verdict import verdict, worst
 from cloudfree.jobs.selection import Selection
-from cloudfree.plan.estimate import grid_summary, history_summary
+from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
 from cloudfree.report.html import illustrations, render_composite, render_findings
@@ -165,7 +165,8 @@ def conclude(
         },
         "history": history_summary(plan),
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
-        "download_bytes": outcome.downloaded,
+        "download_bytes": outcome.downloaded + plan.checked_bytes,
+        "checks": checks_summary(plan),
         "assessment": assessment,
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
         "warnings": [*plan.warnings, *notes, *_empty_periods(outcome.products)],

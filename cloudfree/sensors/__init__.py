@@ -4,10 +4,19 @@ import re
 from collections.abc import Iterable
 
 from cloudfree.errors import unknown_name
-from cloudfree.sensors import landsat, modis, sentinel2
+from cloudfree.sensors import landsat, modis, planet, sentinel2
 from cloudfree.sensors.base import Band, Quality, Sensor, plain_name
 
-__all__ = ["GENERIC", "SENSORS", "Quality", "Sensor", "get_sensor", "guess_sensor", "platform_in"]
+__all__ = [
+    "GENERIC",
+    "SENSORS",
+    "Quality",
+    "Sensor",
+    "get_sensor",
+    "guess_sensor",
+    "hinted_sensor",
+    "platform_in",
+]
 
 #: For files whose bands have common names, and that say nothing else about their origin.
 GENERIC = Sensor(
@@ -29,6 +38,7 @@ SENSORS = {
         modis.MOD09A1,
         modis.MOD13,
         modis.L1B,
+        planet.PLANETSCOPE,
         GENERIC,
     )
 }
@@ -38,8 +48,8 @@ _NAME_PATTERNS = {
     "hls": r"HLS[._]?[LS]30",
     "sentinel2-l2a": r"MSI_?L?2A|(?<![A-Z0-9])L2A(?![A-Z0-9])|(?<![A-Z0-9])S2_SR(?![A-Z])",
     "sentinel2-l1c": r"MSI_?L?1C|(?<![A-Z0-9])L1C(?![A-Z0-9])",
-    "landsat-l2": r"L[CTE]0\d_L2S[PR]|landsat-c2-l2|C02_T[12]_L2",
-    "landsat-toa": r"C02_T[12]_TOA|L[CTEO]0\d_L1(TP|G[TS])_",
+    "landsat-l2": r"L[CTE]0\d_L2S[PR]|landsat-c2-l2|C02_T[12]_L2|C01_T[12]_SR|Landsat[_ ][\d_A-Z+-]+_L2(?![A-Z])",
+    "landsat-toa": r"C0[12]_(T[12]|RT)_TOA|Landsat[_ ][\d_A-Z+-]+_L1_|L[CTEO]0\d_L1(TP|G[TS])_",
     "mod09ga": r"M[OY]D09GA",
     "mod09a1": r"M[OY]D09A1|modis-09A1",
     "mod13": r"M[OY]D13[AQ][12]|modis-13[AQ][12]",
@@ -54,6 +64,12 @@ _TELLING_LAYERS = {
     "mod09a1": r"surreflstate500m|stateqa",
     "mod09ga": r"state1km1?|surreflb\d1?",
 }
+# Layers that point to a sensor where nothing else does. A "B4" beside QA_PIXEL is Level 1's.
+_HINTING_LAYERS = (
+    ("landsat-l2", r"\b(pixelqa|cfmask)\b"),
+    ("landsat-toa", r"\bbqa\b|\bb\d\b.*\bqapixel\b"),
+    ("landsat-l2", r"\bqapixel\b"),
+)
 
 
 def get_sensor(name: str) -> Sensor:
@@ -82,12 +98,20 @@ def guess_sensor(names: Iterable[str], layers: Iterable[str]) -> Sensor | None:
     return None
 
 
+def hinted_sensor(layers: Iterable[str]) -> Sensor | None:
+    """The sensor that these layers most likely come from, for files whose names do not say."""
+    names = " ".join(sorted(map(plain_name, layers)))
+    return next((SENSORS[name] for name, hint in _HINTING_LAYERS if re.search(hint, names)), None)
+
+
 def platform_in(name: str) -> str:
     """The satellite that a product's name or a STAC ``platform`` gives, or ""."""
     for pattern, platform in (
         (r"HLS[._]?([LS]30)", "hls-{}"),
         (r"(?:(?<![A-Z0-9])S2|sentinel.?2)([A-D])(?![A-Z])", "sentinel-2{}"),
         (r"(?:(?<![A-Z0-9])L[CTEO]0?|(?<![A-Z0-9])L0|landsat.?0?)([4-9])(?!\d)", "landsat-{}"),
+        (r"(?:(?<![A-Z0-9])L[CTEO](?=\d{14}[A-Z]{3})|_LND0|ga_ls)([4-9])", "landsat-{}"),
+        (r"(?:_SEN2|ga_s2|(?<![A-Z0-9])S2(?=.[12][AC]_))([A-D])", "sentinel-2{}"),
         (r"(?<![A-Z])MOD\d\d()|^terra$", "terra"),
         (r"(?<![A-Z])MYD\d\d()|^aqua$", "aqua"),
     ):

@@ -55,6 +55,28 @@ class Quality:
     flags: tuple[Flag, ...]
     #: Codes above this are not valid.
     highest: int = NO_QUALITY - 1
+    #: What every code in a real file satisfies, by which layers of one name are told apart.
+    always: tuple[tuple[int, tuple[int, ...]], ...] = ()
+    #: The codings that a layer of these names may hold, this layer's own first.
+    codings: tuple[str, ...] = ()
+
+    @cached_property
+    def possible(self) -> np.ndarray:
+        """bool (65536,): the codes that its maker writes. ``always`` holds (bits, their values)."""
+        every = np.arange(NO_QUALITY + 1)
+        table = every <= self.highest
+        for bits, values in self.always:
+            table &= np.isin(every & bits, values)
+        return table
+
+    @cached_property
+    def code_of(self) -> np.ndarray:
+        """uint16 (256,): a code for each class, NO_QUALITY for a class that it has none for."""
+        table = np.full(256, NO_QUALITY, np.uint16)
+        classes, firsts = np.unique(self.classes, return_index=True)
+        table[classes] = firsts
+        table[NO_CLASS] = NO_QUALITY
+        return table
 
     @cached_property
     def classes(self) -> np.ndarray:
@@ -95,6 +117,10 @@ class Sensor:
     revisit: float = 5
     #: Band names that hold only on some platforms: (platform pattern, native name -> band).
     platform_bands: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = ()
+    #: (platform, pattern) for layers that only one of those platforms has.
+    telling_layers: tuple[tuple[str, str], ...] = ()
+    #: (band, another that takes its place in plain files which lack it).
+    substitutes: tuple[tuple[str, str], ...] = ()
     #: The acknowledgement that products should carry.
     credit: str = ""
     #: The bands that classifiers learn from by default, where that is not all of them.
@@ -126,7 +152,19 @@ class Sensor:
                 for native, common in names:
                     if plain_name(native) == wanted:
                         return common
-        return self._names.get(wanted)
+        return self._names.get(wanted) or (None if platform else self._agreed.get(wanted))
+
+    @cached_property
+    def _agreed(self) -> dict[str, str]:
+        """The numbered names that mean the same band on every platform."""
+        tables = [{(plain_name(a), b) for a, b in names} for _, names in self.platform_bands]
+        return dict(set.intersection(*tables)) if tables else {}
+
+    def platform_of(self, layers: Collection[str]) -> str:
+        """The platform that files with layers of these names must be from, or ""."""
+        names = " ".join(map(plain_name, layers))
+        found = [each for each, layer in self.telling_layers if re.search(rf"\b({layer})\b", names)]
+        return found[0] if len(found) == 1 else ""
 
     def stand_ins(self, platforms: Collection[str]) -> dict[str, str]:
         """For each band that is patchy on any of these platforms, the one to use in its place."""

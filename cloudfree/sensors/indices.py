@@ -34,6 +34,8 @@ class Index:
 
 
 def _normalised(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """From -1 to 1. A reflectance below 0 is an over-corrected dark pixel, and counts as 0."""
+    one, other = np.maximum(one, 0), np.maximum(other, 0)
     return (one - other) / (one + other)
 
 
@@ -46,3 +48,4 @@ INDICES = {
     "ndsi": Index(("green", "swir16"), _normalised),
     "nbr": Index(("nir", "swir22"), _normalised),
 }
+NORMALISED = frozenset(name for name, index in INDICES.items() if index.formula is _normalised)

@@ -1,10 +1,9 @@
-"""Landsat 4 to 9 Collection 2, and Harmonized Landsat Sentinel-2 (HLS)."""
+"""Landsat 4 to 9, and Harmonized Landsat Sentinel-2 (HLS)."""
 
 from dataclasses import replace
 
-from cloudfree.sensors import sentinel2
-from cloudfree.sensors.base import Band, Quality, Sensor, bit
-from cloudfree.sensors.classes import CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
+from cloudfree.sensors import codings, sentinel2
+from cloudfree.sensors.base import Band, Sensor
 
 _COMMON = (
     Band("coastal"),
@@ -20,29 +19,23 @@ _OLI = {number: band.name for number, band in enumerate(_COMMON, start=1)}
 
 
 def _numbered(bands: dict[int, str]) -> tuple[tuple[str, str], ...]:
-    return tuple((f"{prefix}{n}", name) for n, name in bands.items() for prefix in ("B", "SR_B"))
+    return tuple(
+        (f"{prefix}{n}", name) for n, name in bands.items() for prefix in ("B", "SR_B", "sr_band")
+    )
 
 
-# Bit 6 means only "not cloud", and is set on shadow too, so it is not used.
-QA_PIXEL = Quality(
+_FMASKS = (codings.CFMASK, codings.PYTHON_FMASK)
+QA_PIXEL = codings.layer_of(
     "qa_pixel",
-    ("pixel_qa",),
-    (
-        bit(0, NO_CLASS),
-        bit(3, CLOUD),
-        bit(1, CLOUD),
-        bit(2, THIN_CLOUD),
-        bit(4, SHADOW),
-        bit(5, SNOW),
-        bit(7, WATER),
-    ),
+    ("pixel_qa", "BQA", "cfmask", "fmask", "QAI"),
+    codings.LANDSAT_C2,
+    codings.LANDSAT_C1,
+    codings.LANDSAT_BQA,
+    *_FMASKS,
+    codings.HLS,
+    codings.FORCE,
 )
-FMASK = Quality(
-    "fmask",
-    (),
-    (bit(1, CLOUD), bit(3, SHADOW), bit(2, THIN_CLOUD), bit(4, SNOW), bit(5, WATER)),
-    highest=254,
-)
+FMASK = codings.layer_of("fmask", (), codings.HLS, *_FMASKS)
 
 L2 = Sensor(
     "landsat-l2",
@@ -55,6 +48,7 @@ L2 = Sensor(
     metres=30,
     revisit=8,
     platform_bands=(("landsat-[457]", _numbered(_TM)), ("landsat-[89]", _numbered(_OLI))),
+    telling_layers=(("landsat-8", "srb6|stb10|b10|b11"), ("landsat-7", "stb6|b6vcid[12]")),
     credit="Landsat imagery courtesy of the U.S. Geological Survey.",
 )
 TOA = replace(
@@ -85,5 +79,7 @@ HLS = Sensor(
     metres=30,
     revisit=3,
     platform_bands=(("l30", _numbered(_OLI | {9: "cirrus"})), ("s30", _S30)),
+    telling_layers=(("hls-s30", "b8|b8a|b12"),),
+    substitutes=(("nir", "nir-broad"),),
     credit="HLS data courtesy of NASA. Contains modified Copernicus Sentinel data.",
 )

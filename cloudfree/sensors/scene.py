@@ -7,10 +7,15 @@ from typing import Literal
 
 from cloudfree.geo.extent import Extent
 from cloudfree.store import Record, digest
-from cloudfree.text.locations import unsigned
+from cloudfree.text.locations import file_name, unsigned
 
 # A daylit pass lasts under 40 minutes, and the next begins about 100 minutes after it did.
 _SAME_PASS = timedelta(minutes=45)
+
+#: How a file is read. "with-mask" is a band and its data mask, and "udm2" is a band for each class.
+Format = Literal[
+    "raster", "hdf4", "netcdf", "zarr", "msk-classi", "msk-clouds", "with-mask", "udm2"
+]
 
 
 @lru_cache(maxsize=16_384)
@@ -19,18 +24,24 @@ def _file_id(href: str, *more: str | None) -> str:
 
 
 class Asset(Record):
-    """One layer of one scene. For a band, reflectance = stored value x scale + offset."""
+    """One layer of one scene. Stored value x scale + offset is a reflectance, or a code."""
 
     href: str
     #: The band's number in the file, from 1.
     index: int = 1
-    #: The data set inside an HDF4 file, or the member inside a zip.
+    #: The data set inside an HDF4 file, the variable of a cube, or the member of an archive.
     member: str | None = None
-    format: Literal["raster", "hdf4", "msk-classi", "msk-clouds"] = "raster"
+    format: Format = "raster"
     scale: float = 1.0
     offset: float = 0.0
     #: Stored values that mean "no observation", beside the file's own nodata tag.
     fill: tuple[float, ...] = ()
+    #: Values that no reflectance can have mean "no observation" too.
+    bounded: bool = False
+    #: For a quality layer whose file has other codes than the layer's own: their name in CODINGS.
+    coding: str = ""
+    #: The endings of the side files that a remote file has, such as ".msk".
+    side_files: tuple[str, ...] = ()
     #: What the catalogue says. The file's own georeference wins, where it has one.
     extent: Extent | None = None
     #: Changes when the file does: size and times, an ETag, or the catalogue's update time.
@@ -53,7 +64,15 @@ class Asset(Record):
     def content_id(self) -> str:
         """Identifies the pixels that come out."""
         extent = self.extent and (self.extent.crs, self.extent.transform, self.extent.shape)
-        return digest(self.file_id, self.index, self.scale, self.offset, self.fill, extent)
+        # Added only where they are set, so that other files keep their keys of store format 1.
+        more = [(self.bounded, self.coding)] if self.bounded or self.coding else []
+        return digest(self.file_id, self.index, self.scale, self.offset, self.fill, extent, *more)
+
+    @property
+    def name(self) -> str:
+        """The file's name, and the layer's place in it if it holds several files or variables."""
+        inner = self.member if self.format != "hdf4" else None
+        return "/".join(filter(None, (file_name(self.href), inner)))
 
 
 class Scene(Record):

@@ -1,10 +1,14 @@
 """Sentinel-2 MSI, at the top of the atmosphere (L1C) and at the surface (L2A)."""
 
+from datetime import date
+
+from cloudfree.sensors import codings
 from cloudfree.sensors.base import Band, Flag, Quality, Sensor, bit, codes
 from cloudfree.sensors.classes import CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
 
 #: ESA's files hold reflectance x 10000 + 1000 from this processing baseline on.
 FIRST_OFFSET_BASELINE = 4.0
+FIRST_OFFSET_DAY = date(2022, 1, 25)
 OFFSET = -0.1
 
 BANDS = (
@@ -44,6 +48,13 @@ CLDPRB = Quality(
     highest=100,
 )
 
+#: The layers of processors other than ESA's.
+_OTHERS = (
+    codings.layer_of("clm", (), codings.MAJA),
+    codings.layer_of("qai", (), codings.FORCE),
+    codings.layer_of("fmask", (), codings.PYTHON_FMASK, codings.CFMASK, codings.HLS),
+)
+
 _CREDIT = "Contains modified Copernicus Sentinel data."
 _FILL = (0, 65535)  # no data, saturated
 
@@ -51,7 +62,7 @@ L2A = Sensor(
     "sentinel2-l2a",
     "Sentinel-2 L2A",
     tuple(band for band in BANDS if band.name != "cirrus"),
-    (SCL, QA60, CLDPRB),
+    (SCL, QA60, CLDPRB, *_OTHERS),
     fill=_FILL,
     credit=_CREDIT,
 )
@@ -59,7 +70,7 @@ L1C = Sensor(
     "sentinel2-l1c",
     "Sentinel-2 L1C",
     BANDS,
-    (QA60,),
+    (QA60, *_OTHERS),
     fill=_FILL,
     top_of_atmosphere=True,
     credit=_CREDIT,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from datetime import UTC, datetime, time
 
 import shapely
 from shapely.affinity import translate
@@ -12,10 +13,10 @@ from cloudfree.geo.extent import outline
 from cloudfree.rasters import read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors import platform_in
-from cloudfree.sensors.scene import Scene
+from cloudfree.sensors.scene import Scene, group_passes
 from cloudfree.sources.base import Listing, Query, Source
 from cloudfree.sources.catalog import static_catalog
-from cloudfree.sources.files import local_files
+from cloudfree.sources.files import local_files, remote_cube
 from cloudfree.sources.granules import join_granules
 from cloudfree.sources.providers import find_provider
 from cloudfree.text.locations import is_http, redact
@@ -35,7 +36,7 @@ def stac_api(query: Query) -> Listing | None:
 
 
 #: The first that does not return None is the job's source.
-SOURCES: tuple[Source, ...] = (stac_api, static_catalog, local_files)
+SOURCES: tuple[Source, ...] = (remote_cube, stac_api, static_catalog, local_files)
 
 
 def find_scenes(query: Query) -> Listing:
@@ -44,7 +45,7 @@ def find_scenes(query: Query) -> Listing:
     if listing is None:
         raise InputError(f"--source: cannot read {redact(query.source)}.")
     listing = join_granules(listing)
-    scenes = listed = _distinct(listing.scenes)
+    scenes = listed = _in_whole_passes(_distinct(listing.scenes), query)
     if not scenes:
         reasons = "; ".join(f"{each.id}: {each.reason}" for each in listing.skipped[:3])
         faulty = any(each.faulty for each in listing.skipped)
@@ -82,6 +83,21 @@ def _distinct(scenes: list[Scene]) -> list[Scene]:
             name = f"{scene.id} ({copy})"
         by_id[name] = scene.model_copy(update={"id": name})
     return list(by_id.values())
+
+
+def _in_whole_passes(scenes: list[Scene], query: Query) -> list[Scene]:
+    """Give a pass that crosses midnight the day on which it began, so that no date divides it."""
+    moved = {}
+    for each in group_passes(scenes):
+        if any(scene.time.date() != each.time.date() for scene in each.scenes):
+            # A search of a catalogue gives only the region's scenes, and a folder must agree.
+            near = [
+                s for s in each.scenes if not query.region or meets(_area(s, query), query.region)
+            ]
+            day = min((scene.time for scene in near), default=each.time).date()
+            last = datetime.combine(day, time(23, 59, 59), UTC)
+            moved |= {s.id: s.model_copy(update={"time": last}) for s in near if s.time > last}
+    return [moved.get(scene.id, scene) for scene in scenes]
 
 
 def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list[Scene]], str]]]:
@@ -135,7 +151,10 @@ def _area(scene: Scene, query: Query) -> BaseGeometry | None:
         return shapely.from_wkt(scene.footprint)
     for asset in scene.assets.values():
         try:
-            return outline(asset.extent or true_extent(asset, read_header(asset, query.store)))
+            stated = outline(asset.extent) if asset.extent else None
+            if stated and query.region and meets(stated, query.region):
+                return stated
+            return outline(true_extent(asset, read_header(asset, query.store)))
         except ReadError:
             continue
     return None

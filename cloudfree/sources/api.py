@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from pystac_client import Client
@@ -17,15 +18,15 @@ from cloudfree.remote.access import with_source_query
 from cloudfree.sensors import guess_sensor, sentinel2
 from cloudfree.sensors.scene import Scene
 from cloudfree.sources.base import Listing, Query
-from cloudfree.sources.catalog import read_root
+from cloudfree.sources.catalog import MOST_ITEMS, read_root
 from cloudfree.sources.items import Json, item_to_scene
 from cloudfree.sources.providers import Provider
 from cloudfree.text.dates import find_time
+from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import is_http, redact
 
 # Servers fail on pages that are too large, and do not say that this is why.
 _PAGE_SIZES = (100, 40, 10)
-MOST_ITEMS = 100_000
 
 
 class _Transport(StacApiIO):
@@ -46,7 +47,9 @@ class _Transport(StacApiIO):
         method = (method or "GET").upper()
         body: dict[str, Any] = {"params" if method == "GET" else "json": parameters}
         url = with_source_query(href)
-        return http.request(method, url, headers=headers, **body).content.decode()
+        text = http.request(method, url, headers=headers, **body).content.decode()
+        check_depth(text, redact(href))
+        return text
 
 
 def search_api(query: Query, provider: Provider | None) -> Listing | None:
@@ -116,7 +119,8 @@ def _choose_collections(transport: _Transport, url: str, query: Query) -> list[s
 
 
 def _search(client: Client, url: str, collections: list[str], query: Query, access: str) -> Listing:
-    wide = query.with_history()
+    # A pass may begin before midnight and end after it.
+    wide = replace(query, history=max(query.history, 1)).with_history()
     days = f"{wide.start or '..'}/{wide.end or '..'}" if wide.start or wide.end else None
     # Servers misread a box that crosses the antimeridian, so each side is searched apart.
     sides = [None] if query.region is None else split_at_antimeridian(query.region)

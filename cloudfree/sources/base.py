@@ -1,6 +1,8 @@
 """What a source is asked, and what it answers."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -10,10 +12,13 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.scene import Scene, Skipped
-from cloudfree.store import Store
+from cloudfree.store import Store, digest
 from cloudfree.text.dates import widened
 
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
+#: GDAL's side files, which can give a raster its place, its gaps or its scale. The first kind is
+#: added to the file's name, and the second takes its suffix's place.
+_ADDED = (".aux.xml", ".ovr", ".msk", ".aux", ".hdr")
+_REPLACING = (".tfw", ".wld", ".tab", ".prj", ".aux", ".hdr", ".ige")
 
 
 @dataclass(frozen=True)
@@ -35,8 +40,8 @@ class Query:
     #: For plain files that do not name their bands, and for dates that read two ways.
     band_order: tuple[str, ...]
     date_order: str | None
-    #: The job's output folder and store, whose files are never scenes.
-    own_folders: tuple[str, ...]
+    #: The job's output folder. What cloudfree wrote there is never a scene.
+    out: str
     #: Refuses a search for more pixels x passes than the job allows.
     check_size: Callable[[float], None]
     #: Scenes up to this many days before ``start`` and after ``end`` are listed as history.
@@ -75,14 +80,24 @@ class Source(Protocol):
         """Return None if ``query.source`` is not of this kind."""
 
 
+def _stamps(paths: Iterable[str | Path]) -> Iterator[str]:
+    for path in paths:
+        with suppress(OSError, ValueError):
+            stat = Path(path).stat()
+            # The change time catches an edit that kept the size and put the modification time back.
+            yield f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
+
+
 def local_version(path: str | Path) -> str:
-    """A text that changes when a file or its GDAL sidecars do."""
-    stamps = []
-    for suffix in ("", *_SIDECARS):
-        try:
-            stat = Path(f"{path}{suffix}").stat()
-        except OSError:
-            continue
-        # The change time catches an edit that kept the size and put the modification time back.
-        stamps.append(f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}")
-    return " ".join(stamps) or "missing"
+    """A text that changes when a file or its side files do, or any file in a Zarr store's folder."""
+    if Path(path).is_dir():
+        inside = (Path(folder, name) for folder, _, names in os.walk(path) for name in names)
+        return digest(sorted(_stamps(inside)))
+    stem, suffix = str(path).removesuffix(Path(path).suffix), Path(path).suffix
+    replacing = dict.fromkeys(
+        [*_REPLACING, f"{suffix[:2]}{suffix[-1:]}w".lower(), f"{suffix}w".lower()]
+    )
+    sides = [(str(path), end) for end in _ADDED] + [(stem, end) for end in replacing]
+    # Where letter case does not count, both spellings are one file.
+    found = (next(_stamps((start + end, start + end.upper())), None) for start, end in sides)
+    return " ".join(filter(None, (*_stamps([path]), *found))) or "missing"

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 from cloudfree.errors import InputError, ReadError, SearchError
@@ -10,26 +11,33 @@ from cloudfree.remote.access import get_access
 from cloudfree.remote.http import CONNECTIONS, HttpError
 from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
+from cloudfree.sources.files import holds_scenes
 from cloudfree.sources.items import Json, item_to_scene, resolve_href
-from cloudfree.text.encodings import decode
+from cloudfree.text.encodings import decode, read_text
+from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import file_name, is_url, redact
+
+MOST_ITEMS = 100_000
+#: Catalogues go down by path, row, year, month and day at the most, and few have 1,000 branches.
+MOST_LEVELS, MOST_BRANCHES = 10, 20_000
 
 
 def read_document(location: str, access: str = "public") -> Json:
     """Read one STAC file. Raises ``ReadError`` if it is missing or is not a JSON object."""
+    name = redact(location)
     try:
-        raw = (
-            get_access(access).fetch(location).data
-            if is_url(location)
-            else Path(location).read_bytes()
-        )
-        document = json.loads(decode(raw, redact(location)))
-    except OSError as error:
-        raise ReadError(f"{location}: {error.strerror}") from None
-    except (InputError, ValueError) as error:
-        raise ReadError(f"{redact(location)} is not valid JSON ({error})") from None
+        if is_url(location):
+            text = decode(get_access(access).fetch(location).data, name)
+        else:
+            text = read_text(location, "STAC file")
+        check_depth(text, name)
+        document = json.loads(text)
+    except InputError as error:
+        raise ReadError(str(error).rstrip(".")) from None
+    except ValueError as error:
+        raise ReadError(f"{name} is not valid JSON ({error})") from None
     if not isinstance(document, dict):
-        raise ReadError(f"{redact(location)} is not STAC")
+        raise ReadError(f"{name} is not STAC")
     return document
 
 
@@ -48,7 +56,7 @@ def read_root(source: str, access: str = "public") -> Json:
 def static_catalog(query: Query) -> Listing | None:
     """Walk a static catalogue. An unreadable item is skipped, but a branch fails the search."""
     source = query.source
-    if not is_url(source) and Path(source, "catalog.json").is_file():
+    if not is_url(source) and _is_catalogued(Path(source)):
         source = str(Path(source, "catalog.json"))
     if not is_url(source) and not source.lower().endswith((".json", ".geojson")):
         return None
@@ -72,6 +80,7 @@ def static_catalog(query: Query) -> Listing | None:
     items, listing, seen = [], Listing(), {source}
     level: list[tuple[str, Json | Skipped]] = [(source, root)]
     with ThreadPoolExecutor(CONNECTIONS if is_url(source) else 1) as pool:
+        depth = branches = 0
         while level:
             links = []
             for location, document in level:
@@ -88,10 +97,36 @@ def static_catalog(query: Query) -> Listing | None:
                     if link[1] not in seen:
                         seen.add(link[1])
                         links.append(link)
+            depth, branches = depth + 1, branches + sum(link[0] == "child" for link in links)
+            _check_size(source, depth * bool(links), branches, len(items) + len(links))
             level = list(zip((link[1] for link in links), pool.map(follow, links), strict=True))
     for item, location in _chosen(items, query.collections):
         listing.add(item_to_scene(item, location, query, access))
     return listing
+
+
+def _is_catalogued(folder: Path) -> bool:
+    """Whether the folder's catalog.json stands for it. One that a run left among scenes does not."""
+    if not (folder / "catalog.json").is_file():
+        return False
+    with suppress(ReadError):
+        if read_document(str(folder / "catalog.json")).get("id") == "cloudfree":
+            return not holds_scenes(folder)
+    return True
+
+
+def _check_size(source: str, depth: int, branches: int, items: int) -> None:
+    limits = {
+        "levels": (depth, MOST_LEVELS),
+        "branches": (branches, MOST_BRANCHES),
+        "items": (items, MOST_ITEMS),
+    }
+    for what, (count, most) in limits.items():
+        if count > most:
+            raise InputError(
+                f"The catalogue {redact(source)} has over {most:,} {what}, which is the limit. Its "
+                "links may never end. Give one of its branches as --source."
+            )
 
 
 def _chosen(items: list[tuple[Json, str]], collections: Sequence[str]) -> list[tuple[Json, str]]:

@@ -2,74 +2,159 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from cloudfree.errors import InputError, unknown_name
-from cloudfree.sensors.scene import Skipped
-from cloudfree.sources.base import Listing, Query
-from cloudfree.sources.geotiffs import geotiff_scenes
+from cloudfree.errors import InputError, ReadError, unknown_name
+from cloudfree.rasters import archives
+from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
+from cloudfree.remote.versions import with_version
+from cloudfree.sensors.scene import Asset, Skipped
+from cloudfree.sources.base import Listing, Query, local_version
+from cloudfree.sources.containers import RASTER_SUFFIXES, archive_entries, cube_entries, cube_format
 from cloudfree.sources.granules import companions, is_granule, local_part
 from cloudfree.sources.hdf import hdf_scene
+from cloudfree.sources.plain import plain_scenes
+from cloudfree.sources.plain_files import Entry
 from cloudfree.sources.providers import PROVIDERS
-from cloudfree.sources.safe import is_safe, safe_scenes
-from cloudfree.text.locations import file_name, is_url
+from cloudfree.sources.safe import holds_safe, is_safe, safe_scenes
+from cloudfree.store.objects import MARKER
+from cloudfree.text.dates import find_time
+from cloudfree.text.locations import file_name, is_url, printable
 
-_RASTERS = (".tif", ".tiff", ".jp2")
-_ARCHIVES = (".zip", ".tar", ".gz", ".tgz")
+#: How TIFF, BigTIFF, JPEG 2000 and ERDAS Imagine files begin.
+_RASTER_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0cjP", b"EHFA_HEADER")
+_ENVI_SUFFIXES = (".dat", ".bsq", ".bil", ".bip", ".img", ".envi", "")
+#: Side files and unfinished downloads, which begin like rasters.
+_NO_SCENES = (".ovr", ".msk", ".aux", ".rrd", ".part", ".partial", ".crdownload", ".tmp", ".bak")
 
 
 def matching_paths(source: str) -> list[Path]:
     """The file or folder that ``--source`` names, or what its glob matches."""
     if Path(source).exists():
         return [Path(source)]
-    if not (matches := sorted(map(Path, glob.glob(source, recursive=True)))):
+    # The folders that exist are meant as they are, though their names may have brackets.
+    there = next((folder for folder in Path(source).parents if folder.is_dir()), Path())
+    pattern = str(Path(glob.escape(str(there)), Path(source).relative_to(there)))
+    if not (matches := sorted(map(Path, glob.glob(pattern, recursive=True)))):
         hint = unknown_name("provider", file_name(source), PROVIDERS)
         raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
     return matches
 
 
+def remote_cube(query: Query) -> Listing | None:
+    """A NetCDF file or a Zarr store on a server."""
+    if not is_url(query.source) or not (kind := cube_format(query.source)):
+        return None
+    access = "own-bucket" if query.source.startswith("s3://") else "public"
+    cube = with_version(Asset(href=query.source, format=kind, access=access, plain=True))
+    try:
+        entries = cube_entries(cube, Path("/", file_name(query.source)), query.store)
+    except ReadError as error:
+        raise InputError(f"Cannot open the source: {error}. Check --source.") from None
+    return plain_scenes(entries, Path("/"), query, alone=True)
+
+
 def local_files(query: Query) -> Listing | None:
-    """List the products at any depth, leaving out the job's own output and store."""
+    """List the products at any depth."""
     source = query.source
     if is_url(source):
         return None
     matches = matching_paths(source)
-    own = set(map(Path, query.own_folders)) - {Path(source)}
-    products = list(dict.fromkeys(each for match in matches for each in _products(match, own)))
+    products = list(dict.fromkeys(each for match in matches for each in products_in(match)))
     products = list(dict.fromkeys([*products, *(c for each in products for c in companions(each))]))
-    root = Path(
-        os.path.commonpath([match if match.is_dir() else match.parent for match in matches])
-    )
-    rasters = [path for path in products if path.suffix.lower() in _RASTERS]
-    listing = geotiff_scenes(rasters, root, query)
+    root = Path(os.path.commonpath([each if _is_folder(each) else each.parent for each in matches]))
+    listing, entries = Listing(), []
     for path in products:
-        if is_safe(path):
-            for scene in safe_scenes(path, query):
-                listing.add(scene)
-        elif is_granule(path.name):
-            listing.add(local_part(path))
-        elif path.suffix.lower() == ".hdf":
-            listing.add(hdf_scene(path, query))
-        elif path.suffix.lower() in _ARCHIVES:
-            reason = "it is an archive, and only Sentinel-2 zips are read. Unpack it"
-            listing.add(Skipped(id=path.name, reason=reason, faulty=False))
+        try:
+            entries += _read(path, query, listing)
+        except ReadError as error:
+            time = find_time(path.name, "dmy")
+            faulty = (
+                query.covers(time.date())
+                if time
+                else path in matches or bool(cube_format(str(path)))
+            )
+            listing.add(Skipped(id=printable(path.name), reason=str(error), faulty=faulty))
+    plain = plain_scenes(entries, root, query, alone=not listing.scenes)
+    listing = Listing(plain.scenes + listing.scenes, plain.skipped + listing.skipped)
     if not listing.scenes and not listing.skipped:
         raise InputError(
-            f"No scene was found: {source} holds no GeoTIFF, JPEG 2000, HDF4 or Sentinel-2 "
-            "product. Check --source."
+            f"No scene was found: {source} holds no GeoTIFF, JPEG 2000, NetCDF, Zarr, HDF4 or "
+            "Sentinel-2 product, and no archive of them. Check --source."
         )
     return listing
 
 
-def _products(path: Path, own: set[Path]) -> Iterator[Path]:
-    if path in own:
-        return
-    if not path.is_dir() or is_safe(path):
+def _read(path: Path, query: Query, listing: Listing) -> list[Entry]:
+    """Add a product that describes itself to the listing, or else return the rasters in it."""
+    kind, is_hdf = cube_format(str(path)), path.suffix.lower() == ".hdf"
+    if not (kind or is_hdf or is_safe(path) or archives.is_archive(path.name) or _is_raster(path)):
+        return []
+    if printable(str(path)) != str(path):
+        raise ReadError(f"the name {printable(str(path))} is not plain UTF-8 text. Rename it")
+    if is_hdf:
+        listing.add(local_part(path) if is_granule(path.name) else hdf_scene(path, query))
+        return []
+    if is_safe(path):
+        members = [file.relative_to(path).as_posix() for file in path.rglob("*.*")]
+    else:
+        file = Asset(href=str(path), version=local_version(path), plain=True)
+        if kind:
+            return cube_entries(file.model_copy(update={"format": kind}), path, query.store)
+        if not archives.is_archive(path.name):
+            return [Entry(path, file)]
+        if not holds_safe(path, members := list(archives.members(file))):
+            return archive_entries(file, members)
+    for scene in safe_scenes(path, members, query):
+        listing.add(scene)
+    return []
+
+
+def holds_scenes(folder: Path) -> bool:
+    """Whether there is any product or raster in it that cloudfree did not write."""
+    for path in products_in(folder):
+        if path.is_dir() or path.suffix.lower() == ".hdf" or cube_format(str(path)):
+            return True
+        if archives.is_archive(path.name) and find_time(path.name, "dmy"):
+            return True
+        if _is_raster(path) and find_time(str(path.relative_to(folder)), "dmy"):
+            with path.open("rb") as file:
+                if not is_own_raster(file.read(MARK_BYTES)):
+                    return True
+    return False
+
+
+def _is_raster(path: Path) -> bool:
+    """By its suffix, by its first bytes, or by ENVI's header beside it."""
+    suffix = path.suffix.lower()
+    if suffix in RASTER_SUFFIXES or suffix in _NO_SCENES or not path.is_file():
+        return suffix in RASTER_SUFFIXES
+    if suffix in _ENVI_SUFFIXES and (
+        path.with_suffix(".hdr").is_file() or Path(f"{path}.hdr").is_file()
+    ):
+        return True
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(16).startswith(_RASTER_MARKS)
+    return False
+
+
+def _is_folder(path: Path) -> bool:
+    """Whether it is a folder of products, as against a product that is a folder."""
+    return path.is_dir() and not is_safe(path) and not cube_format(str(path))
+
+
+def products_in(path: Path) -> Iterator[Path]:
+    """Every file and product at any depth, but for hidden ones and those in a store."""
+    if not _is_folder(path):
         yield path
         return
+    # A store may share a folder with scenes. Its own objects lie in folders named by two digits.
+    in_store = (path.parent / MARKER).is_file()
     for child in sorted(path.iterdir()):
         looped = child.is_symlink() and child.resolve() in path.resolve().joinpath("x").parents
-        earlier_output = all((child / name).is_file() for name in ("summary.json", "report.html"))
-        if not (child.name.startswith((".", "__MACOSX")) or looped or earlier_output):
-            yield from _products(child, own)
+        stored = in_store and re.fullmatch("[0-9a-f]{2}", child.name)
+        if not (child.name.startswith((".", "__MACOSX")) or looped or stored):
+            yield from products_in(child)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urljoin
@@ -18,13 +19,16 @@ from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, modis, pla
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources.base import Query, local_version
+from cloudfree.sources.containers import RASTER_SUFFIXES, cube_format
 from cloudfree.sources.granules import granule_part, is_granule
 from cloudfree.sources.hdf import layer_spellings, tile_extent
+from cloudfree.sources.producers import Named, named_by
 from cloudfree.sources.safe import best_resolution
-from cloudfree.text.locations import absolute, file_name, is_http, is_url, redact
+from cloudfree.text.locations import absolute, beside, file_name, is_http, is_url, redact
 
 Json = dict[str, Any]
 
+_IN_STORE = re.compile(r"([^?]*?\.zarr)(/[^?]*)?(\?.*)?$", re.IGNORECASE)
 _PICTURES = re.compile(r"visual|preview|thumbnail|browse|tci|overview|quick", re.IGNORECASE)
 
 
@@ -70,17 +74,22 @@ def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
         return granule
     properties, name = item["properties"], str(item["id"])
     names = [item.get("collection"), name, _first(properties, "s2:product_type", "product:type")]
+    produced = [named for _, named in _produced(item)]
     sensor = (
         SENSORS.get(properties.get("cloudfree:sensor", ""))
-        or guess_sensor(filter(None, names), [] if query.sensor else item["assets"])
+        or guess_sensor(filter(None, names), [])
+        or next(filter(None, (each.sensor for each in produced)), None)
+        or guess_sensor([], [] if query.sensor else item["assets"])
         or query.sensor
         or GENERIC
     )
     platform = platform_in(name) or platform_in(properties.get("platform") or "")
+    platform = platform or next((each.platform or platform_in(each.name) for each in produced), "")
     time = datetime.fromisoformat(properties.get("datetime") or properties["start_datetime"])
     baseline = _baseline(properties, name)
     notes: list[str] = []
     assets: dict[str, Asset] = {}
+    versions = cache(local_version)  # the bands of a Zarr store share it
     for layer, (source, index) in _layers(item, sensor, platform, query.resolution).items():
         href = resolve_href(source["href"], base)
         if sensor is sentinel2.L1C and href.startswith("s3://sentinel-s2-l2a/"):
@@ -88,25 +97,34 @@ def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
             notes = ["Its links named the L2A bucket, and were pointed at the L1C bucket."]
         band = _band_fields(source, index)
         extent = _extent(source, properties)
-        kind = _format(href)
+        kind, member = _format(href), None
         if kind == "hdf4":
-            extent = extent or tile_extent(name)
+            extent, member = extent or tile_extent(name), layer_spellings(sensor, layer)
+        elif kind == "zarr":
+            href, member = _in_store(href)
+        elif kind == "netcdf":
+            raise ValueError(f"{file_name(href)} is a NetCDF cube. Give that file as --source")
+        elif layer == "udm2":
+            kind = "udm2"
+        # A producer with a fill value of its own has its own scale too, whatever the sensor.
+        own = any(each.producer.fill and each.name in href for each in produced)
+        values = (
+            {}
+            if sensor.quality_layer(layer)
+            else _calibration(sensor, layer, band, properties, baseline, own)
+        )
         assets[layer] = Asset(
             href=href,
             index=index,
             format=kind,
-            member=layer_spellings(sensor, layer) if kind == "hdf4" else None,
+            member=member,
             extent=extent,
             version=str(_first(source | properties, "file:checksum", "updated") or "")
             if is_url(href)
-            else local_version(href),
+            else versions(href),
             access=access,
             size=source.get("file:size"),
-            **(
-                {}
-                if sensor.quality_layer(layer)
-                else _calibration(sensor, layer, band, properties, baseline)
-            ),
+            **values,
         )
     is_sentinel2 = sensor in (sentinel2.L1C, sentinel2.L2A)
     return Scene(
@@ -138,7 +156,28 @@ def _format(href: str) -> Any:
     name = file_name(href).lower()
     if name.endswith(".hdf"):
         return "hdf4"
-    return "msk-classi" if "classi_b00" in name else "raster"
+    if _IN_STORE.match(href):
+        return "zarr"
+    return cube_format(name) or ("msk-classi" if "classi_b00" in name else "raster")
+
+
+def _in_store(href: str) -> tuple[str, str]:
+    """The address of a Zarr store, and an array's path in it."""
+    parts = _IN_STORE.match(href)
+    assert parts is not None
+    return parts[1] + (parts[3] or ""), (parts[2] or "").strip("/")
+
+
+def _produced(item: Json) -> list[tuple[Json, Named]]:
+    """The rasters that are named as a known producer names them, the preferred kind first."""
+    files = ((asset, file_name(asset["href"])) for asset in item["assets"].values())
+    found = (
+        (asset, named_by(Path(name).stem))
+        for asset, name in files
+        if name.lower().endswith(RASTER_SUFFIXES)
+    )
+    known = [(asset, named) for asset, named in found if named and not named.is_side]
+    return sorted(known, key=lambda each: (each[1].rank is None, each[1].rank))
 
 
 def _layers(
@@ -158,15 +197,27 @@ def _layers(
         )
         for layer, sizes in by_key.items()
     }
+    for asset, named in _produced(item):
+        for name in named.layers(1) or ():
+            if layer := sensor.layer(name, platform):
+                layers.setdefault(layer, (asset, 1))
     for asset, index, names in _named_bands(item):
         for name in names:
-            if layer := sensor.layer(name, platform):
-                layers.setdefault(layer, (asset, index))
+            if layer := sensor.layer(name.rpartition("/")[2], platform):
+                layers.setdefault(layer, _band_of(asset, index, names[0]))
                 break
     files = [asset for asset in item["assets"].values() if _format(asset["href"]) == "hdf4"]
     if files and not layers:
         layers = {layer.name: (files[0], 1) for layer in sensor.layers if layer.aliases}
     return layers
+
+
+def _band_of(asset: Json, index: int, name: str) -> tuple[Json, int]:
+    """A band's asset and number. In a Zarr group, each band is an array of that name."""
+    if _format(asset["href"]) != "zarr" or file_name(asset["href"]).lower() == name.lower():
+        return asset, index
+    own = asset | _band_fields(asset, index) | {"bands": [], "raster:bands": []}
+    return own | {"href": beside(asset["href"], f"/{name.lower()}")}, 1
 
 
 def _named_bands(item: Json) -> Iterator[tuple[Json, int, list[str]]]:
@@ -200,7 +251,7 @@ def _baseline(properties: Json, name: str) -> float | None:
 
 
 def _calibration(
-    sensor: Sensor, layer: str, band: Json, properties: Json, baseline: float | None
+    sensor: Sensor, layer: str, band: Json, properties: Json, baseline: float | None, produced: bool
 ) -> Json:
     if (
         band.get("scale") == 1 and not band.get("offset") and "cloudfree:sensor" not in properties
@@ -218,7 +269,11 @@ def _calibration(
         # Earth Search's first L2A collection declares an offset that its pixels no longer hold.
         if "earthsearch:boa_offset_applied" in properties and sensor is sentinel2.L2A:
             offset = 0.0
-        elif "offset" not in band and (baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE:
+        elif (
+            "offset" not in band
+            and not produced
+            and (baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE
+        ):
             offset = sentinel2.OFFSET
     elif sensor in (modis.MOD09GA, modis.MOD09A1, modis.MOD13) and scale > 1:
         scale = 1 / scale
@@ -229,7 +284,7 @@ def _calibration(
     plain = (
         "scale" not in band
         and "offset" not in band
-        and (unknown or str(band.get("data_type")).startswith("float"))
+        and (unknown or produced or str(band.get("data_type")).startswith("float"))
     )
     return {"scale": scale, "offset": offset, "fill": fill, "plain": plain}
 

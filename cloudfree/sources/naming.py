@@ -39,7 +39,7 @@ def _described(description: str, sensor: Sensor, platform: str) -> str | None:
 
 
 def band_layers(
-    path: Path,
+    file: str,
     bands: Mapping[int, str],
     sensor: Sensor,
     platforms: Mapping[int, str],
@@ -48,7 +48,7 @@ def band_layers(
     """By band number: from ``--band-order``, else descriptions, else a one-band file's name."""
     if len(bands) == 1:
         ((index, description),) = bands.items()
-        named = _in_name(path.stem, sensor, platforms[index])
+        named = _in_name(Path(file).stem, sensor, platforms[index])
         layer = _described(description, sensor, platforms[index])
         if not layer and named and (len(order) != 1 or named[0].lower() not in _COLOURS):
             layer = sensor.layer(named[0], platforms[index])
@@ -56,7 +56,7 @@ def band_layers(
             return {index: layer} if layer else {}
     if order and len(order) != len(bands):
         raise InputError(
-            f"--band-order names {len(order)} bands, but {path} has {len(bands)}. "
+            f"--band-order names {len(order)} bands, but {file or 'the cube'} has {len(bands)}. "
             "Name every band, with - for one to leave out."
         )
     layers = {}
@@ -72,22 +72,28 @@ def band_layers(
     return layers
 
 
-def unnamed(path: Path, bands: Mapping[int, str], sensor: Sensor) -> str:
+def satellites(sensor: Sensor) -> str:
+    """The values of ``--sensor`` that settle what the sensor's numbered bands are."""
+    if sensor is GENERIC:
+        return ", ".join(
+            [*(name for name in SENSORS if name != GENERIC.name), "landsat-4 to landsat-9"]
+        )
+    return "HLSL30, HLSS30" if sensor.name == "hls" else "landsat-4 to landsat-9"
+
+
+def unnamed(file: str, bands: Mapping[int, str], sensor: Sensor, platform: str) -> str:
     """Why none of a file's bands is known, and which flag mends that."""
     names = list(filter(None, bands.values()))
-    numbered = re.search(r"B\d", " ".join([*names, path.stem]), re.IGNORECASE)
-    if numbered and (sensor is GENERIC or sensor.platform_bands):
-        choices = (
-            ", ".join(SENSORS)
-            if sensor is GENERIC
-            else "landsat-5, landsat-7, landsat-8, landsat-9"
-        )
+    numbered = re.search(r"B\d", " ".join([*names, Path(file).stem]), re.IGNORECASE)
+    if numbered and (sensor is GENERIC or (sensor.platform_bands and not platform)):
+        choices = satellites(sensor)
         return (
-            f"{path.name} numbers its bands, and the numbers differ between satellites. Give "
+            f"{file} numbers its bands, and the numbers differ between satellites. Give "
             f"--sensor: one of {choices}."
         )
     return (
-        f"{path.name} does not say which its {len(bands)} band(s) "
+        f"{file} does not say which its {len(bands)} band(s) "
         f"are{f' (it calls them {names})' if names else ''}. "
-        "Give --band-order with their names in the file's order, separated by commas."
+        "Give --band-order with their names in the file's order, separated by commas, and with - "
+        "for one to leave out."
     )

@@ -1,17 +1,19 @@
 """Sentinel-2 products as ESA ships them: .SAFE folders, zipped or not."""
 
 import re
-import zipfile
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
 
+from cloudfree.errors import InputError, ReadError
 from cloudfree.geo.extent import Extent
+from cloudfree.rasters.archives import read_member
 from cloudfree.sensors import Sensor, platform_in, sentinel2
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources.base import Query, local_version
 from cloudfree.text.dates import find_time
+from cloudfree.text.limits import MOST_TEXT_BYTES, check_bytes
 
 _LAYER = re.compile(r".*_(B\d[\dA]|SCL|CLDPRB)(?:_(\d0)m)?\.(?:jp2|tiff?)", re.IGNORECASE)
 _CLOUD_MASKS = {"MSK_CLASSI_B00.jp2": "msk-classi", "MSK_CLOUDS_B00.gml": "msk-clouds"}
@@ -19,10 +21,16 @@ _PRODUCT_FILE = re.compile(r"MTD_(MSI|SAF)L(1C|2A)[^/]*\.xml$")
 
 
 def is_safe(path: Path) -> bool:
-    """Whether a folder or zip is a Sentinel-2 product."""
-    if path.is_dir():
-        return (path / "GRANULE").is_dir()
-    return path.suffix.lower() == ".zip" and bool(re.search(r"S2[A-D]_.*MSI", path.name))
+    """Whether a folder is a Sentinel-2 product."""
+    return (path / "GRANULE").is_dir()
+
+
+def holds_safe(archive: Path, members: Collection[str]) -> bool:
+    """Whether an archive with these files is a Sentinel-2 product, whole or not."""
+    named = re.search(r"S2[A-D]_.*MSI", archive.name) and any(
+        "GRANULE/" in each for each in members
+    )
+    return bool(named) or any(map(_PRODUCT_FILE.search, members))
 
 
 def best_resolution(available: Collection[int], wanted: float | None) -> int:
@@ -30,17 +38,32 @@ def best_resolution(available: Collection[int], wanted: float | None) -> int:
     return max((size for size in available if size <= (wanted or 0)), default=min(available))
 
 
-def safe_scenes(path: Path, query: Query) -> list[Scene | Skipped]:
+def safe_scenes(path: Path, members: list[str], query: Query) -> list[Scene | Skipped]:
     """One scene for each granule. Only files that are there count, whatever the manifest lists."""
     name = re.sub(r"(\.safe)?(\.zip)?$", "", path.name, flags=re.IGNORECASE)
-    try:
-        if path.is_dir():
-            members = [file.relative_to(path).as_posix() for file in path.rglob("*.*")]
-            return list(_granules(path, name, members, lambda m: (path / m).read_bytes(), query))
-        with zipfile.ZipFile(path) as archive:
-            return list(_granules(path, name, archive.namelist(), archive.read, query))
-    except (OSError, ValueError, ElementTree.ParseError, zipfile.BadZipFile) as error:
-        return [Skipped(id=name, reason=f"the product is damaged or incomplete ({error})")]
+
+    def read(member: str) -> bytes:
+        if not path.is_dir():
+            return read_member(Asset(href=str(path), version=local_version(path)), member)
+        check_bytes((path / member).stat().st_size, MOST_TEXT_BYTES, member)
+        return (path / member).read_bytes()
+
+    # An archive may hold several products, each in a folder of its own and with its own offset.
+    folders = sorted({each.rpartition("/")[0] for each in filter(_PRODUCT_FILE.search, members)})
+    products = {name: members}
+    if len(folders) > 1:
+        products = {
+            f"{name}/{own}": [m for m in members if m.startswith(f"{own}/")] for own in folders
+        }
+    found: list[Scene | Skipped] = []
+    for title, files in products.items():
+        try:
+            found += list(_granules(path, title, files, read, query))
+        except (OSError, ValueError, ElementTree.ParseError, InputError, ReadError) as error:
+            found.append(
+                Skipped(id=title, reason=f"the product is damaged or incomplete ({error})")
+            )
+    return found
 
 
 def _granules(

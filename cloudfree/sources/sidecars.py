@@ -2,20 +2,59 @@
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
+from functools import lru_cache
+from pathlib import Path, PurePosixPath
 
-from cloudfree.rasters import Header
+from cloudfree.errors import InputError, ReadError
+from cloudfree.rasters import Header, archives
+from cloudfree.sensors.scene import Asset
+from cloudfree.text.encodings import read_text
+from cloudfree.text.limits import MOST_TEXT_BYTES
+from cloudfree.text.locations import is_url
 
-LANDSAT_PRODUCT = re.compile(r"L[CTEO]0\d_(L\d)\w\w_\d{6}_\d{8}_\d{8}_\d\d_\w\w")
+#: As much of a product's name as tools keep: its satellite, level, path, row and day.
+LANDSAT_PRODUCT = re.compile(
+    r"L[CTEO]0\d_(L\d)\w\w_\d{6}_\d{8}|L[CTEO]\d{14}[A-Z]{3}\d\d", re.IGNORECASE
+)
+#: A name and its value, in any of the MTL's three forms: text, JSON and XML.
+_FIELD = re.compile(r'(\w+)"?\s*[=:>][ \t]*"?([^"<{\s][^"<\r\n]*)')
 
 
-def file_tags(path: Path, header: Header) -> dict[str, str]:
+def file_tags(asset: Asset, header: Header) -> dict[str, str]:
     """By upper-case name."""
     tags = {key.upper(): value for key, value in header.tags.items()}
-    product = LANDSAT_PRODUCT.match(path.name)
-    if product and (mtl := path.with_name(f"{product[0]}_MTL.txt")).is_file():
-        tags.update(re.findall(r"(\w+) = (.*)", mtl.read_text(errors="replace")))
+    product = LANDSAT_PRODUCT.search(PurePosixPath(asset.name).name)
+    if product and asset.format == "raster" and not is_url(asset.href):
+        tags.update(_FIELD.findall(_mtl(asset, product[0].upper())))
     return tags
+
+
+def _mtl(asset: Asset, product: str) -> str:
+    """The text of the product's MTL, beside the file or in its archive. Empty if there is none."""
+    archive = Asset(href=asset.href, version=asset.version)
+    try:
+        names = _members(archive) if asset.member else _neighbours(Path(asset.href).parent)
+        found = (
+            name for name in names if re.search(rf"{product}.*MTL\.(TXT|JSON|XML)$", name.upper())
+        )
+        if (
+            name := max(found, key=lambda each: each.lower().endswith(".txt"), default=None)
+        ) is None:
+            return ""
+        if asset.member:
+            return archives.read_member(archive, name).decode(errors="replace")
+        return read_text(name, "MTL", MOST_TEXT_BYTES)
+    except (InputError, ReadError):
+        return ""  # a band that needs it says so
+
+
+def _neighbours(folder: Path) -> list[str]:
+    return sorted(map(str, folder.glob("*[Mm][Tt][Ll].*")))
+
+
+@lru_cache(maxsize=64)
+def _members(archive: Asset) -> list[str]:
+    return sorted(archives.members(archive))
 
 
 def number(tags: Mapping[str, str], *keys: str) -> float | None:

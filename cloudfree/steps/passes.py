@@ -9,10 +9,13 @@ import numpy as np
 from cloudfree.geo.crs import parse_crs, same_crs, transformer
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
+from cloudfree.rasters.file_windows import AVERAGED
 from cloudfree.sensors.scene import Pass, Scene
 from cloudfree.steps.tiling import Subset
 from cloudfree.store import digest
 from cloudfree.text.locations import is_url
+
+_AVERAGING_VERSION = 2
 
 
 class PassIndex:
@@ -31,8 +34,10 @@ class PassIndex:
         self._passes, self._extents = plan.numbered, plan.extents | plan.history.extents
         usable = [s for each in self._passes for s in each.scenes if s.id not in without]
         self.is_remote = any(is_url(asset.href) for s in usable for asset in s.assets.values())
+        # The version of averaging is in the keys of coarse outputs alone, so others keep theirs.
+        averaging = f" mean {_AVERAGING_VERSION}" * (plan.coarsening >= AVERAGED)
         self._content = {
-            scene.id: {layer: asset.content_id for layer, asset in scene.assets.items()}
+            scene.id: {layer: asset.content_id + averaging for layer, asset in scene.assets.items()}
             for scene in usable
         }
         #: By number, the passes of any period or history that may touch a window.

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from cloudfree.errors import InputError
+from cloudfree.text.limits import MOST_DOCUMENT_BYTES, check_bytes
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -31,9 +32,10 @@ def decode(raw: bytes, name: str) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
 
 
-def read_text(path: str | os.PathLike[str], what: str) -> str:
+def read_text(path: str | os.PathLike[str], what: str, most: int = MOST_DOCUMENT_BYTES) -> str:
     """Read a user's text file. ``what`` names it in errors, as in "job file"."""
     try:
+        check_bytes(Path(path).stat().st_size, most, str(path))
         return decode(Path(path).read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None

@@ -8,11 +8,23 @@ from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
 _URL = re.compile(r"^[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 _URL_IN_TEXT = re.compile(r"(?<=://)[^/\s@]+@|(?<=\S)\?[^\s'\")]*=[^\s'\")]*")
 _INLINE_REGION = re.compile(r"\s*(\{|(SRID=\d+;\s*)?(MULTI)?POLYGON\s*Z?\s*\()", re.IGNORECASE)
-_SIGNATURE = re.compile(
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_SECRET = re.compile(
     r"x-amz-.*|x-goog-.*|.*(token|key|secret|password|signature).*|awsaccesskeyid|expires|policy"
     r"|sig|s[tepvr]|sk(oid|tid|t|e|s|v)|spr",
     re.IGNORECASE,
 )
+#: By the parameter that holds a signature, the others that belong to it: AWS's, Google's and
+#: Azure's. Without it, a parameter such as "key" or "st" may well say which file is meant.
+_SIGNATURES = {
+    "x-amz-signature": r"x-amz-.*",
+    "x-goog-signature": r"x-goog-.*",
+    "signature": r"awsaccesskeyid|googleaccessid|key-pair-id|expires|policy|x-amz-security-token",
+    "sig": r"s[tepvrsi]|s[pi]r|sip|srt|sk(oid|tid|t|e|s|v)",
+    "access_token": "",
+    "api_key": "",
+    "apikey": "",
+}
 
 
 def is_url(location: str) -> bool:
@@ -48,18 +60,38 @@ def file_name(location: str) -> str:
     return Path(urlsplit(location).path if is_url(location) else location).name
 
 
+def beside(location: str, ending: str) -> str:
+    """The URL with more added to its path, and its query kept."""
+    path, mark, query = location.partition("?")
+    return f"{path.rstrip('/')}{ending}{mark}{query}"
+
+
+def may_hold_secret(location: str) -> bool:
+    """Whether a URL's query has a parameter that is named like a credential."""
+    query = urlsplit(location).query if is_http(location) else ""
+    return any(_SECRET.fullmatch(key) for key, _ in parse_qsl(query))
+
+
 def unsigned(location: str) -> str:
-    """Drop the query parameters that sign a URL, and keep those that say which file it is."""
+    """Drop the query parameters that sign a URL, and keep all that may say which file it is."""
     if not is_http(location) or "?" not in location:
         return location
     parts = urlsplit(location)
-    kept = [(key, value) for key, value in parse_qsl(parts.query) if not _SIGNATURE.fullmatch(key)]
+    pairs = parse_qsl(parts.query, keep_blank_values=True, errors="backslashreplace")
+    signs = {key.lower() for key, _ in pairs} & _SIGNATURES.keys()
+    signing = re.compile("|".join(f"{key}|{_SIGNATURES[key]}" for key in signs), re.IGNORECASE)
+    kept = [(key, value) for key, value in pairs if not (key and signing.fullmatch(key))]
     return urlunsplit(parts._replace(query=urlencode(kept)))
 
 
 def redact(text: object) -> str:
-    """Remove passwords and query strings from every URL in a message."""
-    return _URL_IN_TEXT.sub("", str(text))
+    """Remove passwords and query strings from every URL in a message, and make it printable."""
+    return printable(_URL_IN_TEXT.sub("", str(text)))
+
+
+def printable(text: str) -> str:
+    """Spell out control codes, which a terminal would obey, and bytes that are not text."""
+    return _UNPRINTABLE.sub(lambda code: f"\\x{ord(code[0]) & 0xFF:02x}", text)
 
 
 def home() -> Path:

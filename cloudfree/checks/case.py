@@ -1,0 +1,143 @@
+"""One scene under check: what it claims, what its pixels hold, and what has been decided."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cloudfree.checks.sampling import Sample
+from cloudfree.sensors import SENSORS, Quality, Sensor
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.scene import Asset, Scene
+from cloudfree.sensors.units import SCALE, STEPS
+
+#: Fewer values than this are no evidence.
+ENOUGH = 20
+#: The darkest bands over land come first.
+VISIBLE = ("blue", "red", "green", "coastal")
+#: What tools write where there is no observation, whether or not they tag it.
+FILL_VALUES = (0, -1, -999, -1000, -9999, -10000, -28672, -32767, -32768, 32767, 65535)
+_NO_EVIDENCE = np.array([*FILL_VALUES, *(each / SCALE for each in FILL_VALUES[2:])], np.float32)
+
+
+class Stated(NamedTuple):
+    """``--scale``, ``--offset`` and ``--qa-codes``, where the user gave them."""
+
+    scale: float | None
+    offset: float | None
+    codes: str | None
+
+    def offset_for(self, scale: float) -> float | None:
+        """``--offset`` as reflectance. One or more in size, it is in stored units, or DN for floats."""
+        if self.offset is None or abs(self.offset) < 1:
+            return self.offset
+        return self.offset * (1 / SCALE if scale == 1 else scale)
+
+
+@dataclass
+class Case:
+    """``assets`` begin as the scene's, and take each decision."""
+
+    scene: Scene
+    assets: dict[str, Asset]
+    sample: Sample = field(default_factory=dict)
+    #: By band, its file's data type.
+    dtypes: dict[str, np.dtype] = field(default_factory=dict)
+    #: By band, where its scale and offset come from, such as "its tags".
+    reasons: dict[str, str] = field(default_factory=dict)
+    #: What the user should know: corrections, and doubts that were left.
+    notes: list[str] = field(default_factory=list)
+    #: Why the scene cannot be used, and whether a flag of the user's would mend that.
+    fault: str = ""
+    needs_flag: bool = False
+    #: The bytes that its sample cost.
+    fetched: int = 0
+
+    @property
+    def sensor(self) -> Sensor:
+        return SENSORS[self.scene.sensor]
+
+    @property
+    def bands(self) -> list[str]:
+        """The layers that hold reflectance or an index, less those of a twin."""
+        own = (name for name in self.assets if ":" not in name and name not in STEPS)
+        return [name for name in own if not self.sensor.quality_layer(name)]
+
+    @property
+    def sampled(self) -> list[str]:
+        """The bands of reflectance that have evidence."""
+        own = (name for name in self.bands if name in self.sample and name not in INDICES)
+        return [name for name in own if self.stored(name).size >= ENOUGH]
+
+    @property
+    def qualities(self) -> list[Quality]:
+        return [each for each in self.sensor.quality if each.name in self.sample]
+
+    def observed(self, band: str) -> np.ndarray:
+        """bool (points,): where the band has a value that no tool uses as fill."""
+        values = self.sample[band]
+        with np.errstate(invalid="ignore"):
+            fill = np.isin(values, _NO_EVIDENCE) | np.isin(
+                values, np.array(self.assets[band].fill, np.float32)
+            )
+            seen = (np.abs(values) < 1e6) & ~fill
+        # So is a negative value that is the least, and that repeats.
+        least = values == values[seen].min(initial=0)
+        return seen & ~(least & (values <= -0.5) & (least.sum() >= ENOUGH))
+
+    def stored(self, band: str) -> np.ndarray:
+        return self.sample[band][self.observed(band)]
+
+    def reflectance(self, band: str) -> np.ndarray:
+        """(points,): by the present scale and offset, NaN where the band is not observed."""
+        asset = self.assets[band]
+        values = np.where(self.observed(band), self.sample[band], np.nan).astype(float)
+        return values * asset.scale + asset.offset
+
+    def first_of(self, bands: Iterable[str]) -> str | None:
+        """The first of these bands that has evidence."""
+        sampled = self.sampled
+        return next((name for name in bands if name in sampled), None)
+
+    def like(self, band: str) -> list[str]:
+        """The bands that are stored as this one is, and so share a decision on it."""
+        return [
+            name
+            for name in self.bands
+            if name not in INDICES and self.kind(name) == self.kind(band)
+        ]
+
+    def kind(self, band: str) -> tuple[Any, ...]:
+        """What is claimed of a band. Scenes that claim the same are evidence for each other."""
+        return (
+            self.scene.sensor,
+            self.dtypes.get(band),
+            self.assets[band].scale,
+            self.assets[band].offset,
+        )
+
+    def change(self, layers: Collection[str], reason: str = "", **fields: Any) -> None:
+        """Take a decision on some layers."""
+        self.assets |= {name: self.assets[name].model_copy(update=fields) for name in layers}
+        self.reasons |= dict.fromkeys(layers, reason) if reason else {}
+
+    def stop(self, fault: str) -> None:
+        """Refuse the scene until the user gives the flag that ``fault`` names."""
+        self.fault, self.needs_flag = self.fault or fault, True
+
+
+def flags_for(scale: float, offset: float) -> str:
+    """The flags that state this scale and offset."""
+    return f"--scale {decimal(scale)} --offset {decimal(offset)}"
+
+
+def formula(scale: float, offset: float) -> str:
+    """Such as "value x 0.0001 - 0.1"."""
+    shift = f" {'-' if offset < 0 else '+'} {decimal(abs(offset))}" if offset else ""
+    return "value" + f" x {decimal(scale)}" * (scale != 1) + shift
+
+
+def decimal(number: float) -> str:
+    """With no exponent, as a user would type it."""
+    return np.format_float_positional(number, 7, fractional=False, trim="-")

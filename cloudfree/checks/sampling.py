@@ -1,0 +1,120 @@
+"""A few thousand of a scene's stored values, from several of its blocks."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from affine import Affine
+
+from cloudfree.geo.crs import nominal_metres, same_crs, transformer
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Window
+from cloudfree.rasters import open_raster, overviews, read_header
+from cloudfree.rasters.file_windows import true_extent
+from cloudfree.sensors.scene import Asset
+from cloudfree.store import Store
+from cloudfree.text.locations import is_url
+
+_PATCH = 256  # pixels a side, at the least
+_POINTS = 24  # a side of each patch
+#: Where the first patches lie, as shares of the height and width. Fill gathers in corners.
+_PLACES = (
+    (0.5, 0.5),
+    (0.25, 0.75),
+    (0.75, 0.25),
+    (0, 0),
+    (1, 1),
+    (0, 1),
+    (1, 0),
+    (0.25, 0.25),
+    (0.75, 0.75),
+)
+
+#: By layer, float32 (points,): stored values at the same points of the ground. NaN marks a gap
+#: that the file declares, and a point that was not read.
+Sample = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The centres of some pixels, spread evenly over one block or a few small ones."""
+
+    crs: str
+    x: np.ndarray
+    y: np.ndarray
+
+    @property
+    def unread(self) -> np.ndarray:
+        return np.full(self.x.size, np.nan, np.float32)
+
+
+class Sampler:
+    """Reads patches, at the pixel size nearest below ``metres``, and counts what they cost."""
+
+    def __init__(self, store: Store, metres: float) -> None:
+        self._store, self._metres, self.fetched = store, metres, 0
+
+    def _level(self, asset: Asset, whole: bool) -> tuple[int, Extent]:
+        header = read_header(asset, self._store)
+        extent = true_extent(asset, header)
+        ratio = self._metres / nominal_metres(extent.crs, extent.pixel)
+        level = (
+            0 if whole else sum(each <= ratio + 0.01 for each in overviews.usable(asset, header))
+        )
+        return level, extent.with_shape(
+            read_header(asset, self._store, level).shape
+        ) if level else extent
+
+    def patches(self, asset: Asset, bounds: Sequence[float] | None) -> Iterator[Patch]:
+        """All patches of a band that meet the ``bounds`` in its CRS, those of ``_PLACES`` first."""
+        level, extent = self._level(asset, whole=False)
+        block, transform = read_header(asset, self._store, level).block, Affine(*extent.transform)
+        window = Window(0, 0, *extent.shape)
+        if bounds and np.isfinite(bounds).all():
+            cols, rows = ~transform @ tuple(np.meshgrid(bounds[::2], bounds[1::2]))
+            within = Window(
+                *(int(np.rint(each)) for each in (rows.min(), cols.min(), rows.max(), cols.max()))
+            )
+            window = within.overlap(window) or window
+        side = max(min(*block, 4 * _PATCH), _PATCH)
+        first = np.array(window[:2]) // side
+        counts = (np.array(window[2:]) - 1) // side - first + 1
+        usual = [tuple(np.minimum(counts * place, counts - 1).astype(int)) for place in _PLACES]
+        others = (each for each in np.ndindex(*counts) if each not in usual)
+        for place in (*dict.fromkeys(usual), *islice(others, 4096)):
+            top, left = (first + place) * side
+            part = Window(top, left, top + side, left + side).overlap(window)
+            assert part is not None
+            lines = (
+                np.unique(np.linspace(a, b - 1, _POINTS).round()) + 0.5
+                for a, b in (part[1::2], part[::2])
+            )
+            yield Patch(
+                extent.crs, *(transform @ tuple(each.ravel() for each in np.meshgrid(*lines)))
+            )
+
+    def read(self, asset: Asset, patch: Patch, codes: bool = False) -> np.ndarray:
+        """A layer's values at the patch's points. ``codes`` are read at full size, tagged or not."""
+        level, extent = self._level(asset, whole=codes)
+        points = patch.x, patch.y
+        if not same_crs(patch.crs, extent.crs):
+            points = transformer(patch.crs, extent.crs).transform(*points)
+        cols, rows = np.floor(np.nan_to_num(~Affine(*extent.transform) @ points, nan=-1))
+        inside = (rows >= 0) & (rows < extent.shape[0]) & (cols >= 0) & (cols < extent.shape[1])
+        values = patch.unread
+        if not inside.any():
+            return values
+        rows, cols = rows[inside].astype(int), cols[inside].astype(int)
+        window = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
+        with open_raster(asset, self._store, level) as raster:
+            blocks = list(raster.header.blocks_in(window))
+            if is_url(asset.href):
+                self.fetched += sum(raster.download(asset.index, block) for block in blocks)
+            stored = raster.read(asset.index, window, blocks)[rows - window.top, cols - window.left]
+            nodata = raster.header.nodata
+        with np.errstate(over="ignore"):
+            values[inside] = stored
+            if nodata is not None and not codes:
+                values[values == np.float32(nodata)] = np.nan
+        return values

@@ -1,0 +1,231 @@
+"""A scale and offset held against what reflectance can be."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cloudfree.checks.case import VISIBLE, Case, Stated, flags_for, formula
+from cloudfree.checks.claims import BY_FLAGS, without_mtl
+from cloudfree.checks.codes import classes_of
+from cloudfree.sensors import GENERIC, landsat
+from cloudfree.sensors.classes import CLOUDY
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.units import SCALE
+
+Scaling = tuple[float, float]
+
+_DN, _COLLECTION_2 = (1 / SCALE, 0.0), (landsat.L2.scale, landsat.L2.offset)
+#: Scalings that tools use, which are suggested and never assumed: 16 bits for 0 to 1, and others.
+_SUGGESTED = (
+    _COLLECTION_2,
+    (1 / 65535, 0.0),
+    (1e-5, 0.0),
+    _DN,
+    (1e-3, 0.0),
+    (1 / 255, 0.0),
+    (0.01, 0.0),
+)
+#: A quarter of a band is never below the first, even over water. Its median is never above the
+#: second, even in cloud under a low sun. Landsat's correction overshoots further than others.
+_TOO_DARK, _TOO_BRIGHT, _LANDSAT_TOO_DARK = -0.03, 2.0, -0.06
+#: What the median of a band is under, for a scaling to be put in another's place.
+_USUAL_BRIGHTEST = 1.3
+#: Some ground in some scene is darker than this. Landsat's DN, read as DN of 0.0001, never is.
+_NEVER_DARK = 0.48
+_CODINGS_OF_DN = ("landsat-c1", "cfmask", "python-fmask", "force")
+
+
+def _judged(case: Case, band: str) -> list[str]:
+    """The sampled bands that are stored like this one. Landsat's blue is often over-corrected."""
+    bands = [name for name in case.like(band) if name in case.sampled]
+    sound = [name for name in bands if name not in ("blue", "coastal")]
+    return sound if sound and case.sensor is landsat.L2 else bands
+
+
+def _levels(case: Case, band: str, scaling: Scaling) -> tuple[float, float]:
+    """Over those bands: the lowest of their first quartiles, and the highest of their medians."""
+    stored = np.array([np.percentile(case.stored(name), (25, 50)) for name in _judged(case, band)])
+    return stored[:, 0].min() * scaling[0] + scaling[1], stored[:, 1].max() * scaling[0] + scaling[
+        1
+    ]
+
+
+def _claimed(case: Case, band: str) -> Scaling:
+    return case.assets[band].scale, case.assets[band].offset
+
+
+def is_impossible(case: Case, band: str) -> bool:
+    """Whether the band cannot be reflectance by its present scale and offset."""
+    dark, middle = _levels(case, band, _claimed(case, band))
+    too_dark = _LANDSAT_TOO_DARK if case.sensor is landsat.L2 else _TOO_DARK
+    # With no offset to blame, dark values are the product's own.
+    return middle > _TOO_BRIGHT or (
+        dark < too_dark and (case.assets[band].offset < 0 or middle < -0.02)
+    )
+
+
+def _is_usual(case: Case, band: str, scaling: Scaling) -> bool:
+    dark, middle = _levels(case, band, scaling)
+    return dark > _TOO_DARK and middle < _USUAL_BRIGHTEST
+
+
+def _rivals(case: Case, band: str) -> list[Scaling]:
+    """The other ways in which this sensor's files are really stored."""
+    scale, offset = _claimed(case, band)
+    known = [(scale, 0.0)] * (offset < 0 and scale in (1, 1 / SCALE))
+    known += (
+        [_DN, _COLLECTION_2]
+        if case.sensor is landsat.L2
+        else [_DN] * (case.reasons.get(band) in ("its tags", "the MTL"))
+    )
+    return [each for each in dict.fromkeys(known) if each != (scale, offset)]
+
+
+def _bears_out(case: Case, band: str) -> bool:
+    """Whether the scene has ground that is as dark as ground should be, by its present scaling."""
+    visible = case.first_of(VISIBLE) or band
+    light = case.reflectance(visible)
+    for quality in case.qualities[:1]:
+        light = light[~np.isin(classes_of(case, quality), list(CLOUDY))]
+    light = light[np.isfinite(light)]
+    if light.size < 0.1 * case.sample[visible].size or not -0.02 < np.percentile(light, 5) < 0.045:
+        return False
+    if case.assets[band].scale in (1, 1 / SCALE) or case.qualities:
+        return True
+    # Cloud in DN of 0.0001 reads as dark ground in Collection 2's scale, but is not green.
+    return "nir" in case.sampled and bool(np.nanmedian(case.reflectance("nir")) > 0.12)
+
+
+def _switch(case: Case, band: str, scaling: Scaling, why: str) -> None:
+    before, source = _claimed(case, band), case.reasons.get(band, "its metadata")
+    case.notes.append(
+        f"By {source}, reflectance is {formula(*before)}, but {why}. It is read as {formula(*scaling)}."
+    )
+    case.change(case.like(band), "its pixels", scale=scaling[0], offset=scaling[1])
+
+
+def _kinds(cases: Sequence[Case]) -> Iterator[list[tuple[Case, str]]]:
+    """The scenes that claim the same, each with one of the bands that they claim it of."""
+    groups = defaultdict(list)
+    for case in cases:
+        sampled = case.sampled
+        bands = {
+            case.kind(band): band
+            for band in sorted(case.bands, key=sampled.__contains__)
+            if band not in INDICES
+        }
+        for kind, band in bands.items() if not case.fault else ():
+            groups[kind, case.assets[band].plain].append((case, band))
+    yield from groups.values()
+
+
+def follow_codes(case: Case) -> None:
+    """Landsat whose quality layer is not Collection 2's has not that collection's scale either."""
+    coding = case.assets["qa_pixel"].coding if "qa_pixel" in case.assets else ""
+    for band in case.bands:
+        assumed = case.reasons.get(band, "").startswith("the convention")
+        if (
+            coding in _CODINGS_OF_DN
+            and assumed
+            and _claimed(case, band) == _COLLECTION_2
+            and case.dtypes[band].kind != "u"
+        ):
+            case.change(
+                [band], f"the convention that goes with {coding} codes", scale=_DN[0], offset=0.0
+            )
+
+
+def settle_scales(cases: Sequence[Case], stated: Stated) -> None:
+    """Replace a scaling that cannot be right by the one that can, or ask for the flags."""
+    for group in _kinds(cases):
+        seen = [(case, band) for case, band in group if band in case.sampled]
+        wrong = [(case, band) for case, band in seen if is_impossible(case, band)]
+        if wrong:
+            _correct(group, wrong, stated)
+        elif seen and stated.scale is None:
+            _look_at_range(seen)
+
+
+def _correct(
+    group: Sequence[tuple[Case, str]], wrong: Sequence[tuple[Case, str]], stated: Stated
+) -> None:
+    chosen = []
+    for case, band in wrong:
+        scale, offset = _claimed(case, band)
+        given = stated.scale is not None or stated.offset is not None
+        rivals = [each for each in _rivals(case, band) if _is_usual(case, band, each)]
+        if given and not case.assets[band].plain:
+            scale = stated.scale or scale
+            own = stated.offset_for(scale)
+            case.change(
+                case.like(band),
+                BY_FLAGS,
+                scale=scale,
+                offset=offset * (not stated.scale) if own is None else own,
+            )
+        elif given or not (rivals or _levels(case, band, (scale, offset))[1] > _TOO_BRIGHT):
+            near = np.nanmedian(case.reflectance(band))
+            case.notes.append(
+                f"Its pixels are near {near:.2f}, which is no reflectance. Check --scale and --offset."
+            )
+        elif rivals:
+            chosen.append(rivals[0])
+            _switch(case, band, rivals[0], "its pixels cannot be reflectance that way")
+        else:
+            _ask(case, band, "its pixels cannot be reflectance that way")
+            case.needs_flag = 2 * len(wrong) >= len(group)
+    # One odd scene among many proves nothing of the others.
+    if len(set(chosen)) != 1 or (len(chosen) == 1 and len(group) > 4):
+        return
+    for case, band in group:
+        judged = band in case.sampled
+        follows = not judged or (_is_usual(case, band, chosen[0]) and not _bears_out(case, band))
+        if follows and all(case is not each for each, _ in wrong):
+            _switch(
+                case,
+                band,
+                chosen[0],
+                "the pixels of other scenes like it cannot be reflectance that way",
+            )
+
+
+def _ask(case: Case, band: str, why: str) -> None:
+    fitting = (
+        each for each in _SUGGESTED if each != _claimed(case, band) and _is_usual(case, band, each)
+    )
+    # Collection 2's DN are never small, so it is the likeliest wherever it fits.
+    likely = next((each for each in fitting if _levels(case, band, each)[1] > 0.1), None)
+    case.stop(
+        f"by {case.reasons.get(band, 'its metadata')}, reflectance is {formula(*_claimed(case, band))}, "
+        f"but {why}: its {band} would be near {np.nanmedian(case.reflectance(band)):.3g}. "
+        + (
+            f"Give its scale, which is likely {flags_for(*likely)}"
+            if likely
+            else "Give --scale and --offset"
+        )
+    )
+
+
+def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
+    """Catch a scale that is possible in each scene, but under which none has ordinary ground."""
+    case, band = seen[0]
+    if not case.reasons.get(band, "").startswith("the convention") or _claimed(case, band) != _DN:
+        return
+    pairs = [
+        (each.reflectance("red"), each.reflectance("nir"))
+        for each, _ in seen
+        if {"red", "nir"} <= set(each.sampled)
+    ]
+    red, nir = (np.concatenate(each) for each in zip(*pairs or [([], [])], strict=True))
+    red, nir = red[np.isfinite(red + nir)], nir[np.isfinite(red + nir)]
+    # Cloud and snow are as bright in the red as in the infrared, and water is darker there.
+    if np.unique(red).size < 50 or not np.mean(nir > 1.3 * red) > 0.1:
+        return
+    for each, own in seen:
+        if np.percentile(red, 1) > _NEVER_DARK and each.sensor is landsat.TOA:
+            each.stop(without_mtl(each.assets[own].name, each.scene.platform))
+        elif np.percentile(red, 1) > _NEVER_DARK and each.sensor in (GENERIC, landsat.HLS):
+            _ask(each, own, "no ground in any scene is dark that way")
+        elif np.percentile(nir, 95) < 0.08:
+            _ask(each, own, "even the vegetation of every scene is black that way")

@@ -1,0 +1,238 @@
+"""A variable of a NetCDF or Zarr cube as a raster, with one band for each of its planes."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pyproj import CRS
+
+from cloudfree.errors import ReadError
+from cloudfree.geo.crs import LONLAT, crs_name
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Window
+from cloudfree.rasters.arrays import Array, Arrays, open_arrays
+from cloudfree.rasters.base import Block, Header, Raster, check_claims
+from cloudfree.sensors.scene import Asset
+from cloudfree.store import Store
+from cloudfree.text.dates import find_time
+from cloudfree.text.locations import is_url
+
+_DOWN, _ACROSS = ("y", "lat", "latitude"), ("x", "lon", "longitude")
+_CRS_ATTRS = ("crs_wkt", "spatial_ref", "proj:wkt2", "proj:code", "proj:epsg", "crs", "epsg")
+_CRS_VARIABLES = ("spatial_ref", "crs", "epsg")
+_STRIP = 256  # rows, for values that are not in chunks
+#: Dates x bands of one variable. Sentinel-2 has 1,500 passes of 13 bands in ten years.
+MOST_PLANES = 100_000
+
+
+def spatial_axes(array: Array) -> tuple[int, int] | None:
+    """Which axes run down and across the map. Where none has a name, the last two."""
+    if not array.dims:
+        return (len(array.shape) - 2, len(array.shape) - 1) if len(array.shape) > 1 else None
+    down, across = (
+        [at for at, dim in enumerate(array.dims) if str(dim).lower() in names]
+        for names in (_DOWN, _ACROSS)
+    )
+    return (down[0], across[0]) if down and across else None
+
+
+class _Variable:
+    """An array with its coordinates, which lie in its own group or one above."""
+
+    def __init__(self, arrays: Arrays, asset: Asset) -> None:
+        self._arrays, self._name, path = arrays, asset.name, asset.member or ""
+        array = arrays.array(path)
+        axes = spatial_axes(array) if array else None
+        if array is None or axes is None or array.dtype.kind not in "uif":
+            raise ReadError(f"{self._name} is missing, or is no array of numbers over y and x")
+        self.array, self.axes = array, axes
+        *groups, self._own = path.split("/")
+        self._groups = ["/".join(groups[:depth]) for depth in range(len(groups), -1, -1)]
+        self.others = [at for at in range(len(array.shape)) if at not in axes]
+
+    def _beside(self, name: str) -> Array | None:
+        found = (self._arrays.array(f"{group}/{name}".lstrip("/")) for group in self._groups)
+        return next(filter(None, found), None)
+
+    def _coordinate(self, axis: int) -> Array | None:
+        found = self._beside(self.array.dims[axis]) if self.array.dims else None
+        fits = (
+            found
+            and found.shape[:1] == (self.array.shape[axis],)
+            and math.prod(found.shape[1:]) < 256
+        )
+        return found if fits else None
+
+    def _edge_and_step(self, axis: int) -> tuple[float, float] | None:
+        if not (coordinate := self._coordinate(axis)) or coordinate.shape[0] < 2:
+            return None
+        stored = coordinate.read(...)
+        centres = stored.astype(float) * (1000 if coordinate.attrs.get("units") == "km" else 1)
+        step = (centres[-1] - centres[0]) / (len(centres) - 1)
+        slack = abs(step) / 100 + 2 * float(np.spacing(np.abs(stored).max()))
+        if (
+            not step
+            or not np.abs(centres - centres[0] - step * np.arange(len(centres))).max() <= slack
+        ):
+            raise ReadError(f"{self._name} has unevenly spaced {self.array.dims[axis]} coordinates")
+        # stackstac's coordinates are corners, and its "transform" then says so.
+        stated = _numbers(self.array.attrs.get("transform"))
+        corner = len(stated) > 5 and centres[0] == stated[5 if axis == self.axes[0] else 2]
+        return centres[0] - step / 2 * (not corner), step
+
+    def _descriptions(self) -> Iterator[Mapping[str, Any]]:
+        """Where a CRS may be stated, the nearest first."""
+        attrs = self.array.attrs
+        for name in filter(None, (attrs.get("grid_mapping"), *_CRS_VARIABLES)):
+            if (holder := self._beside(str(name))) and math.prod(holder.shape) == 1:
+                yield {"epsg": int(holder.read(...))} if name == "epsg" else holder.attrs
+        yield attrs
+        for group in self._groups:
+            yield (own := self._arrays.attrs(group))
+            if isinstance(esa := own.get("other_metadata"), dict):
+                yield {"crs": esa.get("horizontal_CRS_code") or esa.get("horizontal_crs_code")}
+
+    def _crs(self) -> str | None:
+        for attrs in self._descriptions():
+            if stated := next((attrs[key] for key in _CRS_ATTRS if attrs.get(key)), None):
+                return crs_name(CRS.from_user_input(str(stated)).to_wkt())
+            if "grid_mapping_name" in attrs:
+                return crs_name(CRS.from_cf(dict(attrs)).to_wkt())
+        return LONLAT if self.array.dims[self.axes[0]].lower().startswith("lat") else None
+
+    def extent(self, shape: tuple[int, int]) -> Extent | None:
+        down, across = map(self._edge_and_step, self.axes)
+        if not (down and across and (crs := self._crs())):
+            return None
+        return Extent(
+            crs=crs, transform=(across[1], 0, across[0], 0, down[1], down[0]), shape=shape
+        )
+
+    def names(self) -> tuple[str, ...]:
+        """For each plane, its time if it has one, and its band's name or else the variable's."""
+        times, bands = [""], [self._own]
+        parts: list[list[str]] = []
+        for axis in self.others:
+            coordinate, size = self._coordinate(axis), self.array.shape[axis]
+            if coordinate and (own := _times(coordinate)):
+                parts.append(own)
+                times = []
+            elif size > 1 or (coordinate and coordinate.dtype.kind not in "uif"):
+                parts.append(_labels(coordinate, self.array.attrs.get("long_name"), size))
+                bands = []
+        if times and (scalar := self._beside("time") or self._beside("t")) and not scalar.shape:
+            times = _times(scalar) or times
+        parts = [times or [""], *parts, bands or [""]]
+        return tuple(" ".join(filter(None, words)) for words in product(*parts))
+
+    def tags(self) -> dict[str, str]:
+        attrs = {**self._arrays.attrs(""), **self.array.attrs}
+        return {key: str(value) for key, value in attrs.items() if np.isscalar(value)}
+
+
+def _numbers(value: Any) -> list[float]:
+    try:
+        return [float(each) for each in np.ravel([] if value is None else value)]
+    except (TypeError, ValueError):
+        return []
+
+
+def _times(coordinate: Array) -> list[str]:
+    """As 2024-06-30T10:15:59. Empty if the coordinate is not one of times."""
+    import cftime
+
+    values, units = np.atleast_1d(coordinate.read(...)), str(coordinate.attrs.get("units"))
+    if " since " in units:
+        if units.startswith("nanoseconds"):
+            values, units = values // 1000, units.replace("nano", "micro")
+        calendar = coordinate.attrs.get("calendar", "standard")
+        return [
+            each.strftime("%Y-%m-%dT%H:%M:%S") for each in cftime.num2date(values, units, calendar)
+        ]
+    if values.dtype.kind == "M":
+        return list(np.datetime_as_string(values, "s"))
+    texts = [] if values.dtype.kind in "uif" else _labels(coordinate, None, len(values))
+    return texts if all(map(find_time, texts)) else []
+
+
+def _labels(coordinate: Array | None, long_names: Any, size: int) -> list[str]:
+    """The names along a band axis: its coordinate's, else those that rioxarray keeps."""
+    if coordinate and coordinate.dtype.kind not in "uif":
+        rows = (np.atleast_1d(each).tolist() for each in coordinate.read(...))
+        return [
+            "".join(part.decode() if isinstance(part, bytes) else part for part in row)
+            for row in rows
+        ]
+    listed = isinstance(long_names, list) and len(long_names) == size
+    return list(map(str, long_names)) if listed else [""] * size
+
+
+def describe(arrays: Arrays, asset: Asset) -> Header:
+    """The header of the variable that ``asset`` names."""
+    variable = _Variable(arrays, asset)
+    array, (down, across) = variable.array, variable.axes
+    shape, attrs = (array.shape[down], array.shape[across]), array.attrs
+    check_claims(asset.name, shape, math.prod(array.chunks or ()) * array.dtype.itemsize)
+    if not 0 < (planes := math.prod(array.shape[at] for at in variable.others)) <= MOST_PLANES:
+        raise ReadError(f"{asset.name} has {planes:,} planes, and 1 to {MOST_PLANES:,} can be read")
+    fills = [
+        each
+        for key in ("_FillValue", "nodata", "missing_value", "fill_value")
+        for each in _numbers(attrs.get(key))
+    ]
+    if fills and array.dtype.kind == "u" and fills[0] < 0:
+        fills[0] += 2 ** (8 * array.dtype.itemsize)
+    scale, offset = (_numbers(attrs.get(key)) for key in ("scale_factor", "add_offset"))
+    return Header(
+        shape=shape,
+        dtype=array.dtype.name,
+        block=(array.chunks[down], array.chunks[across]) if array.chunks else (_STRIP, shape[1]),
+        extent=variable.extent(shape),
+        nodata=fills[0] if fills else None,
+        names=variable.names(),
+        # A float32 attribute holds 0.0001 as 0.000099999997.
+        scales=(float(f"{scale[0]:.7g}") if scale else 1.0,) * planes,
+        offsets=(float(f"{offset[0]:.7g}") if offset else 0.0,) * planes,
+        tags=variable.tags(),
+    )
+
+
+class CubeRaster(Raster):
+    """Rows and columns are as stored, so the transform of a south-up cube has a positive step."""
+
+    def __init__(self, asset: Asset, store: Store, header: Header | None) -> None:
+        super().__init__(asset, 0, store)
+        if header is None:
+            with open_arrays(asset, store) as arrays:
+                header = describe(arrays, asset)
+        self.header, self._fetched = header, 0
+
+    def _decode(self, index: int, windows: Collection[Window]) -> list[np.ndarray]:
+        with open_arrays(self.asset, self.store) as arrays:
+            variable = _Variable(arrays, self.asset)
+            array, (down, across) = variable.array, variable.axes
+            plane = np.unravel_index(index - 1, [array.shape[at] for at in variable.others] or [1])
+            key: dict[int, Any] = dict(zip(variable.others, map(int, plane), strict=False))
+            pieces = []
+            for top, left, bottom, right in windows:
+                key |= {down: slice(int(top), int(bottom)), across: slice(int(left), int(right))}
+                values = array.read(tuple(key[at] for at in sorted(key)))
+                pieces.append(
+                    np.ascontiguousarray(values.T if across < down else values, self.header.dtype)
+                )
+            self._fetched += arrays.fetched
+        return pieces
+
+    def download(self, index: int, block: Block) -> int:
+        before = self._fetched
+        if is_url(self.asset.href) and self.asset.format == "zarr":
+            self._decode(index, [self.header.block_window(block)])
+        return self._fetched - before
+
+    def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
+        if not is_url(self.asset.href):
+            return self._decode(index, [window])[0]
+        pieces = self._decode(index, [self.header.block_window(each) for each in blocks])
+        return self.assemble(window, zip(blocks, pieces, strict=True))

@@ -1,0 +1,71 @@
+"""Asking a server which version of a file it has, and which side files lie beside it."""
+
+import uuid
+from contextlib import suppress
+
+from cloudfree.errors import ReadError
+from cloudfree.remote.access import get_access
+from cloudfree.remote.http import HttpError
+from cloudfree.sensors.scene import Asset
+from cloudfree.text.locations import beside, is_url, unsigned
+
+#: Those through which GDAL gives a raster its gaps, place or scale.
+_SIDE_FILES = (".msk", ".aux.xml")
+_UNKNOWN = "unknown:"
+
+
+def is_unversioned(asset: Asset) -> bool:
+    """Whether its server gave no version, so that nothing which is made from it is used again."""
+    return _UNKNOWN in asset.version
+
+
+def may_change(asset: Asset) -> bool:
+    """Whether it is a remote file of a host that may replace files in place."""
+    return is_url(asset.href) and not get_access(asset.access).immutable
+
+
+def _if_there(asset: Asset, ending: str) -> str | None:
+    try:
+        return (
+            get_access(asset.access).version(beside(asset.href, ending))
+            or f"{_UNKNOWN}{uuid.uuid4().hex}"
+        )
+    except HttpError as error:
+        if 400 <= error.status < 500 and error.status not in (408, 429):
+            return None
+        raise
+
+
+def _is_side_file(asset: Asset, ending: str) -> bool:
+    """Some servers answer every address, with a page or with the raster itself."""
+    start = get_access(asset.access).fetch(beside(asset.href, ending), 0, 256).data
+    return start[:2] in (b"II", b"MM") if ending == ".msk" else b"<PAMDataset" in start
+
+
+def _versions(asset: Asset, with_sides: bool) -> dict[str, str | None]:
+    """By the ending that is added to the address, the versions of all that decides the pixels."""
+    if asset.format == "zarr":
+        folder = f"/{asset.member}/" if asset.member else "/"
+        names = ("zarr.json", ".zarray") if asset.member else ("zarr.json", ".zmetadata", ".zgroup")
+        return {"": next(filter(None, (_if_there(asset, folder + name) for name in names)), None)}
+    found = {"": get_access(asset.access).version(asset.href)}
+    # Where the query says which file is meant, a longer path would not name another.
+    if with_sides and asset.format == "raster" and "?" not in unsigned(asset.href):
+        sides = {ending: _if_there(asset, ending) for ending in _SIDE_FILES}
+        found |= {end: own for end, own in sides.items() if own and _is_side_file(asset, end)}
+    return found
+
+
+def with_version(asset: Asset, with_sides: bool = True) -> Asset:
+    """Give a remote asset its server's version, so that a change is noticed."""
+    if not may_change(asset):
+        return asset
+    found: dict[str, str | None] = {"": None}
+    with suppress(ReadError):  # if the file is really out of reach, reading it will say so
+        found = _versions(asset, with_sides)
+    versions = (each or f"{_UNKNOWN}{uuid.uuid4().hex}" for each in found.values())
+    own = {
+        "version": " ".join([asset.version, *versions]),
+        "side_files": tuple(filter(None, found)),
+    }
+    return asset.model_copy(update=own)

@@ -1,0 +1,267 @@
+"""Scenes made of plain files, one a date or one a band, known only by their names and headers."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from pathlib import Path
+
+from cloudfree.errors import InputError
+from cloudfree.rasters.marks import OWN_TAG
+from cloudfree.sensors import Sensor, platform_in
+from cloudfree.sensors.scene import Asset, Scene, Skipped
+from cloudfree.sources import naming
+from cloudfree.sources.base import Listing, Query
+from cloudfree.sources.plain_files import NO_DATE, Entry, PlainFile, open_entries
+from cloudfree.sources.recognising import Origin, best_kinds, origins
+from cloudfree.sources.sidecars import cloud_cover, file_tags, sun
+from cloudfree.text.dates import find_time
+
+# Earth Engine's QA60 is all zeros for these days.
+_EMPTY_QA60 = (date(2022, 1, 25), date(2024, 2, 28))
+#: A group of a cube that holds one of its pixel sizes.
+_LEVEL = re.compile(r"/(r\d+m|\d)(?=/|$)")
+
+
+@dataclass
+class _Draft:
+    """A scene that is being put together from files."""
+
+    name: str
+    sensor: Sensor
+    platform: str
+    layers: dict[str, tuple[PlainFile, int]]
+    notes: tuple[str, ...]
+
+    @property
+    def file(self) -> PlainFile:
+        return next(iter(self.layers.values()))[0]
+
+    def lies_on(self, other: "_Draft") -> bool:
+        one, two = self.file.header.extent, other.file.header.extent
+        if not (one and two and one.crs == two.crs):
+            return False
+        return max(abs(a - b) for a, b in zip(one.bounds, two.bounds, strict=True)) < max(
+            *one.pixel, *two.pixel
+        )
+
+
+def plain_scenes(entries: Sequence[Entry], root: Path, query: Query, alone: bool) -> Listing:
+    """Make scenes of the rasters under ``root``, which are ``alone`` if it has no other product."""
+    sides = [each.named(None) for each in entries]
+    wanted = [
+        each for each, named in zip(entries, sides, strict=True) if not (named and named.is_side)
+    ]
+    opened = open_entries(wanted, root, query)
+    listing = Listing(skipped=opened.faulty)
+    files = best_kinds(_not_ours(opened.files, query, alone, listing), query.sensor)
+    drafts, unnamed = _gathered(files, origins(files, root, query), query)
+    undated = [entry for entry, header in opened.undated if OWN_TAG not in header.tags]
+    if alone and not drafts:
+        if unnamed:
+            raise InputError(_why_unnamed(*unnamed[0], len({file.time for file, _ in unnamed})))
+        if undated and not opened.faulty:
+            raise InputError(f"{undated[0].path} {NO_DATE}.")
+        if (named := next(filter(None, sides), None)) and not listing.skipped:
+            title, advice = named.producer.title, named.producer.advice
+            raise InputError(f"{named.name} is from {title}, but holds no reflectance. {advice}.")
+    used = {file.entry.asset.href for draft in drafts for file, _ in draft.layers.values()}
+    listing.skipped += [
+        Skipped(id=entry.name(root), reason=f"it {NO_DATE}", faulty=False)
+        for entry in undated
+        if not (entry.in_cube and entry.asset.href in used)
+    ]
+    listing.skipped += _left_out(unnamed, drafts, query)
+    listing.scenes += map(_scene, _joined(drafts))
+    return listing
+
+
+def _not_ours(
+    files: list[PlainFile], query: Query, alone: bool, listing: Listing
+) -> list[PlainFile]:
+    """Leave out what cloudfree wrote, unless the source is nothing else than earlier composites."""
+    theirs = [file for file in files if not file.is_ours]
+    images = [file for file in files if file.is_ours and "RULE" in file.header.tags]
+    images = [file for file in images if not re.search(r"_error(/r\d+_c\d+)?$", file.name)]
+    images = [file for file in images if not file.path.is_relative_to(query.out)]
+    if alone and not theirs:
+        return images
+    reason = "it is a composite that cloudfree made, and no scene"
+    listing.skipped += [
+        Skipped(id=name, reason=reason, faulty=False)
+        for name, path in {file.name: file.path for file in images}.items()
+        if not any((folder / "summary.json").is_file() for folder in path.parents[:2])
+    ]
+    return theirs
+
+
+def _gathered(
+    files: Sequence[PlainFile], found: Sequence[Origin], query: Query
+) -> tuple[list[_Draft], list[tuple[PlainFile, Origin]]]:
+    """The drafts that the files make, and the files that may be scenes but name no known layer."""
+    drafts: dict[tuple[str, str, datetime], _Draft] = {}
+    unnamed = []
+    deep = {(f.time, f.path.parent) for f in files if f.header.own_dtype.itemsize > 1}
+    for file, origin in zip(files, found, strict=True):
+        own = _drafts(file, origin, query)
+        has_quality = any(origin.sensor.quality_layer(name) for each in own for name in each.layers)
+        # Beside deeper files, an 8-bit one with a band's name is a picture or a mask of that band.
+        if (
+            file.header.own_dtype.itemsize == 1
+            and not has_quality
+            and (file.time, file.path.parent) in deep
+        ):
+            continue
+        if not own and not (file.named and file.named.holds_one_thing):
+            unnamed.append((file, origin))
+        for new in own:
+            draft = drafts.setdefault((new.name, new.sensor.name, file.time), new)
+            for layer, band in new.layers.items():
+                if (
+                    layer not in draft.layers
+                    or file.header.shape > draft.layers[layer][0].header.shape
+                ):
+                    draft.layers[layer] = band
+    return list(drafts.values()), unnamed
+
+
+def _why_unnamed(file: PlainFile, origin: Origin, dates: int = 1) -> str:
+    found = f"{dates} scenes were found, but " * (dates > 1)
+    return found + naming.unnamed(file.entry.asset.name, file.bands, origin.sensor, origin.platform)
+
+
+def _left_out(
+    unnamed: Sequence[tuple[PlainFile, Origin]], drafts: Sequence[_Draft], query: Query
+) -> Iterator[Skipped]:
+    """Those worth a word. A lone band beside a scene's others is one of its further layers."""
+    days = {(file.path.parent, file.time) for draft in drafts for file, _ in draft.layers.values()}
+    said = {file.entry.asset.href for draft in drafts for file, _ in draft.layers.values()}
+    for file, origin in unnamed:
+        further = len(file.bands) == 1 and (file.named or (file.path.parent, file.time) in days)
+        again = file.entry.in_cube and file.entry.asset.href in said
+        if query.covers(file.time.date()) and not further and not again:
+            said.add(file.entry.asset.href)
+            yield Skipped(id=file.name, reason=_why_unnamed(file, origin), faulty=False)
+
+
+def _layers(
+    file: PlainFile, sensor: Sensor, platforms: dict[int, str], order: Sequence[str]
+) -> tuple[dict[int, str], str]:
+    """By band number, the file's layers; and what its name shares with its scene's other files."""
+    stem, count, platform = file.entry.stem, len(file.bands), next(iter(platforms.values()))
+    if file.entry.in_cube:
+        own = naming.band_layers("", file.bands, sensor, platforms, order if count > 1 else ())
+        return own, ""
+    listed = file.named.layers(len(file.header.names)) if file.named else None
+    if (
+        file.named
+        and listed
+        and not (count > 1 and len(order) == count and not file.named.holds_one_thing)
+    ):
+        found = {index: sensor.layer(listed[index - 1], platform) for index in file.bands}
+        return {index: layer for index, layer in found.items() if layer}, file.named.scene
+    if file.named and file.named.holds_one_thing:
+        return {}, stem
+    layers = naming.band_layers(file.path.name, file.bands, sensor, platforms, order)
+    return layers, naming.without_layer(stem, sensor, platform) if count == 1 else stem
+
+
+def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
+    """The scenes that a file's bands of one date are part of. A stack may hold several tiles."""
+    day = f" {file.time.date()}" * (len(file.bands) < len(file.header.names))
+    platforms = {index: platform_in(name) or origin.platform for index, name in file.bands.items()}
+    layers, stem = _layers(file, origin.sensor, platforms, query.band_order)
+    name = Path(file.name).parent.joinpath(stem).as_posix().strip(".")
+    name = _LEVEL.sub("", name) if file.entry.in_cube else name
+    notes = (
+        f"Nothing in it names its sensor, so it is taken for {origin.sensor.title}. If it is not, "
+        "give --sensor.",
+    ) * origin.assumed
+    drafts: list[_Draft] = []
+    for index, layer in layers.items():
+        if drafts and layer in drafts[-1].layers and not find_time(file.bands[index], "dmy"):
+            if origin.sensor.quality_layer(layer):
+                continue
+            raise InputError(f"{file.path} has two bands named {layer}. Give --band-order.")
+        if not drafts or layer in drafts[-1].layers:
+            own = f"{name}{day}{f' ({len(drafts) + 1})' * bool(drafts)}".strip()
+            drafts.append(
+                _Draft(own or file.path.parent.name, origin.sensor, platforms[index], {}, notes)
+            )
+        drafts[-1].layers[layer] = (file, index)
+    return drafts
+
+
+def _joined(drafts: list[_Draft]) -> list[_Draft]:
+    """Join the drafts of one time and place whose layers differ, as with one folder a band."""
+    by_time: dict[tuple[str, datetime], list[_Draft]] = defaultdict(list)
+    for draft in drafts:
+        earlier = by_time[draft.sensor.name, draft.file.time]
+        beside = [
+            each
+            for each in earlier
+            if each.lies_on(draft) and each.platform in (draft.platform, "")
+        ]
+        partner = next(
+            (each for each in beside if not each.layers.keys() >= draft.layers.keys()), None
+        )
+        if partner and (
+            not partner.layers.keys() & draft.layers.keys()
+            or partner.file.header.shape != draft.file.header.shape
+        ):
+            finer, coarser = sorted(
+                (partner, draft), key=lambda each: each.file.header.shape, reverse=True
+            )
+            partner.layers = finer.layers | coarser.layers | finer.layers
+        elif (
+            beside
+            and draft.file.dated_by_folder
+            and beside[0].file.header.shape == draft.file.header.shape
+        ):
+            raise InputError(
+                f"{beside[0].file.path.name} and {draft.file.path.name} show the same place, and "
+                f"their only date is their folder's, {draft.file.time.date()}. Put each one's day "
+                "in its name."
+            )
+        else:
+            earlier.append(draft)
+    return [draft for group in by_time.values() for draft in group]
+
+
+def _asset(file: PlainFile, index: int, layer: str) -> Asset:
+    count, own = len(file.header.names), {"index": index}
+    if layer == "udm2" and count > 1 and index == 1:
+        return file.entry.asset.model_copy(update=own | {"format": "udm2"})
+    if file.named and file.named.producer.data_mask and count == 2:
+        return file.entry.asset.model_copy(update=own | {"format": "with-mask"})
+    return file.entry.asset.model_copy(update=own)
+
+
+def _scene(draft: _Draft) -> Scene:
+    file, tags = draft.file, file_tags(draft.file.entry.asset, draft.file.header)
+    whole_file = (
+        len({each.path for each, _ in draft.layers.values()}) == 1 == len(file.header.names)
+    )
+    assets = {layer: _asset(own, index, layer) for layer, (own, index) in draft.layers.items()}
+    notes = list(draft.notes)
+    for band, other in draft.sensor.substitutes:
+        if band not in assets and other in assets:
+            assets[band] = assets[other]
+            notes.append(f"It has no {band}, so its {other} band is used for that.")
+    if "qa60" in draft.layers and _EMPTY_QA60[0] <= file.time.date() <= _EMPTY_QA60[1]:
+        notes.append(
+            f"If it came from Earth Engine, its QA60 is empty, as all are from {_EMPTY_QA60[0]} to "
+            f"{_EMPTY_QA60[1]}."
+        )
+    return Scene(
+        id=file.name if whole_file else draft.name,
+        sensor=draft.sensor.name,
+        time=file.time,
+        platform=draft.platform,
+        assets=assets,
+        cloud_cover=cloud_cover(tags),
+        sun=sun(tags),
+        processing=" ".join(re.findall(r"_N\d{4}_|\d{8}_02_T[12]", file.name)),
+        notes=tuple(notes),
+    )

@@ -1,0 +1,126 @@
+"""Opening plain rasters and cubes' variables, and finding when each band was taken."""
+
+import time as clock
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+
+from cloudfree.errors import ReadError
+from cloudfree.rasters import Header, read_header
+from cloudfree.rasters.marks import OWN_TAG
+from cloudfree.remote.http import back_off
+from cloudfree.sensors.scene import Asset, Skipped
+from cloudfree.sources.base import Query
+from cloudfree.sources.dating import band_times, folder_time, own_time
+from cloudfree.sources.producers import Named, named_by
+
+_ATTEMPTS = 3
+NO_DATE = "has no date. Put one such as 2024-06-30 in the file's or its folder's name"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A raster that was found. In an archive or a cube, its path goes on past the container's."""
+
+    path: Path
+    asset: Asset
+
+    @property
+    def in_cube(self) -> bool:
+        return self.asset.format in ("netcdf", "zarr")
+
+    @property
+    def stem(self) -> str:
+        return self.path.name if self.in_cube else self.path.stem
+
+    def name(self, root: Path) -> str:
+        """The path from the source's folder down, without the suffix."""
+        return self.path.with_name(self.stem).relative_to(root).as_posix()
+
+    def named(self, header: Header | None) -> Named | None:
+        if not self.in_cube:
+            return named_by(self.stem)
+        maker = header.tags.get("institution", "") if header else ""
+        return named_by(f"{self.asset.name} {maker}")
+
+
+@dataclass(frozen=True)
+class PlainFile:
+    """The bands of one date in a file."""
+
+    entry: Entry
+    name: str
+    header: Header
+    named: Named | None
+    time: datetime
+    dated_by_folder: bool
+    #: The description of each band, by its number.
+    bands: dict[int, str]
+
+    @property
+    def path(self) -> Path:
+        return self.entry.path
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether cloudfree wrote it."""
+        return OWN_TAG in self.header.tags
+
+
+@dataclass
+class Opened:
+    """What came of opening the entries."""
+
+    files: list[PlainFile]
+    undated: list[tuple[Entry, Header]]
+    faulty: list[Skipped]
+
+
+def _by_date(entry: Entry, header: Header, root: Path, order: str | None) -> Iterator[PlainFile]:
+    path, named = entry.path, entry.named(header)
+    own: Sequence[datetime | None] = band_times(path, header, order) or [
+        (named and named.time) or own_time(path, header, order)
+    ] * len(header.names)
+    in_folder = None if all(own) else folder_time(path, root, order)
+    by_time: dict[datetime, dict[int, str]] = {}
+    for number, (time, name) in enumerate(zip(own, header.names, strict=True), start=1):
+        if when := time or in_folder:
+            # A cube's planes are named by their time, a space, and their band.
+            by_time.setdefault(when, {})[number] = (
+                name.split(" ", 1)[-1] if entry.in_cube and time else name
+            )
+    for time, bands in by_time.items():
+        yield PlainFile(
+            entry,
+            entry.name(root),
+            header,
+            named,
+            time,
+            own[0] is None and not entry.in_cube,
+            bands,
+        )
+
+
+def open_entries(entries: Sequence[Entry], root: Path, query: Query) -> Opened:
+    """Read every header, and try those that fail again."""
+    opened, order = Opened([], [], []), query.date_order
+    for attempt in range(_ATTEMPTS):
+        faults = {}
+        for entry in entries:
+            try:
+                header = read_header(entry.asset, query.store)
+            except ReadError as error:
+                faults[entry] = str(error)
+                continue
+            dated = list(_by_date(entry, header, root, order))
+            opened.files += dated
+            opened.undated += [] if dated else [(entry, header)]
+        if not (entries := list(faults)):
+            break
+        clock.sleep(back_off(attempt) * (attempt < _ATTEMPTS - 1))
+    for entry, reason in faults.items():
+        day = own_time(entry.path, None, order) or folder_time(entry.path, root, order)
+        if day is None or query.covers(day.date()):
+            opened.faulty.append(Skipped(id=entry.name(root), reason=reason))
+    return replace(opened, files=sorted(opened.files, key=lambda file: file.name))
