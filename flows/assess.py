@@ -8,6 +8,7 @@ from cloudfree.flows import chain
 from cloudfree.flows.composite import composite
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.models.registry import classifier
+from cloudfree.report.summary import FINDINGS_CLOSING
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkRunner
 from cloudfree.running.resolving import resolve_job
@@ -23,16 +24,17 @@ def assess(job: Assessment) -> dict[str, Any]:
     if job.kind == "methods":
         return composite(job.reading_job())
     if job.kind == "masks":
-        runner = ChunkRunner(search(job.reading_job()))
+        runner = ChunkRunner(search(job.reading_job(), closing=FINDINGS_CLOSING))
         runner.for_each_chunk(chain.as_far_as_classify, mask_key, "Classifying")
         return runner.scenes.attempt(lambda run: studies.compare_masks(run, job))
     if job.kind == "land cover":
         kinds = dict.fromkeys(classifier(name).kind for name in job.model)
         study, trials = studies.sample_land_cover(job), []
         progress.stage("Fitting", len(job.product) * len(kinds))
-        for product in range(len(job.product)):
-            for kind in kinds:
-                trials.append(studies.fit_land_cover(study, product, kind))
-                progress.advance()
-        return studies.report_land_cover(study, trials)
+        with study.out.discarding_drafts():
+            for product in range(len(job.product)):
+                for kind in kinds:
+                    trials.append(studies.fit_land_cover(study, product, kind))
+                    progress.advance()
+            return studies.report_land_cover(study, trials)
     return studies.estimate_areas(job)

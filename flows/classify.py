@@ -20,7 +20,7 @@ def classify(job: Classifying) -> dict[str, Any]:
     """Write one class raster for each pass."""
     progress.stage("Searching")
     options = job.model_dump(exclude={"probability"}, exclude_unset=True)
-    runner = ChunkRunner(search(Job.from_options(options)))
+    runner = ChunkRunner(search(Job.from_options(options), closing=("classes.json",)))
 
     def make_classes(chunk: ChunkInFlight) -> None:
         chain.download_for_masks(chunk)

@@ -1,5 +1,6 @@
 """The composite flow: search, download, classify, mask, composite, publish, assess."""
 
+from contextlib import suppress
 from typing import Any
 
 from prefect import flow
@@ -8,6 +9,8 @@ from cloudfree.flows import chain
 from cloudfree.flows.choosing import with_best_method, with_trained_mask
 from cloudfree.jobs.composite import Job
 from cloudfree.plan.estimate import describe
+from cloudfree.products.staging import OvertakenError
+from cloudfree.report.summary import CLOSING
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkInFlight
 from cloudfree.running.missing import Chains, make_missing_chunks
@@ -25,7 +28,7 @@ def composite(job: Job) -> dict[str, Any]:
 
     progress.stage("Searching")
     job, ranking = with_best_method(job)
-    run = search(job, assessed=True)
+    run = search(job, assessed=True, closing=CLOSING)
     if job.dry_run:
         return describe(run.workspace.plan)
 
@@ -46,14 +49,21 @@ def composite(job: Job) -> dict[str, Any]:
         progress.stage("Calibrating errors")
         outcome.calibrations = calibrate_errors(run, outcome)
 
-    with run.out.discarding_drafts():
+    def write_and_assess() -> dict[str, Any]:
         progress.stage("Writing")
-        for period, tally in outcome.tallies.items():
-            outcome.products += publish(
-                run, period, tally.used, outcome.calibrations.get(period, {})
-            )
+        outcome.products = [
+            product
+            for period, tally in outcome.tallies.items()
+            for product in publish(run, period, tally.used, outcome.calibrations.get(period, {}))
+        ]
         if len(outcome.tallies) > 1 or job.stack:
             outcome.series = publish_series(run, outcome.products)
 
         progress.stage("Assessing")
         return assess(run, outcome)
+
+    with run.out.discarding_drafts():
+        # Files that were found in place are not written again, unless another run replaces them.
+        with suppress(OvertakenError):
+            return write_and_assess()
+        return write_and_assess()

@@ -20,7 +20,7 @@ def train(job: Training) -> dict[str, Any]:
     """Train cloud classifiers, score them on held-out passes or blocks, and pick the best."""
     job = resolve_job(job)
     progress.stage("Sampling")
-    scenes = SceneSkipper(search(reading_job(job)))
+    scenes = SceneSkipper(search(reading_job(job), closing=("training.json",)))
     drawn = scenes.attempt(lambda run: sample(run, job))
     drawn["notes"] += [f"Skipped {scene}: {reason}" for scene, reason in scenes.failed.items()]
 

@@ -18,7 +18,7 @@ class ModelMask(Mask):
     """Rejects what the model calls cloud, thin cloud, shadow or no data."""
 
     def __init__(self, location: str, setup: MaskSetup) -> None:
-        self._manifest, self._model = manifest, model = read_model(location)
+        self.manifest, self._model = manifest, model = read_model(location)
         self.name, self.layers = file_name(location), manifest.bands
         self.halo, self.align = model.halo + manifest.context, model.align
         sensors = {manifest.sensor, setup.sensor.name}
@@ -36,11 +36,11 @@ class ModelMask(Mask):
 
     @property
     def identity(self) -> Any:
-        return [super().identity, self._manifest.sha256]
+        return [super().identity, self.manifest.sha256]
 
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
         for place in places:
             image = tile.bands(place, self.layers)
             seen, classes = image[0] != NODATA, np.full(image.shape[1:], NO_CLASS, np.uint8)
-            classes[seen] = self._model.predict(with_context(image, self._manifest.context), seen)
+            classes[seen] = self._model.predict(with_context(image, self.manifest.context), seen)
             yield classes

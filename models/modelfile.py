@@ -5,6 +5,7 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Collection
 from functools import lru_cache
 from typing import Any
 
@@ -36,6 +37,14 @@ class Manifest(BaseModel):
     labels: str
     scores: dict[str, Any]
     sha256: str = ""
+    #: As ``label_marks`` gives them. A model of release 0.1.0 has only the name in ``labels``.
+    label_marks: tuple[str, ...] = ()
+
+    def learned_from(self, labels: str, marks: Collection[str]) -> bool:
+        """Whether it was trained on any of the labels that have this name and these marks."""
+        return (
+            bool(set(marks) & set(self.label_marks)) if self.label_marks else labels == self.labels
+        )
 
 
 def pack(manifest: Manifest, model: Classifier) -> bytes:

@@ -11,7 +11,8 @@ from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Job
 from cloudfree.machine.resources import trim_heap
 from cloudfree.plan.methods import build_masks
-from cloudfree.report.summary import Outcome, conclude, publish_findings
+from cloudfree.products.staging import StagedOutput
+from cloudfree.report.summary import FINDINGS_CLOSING, Outcome, conclude, publish_findings
 from cloudfree.running import artifacts
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
@@ -24,7 +25,6 @@ def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
     trim_heap()
     workspace = run.workspace
     summary, scenes = conclude(workspace, run.out, outcome)
-    run.out.commit()
     artifacts.show_summary(summary, scenes)
     artifacts.show_products(workspace.plan, workspace.store, outcome.products)
     return summary
@@ -49,8 +49,8 @@ def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:
     return ranking
 
 
-def _published(findings: Findings, job: Assessment) -> dict[str, Any]:
-    summary = publish_findings(findings, job.kind, job)
+def _published(findings: Findings, job: Assessment, out: StagedOutput) -> dict[str, Any]:
+    summary = publish_findings(findings, job.kind, job, out)
     artifacts.show_findings(findings, summary["report"])
     return summary
 
@@ -58,12 +58,14 @@ def _published(findings: Findings, job: Assessment) -> dict[str, Any]:
 @step("assess", "compare masks")
 def compare_masks(run: Run, job: Assessment) -> dict[str, Any]:
     """Score the masks, and map where they disagree."""
-    return _published(masks.compare_masks(run.workspace, job), job)
+    with (out := run.out).discarding_drafts():
+        return _published(masks.compare_masks(run.workspace, job, out), job, out)
 
 
 @step("sample", "sample land cover")
 def sample_land_cover(job: Assessment) -> Study:
     """Read the labels, split them by block, and draw the samples that all products share."""
+    StagedOutput(job.out).check_free(FINDINGS_CLOSING)
     Folder(job.out, "output folder").check_writable()
     return Study(job)
 
@@ -77,10 +79,11 @@ def fit_land_cover(study: Study, product: int, kind: str) -> Any:
 @step("assess", "compare products")
 def report_land_cover(study: Study, trials: list[Any]) -> dict[str, Any]:
     """Tabulate the trials, and test the differences between products."""
-    return _published(study.findings(trials), study.job)
+    return _published(study.findings(trials), study.job, study.out)
 
 
 @step("assess", "{job.kind}")
 def estimate_areas(job: Assessment) -> dict[str, Any]:
     """Estimate areas and accuracy, or draw the sample for that."""
-    return _published(areas.design(job) if job.design else areas.estimate(job), job)
+    with (out := StagedOutput(job.out)).discarding_drafts():
+        return _published(areas.design(job) if job.design else areas.estimate(job), job, out)

@@ -26,6 +26,7 @@ def publish_series(run: Run, products: list[dict[str, Any]]) -> list[dict[str, A
 @step("publish", "publish classes")
 def publish_classes(run: Run, failed: dict[str, str], probability: bool) -> dict[str, Any]:
     """Write a class raster and a picture for each pass."""
-    summary = classes.publish_classes(run.workspace, failed, probability)
+    with (out := run.out).discarding_drafts():
+        summary = classes.publish_classes(run.workspace, out, failed, probability)
     artifacts.show_classes(summary)
     return summary

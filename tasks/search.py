@@ -14,12 +14,15 @@ from cloudfree.store import open_store
 
 
 @step("search")
-def search(job: Job, assessed: bool = False) -> Run:
-    """Find the scenes, and plan the grid and the chunks. A verdict needs history too."""
+def search(job: Job, assessed: bool = False, closing: tuple[str, ...] = ()) -> Run:
+    """Find and check the scenes, and plan the grid and the chunks. A verdict needs history too.
+
+    ``closing`` names the files that the run will write last, which must not be the user's.
+    """
     store = open_store(job.store_url)
     store.prepare()
     if not job.dry_run:
-        check_output(job)
+        check_output(job, closing)
     # A local search keeps Python busy, so there is no waiting to fill.
     with compiling_ahead(job) if job.is_remote else nullcontext():
         plan = make_plan(job, store, assessed)

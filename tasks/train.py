@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cloudfree.accuracy.classifiers import held_out_scores
+from cloudfree.accuracy.classifiers import books_of, held_out_scores
 from cloudfree.jobs.training import Training
 from cloudfree.products import models
 from cloudfree.running import artifacts
@@ -16,10 +16,10 @@ def _trained(workspace: Workspace, job: Training, kind: str) -> Stored:
     """A model file with its scores, trained if the store lacks it."""
     if stored := workspace.store.get(training.model_key(workspace, job, kind)):
         return stored
-    model, test, names = training.fit(workspace, job, kind)
+    model, tested, test, names, leaks = training.fit(workspace, job, kind)
     labelled_by = next((mask.name for mask in workspace.masking.masks), None)
-    scores = held_out_scores(model, test, names, labelled_by)
-    return training.save(workspace, job, model, names, scores)
+    scores = held_out_scores(tested, test, names, "its own clusters" if leaks else labelled_by)
+    return training.save(workspace, job, model, names, scores | books_of(model))
 
 
 @step("sample")
@@ -41,6 +41,7 @@ def publish_models(
 ) -> dict[str, Any]:
     """Write the model files, and show their scores."""
     trained = [_trained(run.workspace, job, each["kind"]) for each in fitted]
-    summary = models.publish_models(run.workspace.plan, job, drawn, trained)
+    with (out := run.out).discarding_drafts():
+        summary = models.publish_models(run.workspace.plan, job, drawn, trained, out)
     artifacts.show_models(summary)
     return summary

@@ -32,9 +32,15 @@ def held_out_scores(
     # Another algorithm's labels are not the truth.
     scores["measure"] = f"agreement with {labelled_by}" if labelled_by else "accuracy"
     scores["seconds_a_megapixel"] = round(_seconds_a_megapixel(model, test), 3)
-    if isinstance(model, Codebook):
-        scores["books"] = {
-            name: {"images": book.images, "vectors": Counter(CLASS_NAMES[c] for c in book.classes)}
-            for name, book in model.file_.books.items()
-        }
     return scores
+
+
+def books_of(model: Classifier) -> dict[str, Any]:
+    """For a codebook's scores: the images and the vectors of each of its books."""
+    if not isinstance(model, Codebook):
+        return {}
+    books = {
+        name: {"images": book.images, "vectors": Counter(CLASS_NAMES[c] for c in book.classes)}
+        for name, book in model.file_.books.items()
+    }
+    return {"books": books}

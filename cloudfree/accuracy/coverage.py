@@ -1,12 +1,13 @@
 """How well the clear observations cover the region, and what became of each scene."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cloudfree.plan import Plan
+from cloudfree.sensors.scene import Scene
 
 #: With fewer clear observations than this, one missed cloud decides the median.
 ENOUGH_OBSERVATIONS = 3
@@ -86,7 +87,9 @@ def filled_shares(tally: Tally, covered: Mapping[str, Any], estimates: bool) -> 
     return {"filled": tally.filled / pixels, "estimated": estimated * estimates}
 
 
-def scene_outcomes(plan: Plan, tally: Tally, failed: Mapping[str, str]) -> list[dict[str, Any]]:
+def scene_outcomes(
+    plan: Plan, tally: Tally, failed: Mapping[str, str], why_unseen: Callable[[Scene], str]
+) -> list[dict[str, Any]]:
     """A row for each scene found. ``reason`` is None for one that was used."""
     rows = []
     spare = {
@@ -104,14 +107,14 @@ def scene_outcomes(plan: Plan, tally: Tally, failed: Mapping[str, str]) -> list[
                 reason = None
             elif each.time in spare:
                 reason = "it lies outside the periods, and was not needed to fill a gap"
-            elif clear and len(each.scenes) == 1:
-                reason = "none of its clear pixels was needed, or had every band"
             elif clear and any(tally.usage.get(other.id, [0])[0] for other in each.scenes):
                 reason = "another scene of the same pass gave its clear pixels"
-            elif seen and not clear:
+            elif clear:
+                reason = "none of its clear pixels was needed, or had every band"
+            elif seen:
                 reason = "the mask left no clear pixel"
             else:
-                reason = "it has no data in the region"
+                reason = why_unseen(scene)
             rows.append(
                 {
                     "id": scene.id,

@@ -77,4 +77,6 @@ def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarra
         "history_passes": record["history_passes"],
     }
     figures = {rule: own | counts for rule, own in record["figures"].items()}
-    return Measured(figures, record["uncovered"], downloaded, failed)
+    return Measured(
+        figures, record["uncovered"] + workspace.tiling.untouched_pixels, downloaded, failed
+    )

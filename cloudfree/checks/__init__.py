@@ -6,6 +6,8 @@ job stops and names the flag that settles it.
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from cloudfree.checks import claims, codes, fills, offsets, scales
 from cloudfree.checks.case import Case, Stated, decimal, formula
 from cloudfree.checks.looking import Reading, open_case
@@ -51,10 +53,9 @@ def decisions(case: Case, layers: Sequence[str]) -> list[str]:
             else formula(asset.scale, asset.offset)
         )
         said.append(f"Reflectance is {rule}, by {reason}.")
-        if asset.fill:
-            said.append(
-                f"Beside the nodata tag, these are gaps: {', '.join(map(decimal, asset.fill))}."
-            )
+        signed = case.dtypes.get(name, np.dtype(int)).kind != "u"
+        if gaps := [decimal(each) for each in asset.fill if signed or each >= 0]:
+            said.append(f"Beside any nodata tag, these values are gaps: {', '.join(gaps)}.")
     for quality in (each for each in case.qualities if len(each.codings) > 1):
         coding = case.assets[quality.name].coding or quality.codings[0]
         said.append(f"The {quality.name} layer has the codes of {coding}.")

@@ -133,9 +133,9 @@ def flags_for(scale: float, offset: float) -> str:
 
 
 def formula(scale: float, offset: float) -> str:
-    """Such as "value x 0.0001 - 0.1"."""
+    """Such as "the stored value x 0.0001 - 0.1"."""
     shift = f" {'-' if offset < 0 else '+'} {decimal(abs(offset))}" if offset else ""
-    return "value" + f" x {decimal(scale)}" * (scale != 1) + shift
+    return "the stored value" + f" x {decimal(scale)}" * (scale != 1) + shift
 
 
 def decimal(number: float) -> str:

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from cloudfree.checks.case import ENOUGH, VISIBLE, Case, Stated, formula
+from cloudfree.checks.case import ENOUGH, VISIBLE, Case, Stated, decimal
 from cloudfree.rasters.values import whole_codes
 from cloudfree.sensors import Quality, landsat
 from cloudfree.sensors.classes import CLEAR, CLOUD, CLOUDY, NO_CLASS, SHADOW, SNOW, WATER
@@ -62,7 +63,7 @@ def _restore(case: Case, layer: str) -> None:
     stored = case.sample[layer][np.isfinite(case.sample[layer])]
     fractions = stored[stored % 1 != 0]
     for scale, offset in _SCALINGS:
-        undone = {"scale": 1 / scale, "offset": -offset / scale}
+        undone: dict[str, Any] = {"scale": 1 / scale, "offset": -offset / scale}
         if (
             fractions.size
             and np.mean(whole_codes(fractions, **undone) != NO_QUALITY) >= _FITS
@@ -70,7 +71,7 @@ def _restore(case: Case, layer: str) -> None:
         ):
             case.change([layer], **undone)
             case.notes.append(
-                f"Its {layer} was scaled like a band, to {formula(scale, offset)}. The codes were restored."
+                f"Its {layer} was scaled like a band, by {decimal(scale)}. The codes were restored."
             )
             return
     if fractions.size:

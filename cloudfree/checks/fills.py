@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cloudfree.checks.case import ENOUGH, FILL_VALUES, VISIBLE, Case
-from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.indices import INDICES, NORMALISED
 from cloudfree.sensors.units import HIGHEST_REFLECTANCE, LOWEST_REFLECTANCE
 
 #: A fill value is this many times as common as the ten whole values round it are together.
@@ -52,6 +52,12 @@ def bound(case: Case) -> None:
 
     That also catches a fill value which lies only in blocks that were not sampled.
     """
+    for name in (each for each in case.bands if each in NORMALISED and each in case.sample):
+        if (
+            case.stored(name).size >= ENOUGH
+            and abs(near := np.nanmedian(case.reflectance(name))) > 1
+        ):
+            case.stop(f"its {name} would be near {near:.3g}, and not from -1 to 1. Give --scale")
     with np.errstate(invalid="ignore"):
         middles = [np.nanmedian(case.reflectance(name)) for name in case.sampled]
     if all(LOWEST_REFLECTANCE < each < HIGHEST_REFLECTANCE for each in middles):

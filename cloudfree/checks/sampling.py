@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -90,9 +91,9 @@ class Sampler:
                 np.unique(np.linspace(a, b - 1, _POINTS).round()) + 0.5
                 for a, b in (part[1::2], part[::2])
             )
-            yield Patch(
-                extent.crs, *(transform @ tuple(each.ravel() for each in np.meshgrid(*lines)))
-            )
+            points: Any = tuple(each.ravel() for each in np.meshgrid(*lines))
+            x, y = map(np.asarray, transform @ points)
+            yield Patch(extent.crs, x, y)
 
     def read(self, asset: Asset, patch: Patch, codes: bool = False) -> np.ndarray:
         """A layer's values at the patch's points. ``codes`` are read at full size, tagged or not."""

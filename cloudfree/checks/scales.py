@@ -217,7 +217,9 @@ def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
         for each, _ in seen
         if {"red", "nir"} <= set(each.sampled)
     ]
-    red, nir = (np.concatenate(each) for each in zip(*pairs or [([], [])], strict=True))
+    if not pairs:
+        return
+    red, nir = (np.concatenate(each) for each in zip(*pairs, strict=True))
     red, nir = red[np.isfinite(red + nir)], nir[np.isfinite(red + nir)]
     # Cloud and snow are as bright in the red as in the infrared, and water is darker there.
     if np.unique(red).size < 50 or not np.mean(nir > 1.3 * red) > 0.1:

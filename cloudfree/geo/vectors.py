@@ -2,9 +2,11 @@
 
 import json
 import re
+import shutil
 import tempfile
 import warnings
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import InputError
 from cloudfree.text.encodings import read_text
+from cloudfree.text.limits import MOST_DOCUMENT_BYTES, check_bytes, check_depth
 
 CRS84 = "OGC:CRS84"
 _TEXT_SUFFIXES = (".geojson", ".json", ".wkt", ".txt")
@@ -27,6 +30,7 @@ Features = list[tuple[BaseGeometry, Any, dict[str, Any]]]
 def parse_text(text: str, name: str) -> Features:
     """Read GeoJSON or WKT. ``name`` stands for the text in errors."""
     text = text.replace("\u00a0", " ").strip()
+    check_depth(text, name)
     try:
         if text.startswith(("{", "[")):
             document = json.loads(text)
@@ -90,11 +94,13 @@ def read_features(path: Path) -> Features:
 
 
 def _read_xml(path: Path) -> str:
+    """By the encoding that it declares. Editors keep "UTF-8" there whatever they save it as."""
+    check_bytes(path.stat().st_size, MOST_DOCUMENT_BYTES, str(path))
     raw = path.read_bytes()
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|latin)[\w-]+)""", raw, re.I)
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", raw, re.IGNORECASE)
     try:
         return raw.decode(declared[1].decode()) if declared else read_text(path, "file")
-    except (LookupError, UnicodeDecodeError):
+    except (LookupError, UnicodeError):
         return read_text(path, "file")
 
 
@@ -108,10 +114,15 @@ def _unzip(path: Path, folder: Path) -> Path:
                     f"{path} holds {len(vectors)} vector files {vectors or ''}. Zip exactly one."
                 )
             stem = vectors[0].rpartition(".")[0].lower()
-            for name in names:
-                if name.rpartition(".")[0].lower() == stem:
-                    (folder / f"inner{Path(name).suffix.lower()}").write_bytes(archive.read(name))
-    except zipfile.BadZipFile as error:
+            parts = [name for name in names if name.rpartition(".")[0].lower() == stem]
+            declared = sum(archive.getinfo(name).file_size for name in parts)
+            check_bytes(declared, MOST_DOCUMENT_BYTES, f"{path}, unpacked,")
+            for name in parts:
+                # A zip gives no more than it declares, if it is read a piece at a time.
+                target = folder / f"inner{Path(name).suffix.lower()}"
+                with archive.open(name) as packed, target.open("wb") as copy:
+                    shutil.copyfileobj(packed, copy)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path} is damaged: {error}. Zip it again.") from None
     return folder / f"inner{Path(vectors[0]).suffix.lower()}"
 

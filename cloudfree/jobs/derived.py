@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,15 @@ def inline_region(job: Job, name: str | None = None) -> str | None:
     )
 
 
+def _folder_name(text: str) -> str:
+    """Letters and digits of any script, with their marks, in the 255 bytes that a name may have."""
+    kept = (
+        each if unicodedata.category(each)[0] in "LMN" or each in "-_" else " " for each in text
+    )
+    name = re.sub(" +", "_", "".join(kept)).strip("_")[:80]
+    return name.encode()[:200].decode(errors="ignore")
+
+
 def each_region(job: Job, field: str) -> Iterator[tuple[str, Job | InputError]]:
     """A job for each feature, writing to a folder named by ``field``; or why it has none."""
     if not job.region or is_inline_region(job.region):
@@ -49,9 +59,7 @@ def each_region(job: Job, field: str) -> Iterator[tuple[str, Job | InputError]]:
         zip(features, attributes, strict=True), start=1
     ):
         value = values.get(column_key(field))
-        name = re.sub(r"[^\w-]+", "_", "" if value is None else str(value)).strip("_")[:80] or str(
-            number
-        )
+        name = _folder_name("" if value is None else str(value)) or str(number)
         while name.casefold() in taken:
             name += f"_{number}"
         taken.add(name.casefold())

@@ -11,6 +11,7 @@ import yaml
 from cloudfree.errors import InputError
 from cloudfree.jobs.options import Options, normal_keys
 from cloudfree.text.encodings import read_text
+from cloudfree.text.limits import MOST_TEXT_BYTES, check_yaml
 
 AnyJob = TypeVar("AnyJob", bound=Options)
 JobLike = Options | Mapping[str, Any] | str | os.PathLike[str] | None
@@ -41,6 +42,7 @@ def parse_options(text: str, name: str) -> dict[str, Any]:
     """Parse the YAML or JSON of a job file. ``name`` stands for the file in errors."""
     text = text.replace("\u00a0", " ").expandtabs(2)
     try:
+        check_yaml(text, name)
         options = yaml.load(text, _TextLoader)
         if not isinstance(options, dict):
             raise ValueError("it should hold one 'option: value' a line")
@@ -72,7 +74,7 @@ def build_job(kind: type[AnyJob], base: JobLike, overrides: Mapping[str, Any]) -
     Paths in a file are relative to that file, and all others to the working folder.
     """
     if isinstance(base, str | os.PathLike):
-        options = parse_options(read_text(base, "job file"), str(base))
+        options = parse_options(read_text(base, "job file", MOST_TEXT_BYTES), str(base))
         options = kind.anchor(options, Path(base).parent)
     elif isinstance(base, Options):
         options = base.model_dump(exclude_unset=True)

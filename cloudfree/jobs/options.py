@@ -12,12 +12,13 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
 from cloudfree.errors import InputError, unknown_name
 from cloudfree.jobs.form import shape_form
-from cloudfree.text.locations import redact
+from cloudfree.text.locations import printable, redact
 
 
 def as_list(value: Any) -> Any:
@@ -86,6 +87,15 @@ class Options(BaseModel):
     @classmethod
     def _spell_keys(cls, given: Any) -> Any:
         return cls.presets(normal_keys(given)) if isinstance(given, Mapping) else given
+
+    @field_validator("*")
+    @classmethod
+    def _is_text(cls, value: Any) -> Any:
+        """A name from an old share may hold bytes that are no text, which no record can keep."""
+        for each in value if isinstance(value, tuple) else [value]:
+            if isinstance(each, str) and re.search("[\ud800-\udfff]", each):
+                raise ValueError(f"{printable(each)} is not UTF-8 text. Rename it")
+        return value
 
     @classmethod
     def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from cloudfree.geo.bbox import BBox
 from cloudfree.jobs.options import Keyword, Names, Options, Text, as_text, option
 from cloudfree.sensors.codings import CODINGS
 from cloudfree.text.dates import parse_day
+from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import (
     absolute,
     home,
@@ -129,6 +130,8 @@ class Selection(Options):
     @classmethod
     def _geometry_as_text(cls, value: Any) -> Any:
         value = getattr(value, "__geo_interface__", value)
+        if isinstance(value, str) and is_inline_region(value):
+            check_depth(value, "--region")
         return json.dumps(value, default=str) if isinstance(value, Mapping) else value
 
     @field_validator("crs", "memory", mode="before")

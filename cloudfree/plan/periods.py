@@ -109,6 +109,18 @@ def _season_spans(season: str, years: range, pooled: bool) -> list[Span]:
     return spans
 
 
+def _check_names(labels: set[str], stacked: bool) -> None:
+    """Refuse a season whose image would have the name of another file, in any letter case."""
+    endings = ("", "_provenance", "_error", "_days", "_flags", "_deviations")
+    for label in sorted(labels):
+        taken = {(other + ending).lower() for other in labels - {label} for ending in endings}
+        if label.lower() in taken | ({"stack"} if stacked else set()):
+            raise InputError(
+                f"--season: the image of {label!r} would have the same name as another of the "
+                "run's files. Give that season another name."
+            )
+
+
 def make_spans(job: Job, first: date, last: date) -> list[Span]:
     """The job's spans that meet the days from ``first`` to ``last``. One label may have several."""
     if job.season:
@@ -122,6 +134,7 @@ def make_spans(job: Job, first: date, last: date) -> list[Span]:
             (span for span in spans if span[1] <= last and span[2] >= first),
             key=lambda span: span[1],
         )
+        _check_names({label for label, _, _ in spans}, job.stack)
         for one, other in pairwise(spans):
             if other[1] <= one[2]:
                 raise InputError(

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.plan.estimate import grid_summary, history_summary
+from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import pictures
 from cloudfree.products.cog import Layout, write_cog
+from cloudfree.products.staging import StagedOutput
 from cloudfree.sensors.classes import CLASS_NAMES, NO_CLASS
 from cloudfree.steps import Workspace
 from cloudfree.steps.masking import make_classes, percent_clear
@@ -75,13 +76,13 @@ def _publish_pass(
 
 
 def publish_classes(
-    workspace: Workspace, failed: Mapping[str, str], probability: bool
+    workspace: Workspace, out: StagedOutput, failed: Mapping[str, str], probability: bool
 ) -> dict[str, Any]:
     """Write each pass's classes, oldest first, and then ``classes.json``.
 
     With ``probability``, each pass also gets a raster of its probability of clear.
     """
-    plan, out = workspace.plan, Folder(workspace.plan.job.out, "output folder")
+    plan = workspace.plan
     periods = plan.period_of
     taken: Counter[str] = Counter()
     classes = []
@@ -106,9 +107,9 @@ def publish_classes(
             "skipped": [{"id": name, "reason": reason} for name, reason in skipped.items()],
         },
         "history": history_summary(plan),
+        "checks": checks_summary(plan),
         "warnings": [*plan.warnings, *history_warnings(plan.history, failed)],
         "grid": grid_summary(plan),
         "job": plan.job.options(),
     }
-    out.write_json("classes.json", summary)
-    return summary
+    return out.close("classes.json", lambda earlier: earlier.told_in(summary))

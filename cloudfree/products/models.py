@@ -5,8 +5,8 @@ from typing import Any
 
 from cloudfree.jobs.training import Training
 from cloudfree.plan import Plan
+from cloudfree.products.staging import StagedOutput
 from cloudfree.store import Stored
-from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 
 
@@ -16,10 +16,13 @@ def _rank(model: Stored) -> tuple[float, float]:
 
 
 def publish_models(
-    plan: Plan, job: Training, drawn: Mapping[str, Any], trained: Sequence[Stored]
+    plan: Plan,
+    job: Training,
+    drawn: Mapping[str, Any],
+    trained: Sequence[Stored],
+    out: StagedOutput,
 ) -> dict[str, Any]:
     """Write a file for each model, the best also as ``best.model``, and then ``training.json``."""
-    out = Folder(job.out, "output folder")
     models: list[dict[str, Any]] = []
     # The sort is stable, so a tie goes to the model that was named first.
     for each in sorted(trained, key=_rank):
@@ -37,5 +40,4 @@ def publish_models(
         "warnings": [*plan.warnings, *drawn["notes"]],
         "job": job.options(),
     }
-    out.write_json("training.json", summary)
-    return summary
+    return out.close("training.json", lambda earlier: earlier.told_in(summary))

@@ -28,22 +28,20 @@ from cloudfree.steps.keys import chunk_keys, image_keys
 from cloudfree.steps.results import FLAGS
 from cloudfree.store import Stored, make_key
 from cloudfree.store.folder import Folder
-from cloudfree.text.locations import file_name, join
+from cloudfree.text.locations import join
 from cloudfree.version import __version__
 
+_VERSION = 2
 _AT_ONCE = 2  # layers: one is drafted while another is packed
 
 
-def check_output(job: Selection) -> None:
-    """Refuse an output folder that cannot be written, or whose files would be lost or misread."""
-    out = Folder(job.out, "output folder")
+def check_output(job: Selection, closing: Sequence[str]) -> None:
+    """Refuse, before any work, a folder that cannot take the run's ``closing`` files."""
+    out = StagedOutput(job.out)
     if out.url in (job.source.rstrip("/"), job.source.removesuffix("/catalog.json")):
         raise InputError(f"--out {job.out} is also the source. Give a folder of its own.")
-    if (catalog := out.read("catalog.json")) and b'"id": "cloudfree"' not in catalog:
-        raise InputError(
-            f"--out {job.out} holds another catalog.json, which would be lost. Give another folder."
-        )
-    out.check_writable()
+    out.check_free(closing)
+    Folder(job.out, out.role).check_writable()
 
 
 def image_layout(plan: Plan, names: Sequence[str], tags: Mapping[str, str]) -> Layout:
@@ -229,14 +227,14 @@ def publish(
     """Write the period's files, unless they are there already.
 
     ``calibrations`` are those of the rules that have an error layer. Returns a record of each
-    product, with its pictures' key.
+    product, with its pictures' key and the fingerprints of the period's files.
     """
     plan, period, store = workspace.plan, workspace.plan.periods[number], workspace.store
     form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size"})
     images = [chunk_keys(workspace, subset).images for subset in workspace.tiling.chunks(number)]
     key = make_key(
         "published",
-        __version__,
+        (__version__, _VERSION),
         form,
         plan.window,
         (period.label, period.start, period.end),
@@ -244,16 +242,12 @@ def publish(
         *calibrations.values(),
     )
     if stored := store.get(key):
-        products, sizes = stored.record["products"], stored.record["sizes"]
-        # The item says which run made the files, and the sizes that nothing has cut them short.
-        items = (out.read(file_name(product["items"][0])) or b"" for product in products)
-        if (
-            all(key.encode() in item for item in items)
-            and all(out.size(name) == size for name, size in sizes.items())
-            and all(store.has(product["thumbnails"]) for product in products)
+        products = stored.record["products"]
+        if out.has(products[0]["files"]) and all(
+            store.get(each["thumbnails"]) for each in products
         ):
             return products
-    earlier, pool = out.waiting(), ThreadPoolExecutor(_AT_ONCE, "publish")
+    earlier, pool = set(out.waiting()), ThreadPoolExecutor(_AT_ONCE, "publish")
     try:
         publisher = _Publisher(workspace, out, number, scenes, pool)
         started = [publisher.layers(rule, calibrations.get(rule.name)) for rule in workspace.rules]
@@ -264,9 +258,8 @@ def publish(
         ]
     finally:
         pool.shutdown(cancel_futures=True)
-    sizes = {
-        name: size
-        for name, size in out.waiting().items()
-        if name not in earlier or period.label in name
-    }
-    return store.put(key, {"products": products, "sizes": sizes}).record["products"]
+    files = out.fingerprints(
+        [name for name in out.waiting() if name not in earlier or period.label in name]
+    )
+    products = [product | {"files": files} for product in products]
+    return store.put(key, {"products": products}).record["products"]

@@ -2,28 +2,68 @@
 
 import shutil
 import time
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+from uuid import uuid4
 
-from filelock import FileLock
-
-from cloudfree.errors import CloudfreeError
-from cloudfree.store import digest
+from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.products.locking import locked
+from cloudfree.products.ownership import LIST, SUMMARIES, Ownership, fingerprint
 from cloudfree.store.folder import Folder
-from cloudfree.text.locations import home
 
 _PREFIX = ".cloudfree-staging-"
 _ABANDONED_SECONDS = 7 * 86_400
 #: These point at the other files, so they come last, and the summary last of all.
-_LAST = (".vrt", ".json", "catalog.json", ".html", "summary.json")
+_LAST = (".vrt", ".json", "catalog.json", ".html", *SUMMARIES)
+#: What GDAL and QGIS keep beside a raster, and show in place of what it now holds.
+_SIDE_FILES = (".aux.xml", ".ovr")
+_MOST_NAMED = 5
+
+
+class OvertakenError(CloudfreeError):
+    """Another run replaced files that this one had found in place."""
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What becomes of earlier results in the folder, by their names."""
+
+    replaced: list[str]
+    #: Those that stay, and could be taken for this run's.
+    left: list[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        said = (
+            (self.replaced, "Files of an earlier run were replaced"),
+            (
+                self.left,
+                "Files of an earlier run were left in the output folder, and are not this run's",
+            ),
+        )
+        return [f"{text}: {_listed(names)}." for names, text in said if names]
+
+    def told_in(self, summary: Mapping[str, Any]) -> dict[str, Any]:
+        """The summary with these lists and their warnings."""
+        earlier = {"replaced": self.replaced, "left": self.left}
+        return {**summary, "warnings": [*summary["warnings"], *self.warnings], "earlier": earlier}
+
+
+def _listed(names: Sequence[str]) -> str:
+    rasters_first = sorted(names, key=lambda name: not name.endswith((".tif", ".vrt")))
+    more = len(names) - _MOST_NAMED
+    return ", ".join(rasters_first[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
 
 
 class StagedOutput(Folder):
-    """Writes go to a hidden folder until ``commit``. Reads see what is published."""
+    """Writes go to a hidden folder until ``close``. Reads see what is published."""
 
-    def __init__(self, url: str, draft_id: str) -> None:
+    def __init__(self, url: str, draft_id: str = "") -> None:
         super().__init__(url, "output folder")
+        draft_id = draft_id or uuid4().hex[:12]
         self._drafts = Folder(f"{self.url}/{_PREFIX}{draft_id}", self.role)
 
     def write(self, name: str, *parts: bytes | memoryview) -> None:
@@ -34,38 +74,92 @@ class StagedOutput(Folder):
         with self._drafts.staged(name) as path:
             yield path
 
-    def waiting(self) -> dict[str, int]:
-        """The size of each file that is not yet committed."""
-        return {
-            name: size for name, size, _ in self._drafts.walk() if not name.endswith(".partial")
-        }
+    def waiting(self) -> list[str]:
+        """The names of the files that are not yet moved into place."""
+        return [name for name, _, _ in self._drafts.walk() if not name.endswith(".partial")]
 
-    def _one_at_a_time(self) -> AbstractContextManager[object]:
-        with suppress(OSError):
-            (home() / "locks").mkdir(parents=True, exist_ok=True)
-            return FileLock(home() / "locks" / digest(self.url))
-        return nullcontext()
+    def fingerprints(self, names: Collection[str]) -> dict[str, str]:
+        """Those of waiting files."""
+        return {name: fingerprint(self._drafts, name) or "" for name in names}
 
-    def commit(self) -> None:
-        """Move the files into place. Each move is atomic, and a failed call can be repeated."""
-        names = sorted(
-            self.waiting(),
-            key=lambda name: max(
-                (n for n, end in enumerate(_LAST, 1) if name.endswith(end)), default=0
-            ),
-        )
-        with self._one_at_a_time(), self.faults("write to"):
-            for name in names:
+    def has(self, prints: Mapping[str, str]) -> bool:
+        """Whether files with these names and fingerprints are published."""
+        return all(fingerprint(self, name) == own for name, own in prints.items())
+
+    def check_free(self, names: Collection[str], owned: Ownership | None = None) -> dict[str, str]:
+        """Refuse to write over a user's file. Returns the fingerprints of ours with these names."""
+        owned = owned or Ownership(self)
+        found = {name: own for name in names if (own := fingerprint(self, name))}
+        if theirs := [name for name, own in found.items() if not owned.is_ours(name, own)]:
+            raise InputError(
+                f"--out {self.url} holds another {_listed(theirs)}, which cloudfree did not write "
+                "or which has been changed since, and which would be lost. Move that away, or "
+                "give another folder."
+            )
+        return found
+
+    def close(
+        self,
+        name: str,
+        write_last: Callable[[Earlier], dict[str, Any]],
+        kept: Mapping[str, str] | None = None,
+        is_like: Callable[[str], bool] = lambda name: True,
+    ) -> dict[str, Any]:
+        """Have the closing files written, and move all into place with the summary, ``name``, last.
+
+        ``kept`` has the fingerprints of published files that the summary names too. ``is_like``
+        says which of the earlier files that stay could be taken for this run's. Each move is
+        atomic, and a failed call can be repeated.
+        """
+        kept, closing = kept or {}, (name, "catalog.json", "report.html", "assessment.html")
+        while True:
+            owned = Ownership(self)
+            prints = self.fingerprints([each for each in self.waiting() if each not in closing])
+            found, before = self.check_free(prints, owned), owned.written_with(name)
+            replaced = sorted(
+                each for each, own in found.items() if own != prints[each] and each not in SUMMARIES
+            )
+            left = [
+                each for each in before if each not in (*prints, *kept, *closing) and is_like(each)
+            ]
+            sides = (
+                each + end for each in replaced if each.endswith(".tif") for end in _SIDE_FILES
+            )
+            left += [each for each in sides if self.size(each) is not None]
+            summary = write_last(Earlier(replaced, sorted(left)))
+            self.write_json(name, summary)
+            last = self.fingerprints(set(self.waiting()) - prints.keys())
+            with locked(self) as renew:
+                if self.read(LIST) != owned.text:
+                    continue  # another run has closed since the folder was looked at
+                if not self.has({each: own for each, own in kept.items() if each not in prints}):
+                    raise OvertakenError(f"Other runs keep replacing the files in {self.url}.")
+                self.check_free(last, owned)
+                owned.record(name, before | prints | last)
+                if (
+                    replaced
+                ):  # should the moves fail part-way, no summary is better than a false one
+                    self.delete(name)
+                self._move_in([*prints, *last], renew)
+                return summary
+
+    def _move_in(self, names: Collection[str], renew: Callable[[], None]) -> None:
+        def place(name: str) -> int:
+            return max((n for n, end in enumerate(_LAST, 1) if name.endswith(end)), default=0)
+
+        with self.faults("write to"):
+            for name in sorted(names, key=place):
                 draft, target = f"{self._drafts.root}/{name}", f"{self.root}/{name}"
                 if self.fs:
                     self.fs.cp_file(draft, target)
+                    renew()
                 else:
                     Path(target).parent.mkdir(exist_ok=True)
                     Path(draft).replace(target)
 
     @contextmanager
     def discarding_drafts(self) -> Iterator[None]:
-        """However the block ends, remove what it wrote and did not commit."""
+        """However the block ends, remove what it wrote and did not move into place."""
         try:
             yield
         finally:

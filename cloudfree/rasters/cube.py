@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
 import numpy as np
 from pyproj import CRS
 
-from cloudfree.errors import ReadError
+from cloudfree.errors import CloudfreeError, ReadError
 from cloudfree.geo.crs import LONLAT, crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
-from cloudfree.rasters.arrays import Array, Arrays, open_arrays
+from cloudfree.rasters.arrays import Array, Arrays
 from cloudfree.rasters.base import Block, Header, Raster, check_claims
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
 from cloudfree.text.dates import find_time
-from cloudfree.text.locations import is_url
+from cloudfree.text.locations import file_name, is_url, redact
 
 _DOWN, _ACROSS = ("y", "lat", "latitude"), ("x", "lon", "longitude")
 _CRS_ATTRS = ("crs_wkt", "spatial_ref", "proj:wkt2", "proj:code", "proj:epsg", "crs", "epsg")
@@ -25,6 +26,28 @@ _CRS_VARIABLES = ("spatial_ref", "crs", "epsg")
 _STRIP = 256  # rows, for values that are not in chunks
 #: Dates x bands of one variable. Sentinel-2 has 1,500 passes of 13 bands in ten years.
 MOST_PLANES = 100_000
+
+
+@contextmanager
+def open_arrays(asset: Asset, store: Store) -> Iterator[Arrays]:
+    """Open a local or remote cube with its format's library, which is slow to import."""
+    try:
+        if asset.format == "zarr":
+            from cloudfree.rasters.zarr_arrays import ZarrArrays
+
+            yield ZarrArrays(asset, store)
+        else:
+            from cloudfree.rasters.netcdf_arrays import open_netcdf
+
+            with open_netcdf(asset) as arrays:
+                yield arrays
+    except CloudfreeError:
+        raise
+    except Exception as error:  # the libraries and their codecs share no class of error
+        kind = "Zarr" if asset.format == "zarr" else "NetCDF"
+        raise ReadError(
+            f"{file_name(asset.href)} is missing, damaged or not {kind} ({redact(error)})"
+        ) from None
 
 
 def spatial_axes(array: Array) -> tuple[int, int] | None:

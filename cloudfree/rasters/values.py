@@ -10,7 +10,7 @@ from cloudfree.rasters.kernels import add_offset, cell_means, look_up
 from cloudfree.sensors import Quality
 from cloudfree.sensors.classes import NO_CLASS
 from cloudfree.sensors.codings import CODINGS
-from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.indices import INDICES, NORMALISED
 from cloudfree.sensors.scene import Asset
 from cloudfree.sensors.units import (
     HIGHEST_REFLECTANCE,
@@ -114,8 +114,12 @@ def conversion_of(
         return Codes(quality, CODINGS.get(asset.coding), asset.scale, asset.offset)
     fill = asset.fill if nodata is None or np.isnan(nodata) else (*asset.fill, nodata)
     lowest = -HIGHEST_REFLECTANCE if layer in INDICES else LOWEST_REFLECTANCE
-    bounds = (lowest * SCALE, HIGHEST_REFLECTANCE * SCALE) if asset.bounded else None
-    return Reflectance(asset.scale, asset.offset, fill, step_of(layer), bounds)
+    bounds = (
+        (-SCALE, SCALE) if layer in NORMALISED else (lowest * SCALE, HIGHEST_REFLECTANCE * SCALE)
+    )
+    return Reflectance(
+        asset.scale, asset.offset, fill, step_of(layer), bounds if asset.bounded else None
+    )
 
 
 @lru_cache(maxsize=64)

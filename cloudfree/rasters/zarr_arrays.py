@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import re
+import warnings
 from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -28,6 +29,9 @@ _CODECS = frozenset(
     | {"fixedscaleoffset", "quantize", "bitround", "astype", "crc32", "adler32", "fletcher32"}
 )
 _METADATA = re.compile(r"(^|/)(zarr\.json|\.z[a-z]+)$")
+
+# Notes and the like may lie among a store's groups, and do no harm.
+warnings.filterwarnings("ignore", "Object at .* is not recognized")
 
 
 class _RemoteStore(ZarrStore):
@@ -94,10 +98,10 @@ class _RemoteStore(ZarrStore):
 
     list = list_prefix = list_dir = _unlisted  # type: ignore[assignment]
 
-    async def _read_only(self, *arguments: Any) -> None:
+    async def _refuse(self, *arguments: Any) -> None:
         self._check_writable()
 
-    set = delete = _read_only  # type: ignore[assignment]
+    set = delete = _refuse  # type: ignore[assignment]
 
 
 class ZarrArrays:
@@ -128,9 +132,9 @@ class ZarrArrays:
             own = zarr.open_array(self._store, path=path, mode="r")
         except (FileNotFoundError, zarr.errors.NodeTypeValidationError):
             return None
-        attrs, metadata = dict(own.attrs), own.metadata
+        attrs, metadata = dict[str, Any](own.attrs), own.metadata
         if metadata.zarr_format == 2:
-            codecs = {each.codec_id for each in (*own.filters, *own.compressors)}  # type: ignore[union-attr]
+            codecs = {each.codec_id for each in (*own.filters, *own.compressors)}
             if unknown := sorted(codecs - _CODECS):
                 raise ReadError(
                     f"{self._name}/{path} uses the codec {unknown[0]}, which is not run"

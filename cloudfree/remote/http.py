@@ -13,6 +13,7 @@ import requests
 from requests.adapters import HTTPAdapter
 
 from cloudfree.errors import ReadError
+from cloudfree.text.limits import MOST_DOCUMENT_BYTES
 from cloudfree.text.locations import is_http, redact
 from cloudfree.version import __version__
 
@@ -107,12 +108,24 @@ def _follow(
         )
         with response:
             if not response.is_redirect:
-                # ``response.content`` takes 10 kB at a time, which costs more than decoding it.
-                content = b"".join(response.iter_content(None))
+                content = _content(response, "Range" in headers)
                 return Reply(response.status_code, response.reason, response.headers, content)
         url = urljoin(response.url, response.headers["Location"])
         body = {name: value for name, value in body.items() if name != "params"}
     raise HttpError(f"{redact(first)}: too many redirects")
+
+
+def _content(response: requests.Response, ranged: bool) -> bytes:
+    """``response.content`` takes 10 kB at a time, which costs more than decoding it."""
+    if ranged:
+        return b"".join(response.iter_content(None))
+    pieces, size = [], 0
+    for piece in response.iter_content(2**20):
+        pieces.append(piece)
+        if (size := size + len(piece)) > MOST_DOCUMENT_BYTES:
+            limit = f"the limit of {MOST_DOCUMENT_BYTES >> 20} MB"
+            raise HttpError(f"{redact(response.url)} is over {limit} for one document", 413)
+    return b"".join(pieces)
 
 
 def _cause(error: requests.RequestException) -> str:

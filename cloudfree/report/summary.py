@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,23 @@ from cloudfree.accuracy.coverage import Tally, coverage, filled_shares, scene_ou
 from cloudfree.accuracy.estimates import measured_error, pooled_error
 from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.periods import measure_period
+from cloudfree.accuracy.unseen import why_unseen
 from cloudfree.accuracy.verdict import verdict, worst
 from cloudfree.jobs.selection import Selection
 from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
+from cloudfree.products.staging import Earlier, StagedOutput
 from cloudfree.report.html import illustrations, render_composite, render_findings
 from cloudfree.steps import Workspace
-from cloudfree.store.folder import Folder
 from cloudfree.text.locations import file_name, join
 from cloudfree.text.tables import write_table
 from cloudfree.version import __version__
 
 FORMAT_VERSION = 1
+#: What a composite and an assessment write last.
+CLOSING = ("summary.json", "report.html", "catalog.json")
+FINDINGS_CLOSING = ("assessment.json", "assessment.html")
 
 
 class Outcome:
@@ -110,9 +115,10 @@ def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, A
     )
 
 
-def publish_findings(findings: Findings, kind: str, job: Selection) -> dict[str, Any]:
+def publish_findings(
+    findings: Findings, kind: str, job: Selection, out: StagedOutput
+) -> dict[str, Any]:
     """Write an assessment's tables as CSV, its report, and last its summary."""
-    out = Folder(job.out, "output folder")
     for table in findings.tables:
         out.write(f"{table.name}.csv", write_table(table.rows))
     summary = {
@@ -127,18 +133,22 @@ def publish_findings(findings: Findings, kind: str, job: Selection) -> dict[str,
         "job": job.options(),
         "report": join(out.url, "assessment.html"),
     }
-    out.write("assessment.html", render_findings(findings, summary).encode())
-    out.write_json("assessment.json", summary)
-    return summary
+
+    def write_report(earlier: Earlier) -> dict[str, Any]:
+        whole = earlier.told_in(summary)
+        out.write("assessment.html", render_findings(findings, whole).encode())
+        return whole
+
+    return out.close("assessment.json", write_report)
 
 
 def conclude(
-    workspace: Workspace, out: Folder, outcome: Outcome
+    workspace: Workspace, out: StagedOutput, outcome: Outcome
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Write the closing files, the summary last. Returns it, and a row for each scene."""
+    """Write the closing files and move all into place. Returns the summary, and a row for each scene."""
     plan = workspace.plan
     whole = Tally.of(map(asdict, outcome.tallies.values()))
-    rows = scene_outcomes(plan, whole, outcome.failed)
+    rows = scene_outcomes(plan, whole, outcome.failed, partial(why_unseen, workspace))
     with ThreadPoolExecutor(1, "draw") as pool:
         drawn = pool.submit(illustrations, workspace, outcome.products)
         assessment = _assess(workspace, outcome, whole)
@@ -177,13 +187,22 @@ def conclude(
         "catalog": out.write_json("catalog.json", stac.catalog(items)),
         "report": join(out.url, "report.html"),
     }
-    out.write("report.html", render_composite(plan, summary, rows, drawn.result()).encode())
-    out.write_json("summary.json", summary)
-    return summary, rows
+
+    def write_report(earlier: Earlier) -> dict[str, Any]:
+        whole = earlier.told_in(summary)
+        out.write("report.html", render_composite(plan, whole, rows, drawn.result()).encode())
+        return whole
+
+    def is_like(name: str) -> bool:
+        """A schedule's other periods are meant to be there."""
+        return plan.job.look_back is None or any(each.label in name for each in plan.periods)
+
+    kept = {name: own for each in outcome.products for name, own in each["files"].items()}
+    return out.close("summary.json", write_report, kept, is_like), rows
 
 
 def _public(product: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in product.items() if key != "thumbnails"}
+    return {key: value for key, value in product.items() if key not in ("thumbnails", "files")}
 
 
 def _empty_periods(products: Sequence[Mapping[str, Any]]) -> Sequence[str]:

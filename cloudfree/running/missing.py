@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -92,6 +93,7 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
         tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing")
     cached = len(tallies) - len(computed)
     outcome = Outcome(runner.scenes.failed, len(computed), cached, runner.downloaded)
+    untouched = asdict(Tally([run.workspace.tiling.untouched_pixels]))
     for period, chunks in groupby(tallies, lambda chunk: chunk.period):
-        outcome.tallies[period] = Tally.of(tallies[chunk] for chunk in chunks)
+        outcome.tallies[period] = Tally.of([untouched, *(tallies[chunk] for chunk in chunks)])
     return runner.scenes.run, outcome

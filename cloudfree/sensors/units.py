@@ -7,7 +7,7 @@ SCALE: Final = 10_000
 NODATA: Final = -32768
 
 #: No reflectance lies outside these: what does is a fill value, whether or not it is tagged.
-#: Over-corrected shadows reach -0.2, and glint 2.8. An index may go down to -1.
+#: Over-corrected shadows reach -0.2, and glint 2.8.
 LOWEST_REFLECTANCE: Final = -0.5
 HIGHEST_REFLECTANCE: Final = 3.2
 

@@ -10,13 +10,14 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import tomllib
 from functools import cache
 from pathlib import Path
 
-from cloudfree.errors import CloudfreeError
+from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.text.locations import home
 
 START_SECONDS = 180
@@ -50,11 +51,27 @@ def surely_needed() -> bool:
         return False
 
 
+def _check_writable(folders: dict[str, Path]) -> None:
+    """``folders`` has each folder by the variable that moves it."""
+    faults = {}
+    for variable, folder in folders.items():
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            faults[variable] = f"{folder} ({error.strerror})"
+    if faults:
+        raise InputError(
+            f"Prefect's embedded server cannot keep its records in {' or '.join(faults.values())}. "
+            f"Set {' and '.join(faults)} to a folder that you can write to."
+        )
+
+
 class EmbeddedServer:
     """Starts at once, and is ready when ``url`` returns."""
 
     def __init__(self) -> None:
-        home().mkdir(parents=True, exist_ok=True)
+        _check_writable({"CLOUDFREE_HOME": home(), "PREFECT_HOME": prefect_home()})
         self._log = home() / "prefect-server.log"
         with self._log.open("w") as log:
             self._process = subprocess.Popen(

@@ -26,6 +26,7 @@ from cloudfree.errors import InputError
 from cloudfree.service.launch import check_server
 from cloudfree.service.server import prefect_server
 from cloudfree.text.encodings import read_text
+from cloudfree.text.limits import check_yaml
 from cloudfree.text.locations import home, redact
 
 
@@ -37,6 +38,7 @@ def _deployments(path: Path | None) -> list[Any]:
     )
     made = []
     try:
+        check_yaml(text, str(path))
         for each in yaml.safe_load(text)["deployments"]:
             module, _, name = each["entrypoint"].replace(":", ".").rpartition(".")
             schedules = [

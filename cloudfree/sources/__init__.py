@@ -87,7 +87,7 @@ def _distinct(scenes: list[Scene]) -> list[Scene]:
 
 def _in_whole_passes(scenes: list[Scene], query: Query) -> list[Scene]:
     """Give a pass that crosses midnight the day on which it began, so that no date divides it."""
-    moved = {}
+    moved: dict[str, Scene] = {}
     for each in group_passes(scenes):
         if any(scene.time.date() != each.time.date() for scene in each.scenes):
             # A search of a catalogue gives only the region's scenes, and a folder must agree.

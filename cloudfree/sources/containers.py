@@ -6,8 +6,7 @@ from urllib.parse import urlsplit
 
 from cloudfree.errors import ReadError
 from cloudfree.rasters import archives
-from cloudfree.rasters.arrays import open_arrays
-from cloudfree.rasters.cube import spatial_axes
+from cloudfree.rasters.cube import open_arrays, spatial_axes
 from cloudfree.sensors.scene import Asset, Format
 from cloudfree.sources.plain_files import Entry
 from cloudfree.store import Store

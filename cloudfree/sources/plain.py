@@ -38,6 +38,10 @@ class _Draft:
     def file(self) -> PlainFile:
         return next(iter(self.layers.values()))[0]
 
+    @property
+    def has_bands_alone(self) -> bool:
+        return not any(map(self.sensor.quality_layer, self.layers))
+
     def lies_on(self, other: "_Draft") -> bool:
         one, two = self.file.header.extent, other.file.header.extent
         if not (one and two and one.crs == two.crs):
@@ -102,16 +106,15 @@ def _gathered(
     """The drafts that the files make, and the files that may be scenes but name no known layer."""
     drafts: dict[tuple[str, str, datetime], _Draft] = {}
     unnamed = []
-    deep = {(f.time, f.path.parent) for f in files if f.header.own_dtype.itemsize > 1}
-    for file, origin in zip(files, found, strict=True):
-        own = _drafts(file, origin, query)
-        has_quality = any(origin.sensor.quality_layer(name) for each in own for name in each.layers)
+    made = [_drafts(file, origin, query) for file, origin in zip(files, found, strict=True)]
+    depths = [
+        file.header.own_dtype.itemsize * (bool(own) and all(each.has_bands_alone for each in own))
+        for file, own in zip(files, made, strict=True)
+    ]
+    deep = {(f.time, f.path.parent) for f, depth in zip(files, depths, strict=True) if depth > 1}
+    for file, origin, own, depth in zip(files, found, made, depths, strict=True):
         # Beside deeper files, an 8-bit one with a band's name is a picture or a mask of that band.
-        if (
-            file.header.own_dtype.itemsize == 1
-            and not has_quality
-            and (file.time, file.path.parent) in deep
-        ):
+        if depth == 1 and (file.time, file.path.parent) in deep:
             continue
         if not own and not (file.named and file.named.holds_one_thing):
             unnamed.append((file, origin))

@@ -10,12 +10,13 @@ from cloudfree.geo.crs import parse_crs, same_crs, transformer
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.rasters.file_windows import AVERAGED
+from cloudfree.sensors.indices import NORMALISED
 from cloudfree.sensors.scene import Pass, Scene
 from cloudfree.steps.tiling import Subset
 from cloudfree.store import digest
 from cloudfree.text.locations import is_url
 
-_AVERAGING_VERSION = 2
+_AVERAGING_VERSION, _INDEX_VERSION = 2, 2
 
 
 class PassIndex:
@@ -34,8 +35,10 @@ class PassIndex:
         self._passes, self._extents = plan.numbered, plan.extents | plan.history.extents
         usable = [s for each in self._passes for s in each.scenes if s.id not in without]
         self.is_remote = any(is_url(asset.href) for s in usable for asset in s.assets.values())
-        # The version of averaging is in the keys of coarse outputs alone, so others keep theirs.
+        # Each of these versions is only in the keys of jobs that it bears on, so others keep theirs.
         averaging = f" mean {_AVERAGING_VERSION}" * (plan.coarsening >= AVERAGED)
+        normalises = NORMALISED & {*plan.bands} or "greenest" in plan.job.rule
+        self._indices = f" index {_INDEX_VERSION}" * bool(normalises)
         self._content = {
             scene.id: {layer: asset.content_id + averaging for layer, asset in scene.assets.items()}
             for scene in usable
@@ -67,7 +70,7 @@ class PassIndex:
     def identity(self, each: Pass) -> tuple[str, str, list[str]]:
         """Identifies what a pass gives to a composite: its pixels, its time and its scenes."""
         return (
-            self.content(each, self._plan.reads),
+            self.content(each, self._plan.reads) + self._indices,
             each.time.isoformat(),
             [scene.id for scene in each.scenes],
         )

@@ -9,8 +9,8 @@ import numpy as np
 
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
-from cloudfree.sensors.indices import INDICES
-from cloudfree.sensors.units import NO_DAYS, NODATA
+from cloudfree.sensors.indices import INDICES, NORMALISED
+from cloudfree.sensors.units import NO_DAYS, NODATA, SCALE
 from cloudfree.steps.filling import Filling, fill
 from cloudfree.steps.keys import own_keys
 from cloudfree.steps.masking import make_mask
@@ -40,8 +40,11 @@ def _reduced_planes(plan: Plan, rule: Rule) -> tuple[str, ...]:
 
 
 def output_bands(plan: Plan, rule: Rule, values: np.ndarray) -> np.ndarray:
-    """int16 (output band, pixel) from a rule's (plane, pixel)."""
+    """int16 (output band, pixel) from a rule's (plane, pixel), whose indices are held in range."""
     reduced = _reduced_planes(plan, rule)
+    # A fit through time can overshoot.
+    for plane in (values[at] for at, name in enumerate(reduced) if name in NORMALISED):
+        np.clip(plane, -SCALE, SCALE, out=plane, where=plane != NODATA)
     if reduced == plan.bands and len(values) == len(reduced):
         return values
     return np.stack(

@@ -17,10 +17,11 @@ class SampleLayout:
     """Chunks keep these pixels of their stacks, so that assessing needs no second read."""
 
     def __init__(self, plan: Plan, clip: Clip) -> None:
-        self._clip, image = clip, plan.window
+        self._clip, image = clip, plan.covered.overlap(plan.window) or plan.window
+        area = min(clip.area, image.shape[0] * image.shape[1])
         passes = max(len(period.around or period.passes) for period in plan.periods)
         most = min(_MOST_PIXELS, _MOST_BYTES / (passes * (4 * len(plan.planes) + 24)))
-        self._spacing = _PATCH_SIDE << max(0, math.ceil(math.log2(max(clip.area / most, 1)) / 2))
+        self._spacing = _PATCH_SIDE << max(0, math.ceil(math.log2(max(area / most, 1)) / 2))
         # A patch is in the middle of its square, or of the image if that is narrower.
         margins = (max(min(self._spacing, side) - _PATCH_SIDE, 0) // 2 for side in image.shape)
         self._firsts = [

@@ -1,6 +1,6 @@
 """The geometry of a run: its chunks, and the tiles whose classes each chunk's mask needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -33,15 +33,35 @@ def spread(squares: Sequence[T], most: int) -> list[T]:
 
 
 class Tiling:
-    """``reach`` is how far, in pixels, a cloud can affect the mask."""
+    """``reach`` is how far, in pixels, a cloud can affect the mask.
 
-    def __init__(self, plan: Plan, clip: Clip, reach: int) -> None:
-        self._plan, self._clip, self._reach = plan, clip, reach
+    ``passes_at`` gives the numbers of the passes that may touch a window, whatever scenes fail.
+    """
+
+    def __init__(
+        self, plan: Plan, clip: Clip, reach: int, passes_at: Callable[[Window], Iterable[int]]
+    ) -> None:
+        self._plan, self._clip, self._reach, self.passes_at = plan, clip, reach, passes_at
 
     @cached_property
     def chunk_windows(self) -> list[Window]:
-        """Those that hold any of the region."""
-        return self._clip.squares(self._plan.chunk)
+        """Those that hold any of the region and that a scene may touch, and at least one."""
+        plan, own = self._plan, len(self._plan.passes)
+        squares = self._clip.squares(plan.chunk)
+        touched = [each for each in squares if min(self.passes_at(each), default=own) < own]
+        corner = Window(*plan.window[:2], plan.window.top + 1, plan.window.left + 1)
+        return touched or squares[:1] or [corner]
+
+    @cached_property
+    def untouched_pixels(self) -> int:
+        """Those of the region that lie in no chunk, because no scene is there."""
+        image, count = self._plan.window, self._clip.pixels_in
+        if (
+            sum(each.shape[0] * each.shape[1] for each in self.chunk_windows)
+            == image.shape[0] * image.shape[1]
+        ):
+            return 0
+        return max(count(image) - sum(map(count, self.chunk_windows)), 0)
 
     @cached_property
     def _is_chunk(self) -> frozenset[Window]:

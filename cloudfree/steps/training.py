@@ -1,7 +1,7 @@
 """Train: fitting a cloud classifier to the samples, and keeping its model file."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import CodebookOptions, Training, label_mask
 from cloudfree.models.codebook.classifier import Codebook
 from cloudfree.models.contract import Classifier, Samples
-from cloudfree.models.labels import label_files
+from cloudfree.models.labels import label_files, label_marks
 from cloudfree.models.modelfile import Manifest, pack
 from cloudfree.models.registry import classifier
+from cloudfree.plan import Plan
 from cloudfree.plan.bands import FEATURES
 from cloudfree.plan.methods import ALL_MASKS
 from cloudfree.sensors.classes import CLASS_NAMES
@@ -49,23 +50,46 @@ def model_key(workspace: Workspace, job: Training, kind: str) -> str:
     return make_key("models", _VERSION, samples_key(workspace, job), kind, options, days)
 
 
-def fit(
-    workspace: Workspace, job: Training, kind: str
-) -> tuple[Classifier, Samples, dict[int, str]]:
-    """A fitted classifier, the samples that were held out from it, and the classes' names."""
-    plan, drawn = workspace.plan, sample(workspace, job)
-    train, test = (
-        Samples(*(drawn.array(f"{side} {each.name}") for each in fields(Samples)))
-        for side in ("train", "test")
-    )
-    names = {code: CLASS_NAMES[code] for code in np.union1d(train.labels, test.labels).tolist()}
+def _samples(drawn: Stored, side: str) -> Samples:
+    return Samples(*(drawn.array(f"{side} {each.name}") for each in fields(Samples)))
+
+
+def _fitted(plan: Plan, job: Training, kind: str, drawn: Stored, side: str) -> Classifier:
+    train = _samples(drawn, side)
     if kind != Codebook.kind:
-        return classifier(kind)(job.seed).fit(train), test, names
-    # A codebook judges a pixel by its own bands, with no context.
-    train, test = (first_bands(each, len(plan.bands)) for each in (train, test))
+        return classifier(kind)(job.seed).fit(train)
     days = {number: each.time.date() for number, each in enumerate(plan.passes)}
+    passes = drawn.array("passes" if side == "train" else f"{side} passes")
     codebook = Codebook(job.seed, job.codebook_settings, plan.bands)
-    return codebook.fit_images(train, drawn.array("passes"), days), test, names
+    # A codebook judges a pixel by its own bands, with no context.
+    return codebook.fit_images(first_bands(train, len(plan.bands)), passes, days)
+
+
+class Fitted(NamedTuple):
+    """``tested`` never saw ``test``. ``model`` is the one to keep, which may have."""
+
+    model: Classifier
+    tested: Classifier
+    test: Samples
+    names: dict[int, str]
+    #: Whether the test pixels share clusters with those that it was trained on.
+    leaks: bool
+
+
+def fit(workspace: Workspace, job: Training, kind: str) -> Fitted:
+    """Where whole clusters were held out, the model is fitted again, so as to lose none of them."""
+    plan, drawn = workspace.plan, sample(workspace, job)
+    test = _samples(drawn, "test")
+    codes = np.union1d(drawn.array("train labels"), test.labels).tolist()
+    tested = _fitted(plan, job, kind, drawn, "train")
+    again = "all labels" in drawn.record["arrays"]
+    return Fitted(
+        _fitted(plan, job, kind, drawn, "all") if again else tested,
+        tested,
+        first_bands(test, len(plan.bands)) if kind == Codebook.kind else test,
+        {code: CLASS_NAMES[code] for code in codes},
+        drawn.record.get("leaks", False),
+    )
 
 
 def save(
@@ -77,6 +101,7 @@ def save(
 ) -> Stored:
     """Put the model file in the store."""
     plan, masks = workspace.plan, workspace.masking.masks
+    labels = masks[0].name if masks else file_name(job.labels)
     manifest = Manifest(
         kind=model.kind,
         sensor=plan.sensor,
@@ -84,7 +109,10 @@ def save(
         context=0 if isinstance(model, Codebook) else job.context,
         classes=names,
         metres=plan.mask_setup().metres,
-        labels=masks[0].name if masks else file_name(job.labels),
+        labels=labels,
+        label_marks=tuple(
+            label_marks(labels, None if masks else job.labels, workspace.passes.scenes)
+        ),
         scores=scores,
     )
     key, record = model_key(workspace, job, model.kind), {"kind": model.kind, "scores": scores}

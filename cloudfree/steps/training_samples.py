@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from cloudfree.models.codebook.quantising import repair_spikes
 from cloudfree.models.context import with_context
 from cloudfree.models.contract import UNLABELLED, Samples
 from cloudfree.models.labels import label_files, open_labels
-from cloudfree.models.labels.passes import ReadLabels, labels_by_pass
+from cloudfree.models.labels.clusters import split_by_cluster
+from cloudfree.models.labels.passes import are_clustered, labels_by_pass
 from cloudfree.models.registry import classifier
 from cloudfree.models.sampling import (
     LabelledWindow,
+    Split,
     block_size,
     choose_split,
     draw,
@@ -33,6 +36,13 @@ _VERSION = 2
 #: A quality layer labels every pixel, and a few squares of each pass are plenty.
 _AUTOMATIC_SQUARES = 6
 _SIDE = 1024  # and not the chunk's, on which no result may depend
+_LEAKS = (
+    "Whole clusters could not be held out, so each test pixel has twins that were trained on, and "
+    "the scores are too high. Label several clusters of each class, and keep the .npz files beside "
+    "the labels."
+)
+
+ReadLabels = Callable[[Window], np.ndarray | None]
 
 
 def _repairs(job: Training) -> bool:
@@ -69,7 +79,9 @@ def _file_labels(workspace: Workspace, job: Training, notes: list[str]) -> dict[
     plan, store, passes = workspace.plan, workspace.store, workspace.passes
     own = labels_by_pass(label_files(job.labels), plan.passes, plan.grid, store, notes)
     if own is not None:
-        return own
+        return {
+            n: partial(each.read, next(iter(each.dates - {None}), None)) for n, each in own.items()
+        }
     numbers = {number for chunk in workspace.tiling.chunks(0) for number in passes.touching(chunk)}
     days = {number: plan.passes[number].time.date() for number in sorted(numbers)}
     labels = open_labels(job.labels, plan.grid, plan.window, store, job.label_field, job.labels_crs)
@@ -122,6 +134,10 @@ def _labelled_windows(
     return windows, notes
 
 
+def _is_clustered(workspace: Workspace, job: Training) -> bool:
+    return not workspace.masking.masks and are_clustered(label_files(job.labels))
+
+
 def samples_key(workspace: Workspace, job: Training) -> str:
     """Follows from the scenes, the labels and the settings of the draw."""
     plan = workspace.plan
@@ -129,7 +145,7 @@ def samples_key(workspace: Workspace, job: Training) -> str:
         (name, {k: a.content_id for k, a in scene.assets.items()})
         for name, scene in workspace.passes.scenes.items()
     ]
-    labels = [each.identity for each in workspace.masking.masks] or [
+    labels: list[Any] = [each.identity for each in workspace.masking.masks] or [
         (str(p), local_version(p)) for p in label_files(job.labels)
     ]
     settings = job.model_dump(
@@ -144,8 +160,26 @@ def samples_key(workspace: Workspace, job: Training) -> str:
             "seed",
         }
     )
+    if _is_clustered(workspace, job):
+        labels += [local_version(p.with_suffix(".npz")) for p in label_files(job.labels)]
     place = (plan.grid.model_dump(), plan.window, plan.clip, _SIDE)
     return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings, _repairs(job))
+
+
+def _split(workspace: Workspace, job: Training, windows: list[LabelledWindow]) -> Split:
+    passes = len({each.number for each in windows})
+    by_pass = job.split == "scene" or (job.split == "auto" and passes >= 4)
+    split = choose_split(windows, by_pass, block_size(workspace.plan.window), job.seed)
+    if job.split == "auto" and by_pass and split.unsplit:
+        return choose_split(windows, False, split.block, job.seed)
+    return split
+
+
+def _arrays(side: str, samples: Samples) -> dict[str, np.ndarray]:
+    return {
+        f"{side} {each.name}": getattr(first_bands(samples, -1), each.name)
+        for each in fields(Samples)
+    }
 
 
 def sample(workspace: Workspace, job: Training) -> Stored:
@@ -154,11 +188,20 @@ def sample(workspace: Workspace, job: Training) -> Stored:
     if stored := workspace.store.get(key):
         return stored
     windows, notes = _labelled_windows(workspace, job)
+    plan, split, arrays = workspace.plan, _split(workspace, job, windows), {}
     passes = len({each.number for each in windows})
-    by_pass = job.split == "scene" or (job.split == "auto" and passes >= 4)
-    split = choose_split(windows, by_pass, block_size(workspace.plan.window), job.seed)
-    if job.split == "auto" and by_pass and split.unsplit:
-        split = choose_split(windows, False, split.block, job.seed)
+    held_out = "scene" if split.by_pass else f"blocks of {split.block} pixels"
+    # A cluster is of one pass, so only a split by block can cut through one.
+    leaks = not split.by_pass and _is_clustered(workspace, job)
+    own = leaks and labels_by_pass(
+        label_files(job.labels), plan.passes, plan.grid, workspace.store, []
+    )
+    if own and (by_cluster := split_by_cluster(windows, own, split.block, job.seed)):
+        train, test, split = by_cluster
+        every = draw([*windows, *test], split, job.samples, job.seed, CLASS_NAMES).train
+        arrays = _arrays("all", every) | {"all passes": every.pixels[:, -1]}
+        windows, held_out, leaks = [*train, *test], "cluster", False
+    notes += [_LEAKS] * leaks
     if split.unsplit:
         notes.append(
             f"Too few places to test on: {', '.join(CLASS_NAMES[code] for code in split.unsplit)}."
@@ -169,15 +212,15 @@ def sample(workspace: Workspace, job: Training) -> Stored:
     codes, counts = np.unique(drawn.train.labels, return_counts=True)
     record = {
         "scenes": passes,
-        "split": "scene" if split.by_pass else f"blocks of {split.block} pixels",
+        "split": held_out,
         "training_pixels": {
             CLASS_NAMES[code]: int(n) for code, n in zip(codes.tolist(), counts, strict=True)
         },
         "test_pixels": len(drawn.test.labels),
     }
-    arrays = {"passes": drawn.train.pixels[:, -1]} | {
-        f"{side} {each.name}": getattr(first_bands(getattr(drawn, side), -1), each.name)
-        for side in ("train", "test")
-        for each in fields(Samples)
-    }
-    return workspace.store.put(key, {"samples": record, "notes": notes}, arrays)
+    arrays |= (
+        {"passes": drawn.train.pixels[:, -1]}
+        | _arrays("train", drawn.train)
+        | _arrays("test", drawn.test)
+    )
+    return workspace.store.put(key, {"samples": record, "notes": notes, "leaks": leaks}, arrays)

@@ -34,9 +34,9 @@ class Workspace:
     @classmethod
     def open(cls, plan: Plan, store: Store, without: Collection[str] = ()) -> "Workspace":
         """Build the parts, leaving out the scenes whose ids are in ``without``."""
-        rules, clip = build_rules(plan.job), Clip(plan.window, plan.clip)
+        rules, clip = build_rules(plan.job), Clip(plan.window, plan.clip, plan.covered)
         masks = build_masks(mask_names(plan.job), plan.mask_setup())
-        masking = MaskSet(plan, masks, rules)
+        masking, every = MaskSet(plan, masks, rules), PassIndex(plan, ())
         return cls(
             plan=plan,
             store=store,
@@ -44,12 +44,13 @@ class Workspace:
             masking=masking,
             rules=rules,
             clip=clip,
-            tiling=Tiling(plan, clip, masking.reach),
-            passes=PassIndex(plan, without),
+            tiling=Tiling(plan, clip, masking.reach, every.at),
+            passes=PassIndex(plan, without) if without else every,
             sample=SampleLayout(plan, clip),
         )
 
     def with_masks(self, masks: Sequence[Mask]) -> "Workspace":
         """The same scenes and grid under other masks."""
         masking = MaskSet(self.plan, masks, self.rules)
-        return replace(self, masking=masking, tiling=Tiling(self.plan, self.clip, masking.reach))
+        tiling = Tiling(self.plan, self.clip, masking.reach, self.tiling.passes_at)
+        return replace(self, masking=masking, tiling=tiling)

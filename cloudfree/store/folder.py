@@ -40,11 +40,14 @@ class Folder:
                 raise InputError(f"{message} Check the location and your access to it.") from None
             raise StoreError(message) from error
 
-    def read(self, name: str) -> bytes | None:
-        """A file's bytes, or None if there is no such file."""
+    def read(self, name: str, most: int | None = None) -> bytes | None:
+        """A file's bytes, or the first ``most`` of them. None if there is no such file."""
         with self.faults("read"), suppress(FileNotFoundError):
             path = f"{self.root}/{name}"
-            return self.fs.cat_file(path) if self.fs else Path(path).read_bytes()
+            if self.fs:
+                return self.fs.cat_file(path, **({"start": 0, "end": most} if most else {}))
+            with Path(path).open("rb") as file:
+                return file.read(most)
         return None
 
     def size(self, name: str) -> int | None:

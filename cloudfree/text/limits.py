@@ -1,8 +1,9 @@
 """Limits on the text and archives that users and catalogues supply, each far above real use."""
 
 import re
+from itertools import accumulate
 
-import numpy as np
+import yaml
 
 from cloudfree.errors import InputError
 
@@ -13,19 +14,49 @@ MOST_TEXT_BYTES = 16 * 2**20
 #: For a region, a table, or one document of a catalogue. A country's coast is about 50 MB.
 MOST_DOCUMENT_BYTES = 512 * 2**20
 
+#: Of a YAML file, with every alias spelt out. A region typed into one has two for each point.
+MOST_VALUES = 1_000_000
+
 _QUOTED = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"', re.DOTALL)
-_OPENING = b"[{("
-_NO_BRACKETS = bytes(set(range(256)) - set(_OPENING + b"]})"))
+_STEPS = dict.fromkeys(b"[{(", 1) | dict.fromkeys(b"]})", -1)
+_NO_BRACKETS = bytes(set(range(256)) - set(_STEPS))
 
 
 def check_depth(text: str, name: str) -> None:
     """Refuse JSON or WKT whose brackets nest deeper than a parser's stack can follow."""
     brackets = _QUOTED.sub(b"", text.encode(errors="replace")).translate(None, _NO_BRACKETS)
-    opens = np.isin(np.frombuffer(brackets, np.uint8), list(_OPENING))
-    depth = int(np.cumsum(np.where(opens, np.int8(1), np.int8(-1)), dtype=np.int32).max(initial=0))
+    _refuse_depth(max(accumulate(map(_STEPS.__getitem__, brackets)), default=0), name)
+
+
+def check_yaml(text: str, name: str) -> None:
+    """Refuse YAML that is too deep, or whose aliases stand for too much. Raises ``YAMLError``."""
+    count = 0
+    #: For each list or mapping that is open: its anchor, the count before it, and its depth.
+    opened: list[tuple[str | None, int, list[int]]] = []
+    anchors: dict[str | None, tuple[int, int]] = {}
+    for event in yaml.parse(text, yaml.BaseLoader):
+        size, depth = 1, 0
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count, [0]))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before, (depth,) = opened.pop()
+            anchors[anchor] = count - before, (depth := depth + 1)
+        elif isinstance(event, yaml.AliasEvent):
+            size, depth = anchors.get(event.anchor, (1, 0))
+        if opened:
+            opened[-1][2][0] = max(opened[-1][2][0], depth)
+        _refuse_depth(len(opened) + depth, name)
+        if (count := count + size) > MOST_VALUES:
+            raise InputError(
+                f"{name} holds over {MOST_VALUES:,} values once its aliases are spelt out, which "
+                "is the limit. Remove the aliases, and give a large region as a file of its own."
+            )
+
+
+def _refuse_depth(depth: int, name: str) -> None:
     if depth > MOST_DEPTH:
         raise InputError(
-            f"{name} nests its brackets {depth:,} deep, over the limit of {MOST_DEPTH}. Check that "
+            f"{name} is nested over {MOST_DEPTH} levels deep, which is the limit. Check that "
             "it is the right file."
         )
 

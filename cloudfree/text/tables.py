@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,19 @@ def column_key(name: str) -> str:
     return re.sub(r"[\W_]+", "", re.sub(r"\s*[(\[].*[)\]]", "", name).casefold())
 
 
+def _whole_key(name: str) -> str:
+    """The same with its brackets and signs, for names that differ in nothing else."""
+    return re.sub(r"[\s_]+", "", name.casefold())
+
+
+def _keys(headings: Sequence[str]) -> list[str]:
+    short = list(map(column_key, headings))
+    return [
+        _whole_key(own) if short.count(key) > 1 else key
+        for own, key in zip(headings, short, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Row:
     """One line of a table, by ``column_key``."""
@@ -27,6 +40,14 @@ class Row:
     path: Path
     line: int
     cells: dict[str, str]
+    #: By key, each heading as it was typed.
+    headings: Mapping[str, str]
+
+    def column(self, name: str) -> str | None:
+        """The key of the column that a name stands for."""
+        return next(
+            (key for key in (_whole_key(name), column_key(name)) if key and key in self.cells), None
+        )
 
     def fault(self, problem: str) -> InputError:
         return InputError(f"{self.path}, line {self.line}: {problem}.")
@@ -47,7 +68,7 @@ class Row:
             )
         if grouped := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+", text):
             text = text.replace(grouped[1], "")
-        return Row(self.path, self.line, {column: text}).number(column)
+        return replace(self, cells={column: text}).number(column)
 
 
 def read_table(path: Path, needed: Sequence[Collection[str]]) -> list[Row]:
@@ -63,21 +84,22 @@ def read_table(path: Path, needed: Sequence[Collection[str]]) -> list[Row]:
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
         for at, (_, cells) in enumerate(lines[:50]):
-            keys = [column_key(cell) for cell in cells]
-            if all(set(keys) & set(names) for names in needed):
-                return _rows(path, keys, [each for each in lines[at + 1 :] if each[1] != cells])
+            if all(set(_keys(cells)) & set(names) for names in needed):
+                return _rows(path, cells, [each for each in lines[at + 1 :] if each[1] != cells])
     wanted = "; ".join(" or ".join(list(names)[:3]) for names in needed)
     raise InputError(f"{path} has no header row with these columns: {wanted}. Add or rename them.")
 
 
-def _rows(path: Path, keys: list[str], lines: list[tuple[int, list[str]]]) -> list[Row]:
+def _rows(path: Path, headings: list[str], lines: list[tuple[int, list[str]]]) -> list[Row]:
+    keys = _keys(headings)
+    typed = dict(zip(keys, headings, strict=True))
     if twice := [key for key in keys if key and keys.count(key) > 1]:
         raise InputError(f"{path} has two columns called {twice[0]}. Rename one.")
     rows = []
     for line, cells in lines:
         if not any(cells) or _COMMENT.match(cells[0]):
             continue
-        row = Row(path, line, dict(zip(keys, cells + [""] * len(keys), strict=False)))
+        row = Row(path, line, dict(zip(keys, cells + [""] * len(keys), strict=False)), typed)
         if any(cells[len(keys) :]):
             raise row.fault(
                 f"it has {len(cells)} cells under {len(keys)} headings. Quote any cell with a comma"

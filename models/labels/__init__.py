@@ -1,6 +1,8 @@
 """Labels as users make them: polygons, points, a CSV of points, or class rasters."""
 
 import glob
+import hashlib
+from collections.abc import Iterable
 from pathlib import Path
 
 from cloudfree.errors import InputError
@@ -8,9 +10,9 @@ from cloudfree.geo.grid import Grid, Window
 from cloudfree.models.labels.base import Labels
 from cloudfree.models.labels.rasters import RasterLabels
 from cloudfree.models.labels.vectors import VectorLabels
-from cloudfree.store import Store
+from cloudfree.store import Store, digest
 
-__all__ = ["Labels", "label_files", "open_labels"]
+__all__ = ["Labels", "label_files", "label_marks", "open_labels"]
 
 
 def label_files(location: str) -> list[Path]:
@@ -22,6 +24,21 @@ def label_files(location: str) -> list[Path]:
     if not (rasters := sorted(each for each in found if each.suffix.lower() in (".tif", ".tiff"))):
         raise InputError(f"--labels: there is no file, and no folder of GeoTIFFs, at {location}.")
     return rasters
+
+
+def label_marks(name: str, location: str | None, scenes: Iterable[str]) -> list[str]:
+    """What labels are known again by: their files' hashes, or a mask's name with each scene.
+
+    The labelling page rewrites its raster at every click, but names it for its pass and grid.
+    """
+    if location is None:
+        return [digest(name, scene) for scene in scenes]
+    marks = []
+    for path in label_files(location):
+        with path.open("rb") as file:
+            marks.append(hashlib.file_digest(file, "sha256").hexdigest()[:32])
+        marks += [digest(path.name)] * path.with_suffix(".npz").is_file()
+    return marks
 
 
 def open_labels(

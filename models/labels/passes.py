@@ -4,23 +4,19 @@ A date is not enough: MODIS sees high latitudes several times a day, under other
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import datetime
-from functools import partial
 from pathlib import Path
 
-import numpy as np
 import rasterio
 
 from cloudfree.errors import InputError
-from cloudfree.geo.grid import Grid, Window
+from cloudfree.geo.grid import Grid
 from cloudfree.models.labels.rasters import RasterLabels
 from cloudfree.sensors.scene import Pass, are_together
 from cloudfree.store import Store
 
 LABELS_FORMAT = 1
-
-ReadLabels = Callable[[Window], np.ndarray | None]
 
 
 def pass_tags(time: datetime, platform: str) -> dict[str, str]:
@@ -40,10 +36,15 @@ def _tags(path: Path) -> dict[str, str]:
         return {}
 
 
+def are_clustered(paths: Sequence[Path]) -> bool:
+    """Whether these are the labelling page's rasters."""
+    return paths[0].suffix.lower() in (".tif", ".tiff") and "PASS_TIME" in _tags(paths[0])
+
+
 def labels_by_pass(
     paths: Sequence[Path], passes: Sequence[Pass], grid: Grid, store: Store, notes: list[str]
-) -> dict[int, ReadLabels] | None:
-    """By pass number, what reads its labels. None if the files name no pass."""
+) -> dict[int, RasterLabels] | None:
+    """By pass number, its labels. None if the files name no pass."""
     tagged = {path: _tags(path) for path in paths if path.suffix.lower() in (".tif", ".tiff")}
     others = [path.name for path, tags in tagged.items() if "PASS_TIME" not in tags]
     if len(others) == len(tagged):
@@ -71,5 +72,4 @@ def labels_by_pass(
             files[number].append(path)
     if not files:
         raise InputError(f"{notes[-1]} Give the scenes that were labelled as --source.")
-    opened = {n: RasterLabels(own, grid, store, clouds=True) for n, own in files.items()}
-    return {n: partial(own.read, next(iter(own.dates - {None}), None)) for n, own in opened.items()}
+    return {n: RasterLabels(own, grid, store, clouds=True) for n, own in files.items()}

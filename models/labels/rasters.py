@@ -35,7 +35,11 @@ class RasterLabels(Labels):
                 (time.date() if time else None, Asset(href=str(path), version=local_version(path)))
             )
             self.names |= self._classes_in(path, self._files[-1][1])
-        self.extent = true_extent(self._files[0][1], read_header(self._files[0][1], store))
+        #: Where each file lies.
+        self.extents = {
+            Path(own.href): true_extent(own, read_header(own, store)) for _, own in self._files
+        }
+        self.extent = self.extents[paths[0]]
         self.grid = grid or Grid.of(self.extent)
         self.names, self.dates = dict(sorted(self.names.items())), {day for day, _ in self._files}
 

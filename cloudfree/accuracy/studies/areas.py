@@ -10,6 +10,7 @@ from pyproj import Proj
 
 from cloudfree.accuracy import areas
 from cloudfree.accuracy.findings import Findings, Table, confusion_table
+from cloudfree.accuracy.studies.matrix import read_matrix
 from cloudfree.errors import InputError
 from cloudfree.geo.crs import parse_crs
 from cloudfree.geo.grid import Window
@@ -18,10 +19,8 @@ from cloudfree.models.contract import UNLABELLED
 from cloudfree.models.labels.rasters import RasterLabels
 from cloudfree.models.labels.vectors import labelled_features, on_grid
 from cloudfree.store import open_store
-from cloudfree.text.tables import column_key, read_table
 
 _SIDE = 1024
-_SIZES = ("pixels", "hectares")
 
 
 class _Map:
@@ -153,38 +152,11 @@ def _from_points(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], li
     return counts, hectares, names, notes
 
 
-def _from_matrix(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], list[str]]:
-    path = Path(job.matrix or "")
-    rows = read_table(path, [_SIZES])
-    if not rows:
-        raise InputError(f"{path} has no rows. Give one for each map class.")
-    # The column that names the rows is the one whose cells are also headings.
-    first = max(
-        rows[0].cells,
-        key=lambda key: sum(column_key(row.cells[key]) in row.cells for row in rows),
-    )
-    rows = [row for row in rows if column_key(row.cells[first]) not in ("total", "sum")]
-    names = [row.cells[first] for row in rows]
-    keys = list(map(column_key, names))
-    for row, name, key in zip(rows, names, keys, strict=True):
-        if key not in row.cells or keys.count(key) > 1:
-            raise row.fault(f"the map class {name!r} needs one row, and one column of that name")
-    size = next(key for key in _SIZES if key in rows[0].cells)
-    if size == "pixels" and not job.resolution:
-        raise InputError(f"{path} counts pixels. Give --resolution, their size in metres.")
-    unit = (job.resolution or 0) ** 2 / 1e4 if size == "pixels" else 1
-    counts = np.array([[row.count(column_key(name)) for name in names] for row in rows])
-    sizes = np.array([row.count(size) for row in rows])
-    if (counts < 0).any() or (counts % 1).any() or (sizes < 0).any() or not sizes.any():
-        raise InputError(
-            f"{path} must hold whole counts of points, and areas that are not negative."
-        )
-    return counts, sizes * unit, names, []
-
-
 def estimate(job: Assessment) -> Findings:
     """From a map and reference points that were drawn by its classes, or from their matrix."""
-    counts, hectares, names, notes = _from_matrix(job) if job.matrix else _from_points(job)
+    counts, hectares, names, notes = (
+        read_matrix(Path(job.matrix), job.resolution) if job.matrix else _from_points(job)
+    )
     found, rows = areas.estimate(counts, hectares, names), []
     for name, own in found["classes"].items():
         row = {"class": name, "points": own["points"], "mapped ha": own["mapped_hectares"]}

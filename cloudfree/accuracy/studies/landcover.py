@@ -30,8 +30,8 @@ from cloudfree.models.sampling import (
 )
 from cloudfree.products.cog import Layout, write_cog
 from cloudfree.products.pictures import Thumbnail
+from cloudfree.products.staging import StagedOutput
 from cloudfree.store import open_store
-from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 
 _SIDE = 256
@@ -55,6 +55,7 @@ class Study:
     """Labels and a blocked split, on the first product's grid, that all products share."""
 
     def __init__(self, job: Assessment) -> None:
+        self.out = StagedOutput(job.out)
         assert job.labels is not None
         self.job, self.store = job, open_store(job.store_url)
         self.products = [open_product(each, job.date_order, self.store) for each in job.product]
@@ -138,7 +139,6 @@ class Study:
 
     def _map(self, product: int, model: Classifier, name: str) -> Figure:
         thumbnail = Thumbnail(self.image, 1, -1, "int16")
-        out = Folder(self.job.out, "output folder")
 
         def chunks() -> Iterator[tuple[Window, np.ndarray]]:
             for square in self.image.squares(2 * _SIDE):
@@ -154,7 +154,7 @@ class Study:
         layout = Layout(
             ["class"], "int16", UNLABELLED, averaged=False, tags={"CLASSES": json.dumps(self.names)}
         )
-        with out.staged(name) as path:
+        with self.out.staged(name) as path:
             write_cog(path, self.grid, self.image, layout, chunks())
         year = f", from {self.spans[-1]}" if self.spans[-1] else ""
         return Figure(

@@ -13,7 +13,8 @@ from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.masks.cleanup import grow
-from cloudfree.models.labels import Labels, open_labels
+from cloudfree.models.labels import Labels, label_marks, open_labels
+from cloudfree.models.model_mask import ModelMask
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout
 from cloudfree.products.layers import write_layer
@@ -80,13 +81,13 @@ class _Pair:
 
 def _compare(
     workspace: Workspace,
+    out: Folder,
     stem: str,
     names: tuple[str, str],
     sides: tuple[Side, Side],
     numbers: list[int],
 ) -> tuple[dict[str, Any], list[Figure]]:
-    plan = workspace.plan
-    out, pair = Folder(plan.job.out, "output folder"), _Pair(workspace.passes, sides)
+    plan, pair = workspace.plan, _Pair(workspace.passes, sides)
     legend = [
         (0, "#e6e9ec", "agree"),
         (1, "#d95f02", f"only {names[1]} rejects"),
@@ -130,7 +131,22 @@ def _compare(
     }, figures
 
 
-def compare_masks(workspace: Workspace, job: Assessment) -> Findings:
+def _trained_on_reference(workspace: Workspace, job: Assessment, names: list[str]) -> list[str]:
+    """The names of the model files that learned from what they are now scored against."""
+    masks = workspace.masking.masks
+    models = {
+        name: mask for name, mask in zip(names, masks, strict=True) if isinstance(mask, ModelMask)
+    }
+    if not job.reference or not models:
+        return []
+    labels = masks[0].name if job.reference_mask else file_name(job.reference)
+    marks = label_marks(
+        labels, None if job.reference_mask else job.reference, workspace.passes.scenes
+    )
+    return [name for name, mask in models.items() if mask.manifest.learned_from(labels, marks)]
+
+
+def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Findings:
     """Score each mask against the reference, or with none, each pair of masks."""
     plan, notes = workspace.plan, list(workspace.plan.warnings)
     names = [file_name(name) for name in plan.job.mask]
@@ -149,6 +165,12 @@ def compare_masks(workspace: Workspace, job: Assessment) -> Findings:
         numbers = [n for n, day in zip(numbers, days, strict=True) if labels.dates & {None, day}]
         sides = [(file_name(job.reference), _label_side(plan, labels)), *sides]
         measure = "accuracy"
+    trained = _trained_on_reference(workspace, job, names)
+    notes += [
+        f"{name} was trained on {file_name(job.reference or '')}, so its score is of labels that it "
+        "has seen, and is too high. Give a --reference that it was not trained on."
+        for name in trained
+    ]
     pairs = (
         [(sides[0], other) for other in sides[1:]]
         if job.reference
@@ -157,9 +179,9 @@ def compare_masks(workspace: Workspace, job: Assessment) -> Findings:
     results, findings = [], Findings("Cloud masks compared", "", {}, warnings=notes)
     for place, (one, other) in enumerate(pairs, start=1):
         result, figures = _compare(
-            workspace, f"disagreement{place}", (one[0], other[0]), (one[1], other[1]), numbers
+            workspace, out, f"disagreement{place}", (one[0], other[0]), (one[1], other[1]), numbers
         )
-        results.append(result | {"measure": measure})
+        results.append(result | {"measure": measure, "own_labels": other[0] in trained})
         findings.tables += score_tables(f"pair{place}", f"{other[0]} against {one[0]}", result)
         findings.figures = [*findings.figures, *figures][:_MOST_MAPS]
     rows = [
@@ -182,6 +204,8 @@ def compare_masks(workspace: Workspace, job: Assessment) -> Findings:
     findings.headline = (
         f"The highest {measure} is {best['mask']}'s with {best['reference']}: "
         f"{best['overall_accuracy']:.1%}, kappa {best['kappa'] or 0:.3f}."
+        + " Those are the labels that it was trained on."
+        * best["own_labels"]
     )
     findings.summary = {"comparisons": results}
     return findings

@@ -1,0 +1,96 @@
+"""Which files of an output folder cloudfree wrote, and so may replace.
+
+A hidden list in the folder has each file's fingerprint. A file that differs from it is the user's,
+such as a table of points that has been filled in. Release 0.1.0 kept no list, and its files are
+known by what they hold, or by the summary that names them.
+"""
+
+import hashlib
+import json
+import re
+from contextlib import suppress
+from functools import cached_property
+
+from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
+from cloudfree.store.folder import Folder
+
+LIST = ".cloudfree-files.json"
+_FORMAT = 1
+#: Each kind of run writes one of these last. It names the run's other files.
+SUMMARIES = ("summary.json", "classes.json", "training.json", "assessment.json")
+_OWN_JSON = re.compile(
+    rb'"cloudfree(:key)?": "|"id": "cloudfree"|^{\n "(classes": \[|model": ".*best\.model")'
+)
+_FILE_NAMED = re.compile(r'/([^/"]+\.(?:tif|vrt|png|gif|json|csv|model|html))"')
+#: Too little to hold anything of a user's: what a full disk leaves of a raster.
+_STUB_BYTES = 1024
+
+
+def fingerprint(folder: Folder, name: str) -> str | None:
+    """A file's size and a hash of its start, which in a COG lists every block. None if absent."""
+    if (size := folder.size(name)) is None:
+        return None
+    return f"{size}:{hashlib.sha256(folder.read(name, MARK_BYTES) or b'' if size else b'').hexdigest()[:32]}"
+
+
+class Ownership:
+    """The folder's list as it was when this was made."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self.text = folder, folder.read(LIST)
+        #: By name: the summary of the run that wrote it, and its latest fingerprints.
+        self.files: dict[str, tuple[str, list[str]]] = {}
+        with suppress(ValueError, KeyError, TypeError, AttributeError):
+            listed = json.loads(self.text or b"")["files"]
+            self.files = {name: (str(by), list(prints)) for name, (by, prints) in listed.items()}
+
+    @cached_property
+    def _named(self) -> dict[str, str]:
+        """For each file that is not listed and that a summary of ours names, that summary."""
+        found: dict[str, str] = {}
+        for summary in SUMMARIES:
+            if summary not in self.files and _OWN_JSON.search(
+                text := self._folder.read(summary) or b""
+            ):
+                own = re.split(r'\n "job": ', text.decode(errors="replace"))[0]
+                found |= dict.fromkeys(_FILE_NAMED.findall(own), summary)
+        return {name: summary for name, summary in found.items() if name not in self.files}
+
+    def written_with(self, summary: str) -> dict[str, str]:
+        """By name, the fingerprint of each file that runs with this summary wrote and left there."""
+        names = [name for name, (by, _) in self.files.items() if by == summary]
+        names += [name for name, by in self._named.items() if by == summary]
+        prints = {name: fingerprint(self._folder, name) for name in names}
+        return {name: own for name, own in prints.items() if own and self.is_ours(name, own)}
+
+    def is_ours(self, name: str, found: str) -> bool:
+        """Whether the file of this name and fingerprint is as a run left it, or cut short."""
+        size, known = int(found.partition(":")[0]), self.files.get(name, ("", []))[1]
+        if found in known or size == 0:
+            return True
+        start = self._folder.read(name, MARK_BYTES) or b""
+        if known:
+            shorter = name.endswith(".tif") and size < int(known[-1].partition(":")[0])
+            return shorter and (size < _STUB_BYTES or is_own_raster(start))
+        if name.endswith(".tif"):
+            return is_own_raster(start)
+        if name.endswith(".json"):
+            return bool(_OWN_JSON.search(start))
+        if name.endswith(".html"):
+            return b"Made with cloudfree" in (self._folder.read(name) or b"")[-4096:]
+        # A picture or a VRT of an earlier period lies beside its raster or its item.
+        stem = name.rpartition(".")[0]
+        twins = (
+            (f"{stem}.tif", f"{stem}.json", f"{stem}_r0_c0.json")
+            if name.endswith((".png", ".vrt"))
+            else ()
+        )
+        prints = ((twin, fingerprint(self._folder, twin)) for twin in twins)
+        return name in self._named or any(own and self.is_ours(twin, own) for twin, own in prints)
+
+    def record(self, summary: str, prints: dict[str, str]) -> None:
+        """List files before they are moved in. The last fingerprint stays, should that fail."""
+        for name, own in prints.items():
+            earlier = self.files.get(name, ("", []))[1]
+            self.files[name] = summary, [*[each for each in earlier if each != own][-1:], own]
+        self._folder.write_json(LIST, {"format": _FORMAT, "files": self.files})
