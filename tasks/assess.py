@@ -16,7 +16,6 @@ from cloudfree.report.summary import FINDINGS_CLOSING, Outcome, conclude, publis
 from cloudfree.running import artifacts
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
-from cloudfree.store.folder import Folder
 
 
 @step("assess")
@@ -65,8 +64,9 @@ def compare_masks(run: Run, job: Assessment) -> dict[str, Any]:
 @step("sample", "sample land cover")
 def sample_land_cover(job: Assessment) -> Study:
     """Read the labels, split them by block, and draw the samples that all products share."""
-    StagedOutput(job.out).check_free(FINDINGS_CLOSING)
-    Folder(job.out, "output folder").check_writable()
+    out = StagedOutput(job.out)
+    out.check_free(FINDINGS_CLOSING)
+    out.check_writable()
     return Study(job)
 
 

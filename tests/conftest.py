@@ -238,3 +238,18 @@ def filed(monkeypatch):
 
     monkeypatch.setattr(stack_storage._FileStorage, "part", noted)
     return parts
+
+
+@pytest.fixture
+def planned(tmp_path):
+    """Plan a job in this test's own store, to read its scenes without running it."""
+    from tests.support.reading import Read
+
+    return lambda source, **options: Read(source, tmp_path / "store", **options)
+
+
+@pytest.fixture(scope="session")
+def ground(bolzano):
+    from tests.support.reading import Ground
+
+    return Ground(bolzano)

@@ -29,7 +29,7 @@ class Stated(NamedTuple):
     codes: str | None
 
     def offset_for(self, scale: float) -> float | None:
-        """``--offset`` as reflectance. One or more in size, it is in stored units, or DN for floats."""
+        """``--offset`` as reflectance. From 1 up it is in stored units, or DN for floats."""
         if self.offset is None or abs(self.offset) < 1:
             return self.offset
         return self.offset * (1 / SCALE if scale == 1 else scale)

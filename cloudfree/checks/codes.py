@@ -159,7 +159,8 @@ def _adopt(case: Case, quality: Quality, name: str, told: bool) -> None:
         case.change([quality.name], coding=name)
         if not told:
             case.notes.append(
-                f"Its {quality.name} has the codes of {name}, not of {quality.codings[0]}, and is read so."
+                f"Its {quality.name} has the codes of {name}, not of {quality.codings[0]}, "
+                "and is read so."
             )
 
 

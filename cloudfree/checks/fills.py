@@ -38,7 +38,8 @@ def settle_fills(cases: Sequence[Case]) -> None:
         for band, fill in undeclared(case):
             found[case.kind(band)].add(fill)
             case.notes.append(
-                f"It holds {fill} where it has no data, which no tag says. Those pixels are left out."
+                f"It holds {fill} where it has no data, which no tag says. Those pixels are "
+                "left out."
             )
     for case in cases:
         for band in (name for name in case.bands if name not in INDICES):
@@ -71,7 +72,7 @@ def bound(case: Case) -> None:
 
 
 def _strays(case: Case, band: str) -> bool:
-    """Whether the sample has such a value that is not a declared fill, in any band like this one."""
+    """Whether the sample has such a value, and not as declared fill, in a band like this one."""
     for name in (each for each in case.like(band) if each in case.sample):
         asset, stored = case.assets[name], case.sample[name]
         values = stored[~np.isin(stored, asset.fill)].astype(float) * asset.scale + asset.offset

@@ -1,7 +1,7 @@
 """Opening a scene's case: its claims, and as much of a sample as those call for.
 
 A first look reads only blocks that the job would read anyway: in the region, at its pixel size, and
-not overcast. More is read of a scene that raises a doubt, and of local files that nothing describes.
+not overcast. More is read of a scene that raises a doubt, and of plain local files.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -39,7 +39,7 @@ _OLD_DEFLATE = 32946
 
 @dataclass(frozen=True)
 class Reading:
-    """What the job reads: which layers, at which pixel size, and where (in degrees, or all over)."""
+    """What the job reads: which layers, at which pixel size, and where, in degrees."""
 
     layers: Collection[str]
     metres: float

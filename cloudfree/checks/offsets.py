@@ -93,7 +93,10 @@ def _decide(case: Case, stated: Stated) -> None:
     elif levels.is_lifted:
         _remove(case, f"Its metadata {doubt}; its vegetation shows that it was not.")
     else:
-        case.fault = f"its metadata {doubt}, and its pixels are too bright to show. Give --offset 0 or {_REMOVE}"
+        case.fault = (
+            f"its metadata {doubt}, and its pixels are too bright to show. Give --offset 0 or "
+            f"{_REMOVE}"
+        )
 
 
 def _has_late_baseline(case: Case) -> bool:
@@ -101,7 +104,7 @@ def _has_late_baseline(case: Case) -> bool:
 
 
 def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
-    """Remove an offset that the scenes of one origin and era all show, and doubt one that few do."""
+    """Remove an offset that all scenes of one origin and era show, and doubt one that few do."""
     groups = defaultdict(list)
     for case in (each for each in cases if not each.fault):
         if case.scene.offset_in_doubt:
@@ -128,8 +131,9 @@ def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
             elif proven and case.sensor is not GENERIC:
                 _remove(
                     case,
-                    "It still holds Sentinel-2's offset of 1000: no scene like it has ground darker "
-                    "than 0.08, not even vegetation. The offset was removed. To keep it, give --offset 0.",
+                    "It still holds Sentinel-2's offset of 1000: no scene like it has ground "
+                    "darker than 0.08, not even vegetation. The offset was removed. To keep it, "
+                    "give --offset 0.",
                 )
             else:
                 _doubt(case, own, asks=plain and late and none_dark, proven=proven)
@@ -137,12 +141,13 @@ def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
 
 def _doubt(case: Case, levels: _Levels, asks: bool, proven: bool) -> None:
     said = "darker than 0.1, as when Sentinel-2's offset of 1000 has not been removed"
-    # Without vegetation, only a floor just above 1000 is a sign: clouds and deserts lie anywhere above.
+    # Without vegetation, only a floor just above 1000 is a sign. Cloud and desert can lie higher.
     just_above = "scl" not in case.sample and _STEP <= levels.floor < 1.45 * _STEP
     named = levels.floor >= _STEP and _has_late_baseline(case)
     if asks and (levels.is_lifted or proven) and case.sensor is not GENERIC:
         case.stop(
-            f"none of its vegetation is {said}. Haze can do the same. Give {_REMOVE} to remove it, which is likely right, or --offset 0"
+            f"none of its vegetation is {said}. Haze can do the same. Give {_REMOVE} to remove "
+            "it, which is likely right, or --offset 0"
         )
     elif levels.is_lifted or (case.scene.plain and (just_above or named)):
         case.notes.append(f"None of its pixels is {said}. If it has not, give {_REMOVE}.")

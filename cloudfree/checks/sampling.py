@@ -96,7 +96,7 @@ class Sampler:
             yield Patch(extent.crs, x, y)
 
     def read(self, asset: Asset, patch: Patch, codes: bool = False) -> np.ndarray:
-        """A layer's values at the patch's points. ``codes`` are read at full size, tagged or not."""
+        """A layer's values at the patch's points. ``codes`` come at full size and unmasked."""
         level, extent = self._level(asset, whole=codes)
         points = patch.x, patch.y
         if not same_crs(patch.crs, extent.crs):

@@ -100,7 +100,8 @@ def _bears_out(case: Case, band: str) -> bool:
 def _switch(case: Case, band: str, scaling: Scaling, why: str) -> None:
     before, source = _claimed(case, band), case.reasons.get(band, "its metadata")
     case.notes.append(
-        f"By {source}, reflectance is {formula(*before)}, but {why}. It is read as {formula(*scaling)}."
+        f"By {source}, reflectance is {formula(*before)}, but {why}. It is read as "
+        f"{formula(*scaling)}."
     )
     case.change(case.like(band), "its pixels", scale=scaling[0], offset=scaling[1])
 
@@ -167,7 +168,8 @@ def _correct(
         elif given or not (rivals or _levels(case, band, (scale, offset))[1] > _TOO_BRIGHT):
             near = np.nanmedian(case.reflectance(band))
             case.notes.append(
-                f"Its pixels are near {near:.2f}, which is no reflectance. Check --scale and --offset."
+                f"Its pixels are near {near:.2f}, which is no reflectance. Check --scale and "
+                "--offset."
             )
         elif rivals:
             chosen.append(rivals[0])
@@ -197,7 +199,8 @@ def _ask(case: Case, band: str, why: str) -> None:
     # Collection 2's DN are never small, so it is the likeliest wherever it fits.
     likely = next((each for each in fitting if _levels(case, band, each)[1] > 0.1), None)
     case.stop(
-        f"by {case.reasons.get(band, 'its metadata')}, reflectance is {formula(*_claimed(case, band))}, "
+        f"by {case.reasons.get(band, 'its metadata')}, reflectance is "
+        f"{formula(*_claimed(case, band))}, "
         f"but {why}: its {band} would be near {np.nanmedian(case.reflectance(band)):.3g}. "
         + (
             f"Give its scale, which is likely {flags_for(*likely)}"

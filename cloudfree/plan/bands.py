@@ -57,7 +57,8 @@ def output_bands(
             raise unknown_name(f"{sensor.name} band", name, dict.fromkeys([*present, *INDICES]))
         if band not in available and band not in INDICES:
             raise InputError(
-                f"--bands: no scene has {name}. They have {', '.join(present)}.{satellite_hint(sensor, scenes)}"
+                f"--bands: no scene has {name}. They have {', '.join(present)}."
+                + satellite_hint(sensor, scenes)
             )
         if band in bands:
             raise InputError(f"--bands names {band} twice. Give each band once.")

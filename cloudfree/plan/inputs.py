@@ -138,7 +138,7 @@ def locate(
         return found, None
     claims = [extent for band in finest if (extent := scene.assets[band].extent)]
     if claims and not _agree(_finest(claims), found):
-        note = "Its catalogue gives it another CRS or place than its files have. The files were believed."
+        note = "Its catalogue gives another CRS or place than its files, which were believed."
         scene = scene.model_copy(update={"notes": (*scene.notes, note)})
     return scene, found
 

@@ -30,7 +30,8 @@ def fingerprint(folder: Folder, name: str) -> str | None:
     """A file's size and a hash of its start, which in a COG lists every block. None if absent."""
     if (size := folder.size(name)) is None:
         return None
-    return f"{size}:{hashlib.sha256(folder.read(name, MARK_BYTES) or b'' if size else b'').hexdigest()[:32]}"
+    start = folder.read(name, MARK_BYTES) if size else None
+    return f"{size}:{hashlib.sha256(start or b'').hexdigest()[:32]}"
 
 
 class Ownership:
@@ -57,7 +58,7 @@ class Ownership:
         return {name: summary for name, summary in found.items() if name not in self.files}
 
     def written_with(self, summary: str) -> dict[str, str]:
-        """By name, the fingerprint of each file that runs with this summary wrote and left there."""
+        """By name, the fingerprint of each file that is left of runs with this summary."""
         names = [name for name, (by, _) in self.files.items() if by == summary]
         names += [name for name, by in self._named.items() if by == summary]
         prints = {name: fingerprint(self._folder, name) for name in names}

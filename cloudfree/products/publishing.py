@@ -41,7 +41,7 @@ def check_output(job: Selection, closing: Sequence[str]) -> None:
     if out.url in (job.source.rstrip("/"), job.source.removesuffix("/catalog.json")):
         raise InputError(f"--out {job.out} is also the source. Give a folder of its own.")
     out.check_free(closing)
-    Folder(job.out, out.role).check_writable()
+    out.check_writable()
 
 
 def image_layout(plan: Plan, names: Sequence[str], tags: Mapping[str, str]) -> Layout:

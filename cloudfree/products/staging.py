@@ -63,6 +63,7 @@ class StagedOutput(Folder):
 
     def __init__(self, url: str, draft_id: str = "") -> None:
         super().__init__(url, "output folder")
+        self._published = Folder(url, self.role)
         draft_id = draft_id or uuid4().hex[:12]
         self._drafts = Folder(f"{self.url}/{_PREFIX}{draft_id}", self.role)
 
@@ -86,9 +87,12 @@ class StagedOutput(Folder):
         """Whether files with these names and fingerprints are published."""
         return all(fingerprint(self, name) == own for name, own in prints.items())
 
+    def check_writable(self) -> None:
+        self._published.check_writable()
+
     def check_free(self, names: Collection[str], owned: Ownership | None = None) -> dict[str, str]:
         """Refuse to write over a user's file. Returns the fingerprints of ours with these names."""
-        owned = owned or Ownership(self)
+        owned = owned or Ownership(self._published)
         found = {name: own for name in names if (own := fingerprint(self, name))}
         if theirs := [name for name, own in found.items() if not owned.is_ours(name, own)]:
             raise InputError(
@@ -113,7 +117,7 @@ class StagedOutput(Folder):
         """
         kept, closing = kept or {}, (name, "catalog.json", "report.html", "assessment.html")
         while True:
-            owned = Ownership(self)
+            owned = Ownership(self._published)
             prints = self.fingerprints([each for each in self.waiting() if each not in closing])
             found, before = self.check_free(prints, owned), owned.written_with(name)
             replaced = sorted(
@@ -129,7 +133,7 @@ class StagedOutput(Folder):
             summary = write_last(Earlier(replaced, sorted(left)))
             self.write_json(name, summary)
             last = self.fingerprints(set(self.waiting()) - prints.keys())
-            with locked(self) as renew:
+            with locked(self._published) as renew:
                 if self.read(LIST) != owned.text:
                     continue  # another run has closed since the folder was looked at
                 if not self.has({each: own for each, own in kept.items() if each not in prints}):

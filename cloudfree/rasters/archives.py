@@ -69,7 +69,7 @@ def _as_read_error(archive: Asset) -> Iterator[None]:
 
 
 def _seekable(archive: Asset) -> Path:
-    """The archive itself, or for a compressed tar, which can only be read from its start, a copy."""
+    """The archive, or an unpacked copy of a compressed tar, which reads only from its start."""
     path = Path(archive.href)
     unpack = next((how for end, how in _UNPACKERS.items() if path.name.lower().endswith(end)), None)
     if unpack is None:

@@ -26,8 +26,8 @@ def check_claims(name: str, shape: Sequence[int], block_bytes: int) -> None:
     if max(shape) > MOST_SIDE or block_bytes > MOST_BLOCK_BYTES:
         raise ReadError(
             f"{name} claims {' x '.join(f'{side:,}' for side in shape)} pixels in blocks of "
-            f"{block_bytes:,} bytes. The limits are {MOST_SIDE:,} a side and 2 GB a block, so it is "
-            "damaged or must be cut into tiles"
+            f"{block_bytes:,} bytes. The limits are {MOST_SIDE:,} a side and 2 GB a block, so it "
+            "is damaged or must be cut into tiles"
         )
 
 

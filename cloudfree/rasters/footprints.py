@@ -74,7 +74,7 @@ class Footprints:
             _sampled_means(values, top, left, rows, cols, met, self._samples, out)
 
     def greatest(self, values: np.ndarray, missing: int) -> np.ndarray:
-        """int32 (rows, columns): the greatest of the int32 ``values`` that each footprint touches."""
+        """int32 (rows, columns): the greatest of the int32 ``values`` that a footprint meets."""
         assert self.source is not None
         out = np.full(self.whole.shape, missing, np.int32)
         corner = np.array(self.source[:2] * 2, np.int32)[:, None, None]

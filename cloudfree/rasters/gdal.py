@@ -118,7 +118,7 @@ class GdalRaster(Raster):
         return header
 
     def _is_inside(self) -> bool:
-        """Whether the level is in the file itself, and that file on its own and not in an archive."""
+        """Whether the level is in the file itself, and that file is not in an archive."""
         if self.asset.member:
             return False
         if not self.level or is_url(self.asset.href):

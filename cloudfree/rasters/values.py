@@ -157,7 +157,7 @@ def convert(
 
 
 def in_cells(values: np.ndarray, factor: int) -> np.ndarray:
-    """The mean of the valid int16 pixels in each cell of ``factor`` a side, the last ones partial."""
+    """The mean of the valid int16 pixels in each cell of ``factor`` a side. The last are cut."""
     padding = [(0, -size % factor) for size in values.shape]
     if np.any(padding):
         values = np.pad(values, padding, constant_values=NODATA)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _VALIDATORS = ("ETag", "Last-Modified")
 #: A link that is signed for GET is refused for HEAD, and some servers have no HEAD at all.
-_HEAD_REFUSED = (400, 401, 403, 404, 405, 501)
+_HEAD_REFUSED = (400, 401, 403, 405, 501)
 
 
 @dataclass(frozen=True)

@@ -145,7 +145,7 @@ def publish_findings(
 def conclude(
     workspace: Workspace, out: StagedOutput, outcome: Outcome
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Write the closing files and move all into place. Returns the summary, and a row for each scene."""
+    """Write the closing files, and publish. Returns the summary, and a row for each scene."""
     plan = workspace.plan
     whole = Tally.of(map(asdict, outcome.tallies.values()))
     rows = scene_outcomes(plan, whole, outcome.failed, partial(why_unseen, workspace))

@@ -48,7 +48,8 @@ _NAME_PATTERNS = {
     "hls": r"HLS[._]?[LS]30",
     "sentinel2-l2a": r"MSI_?L?2A|(?<![A-Z0-9])L2A(?![A-Z0-9])|(?<![A-Z0-9])S2_SR(?![A-Z])",
     "sentinel2-l1c": r"MSI_?L?1C|(?<![A-Z0-9])L1C(?![A-Z0-9])",
-    "landsat-l2": r"L[CTE]0\d_L2S[PR]|landsat-c2-l2|C02_T[12]_L2|C01_T[12]_SR|Landsat[_ ][\d_A-Z+-]+_L2(?![A-Z])",
+    "landsat-l2": r"L[CTE]0\d_L2S[PR]|landsat-c2-l2|C02_T[12]_L2|C01_T[12]_SR"
+    r"|Landsat[_ ][\d_A-Z+-]+_L2(?![A-Z])",
     "landsat-toa": r"C0[12]_(T[12]|RT)_TOA|Landsat[_ ][\d_A-Z+-]+_L1_|L[CTEO]0\d_L1(TP|G[TS])_",
     "mod09ga": r"M[OY]D09GA",
     "mod09a1": r"M[OY]D09A1|modis-09A1",

@@ -89,7 +89,7 @@ def _stamps(paths: Iterable[str | Path]) -> Iterator[str]:
 
 
 def local_version(path: str | Path) -> str:
-    """A text that changes when a file or its side files do, or any file in a Zarr store's folder."""
+    """A text that changes when a file or its side files do, or any file in a Zarr store."""
     if Path(path).is_dir():
         inside = (Path(folder, name) for folder, _, names in os.walk(path) for name in names)
         return digest(sorted(_stamps(inside)))

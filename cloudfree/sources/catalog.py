@@ -106,7 +106,7 @@ def static_catalog(query: Query) -> Listing | None:
 
 
 def _is_catalogued(folder: Path) -> bool:
-    """Whether the folder's catalog.json stands for it. One that a run left among scenes does not."""
+    """Whether its catalog.json stands for a folder. One that a run left among scenes does not."""
     if not (folder / "catalog.json").is_file():
         return False
     with suppress(ReadError):

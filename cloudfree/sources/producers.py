@@ -55,7 +55,8 @@ _SENTINEL_2 = "B1,B2,B3,B4,B5,B6,B7,nir,B9"
 PRODUCERS = (
     Producer(
         "Copernicus Browser",
-        r"\d\d[_:]\d\d_(?:Sentinel-2|Landsat)[\w +-]*?_(?:(?P<layer>B\d[\dA]?)_\(?Raw|L[12][AC]?_(?!B\d))",
+        r"\d\d[_:]\d\d_(?:Sentinel-2|Landsat)[\w +-]*?_"
+        r"(?:(?P<layer>B\d[\dA]?)_\(?Raw|L[12][AC]?_(?!B\d))",
         side=r"_L[12][AC]?_(?!B\d[\dA]?_\(?Raw)",
         scales={"uint8": 1 / 255, "uint16": 1 / 65535},
         data_mask=True,

@@ -54,7 +54,7 @@ def _words(files: Iterable[PlainFile]) -> set[str]:
 
 
 def _own_sensors(files: Sequence[PlainFile]) -> list[Sensor | None]:
-    """What each file's own name says. A layer that all kinds share goes with its product's bands."""
+    """What each file's own name says. A layer that all kinds share goes with the bands."""
     of_bands = {
         _product(file): file.named.sensor
         for file in files

@@ -35,10 +35,9 @@ class PassIndex:
         self._passes, self._extents = plan.numbered, plan.extents | plan.history.extents
         usable = [s for each in self._passes for s in each.scenes if s.id not in without]
         self.is_remote = any(is_url(asset.href) for s in usable for asset in s.assets.values())
-        # Each of these versions is only in the keys of jobs that it bears on, so others keep theirs.
+        # Each version is only in the keys of jobs that it bears on, so that others keep theirs.
         averaging = f" mean {_AVERAGING_VERSION}" * (plan.coarsening >= AVERAGED)
-        normalises = NORMALISED & {*plan.bands} or "greenest" in plan.job.rule
-        self._indices = f" index {_INDEX_VERSION}" * bool(normalises)
+        self._indices = f" index {_INDEX_VERSION}" * bool(NORMALISED & {*plan.bands})
         self._content = {
             scene.id: {layer: asset.content_id + averaging for layer, asset in scene.assets.items()}
             for scene in usable

@@ -72,7 +72,7 @@ def _one_side(
 def split_by_cluster(
     windows: Sequence[LabelledWindow], labels: Mapping[int, RasterLabels], block: int, seed: int
 ) -> tuple[list[LabelledWindow], list[LabelledWindow], Split] | None:
-    """The windows to train on and those to test on, with about three tenths of each class's clusters.
+    """The windows to train on, and those to test on: three tenths of each class's clusters.
 
     None if the clusters' files are not beside the rasters, or no class has two clusters.
     """

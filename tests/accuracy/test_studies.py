@@ -194,6 +194,7 @@ def test_a_design_filled_in_gives_the_true_area(assess, browser, tmp_path):
         "\n".join(["longitude,latitude,reference", *lines, "0,0,1", "10.1,49.9,"])
     )
     found = assess(map=path, reference=tmp_path / "points.csv")
+    assert "points.csv, strata.csv" in found["warnings"].pop()
     whole = (
         abs(
             Geod(ellps="WGS84").polygon_area_perimeter([10, 10.2, 10.2, 10], [50, 50, 49.8, 49.8])[

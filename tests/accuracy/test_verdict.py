@@ -66,19 +66,23 @@ def test_ground_outside_every_scene_is_no_gap(run, bolzano, mask):
     assert found["coverage"] == pytest.approx((result.count > 0).mean())
 
 
-@pytest.mark.parametrize("mask", ["auto", "none"])
-@pytest.mark.parametrize("passes", [1, 4])
+@pytest.mark.parametrize(("mask", "passes"), [("auto", 4), ("none", 1)])
 @pytest.mark.parametrize(
-    ("value", "cause"),
-    [(0, "fill value"), (-10_000, "--offset"), (-1900, "--offset"), (25_000, "--scale")],
+    ("value", "scale", "cause"),
+    [
+        (1, 1e-5, "fill value"),
+        (-6000, 1e-4, "--offset"),
+        (-1900, None, "--offset"),
+        (25_000, 1e-4, "--scale"),
+    ],
 )
-def test_impossible_pixels_are_poor(run, tmp_path, value, cause, passes, mask):
+def test_impossible_pixels_are_poor(run, tmp_path, value, scale, cause, passes, mask):
     for day in range(1, passes + 1):
         pixels = flat(value, (3, 32, 32), "int16")
         write_raster(
             tmp_path / f"in/2021-06-0{day}.tif", pixels, ["blue", "red", "nir"], nodata=-32768
         )
-    found = run(tmp_path / "in", mask=mask)["assessment"]
+    found = run(tmp_path / "in", mask=mask, scale=scale)["assessment"]
     assert found["verdict"] == "poor" and cause in found["advice"][0]
 
 

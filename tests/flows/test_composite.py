@@ -8,8 +8,11 @@ import pytest
 import rasterio
 from numpy.testing import assert_array_equal
 from PIL import Image
+from pyproj import Geod
 from scipy import ndimage
+from shapely import box
 
+from tests.support import scenes
 from tests.support.results import NODATA, bolzano_stack, read, reduced
 from tests.support.servers import cloudfree
 
@@ -109,3 +112,41 @@ def test_each_tile_equals_numpy_away_from_the_other(run, two_tiles):
         )
         clear = np.where(np.isin(scl, (4, 5, 6, 7)) & (red > 0), red, np.nan)
         assert_array_equal(image[rows], reduced(np.nanmedian, clear)[own])
+
+
+def test_chunks_that_no_scene_touches_cost_nothing_and_still_count(run, tmp_path):
+    for day, east in ((1, 0), (2, 30_000)):
+        corner = (scenes.CORNER[0] + east, scenes.CORNER[1])
+        scenes.write_raster(
+            tmp_path / f"in/2022-06-0{day}.tif", scenes.flat(500), ["red"], corner=corner
+        )
+    result = run(tmp_path / "in", mask="none", bbox=(10.3, 46.9, 10.75, 46.96), chunk=64)
+    assert result["chunks"]["computed"] <= 3 and result.count.sum() == 2 * 64 * 64
+    figures, area = (
+        result["assessment"],
+        abs(Geod(ellps="WGS84").geometry_area_perimeter(box(10.3, 46.9, 10.75, 46.96))[0]),
+    )
+    assert figures["pixels"] == pytest.approx(area / 100, rel=0.002)
+    assert (figures["gaps"], round(figures["coverage"] * figures["pixels"])) == (0, 2 * 64 * 64)
+
+
+@pytest.mark.parametrize("options", [{}, {"index": "composite"}, {"rule": "smooth"}])
+def test_a_normalised_index_stays_within_one(run, tmp_path, options):
+    random = np.random.default_rng(0)
+    for day in range(1, 6):
+        bands = random.integers(-150, 250, (2, 32, 32)).astype("int16") | 1
+        bands[:, 0, 0] = -200, 100
+        scenes.write_raster(tmp_path / f"in/2022-06-0{day}.tif", bands, ["red", "nir"])
+    image = run(tmp_path / "in", mask="none", bands="ndvi", **options).image
+    assert image[0, 0, 0] == 10_000 == np.abs(image).max()
+
+
+def test_no_data_is_said_only_of_a_scene_that_has_none(run, tmp_path):
+    for day, (red, scl) in enumerate([(500, 4), (500, 0), (0, 0)], start=1):
+        scenes.write_raster(
+            tmp_path / f"in/2022-06-0{day}.tif", [scenes.flat(red), scenes.flat(scl)], ["B4", "SCL"]
+        )
+    assert run(tmp_path / "in", mask="scl").skipped == {
+        "2022-06-02": "the mask found no valid value of scl where its bands have pixels",
+        "2022-06-03": "it has no data in the region",
+    }

@@ -89,7 +89,7 @@ def test_two_identical_runs_at_once_beside_a_pruner(run, series, tmp_path):
             stop.set()
     assert pruner.result() > 0
     assert_array_equal(results[0].image[0], series[1])
-    assert not list((tmp_path / "out").glob(".*"))
+    assert not list((tmp_path / "out").glob(".cloudfree-staging*"))
 
 
 @pytest.mark.parametrize("full", ["out", "store"])

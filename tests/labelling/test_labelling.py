@@ -1,6 +1,7 @@
 """The labelling page and its server."""
 
 import json
+import shutil
 import subprocess
 import sys
 import threading
@@ -15,6 +16,8 @@ from scipy import ndimage
 import cloudfree
 from cloudfree.errors import InputError
 from cloudfree.jobs.training import Labelling
+from cloudfree.labelling.image import read_pass_image
+from cloudfree.labelling.journal import Change, Journal
 from cloudfree.labelling.server import label_server
 from tests.support.results import balanced, read
 from tests.support.scenes import noise, write_raster
@@ -215,3 +218,49 @@ def test_two_passes_of_one_day_keep_their_own_labels(classify, tmp_path):
     summary = cloudfree.train(source=scene.parent, labels=tmp_path / "labels", **options)
     west = np.indices((64, 64))[1] < 32
     assert_array_equal(classify(scene.parent, mask=summary["model"]), [west, ~west])
+
+
+def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
+    """Labels that are pure chance: a fair test scores about a half, and one that leaks scores 1."""
+    random = np.random.default_rng(0)
+    colours = random.integers(300, 9000, (40, 2)).astype("uint16")
+    scene = write_raster(
+        tmp_path / "in/S2_L2A_2021-06-01.tif",
+        np.moveaxis(colours[random.integers(0, 40, (64, 64))], 2, 0),
+        ["red", "nir"],
+    )
+    job = Labelling(
+        source=str(scene),
+        out=str(tmp_path / "labels"),
+        store=str(tmp_path / "store"),
+        clusters=40,
+        repair=False,
+    )
+    (tmp_path / "labels").mkdir()
+    journal = Journal(read_pass_image(job), tmp_path / "labels")
+    for code, clusters in enumerate(np.array_split(random.permutation(len(journal.sizes)), 2)):
+        journal.apply(Change(action="add", code=code, clusters=clusters.tolist()))
+    own = {"source": scene, "store": tmp_path / "store"}
+    trained = cloudfree.train(
+        **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "models"
+    )
+    assert trained["samples"]["split"] == "cluster"
+    assert trained["models"][0]["overall_accuracy"] < 0.8
+
+    # The model that is kept has learned every cluster, so its own labels flatter it.
+    renamed = shutil.copy(journal.raster, tmp_path / "truth_2021-06-01.tif")
+    found = cloudfree.assess(
+        **own, mask=trained["model"], reference=renamed, out=tmp_path / "assessed"
+    )
+    assert found["comparisons"][0]["overall_accuracy"] == 1
+    assert "was trained on" in found["warnings"][0] and "was trained on" in found["headline"]
+    other = write_raster(tmp_path / "other_2021-06-01.tif", (noise(0) % 2).astype("uint8"))
+    found = cloudfree.assess(**own, mask=trained["model"], reference=other, out=tmp_path / "other")
+    assert not found["comparisons"][0]["own_labels"]
+
+    journal.raster.with_suffix(".npz").unlink()
+    leaking = cloudfree.train(
+        **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "leaking"
+    )
+    assert leaking["models"][0]["overall_accuracy"] == 1 and "too high" in leaking["warnings"][0]
+    assert leaking["models"][0]["measure"] == "agreement with its own clusters"

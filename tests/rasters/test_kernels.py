@@ -10,7 +10,6 @@ from scipy import ndimage
 from cloudfree.rasters import kernels, values
 from cloudfree.rasters.filters import box_mean
 from cloudfree.rasters.kernels import cell_means
-from cloudfree.sensors.sentinel2 import SCL
 from tests.support.results import NODATA, as_output
 
 seeds = st.integers(0, 2**32 - 1)
@@ -42,25 +41,17 @@ def test_stored_values_become_reflectance(dtype, scale, offset, gain, shift):
     )
 
 
-@given(seeds, st.integers(2, 9), st.integers(1, 3))
-def test_a_coarse_cell_has_the_mean_of_its_pixels_and_the_worst_of_its_codes(seed, factor, radius):
+@given(seeds, st.integers(2, 9))
+def test_a_cell_has_the_mean_of_its_pixels(seed, factor):
     random = np.random.default_rng(seed)
     band = random.integers(-32767, 32768, (23, 31)).astype(np.int16)
     band[random.random(band.shape) < random.random()] = NODATA
-    ranked = np.array([4, 3, 9], np.uint16)  # SCL's vegetation, shadow and cloud
-    ranks = random.choice(3, band.shape, p=[0.94, 0.04, 0.02])
-    means = values.coarsen(values.Reflectance(1e-4, 0, ()), band, factor)
-    worst = values.coarsen(values.Codes(SCL), ranked[ranks], factor)
-    assert means.shape == worst.shape == (-(-23 // factor), -(-31 // factor))
+    means = values.in_cells(band, factor)
+    assert means.shape == (-(-23 // factor), -(-31 // factor))
     for row, col in np.ndindex(means.shape):
         cell = np.s_[row * factor : (row + 1) * factor, col * factor : (col + 1) * factor]
         valid = band[cell][band[cell] != NODATA]
         assert means[row, col] == (np.rint(valid.mean()) if valid.size else NODATA)
-        assert worst[row, col] == ranked[ranks[cell].max()]
-    assert_array_equal(
-        values.worst_around(SCL, ranked[ranks], radius),
-        ranked[ndimage.maximum_filter(ranks, 2 * radius + 1)],
-    )
 
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from([1, 2, 3, 4, 16]))

@@ -11,6 +11,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from cloudfree.errors import InputError
+from cloudfree.service.embedded import EmbeddedServer
 from tests.support import scenes
 from tests.support.servers import BIN, cloudfree, wait_until
 
@@ -68,3 +70,10 @@ def has_ended(process):
     with suppress(psutil.NoSuchProcess):
         return process.status() == psutil.STATUS_ZOMBIE
     return True
+
+
+def test_a_home_that_cannot_be_written_is_named(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path / "file/prefect"))
+    with pytest.raises(InputError, match="Set PREFECT_HOME"):
+        EmbeddedServer()

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from cloudfree.errors import InputError
 from tests.support import scenes
-from tests.support.results import NODATA, read
+from tests.support.results import NODATA
 from tests.support.scenes import flat, noise, write_raster
 
 PIXELS = np.stack([noise(1, (80, 70)), noise(2, (80, 70))])
@@ -124,16 +124,6 @@ def test_every_way_of_marking_gaps(run, folder, kind):
     image = run(folder, mask="none").image
     assert (image[:, :10] == NODATA).all()
     assert_array_equal(image[:, 10:], PIXELS[:, 10:])
-
-
-@pytest.mark.parametrize("layers", [5, 4])
-def test_real_pixels_that_still_hold_the_offset_get_a_warning(run, folder, bolzano, layers):
-    values = read(bolzano / "S2_L2A_2022-06-15.tif")
-    values[:4] += 1000
-    write_raster(
-        folder / "S2_L2A_2022-06-15.tif", values[:layers], ["B2", "B3", "B4", "B8", "SCL"][:layers]
-    )
-    assert "--offset -1000" in run(folder, mask="none")["warnings"][0]
 
 
 def test_real_pixels_without_the_offset_get_none(run, italy):

@@ -47,7 +47,7 @@ def replay(web, data, monkeypatch):
     return web
 
 
-def test_a_search_lists_passes_and_the_download_and_reads_no_pixel(replay, tmp_path):
+def test_a_search_lists_passes_and_the_download_and_needs_no_file(replay, tmp_path):
     found = search(tmp_path, "earth-search", **ALPS)
     assert [(each["date"], len(each["scenes"])) for each in found["passes"]] == [
         ("2020-03-02", 8),
@@ -55,7 +55,8 @@ def test_a_search_lists_passes_and_the_download_and_reads_no_pixel(replay, tmp_p
     ]
     assert all(0 <= each["cloud_cover"] <= 100 for each in found["passes"])
     assert 1e9 < found["download_bytes"] < 2e10
-    assert {request.path for request in replay.log} == {"/", "/search"}
+    assert 0 < len(replay.fetched()) <= 16  # one try for each of the scenes that a search opens
+    assert "not opened" in found["checks"][0]["text"]
     assert next(each.body for each in replay.log if each.body)["collections"] == [
         "sentinel-2-c1-l2a",
         "sentinel-2-l2a",

@@ -167,8 +167,8 @@ def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Finding
         measure = "accuracy"
     trained = _trained_on_reference(workspace, job, names)
     notes += [
-        f"{name} was trained on {file_name(job.reference or '')}, so its score is of labels that it "
-        "has seen, and is too high. Give a --reference that it was not trained on."
+        f"{name} was trained on {file_name(job.reference or '')}, so its score is of labels that "
+        "it has seen, and is too high. Give a --reference that it was not trained on."
         for name in trained
     ]
     pairs = (
