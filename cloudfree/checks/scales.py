@@ -33,6 +33,8 @@ _TOO_DARK, _TOO_BRIGHT, _LANDSAT_TOO_DARK = -0.03, 2.0, -0.06
 _USUAL_BRIGHTEST = 1.3
 #: Some ground in some scene is darker than this. Landsat's DN, read as DN of 0.0001, never is.
 _NEVER_DARK = 0.48
+#: Leaves are brighter than this in the infrared, even under a low sun.
+_BLACK_LEAVES = 0.06
 _CODINGS_OF_DN = ("landsat-c1", "cfmask", "python-fmask", "force")
 
 
@@ -232,5 +234,13 @@ def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
             each.stop(without_mtl(each.assets[own].name, each.scene.platform))
         elif np.percentile(red, 1) > _NEVER_DARK and each.sensor in (GENERIC, landsat.HLS):
             _ask(each, own, "no ground in any scene is dark that way")
-        elif np.percentile(nir, 95) < 0.08:
+        elif _has_black_leaves(red, nir):
             _ask(each, own, "even the vegetation of every scene is black that way")
+
+
+def _has_black_leaves(red: np.ndarray, nir: np.ndarray) -> bool:
+    """Whether much of the ground has the colour of leaves, at a tenth of their brightness."""
+    leafy, (least, most) = (nir > 4 * red) & (red > 0), np.percentile(nir, (1, 99))
+    return (
+        leafy.mean() > 0.3 and np.median(nir[leafy]) < _BLACK_LEAVES and least > 0 and most < 0.15
+    )

@@ -88,13 +88,13 @@ class Options(BaseModel):
     def _spell_keys(cls, given: Any) -> Any:
         return cls.presets(normal_keys(given)) if isinstance(given, Mapping) else given
 
-    @field_validator("*")
+    @field_validator("*", mode="before")
     @classmethod
     def _is_text(cls, value: Any) -> Any:
         """A name from an old share may hold bytes that are no text, which no record can keep."""
-        for each in value if isinstance(value, tuple) else [value]:
-            if isinstance(each, str) and re.search("[\ud800-\udfff]", each):
-                raise ValueError(f"{printable(each)} is not UTF-8 text. Rename it")
+        for each in value if isinstance(value, tuple | list) else [value]:
+            if isinstance(text := as_text(each), str) and re.search("[\ud800-\udfff]", text):
+                raise ValueError(f"{printable(text)} is not UTF-8 text. Rename it")
         return value
 
     @classmethod

@@ -65,8 +65,8 @@ def plain_scenes(entries: Sequence[Entry], root: Path, query: Query, alone: bool
     if alone and not drafts:
         if unnamed:
             raise InputError(_why_unnamed(*unnamed[0], len({file.time for file, _ in unnamed})))
-        if undated and not opened.faulty:
-            raise InputError(f"{undated[0].path} {NO_DATE}.")
+        if opened.undated and not opened.faulty:
+            raise InputError(f"{(undated or opened.undated[0])[0].path} {NO_DATE}.")
         if (named := next(filter(None, sides), None)) and not listing.skipped:
             title, advice = named.producer.title, named.producer.advice
             raise InputError(f"{named.name} is from {title}, but holds no reflectance. {advice}.")

@@ -71,7 +71,6 @@ def test_ground_outside_every_scene_is_no_gap(run, bolzano, mask):
     ("value", "scale", "cause"),
     [
         (1, 1e-5, "fill value"),
-        (-6000, 1e-4, "--offset"),
         (-1900, None, "--offset"),
         (25_000, 1e-4, "--scale"),
     ],

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cloudfree.errors import InputError
+from cloudfree.remote.files import forget_heads
 from tests.support import scenes
 from tests.support.results import NODATA
 from tests.support.scenes import write_raster
@@ -223,6 +224,7 @@ def test_the_check_costs_a_remote_job_no_block(run, web, monkeypatch, tmp_path):
     with_check = {(each.path, each.range) for each in web.fetched()}
     assert result["download_bytes"] > 0
     web.log.clear()
+    forget_heads()
     monkeypatch.setattr("cloudfree.checks.looking._look", lambda case, reading: None)
     assert (
         run(f"{web.url}/catalog.json", **job, store=tmp_path / "other")["download_bytes"]

@@ -253,7 +253,7 @@ def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
         **own, mask=trained["model"], reference=renamed, out=tmp_path / "assessed"
     )
     assert found["comparisons"][0]["overall_accuracy"] == 1
-    assert "was trained on" in found["warnings"][0] and "was trained on" in found["headline"]
+    assert "was trained on" in found["warnings"][-1] and "was trained on" in found["headline"]
     other = write_raster(tmp_path / "other_2021-06-01.tif", (noise(0) % 2).astype("uint8"))
     found = cloudfree.assess(**own, mask=trained["model"], reference=other, out=tmp_path / "other")
     assert not found["comparisons"][0]["own_labels"]
@@ -262,5 +262,5 @@ def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
     leaking = cloudfree.train(
         **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "leaking"
     )
-    assert leaking["models"][0]["overall_accuracy"] == 1 and "too high" in leaking["warnings"][0]
+    assert leaking["models"][0]["overall_accuracy"] == 1 and "too high" in leaking["warnings"][-1]
     assert leaking["models"][0]["measure"] == "agreement with its own clusters"

@@ -90,9 +90,12 @@ def test_outputs_never_pass_for_scenes_nor_hide_them(run, source, pattern, out):
 
 
 def test_a_copied_composite_is_named_and_left_out_unless_all_are_composites(run, source, tmp_path):
-    months = run(source, **JOB, period="month")
+    months = run(source, **JOB, period="30d")
     shutil.copy(months.product["image"], source / "scenes")
-    assert "composite that cloudfree made" in run(source, **JOB).skipped["scenes/mean_2022-06"]
+    assert (
+        "composite that cloudfree made"
+        in run(source, **JOB).skipped["scenes/mean_2022-06-01_2022-06-30"]
+    )
     assert run(Path(months["report"]).parent / "*.tif", **JOB).values() == {(350,)}
 
 

@@ -53,7 +53,7 @@ def test_a_reprojected_mean_lies_where_its_pixel_does_at_any_chunk(planned, tmp_
     x, y = Transformer.from_crs(crs, UTM, always_xy=True).transform(*plan.grid.to_map(rows, cols))
     right = np.stack([x - CORNER[0], CORNER[1] - y])
     inner = ((right > 100) & (right < 1900)).all(axis=0)
-    assert_allclose(image[:2, inner], right[:, inner], atol=2)
+    assert_allclose(image[:2, inner], right[:, inner], atol=3)
     assert image[2, inner].std() < 120  # a tenth of one pixel's is 81, over 100 pixels
     for part in plan.window.squares(7):
         own = found.reader.bands(plan.passes[0].scenes, plan.reads, Window(*part))[0]

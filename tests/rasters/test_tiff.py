@@ -159,7 +159,7 @@ def test_a_damaged_file_gives_gdals_pixels_or_a_clear_error(tmp_path, codec):
 
 
 def test_a_vast_header_is_refused(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", np.ones((64, 64), "u2"), tile=(16, 16), compression=8)
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((64, 64), "u2"), tile=(256, 256), compression=8)
     for side, message in ((4_000_000, "limits are 2,000,000"), (1_000_000, "claims|damaged")):
         with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
             for tag in (256, 257):

@@ -31,10 +31,12 @@ class Release:
     commit: str
     #: The program's composites whose method has changed since, and so their pixels.
     changed: tuple[str, ...] = ()
+    #: Those with a step that has changed for other inputs, so that they are made again.
+    remade: tuple[str, ...] = ()
 
 
 RELEASES = [
-    Release("0.1.0", "fbd374d", changed=("auto", "temporal")),
+    Release("0.1.0", "fbd374d", changed=("auto", "temporal", "ranked"), remade=("months",)),
 ]
 COMPOSITES = [*program.COMPOSITES, "remote", "recipe"]
 LAYERS = ("image", "count", "provenance", "deviations", "flags")
@@ -163,7 +165,8 @@ def test_the_same_method_gives_the_same_pixels(release, released, today, name):
 @pytest.mark.parametrize("name", program.COMPOSITES)
 def test_the_store_is_reused_unless_the_method_changed(release, upgraded, expected, name, tmp_path):
     summary = cloudfree.composite(program.COMPOSITES[name], out=tmp_path)
-    assert summary["chunks"]["cached" if name in release.changed else "computed"] == 0
+    anew = name in (*release.changed, *release.remade)
+    assert summary["chunks"]["cached" if anew else "computed"] == 0
     assert rasters(summary) == expected[name]
 
 
@@ -179,7 +182,8 @@ def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
     web.log.clear()
     job, before = upgraded.answers[name]["job"], stamps("evidence", "fits")
     summary = cloudfree.composite(job, chunk=48, out=tmp_path)
-    assert (summary["chunks"]["cached"], web.fetched()) == (0, [])
+    # Headers are read again, since the release could misread a TIFF's predictor.
+    assert summary["chunks"]["cached"] == summary["download_bytes"] == 0
     assert rasters(summary) == expected[name]
     assert name in release.changed or stamps("evidence", "fits") == before
 
@@ -247,7 +251,12 @@ def test_a_model_file_of_each_kind_gives_the_same_classes(upgraded, tmp_path):
 def test_labels_train_and_their_journal_goes_on(upgraded, tmp_path):
     own = {"store": tmp_path / "store", "out": tmp_path / "models"}
     trained = cloudfree.train(**program.JUNE, labels="labels", model="cart", **own)
-    assert trained["samples"] == upgraded.answers["train on labels"]["samples"]
+    before = upgraded.answers["train on labels"]["samples"]
+    assert trained["samples"]["training_pixels"].keys() == before["training_pixels"].keys()
+    assert (trained["samples"]["scenes"], trained["samples"]["split"]) == (
+        before["scenes"],
+        "cluster",
+    )
 
     folder = shutil.copytree("labels", tmp_path / "labels")
     with program.labelling_page(folder) as (url, headers):

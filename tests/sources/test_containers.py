@@ -224,10 +224,11 @@ def test_a_chunk_that_is_refused_is_no_gap(planned, eopf, web):
         _ = planned(f"{web.url}/item.json").bands
 
 
-def test_a_stores_pickles_are_not_run(planned, eopf):
+@pytest.mark.parametrize("codec", ["pickle", "base64"])
+def test_only_known_codecs_are_run(planned, eopf, codec):
     path = eopf / "measurements/reflectance/r10m/b04/.zarray"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"compressor": {"id": "pickle"}}))
-    with pytest.raises(CloudfreeError, match="codec pickle"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"compressor": {"id": codec}}))
+    with pytest.raises(CloudfreeError, match=codec):
         planned(eopf)
 
 

@@ -1,7 +1,5 @@
 """Large jobs: the same pixels in any memory, and no work done twice."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -89,6 +87,4 @@ def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monk
     assert classify(write_catalog(tmp_path / "in"), mask="auto").shape == (4, 256, 256)
     plan = next(path for path in (tmp_path / "store/plans").rglob("*") if path.is_file())
     assert b'"tile":128' in plan.read_bytes()
-    # The check has decoded SCL and one band before.
-    times = {(Path(href).stem, count) for (href, _), count in decoded.items()}
-    assert times == {("scl", 2), ("blue", 2), ("red", 1), ("nir", 1), ("swir22", 1)}
+    assert set(decoded.values()) == {2}  # once for the check, and once for all tiles
