@@ -53,6 +53,8 @@ class Case:
     needs_flag: bool = False
     #: The bytes that its sample cost.
     fetched: int = 0
+    #: By band, the sampled values that ``observed`` last looked at, and its answer.
+    _observed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
     def sensor(self) -> Sensor:
@@ -68,7 +70,7 @@ class Case:
     def sampled(self) -> list[str]:
         """The bands of reflectance that have evidence."""
         own = (name for name in self.bands if name in self.sample and name not in INDICES)
-        return [name for name in own if self.stored(name).size >= ENOUGH]
+        return [name for name in own if np.count_nonzero(self.observed(name)) >= ENOUGH]
 
     @property
     def qualities(self) -> list[Quality]:
@@ -76,7 +78,9 @@ class Case:
 
     def observed(self, band: str) -> np.ndarray:
         """bool (points,): where the band has a value that no tool uses as fill."""
-        values = self.sample[band]
+        values, known = self.sample[band], self._observed.get(band)
+        if known and known[0] is values:
+            return known[1]
         with np.errstate(invalid="ignore"):
             fill = np.isin(values, _NO_EVIDENCE) | np.isin(
                 values, np.array(self.assets[band].fill, np.float32)
@@ -84,7 +88,9 @@ class Case:
             seen = (np.abs(values) < 1e6) & ~fill
         # So is a negative value that is the least, and that repeats.
         least = values == values[seen].min(initial=0)
-        return seen & ~(least & (values <= -0.5) & (least.sum() >= ENOUGH))
+        seen &= ~(least & (values <= -0.5) & (least.sum() >= ENOUGH))
+        self._observed[band] = values, seen
+        return seen
 
     def stored(self, band: str) -> np.ndarray:
         return self.sample[band][self.observed(band)]

@@ -142,15 +142,14 @@ def _sample(
     if stored := store.get(key):
         case.sample = {name: stored.array(name) for name in headers}
     else:
-        sampler = Sampler(store, reading.metres)
-        patches = sampler.patches(lead, bounds)
-        large = np.prod(headers[bands[0]].block) >= _LARGE_BLOCK
-        if closer:
-            case.sample = _closer(
-                case, sampler, patches, bands, qualities, _CLOSER_IF_LARGE if large else _CLOSER
-            )
-        else:
-            case.sample = _first(case, sampler, patches, bands, qualities)
+        with Sampler(store, reading.metres) as sampler:
+            patches = sampler.patches(lead, bounds)
+            if closer:
+                large = np.prod(headers[bands[0]].block) >= _LARGE_BLOCK
+                count = _CLOSER_IF_LARGE if large else _CLOSER
+                case.sample = _closer(case, sampler, patches, bands, qualities, count)
+            else:
+                case.sample = _first(case, sampler, patches, bands, qualities)
         case.fetched += sampler.fetched
         store.put(key, {}, case.sample)
     # Release 0.1.0 misread these, so what it made of them must not be found again.

@@ -1,6 +1,7 @@
 """A few thousand of a scene's stored values, from several of its blocks."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -12,6 +13,7 @@ from cloudfree.geo.crs import nominal_metres, same_crs, transformer
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
 from cloudfree.rasters import open_raster, overviews, read_header
+from cloudfree.rasters.base import Raster
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
@@ -50,11 +52,14 @@ class Patch:
         return np.full(self.x.size, np.nan, np.float32)
 
 
-class Sampler:
+class Sampler(ExitStack):
     """Reads patches, at the pixel size nearest below ``metres``, and counts what they cost."""
 
     def __init__(self, store: Store, metres: float) -> None:
+        super().__init__()
         self._store, self._metres, self.fetched = store, metres, 0
+        # Bands that share a file share its handle, and so GDAL's decoded blocks.
+        self._opened: dict[tuple[str, int], Raster] = {}
 
     def _level(self, asset: Asset, whole: bool) -> tuple[int, Extent]:
         header = read_header(asset, self._store)
@@ -108,12 +113,13 @@ class Sampler:
             return values
         rows, cols = rows[inside].astype(int), cols[inside].astype(int)
         window = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
-        with open_raster(asset, self._store, level) as raster:
-            blocks = list(raster.header.blocks_in(window))
-            if is_url(asset.href):
-                self.fetched += sum(raster.download(asset.index, block) for block in blocks)
-            stored = raster.read(asset.index, window, blocks)[rows - window.top, cols - window.left]
-            nodata = raster.header.nodata
+        if (file := (asset.file_id, level)) not in self._opened:
+            self._opened[file] = self.enter_context(open_raster(asset, self._store, level))
+        raster = self._opened[file]
+        blocks, nodata = list(raster.header.blocks_in(window)), raster.header.nodata
+        if is_url(asset.href):
+            self.fetched += sum(raster.download(asset.index, block) for block in blocks)
+        stored = raster.read(asset.index, window, blocks)[rows - window.top, cols - window.left]
         with np.errstate(over="ignore"):
             values[inside] = stored
             if nodata is not None and not codes:

@@ -82,7 +82,10 @@ class Source(Protocol):
 
 def _stamps(paths: Iterable[str | Path]) -> Iterator[str]:
     for path in paths:
-        with suppress(OSError, ValueError):
+        # Most side files are not there, and asking so is several times quicker than ``stat``.
+        if not os.access(path, os.F_OK):
+            continue
+        with suppress(OSError):
             stat = Path(path).stat()
             # The change time catches an edit that kept the size and put the modification time back.
             yield f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
