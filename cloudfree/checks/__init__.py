@@ -56,7 +56,9 @@ def decisions(case: Case, layers: Sequence[str]) -> list[str]:
         signed = case.dtypes.get(name, np.dtype(int)).kind != "u"
         if gaps := [decimal(each) for each in asset.fill if signed or each >= 0]:
             said.append(f"Beside any nodata tag, these values are gaps: {', '.join(gaps)}.")
-    for quality in (each for each in case.qualities if len(each.codings) > 1):
+    for quality in (
+        each for each in case.qualities if len(each.codings) > 1 and each.name in layers
+    ):
         coding = case.assets[quality.name].coding or quality.codings[0]
         said.append(f"The {quality.name} layer has the codes of {coding}.")
     if not case.sampled:

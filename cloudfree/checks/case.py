@@ -41,6 +41,8 @@ class Case:
 
     scene: Scene
     assets: dict[str, Asset]
+    #: The layers that the job reads. The others are only evidence.
+    read: Collection[str]
     sample: Sample = field(default_factory=dict)
     #: By band, its file's data type.
     dtypes: dict[str, np.dtype] = field(default_factory=dict)
@@ -127,6 +129,10 @@ class Case:
         """Take a decision on some layers."""
         self.assets |= {name: self.assets[name].model_copy(update=fields) for name in layers}
         self.reasons |= dict.fromkeys(layers, reason) if reason else {}
+
+    def note(self, layer: str, text: str) -> None:
+        """Tell the user something of a layer, if the job reads it."""
+        self.notes += [text] * (layer in self.read)
 
     def stop(self, fault: str) -> None:
         """Refuse the scene until the user gives the flag that ``fault`` names."""

@@ -13,7 +13,7 @@ from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Asset
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources import sidecars
-from cloudfree.sources.producers import Producer, producer_of
+from cloudfree.sources.producers import producer_of
 
 _OFFSET_TAGS = ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET")
 #: Floats are reflectance if they are typically under the first, and DN if over the second.
@@ -39,7 +39,7 @@ def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
     if stated.scale:
         own = case.sensor.offset * math.isclose(stated.scale, case.sensor.scale)
         scale, offset, reason = stated.scale, offset or own, BY_FLAGS
-    elif _is_level_1(asset, header, producer):
+    elif layer not in INDICES and _is_level_1(asset, header):
         scale, offset, reason = *_level_1(case, layer, tags), "the MTL"
     elif scale != 1:
         scale, reason = min(scale, 1 / scale), "its tags"  # MODIS states its scale as a divisor
@@ -60,9 +60,11 @@ def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
     case.change([layer], reason, scale=scale, offset=offset if given is None else given)
 
 
-def _is_level_1(asset: Asset, header: Header, producer: Producer | None) -> bool:
+def _is_level_1(asset: Asset, header: Header) -> bool:
     product = sidecars.LANDSAT_PRODUCT.search(asset.name.rpartition("/")[2])
-    if not product or header.scales[asset.index - 1] != 1 or (producer and producer.fill):
+    # Reflectance that was made from Level 1 keeps its name, and adds what kind it is.
+    made = product and re.search(r"_(sr|toa)[_.]", product.string[product.end() :], re.IGNORECASE)
+    if not product or made or header.scales[asset.index - 1] != 1:
         return False
     # Before the collections a name gave no level, but only Level 1 was unsigned.
     return product[1].upper() == "L1" if product[1] else header.own_dtype.kind == "u"

@@ -87,15 +87,17 @@ def _restore(case: Case, quality: Quality) -> None:
         restored = whole_codes(fractions, 1 / scale, -offset / scale)
         if any((each.possible[restored] | (restored == 1)).mean() >= _FITS for each in codings):
             case.change([layer], scale=1 / scale, offset=-offset / scale)
-            case.notes.append(
-                f"Its {layer} was scaled like a band, by {decimal(scale)}. The codes were restored."
+            case.note(
+                layer,
+                f"Its {layer} was scaled like a band, by {decimal(scale)}. The codes were restored.",
             )
             return
     # That changes only the key, which must not be that of codes which were cut to whole ones.
     case.change([layer], bounded=True)
-    case.notes.append(
+    case.note(
+        layer,
         f"Its {layer} has values between codes, as bilinear resampling leaves them. Those "
-        "pixels are left out. Resample quality layers by nearest neighbour."
+        "pixels are left out. Resample quality layers by nearest neighbour.",
     )
 
 
@@ -155,13 +157,17 @@ def _adopt(case: Case, quality: Quality, name: str, told: bool) -> None:
     if name != quality.codings[0]:
         case.change([quality.name], coding=name)
         if not told:
-            case.notes.append(
+            case.note(
+                quality.name,
                 f"Its {quality.name} has the codes of {name}, not of {quality.codings[0]}, "
-                "and is read so."
+                "and is read so.",
             )
 
 
 def _refuse(case: Case, layer: str, choices: Sequence[str]) -> None:
+    if layer not in case.read:
+        case.sample = {name: values for name, values in case.sample.items() if name != layer}
+        return
     codes = codes_of(case, layer)
     values, counts = np.unique(codes[codes != NO_QUALITY], return_counts=True)
     usual = ", ".join(map(str, sorted(values[np.argsort(-counts)][:5])))

@@ -50,7 +50,7 @@ class Reading:
 
 def open_case(scene: Scene, reading: Reading) -> Case:
     """Any fault in reading is left for the job to meet, unless the claims depend on the file."""
-    wanted = {*reading.layers, *_TELLING_BANDS, *_COVER_BANDS, "scl"}
+    wanted = {*reading.layers, *_TELLING_BANDS, *_COVER_BANDS}
     # A remote file that the job does not read has no version, so nothing of it may be kept.
     assets = {
         name: asset
@@ -60,7 +60,7 @@ def open_case(scene: Scene, reading: Reading) -> Case:
             not is_url(asset.href) and (name in wanted or SENSORS[scene.sensor].quality_layer(name))
         )
     }
-    case = Case(scene, assets)
+    case = Case(scene, assets, reading.layers)
     try:
         for name, asset in assets.items():
             if asset.plain and not case.sensor.quality_layer(name):
@@ -102,7 +102,9 @@ def _look(case: Case, reading: Reading) -> None:
         if not _is_doubtful(case):
             return
     telling = [name for name in _TELLING_BANDS if name in case.bands]
-    qualities += ["scl"] * ("scl" in case.assets and "scl" not in qualities)
+    # The sensor's best layer is evidence, and measures cloud cover, whatever the mask.
+    best = [each.name for each in case.sensor.quality if each.name in case.assets][:1]
+    qualities = list(dict.fromkeys([*qualities, *best]))
     _sample(case, reading, list(dict.fromkeys([lead, *telling, *floats])), qualities, closer=True)
 
 

@@ -18,8 +18,8 @@ _STEP = -sentinel2.OFFSET
 #: With the offset in them, even over-corrected shadows are not darker than this.
 DARK = 0.8 * _STEP
 _VEGETATION = 4  # in SCL
-#: Only leaves are this much brighter in the infrared than in the red, whatever the offset.
-_LEAFY = 0.2
+#: Only dense leaves are this much brighter in the infrared than in the red, whatever the offset.
+_LEAFY = 0.28
 _REMOVE = "--offset -1000"
 
 
@@ -49,11 +49,11 @@ def _levels(case: Case) -> _Levels:
     if not (band := darkest_band(case)):
         return _Levels(0, 0)
     light = case.reflectance(band)
-    leafy = np.zeros(light.size, bool)
-    if "scl" in case.sample:
-        leafy = codes_of(case, "scl") == _VEGETATION
-    elif {"red", "nir"} <= set(case.sampled):
-        leafy = case.reflectance("nir") - case.reflectance("red") > _LEAFY
+    signs = [codes_of(case, "scl") == _VEGETATION] if "scl" in case.sample else []
+    # Sparse crops on pale soil can be over 0.1 in the red, though not in the blue.
+    if {"red", "nir"} <= set(case.sampled) and not (signs and band != "red"):
+        signs.append(case.reflectance("nir") - case.reflectance("red") > _LEAFY)
+    leafy = np.logical_and.reduce(signs) if signs else np.zeros(light.size, bool)
     leaves = light[leafy & np.isfinite(light)]
     floor = float(np.nanpercentile(light, 1)) or 1 / SCALE
     return _Levels(floor, float(np.percentile(leaves, 10)) if leaves.size >= ENOUGH else 0)
@@ -118,7 +118,7 @@ def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
         none_dark = not any(each.is_dark for each in levels)
         # Haze can lift all of one scene by 0.1, but not every scene, and not the cirrus band.
         proven = none_dark and (
-            lifted >= (2 if late else 3)
+            lifted >= (2 if late and plain else 3)
             or any(
                 darkest_band(case) == "cirrus" and _STEP <= own.floor < 1.05 * _STEP
                 for case, own in zip(group, levels, strict=True)

@@ -35,6 +35,8 @@ _USUAL_BRIGHTEST = 1.3
 _NEVER_DARK = 0.48
 #: Leaves are brighter than this in the infrared, even under a low sun.
 _BLACK_LEAVES = 0.06
+#: A data type must reach this reflectance.
+_LEAST_RANGE = 0.1
 _CODINGS_OF_DN = ("landsat-c1", "cfmask", "python-fmask", "force")
 
 
@@ -48,13 +50,19 @@ def _judged(case: Case, band: str) -> list[str]:
 def _levels(case: Case, band: str, scaling: Scaling) -> tuple[float, float]:
     """Over those bands: the lowest of their first quartiles, and the highest of their medians."""
     stored = np.array([np.percentile(case.stored(name), (25, 50)) for name in _judged(case, band)])
-    return stored[:, 0].min() * scaling[0] + scaling[1], stored[:, 1].max() * scaling[0] + scaling[
-        1
-    ]
+    levels = stored * scaling[0] + scaling[1]
+    return levels[:, 0].min(), levels[:, 1].max()
 
 
 def _claimed(case: Case, band: str) -> Scaling:
     return case.assets[band].scale, case.assets[band].offset
+
+
+def _is_out_of_scale(case: Case, band: str) -> bool:
+    """Whether the band is too bright, or has only 8 bits where its scale needs more."""
+    scaling = _claimed(case, band)
+    narrow = case.dtypes[band].itemsize == 1 and 255 * scaling[0] < _LEAST_RANGE
+    return narrow or _levels(case, band, scaling)[1] > _TOO_BRIGHT
 
 
 def is_impossible(case: Case, band: str) -> bool:
@@ -62,9 +70,8 @@ def is_impossible(case: Case, band: str) -> bool:
     dark, middle = _levels(case, band, _claimed(case, band))
     too_dark = _LANDSAT_TOO_DARK if case.sensor is landsat.L2 else _TOO_DARK
     # With no offset to blame, dark values are the product's own.
-    return middle > _TOO_BRIGHT or (
-        dark < too_dark and (case.assets[band].offset < 0 or middle < -0.02)
-    )
+    negative = dark < too_dark and (case.assets[band].offset < 0 or middle < -0.02)
+    return negative or _is_out_of_scale(case, band)
 
 
 def _is_usual(case: Case, band: str, scaling: Scaling) -> bool:
@@ -158,6 +165,7 @@ def _correct(
         scale, offset = _claimed(case, band)
         given = stated.scale is not None or stated.offset is not None
         rivals = [each for each in _rivals(case, band) if _is_usual(case, band, each)]
+        rivals *= case.dtypes[band].itemsize > 1
         if given and not case.assets[band].plain:
             scale = stated.scale or scale
             own = stated.offset_for(scale)
@@ -167,7 +175,7 @@ def _correct(
                 scale=scale,
                 offset=offset * (not stated.scale) if own is None else own,
             )
-        elif given or not (rivals or _levels(case, band, (scale, offset))[1] > _TOO_BRIGHT):
+        elif given or not (rivals or _is_out_of_scale(case, band)):
             near = np.nanmedian(case.reflectance(band))
             case.notes.append(
                 f"Its pixels are near {near:.2f}, which is no reflectance. Check --scale and "
@@ -195,20 +203,19 @@ def _correct(
 
 
 def _ask(case: Case, band: str, why: str) -> None:
+    suggested = _SUGGESTED[-2:] if case.dtypes[band].itemsize == 1 else _SUGGESTED
     fitting = (
-        each for each in _SUGGESTED if each != _claimed(case, band) and _is_usual(case, band, each)
+        each for each in suggested if each != _claimed(case, band) and _is_usual(case, band, each)
     )
     # Collection 2's DN are never small, so it is the likeliest wherever it fits.
     likely = next((each for each in fitting if _levels(case, band, each)[1] > 0.1), None)
+    remedy = (
+        f"its scale, which is likely {flags_for(*likely)}" if likely else "--scale and --offset"
+    )
+    source, near = case.reasons.get(band, "its metadata"), np.nanmedian(case.reflectance(band))
     case.stop(
-        f"by {case.reasons.get(band, 'its metadata')}, reflectance is "
-        f"{formula(*_claimed(case, band))}, "
-        f"but {why}: its {band} would be near {np.nanmedian(case.reflectance(band)):.3g}. "
-        + (
-            f"Give its scale, which is likely {flags_for(*likely)}"
-            if likely
-            else "Give --scale and --offset"
-        )
+        f"by {source}, reflectance is {formula(*_claimed(case, band))}, but {why}: its {band} "
+        f"would be near {near:.3g}. Give {remedy}"
     )
 
 

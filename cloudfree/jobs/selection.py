@@ -66,7 +66,7 @@ class Selection(Options):
         None, "Pixel size", "In metres; with a geographic CRS, under 1 means degrees.", gt=0
     )
     band_order: Names = option(
-        (), "Band order", "The bands of plain GeoTIFFs that do not name them; - skips one."
+        (), "Band order", "The bands of plain files that do not name them; - skips one."
     )
     scale: float | None = option(
         None, "Scale", "Reflectance for one stored unit, such as 0.0001.", gt=0

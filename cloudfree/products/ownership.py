@@ -8,6 +8,7 @@ known by what they hold, or by the summary that names them.
 import hashlib
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -57,11 +58,11 @@ class Ownership:
                 found |= dict.fromkeys(_FILE_NAMED.findall(own), summary)
         return {name: summary for name, summary in found.items() if name not in self.files}
 
-    def written_with(self, summary: str) -> dict[str, str]:
-        """By name, the fingerprint of each file that is left of runs with this summary."""
+    def written_with(self, summary: str, wanted: Callable[[str], bool]) -> dict[str, str]:
+        """By name, the fingerprint of each ``wanted`` file of earlier runs with this summary."""
         names = [name for name, (by, _) in self.files.items() if by == summary]
         names += [name for name, by in self._named.items() if by == summary]
-        prints = {name: fingerprint(self._folder, name) for name in names}
+        prints = {name: fingerprint(self._folder, name) for name in filter(wanted, names)}
         return {name: own for name, own in prints.items() if own and self.is_ours(name, own)}
 
     def is_ours(self, name: str, found: str) -> bool:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -50,6 +51,10 @@ class Earlier:
         """The summary with these lists and their warnings."""
         earlier = {"replaced": self.replaced, "left": self.left}
         return {**summary, "warnings": [*summary["warnings"], *self.warnings], "earlier": earlier}
+
+
+def _is_left(own: Collection[str], is_like: Callable[[str], bool], name: str) -> bool:
+    return name not in own and is_like(name)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -119,13 +124,10 @@ class StagedOutput(Folder):
         while True:
             owned = Ownership(self._published)
             prints = self.fingerprints([each for each in self.waiting() if each not in closing])
-            found, before = self.check_free(prints, owned), owned.written_with(name)
-            replaced = sorted(
-                each for each, own in found.items() if own != prints[each] and each not in SUMMARIES
-            )
-            left = [
-                each for each in before if each not in (*prints, *kept, *closing) and is_like(each)
-            ]
+            found, own = self.check_free(prints, owned), {*prints, *kept, *closing}
+            replaced = sorted(each for each in found if found[each] != prints[each])
+            before = owned.written_with(name, partial(_is_left, own, is_like))
+            left = list(before)
             sides = (
                 each + end for each in replaced if each.endswith(".tif") for end in _SIDE_FILES
             )
@@ -136,7 +138,7 @@ class StagedOutput(Folder):
             with locked(self._published) as renew:
                 if self.read(LIST) != owned.text:
                     continue  # another run has closed since the folder was looked at
-                if not self.has({each: own for each, own in kept.items() if each not in prints}):
+                if not self.has({each: kept[each] for each in kept.keys() - prints}):
                     raise OvertakenError(f"Other runs keep replacing the files in {self.url}.")
                 self.check_free(last, owned)
                 owned.record(name, before | prints | last)

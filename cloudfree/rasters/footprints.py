@@ -1,7 +1,7 @@
 """The source pixels that lie within each pixel of a coarser output: their mean, or the worst."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Footprints:
         tops, bottoms = (each.clip(0, height).astype(np.int32) for each in spans[0])
         lefts, rights = (each.clip(0, width).astype(np.int32) for each in spans[1])
         self._boxes = np.broadcast_arrays(tops, lefts, bottoms, rights)
-        met = (tops < bottoms) & (lefts < rights)
+        self._met = met = (tops < bottoms) & (lefts < rights)
         #: The part of the raster that is needed. None where the two do not meet.
         self.source = None
         if met.any():
@@ -69,9 +69,9 @@ class Footprints:
         top, left = self.source[:2]
         if self._upright:
             _upright_means(values, top, left, rows[:, 0].copy(), cols[0].copy(), out)
+            out[~self._met] = NODATA
         else:
-            met = (self._boxes[0] < self._boxes[2]) & (self._boxes[1] < self._boxes[3])
-            _sampled_means(values, top, left, rows, cols, met, self._samples, out)
+            _sampled_means(values, top, left, rows, cols, self._met, self._samples, out)
 
     def greatest(self, values: np.ndarray, missing: int) -> np.ndarray:
         """int32 (rows, columns): the greatest of the int32 ``values`` that a footprint meets."""
@@ -85,12 +85,12 @@ class Footprints:
 def _span(corners: np.ndarray, reach: float, longest: float) -> tuple[np.ndarray, np.ndarray]:
     """The first source pixel and the one after the last, along one axis. -1 where there is none."""
     four = (corners[:-1, :-1], corners[:-1, 1:], corners[1:, :-1], corners[1:, 1:])
-    low, high = np.minimum.reduce(four), np.maximum.reduce(four)
+    low, high = reduce(np.minimum, four), reduce(np.maximum, four)
     sound, margin = high - low < longest, (high - low) * reach
     return np.where(sound, np.floor(low - margin), -1), np.where(sound, np.ceil(high + margin), -1)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=4)
 def footprints(
     grid: Grid, window: Window, extent: Extent, ratio: float, reach: float
 ) -> Footprints:

@@ -58,7 +58,8 @@ def _versions(asset: Asset, with_sides: bool) -> dict[str, str | None]:
 
 def with_version(asset: Asset, with_sides: bool = True) -> Asset:
     """Give a remote asset its server's version, so that a change is noticed."""
-    if not may_change(asset):
+    # A NetCDF file was asked when it was downloaded to be listed.
+    if not may_change(asset) or (asset.format == "netcdf" and asset.version):
         return asset
     found: dict[str, str | None] = {"": None}
     with suppress(ReadError):  # if the file is really out of reach, reading it will say so

@@ -152,7 +152,9 @@ class Sensor:
                 for native, common in names:
                     if plain_name(native) == wanted:
                         return common
-        return self._names.get(wanted) or (None if platform else self._agreed.get(wanted))
+        # Only HLS writes B02. A B2 of no known satellite may be Landsat 5's green.
+        padded = not platform and re.match(r"B0\d", name, re.IGNORECASE)
+        return self._names.get(wanted) or (self._agreed.get(wanted) if padded else None)
 
     @cached_property
     def _agreed(self) -> dict[str, str]:

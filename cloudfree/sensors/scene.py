@@ -10,7 +10,7 @@ from cloudfree.store import Record, digest
 from cloudfree.text.locations import file_name, unsigned
 
 # A daylit pass lasts under 40 minutes, and the next begins about 100 minutes after it did.
-_SAME_PASS = timedelta(minutes=45)
+SAME_PASS = timedelta(minutes=45)
 
 #: How a file is read. "with-mask" is a band and its data mask, and "udm2" is a band for each class.
 Format = Literal[
@@ -129,7 +129,7 @@ def are_together(one: datetime, other: datetime) -> bool:
     """Whether two times are of one pass. Midnight is a bare date, and suits the whole day."""
     if time.min in (one.time(), other.time()):
         return one.date() == other.date()
-    return abs(one - other) <= _SAME_PASS
+    return abs(one - other) <= SAME_PASS
 
 
 def group_passes(scenes: Iterable[Scene]) -> list[Pass]:

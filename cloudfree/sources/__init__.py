@@ -13,7 +13,7 @@ from cloudfree.geo.extent import outline
 from cloudfree.rasters import read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors import platform_in
-from cloudfree.sensors.scene import Scene, group_passes
+from cloudfree.sensors.scene import SAME_PASS, Scene, group_passes
 from cloudfree.sources.base import Listing, Query, Source
 from cloudfree.sources.catalog import static_catalog
 from cloudfree.sources.files import local_files, remote_cube
@@ -91,12 +91,17 @@ def _in_whole_passes(scenes: list[Scene], query: Query) -> list[Scene]:
     for each in group_passes(scenes):
         if any(scene.time.date() != each.time.date() for scene in each.scenes):
             # A search of a catalogue gives only the region's scenes, and a folder must agree.
-            near = [
+            near = (
                 s for s in each.scenes if not query.region or meets(_area(s, query), query.region)
-            ]
-            day = min((scene.time for scene in near), default=each.time).date()
-            last = datetime.combine(day, time(23, 59, 59), UTC)
-            moved |= {s.id: s.model_copy(update={"time": last}) for s in near if s.time > last}
+            )
+            for own in group_passes(near):
+                last = datetime.combine(own.time.date(), time(23, 59, 59), UTC)
+                late = (
+                    s
+                    for s in own.scenes
+                    if s.time.date() > last.date() and s.time - last <= SAME_PASS
+                )
+                moved |= {scene.id: scene.model_copy(update={"time": last}) for scene in late}
     return [moved.get(scene.id, scene) for scene in scenes]
 
 

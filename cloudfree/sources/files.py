@@ -80,6 +80,9 @@ def local_files(query: Query) -> Listing | None:
             listing.add(Skipped(id=printable(path.name), reason=str(error), faulty=faulty))
     plain = plain_scenes(entries, root, query, alone=not listing.scenes)
     listing = Listing(plain.scenes + listing.scenes, plain.skipped + listing.skipped)
+    if Path(source, "catalog.json").is_file():
+        reason = "it lists earlier composites. To read those, give that file as --source"
+        listing.add(Skipped(id="catalog.json", reason=reason, faulty=False))
     if not listing.scenes and not listing.skipped:
         raise InputError(
             f"No scene was found: {source} holds no GeoTIFF, JPEG 2000, NetCDF, Zarr, HDF4 or "

@@ -24,7 +24,7 @@ from cloudfree.sources.granules import granule_part, is_granule
 from cloudfree.sources.hdf import layer_spellings, tile_extent
 from cloudfree.sources.producers import Named, named_by
 from cloudfree.sources.safe import best_resolution
-from cloudfree.text.locations import absolute, beside, file_name, is_http, is_url, redact
+from cloudfree.text.locations import absolute, beside, file_name, is_http, is_url, printable, redact
 
 Json = dict[str, Any]
 
@@ -50,7 +50,7 @@ def item_to_scene(item: Json, base: str, query: Query, access: str) -> Scene | S
         return _scene(item, base, query, access)
     except (AttributeError, InputError, LookupError, TypeError, ValueError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else redact(error)
-        name = str(item.get("id") or file_name(base))
+        name = printable(str(item.get("id") or file_name(base)))
         return Skipped(id=name, reason=f"its STAC item cannot be used: {cause}")
 
 
@@ -72,7 +72,7 @@ def _granule(item: Json, base: str, access: str) -> Scene | None:
 def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
     if granule := _granule(item, base, access):
         return granule
-    properties, name = item["properties"], str(item["id"])
+    properties, name = item["properties"], printable(str(item["id"]))
     names = [item.get("collection"), name, _first(properties, "s2:product_type", "product:type")]
     produced = [named for _, named in _produced(item)]
     sensor = (

@@ -21,7 +21,7 @@ from cloudfree.text.dates import find_time
 # Earth Engine's QA60 is all zeros for these days.
 _EMPTY_QA60 = (date(2022, 1, 25), date(2024, 2, 28))
 #: A group of a cube that holds one of its pixel sizes.
-_LEVEL = re.compile(r"/(r\d+m|\d)(?=/|$)")
+_LEVEL = re.compile(r"/r\d+m(?=/|$)")
 
 
 @dataclass
@@ -116,7 +116,7 @@ def _gathered(
         # Beside deeper files, an 8-bit one with a band's name is a picture or a mask of that band.
         if depth == 1 and (file.time, file.path.parent) in deep:
             continue
-        if not own and not (file.named and file.named.holds_one_thing):
+        if not own and not (len(file.bands) == 1 and file.named and file.named.holds_one_thing):
             unnamed.append((file, origin))
         for new in own:
             draft = drafts.setdefault((new.name, new.sensor.name, file.time), new)
@@ -137,11 +137,16 @@ def _why_unnamed(file: PlainFile, origin: Origin, dates: int = 1) -> str:
 def _left_out(
     unnamed: Sequence[tuple[PlainFile, Origin]], drafts: Sequence[_Draft], query: Query
 ) -> Iterator[Skipped]:
-    """Those worth a word. A lone band beside a scene's others is one of its further layers."""
+    """Those worth a word. A lone band or a picture beside a scene is one of its side products."""
     days = {(file.path.parent, file.time) for draft in drafts for file, _ in draft.layers.values()}
+    times = {time for _, time in days}
     said = {file.entry.asset.href for draft in drafts for file, _ in draft.layers.values()}
     for file, origin in unnamed:
-        further = len(file.bands) == 1 and (file.named or (file.path.parent, file.time) in days)
+        beside = (file.path.parent, file.time) in days
+        further = (beside and (len(file.bands) == 1 or file.is_picture)) or (
+            file.named
+            and (len(file.bands) == 1 or (file.named.holds_one_thing and file.time in times))
+        )
         again = file.entry.in_cube and file.entry.asset.href in said
         if query.covers(file.time.date()) and not further and not again:
             said.add(file.entry.asset.href)
@@ -156,16 +161,13 @@ def _layers(
     if file.entry.in_cube:
         own = naming.band_layers("", file.bands, sensor, platforms, order if count > 1 else ())
         return own, ""
-    listed = file.named.layers(len(file.header.names)) if file.named else None
-    if (
-        file.named
-        and listed
-        and not (count > 1 and len(order) == count and not file.named.holds_one_thing)
-    ):
+    named = file.named
+    listed = named.layers(len(file.header.names)) if named else None
+    if named and listed and (named.holds_one_thing or not 1 < count == len(order)):
         found = {index: sensor.layer(listed[index - 1], platform) for index in file.bands}
-        return {index: layer for index, layer in found.items() if layer}, file.named.scene
-    if file.named and file.named.holds_one_thing:
-        return {}, stem
+        return {index: layer for index, layer in found.items() if layer}, named.scene
+    if 1 < count != len(order) and (file.is_picture or (named and named.holds_one_thing)):
+        order = ()  # it is meant for the scenes beside this file
     layers = naming.band_layers(file.path.name, file.bands, sensor, platforms, order)
     return layers, naming.without_layer(stem, sensor, platform) if count == 1 else stem
 
@@ -183,7 +185,8 @@ def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
     ) * origin.assumed
     drafts: list[_Draft] = []
     for index, layer in layers.items():
-        if drafts and layer in drafts[-1].layers and not find_time(file.bands[index], "dmy"):
+        dated = file.entry.in_cube or find_time(file.bands[index], "dmy")
+        if drafts and layer in drafts[-1].layers and not dated:
             if origin.sensor.quality_layer(layer):
                 continue
             raise InputError(f"{file.path} has two bands named {layer}. Give --band-order.")

@@ -63,6 +63,11 @@ class PlainFile:
         return self.entry.path
 
     @property
+    def is_picture(self) -> bool:
+        """Whether it is stored as a preview is: three or four bands of 8 bits."""
+        return self.header.own_dtype.itemsize == 1 and len(self.header.names) in (3, 4)
+
+    @property
     def is_ours(self) -> bool:
         """Whether cloudfree wrote it."""
         return OWN_TAG in self.header.tags

@@ -79,6 +79,12 @@ PRODUCERS = (
         fill=(-9999, 20000),  # the second is saturation
     ),
     Producer(
+        "Landsat before the collections",
+        rf"{_SCENE_ID}(?!_(B[\dQ]|GM_|bt_))",
+        sensors={"": "landsat-l2"},
+        scales=_INT16,
+    ),
+    Producer(
         "Landsat from USGS",
         rf"{_LANDSAT}(?:_(?:(?P<kind>sr|toa|)_?(?=B\d))?(?P<layer>B\d+(?:_VCID_\d)?|BQA|QA_PIXEL){_END})?",
         sensors={
@@ -88,7 +94,6 @@ PRODUCERS = (
         },
         kinds=_LANDSAT_KINDS,
         side=r"_(GM|ST|bt|azimuth|zenith)_B",
-        scales=_INT16,
     ),
     Producer(
         "Digital Earth Australia",
@@ -143,6 +148,7 @@ PRODUCERS = (
             ("_SR", "coastal,blue,green-i,green,yellow,red,rededge1,nir"),
             ("_udm2", "udm2,-,-,-,-,-,-,-"),
         ),
+        side=r"Analytic(?!.*_SR)|_udm(?!2)|_Visual",
         advice="Order surface reflectance (AnalyticMS_SR). The plain AnalyticMS files are radiance",
     ),
     # These two are matched against a variable's path in its cube, and the cube's own attributes.

@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cloudfree.geo.crs import nominal_metres
-from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, hinted_sensor, platform_in
+from cloudfree.sensors import (
+    GENERIC,
+    SENSORS,
+    Sensor,
+    guess_sensor,
+    hinted_sensor,
+    landsat,
+    platform_in,
+)
 from cloudfree.sources import naming
 from cloudfree.sources.base import Query
 from cloudfree.sources.plain_files import PlainFile
@@ -93,7 +101,14 @@ def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin
         if query.sensor:
             told: Sensor | None = named if mixed and named else query.sensor
         else:
-            told = named or shared or guess_sensor(folders, []) or hinted
+            # Fmask points to HLS, but Landsat's own scenes may have it too.
+            is_landsat = shared is landsat.HLS and platform_in(file.name).startswith("landsat")
+            told = (
+                named
+                or (landsat.L2 if is_landsat else shared)
+                or guess_sensor(folders, [])
+                or hinted
+            )
         sensor = told or _likely(file) or GENERIC
         platform = (
             (file.named and file.named.platform)

@@ -231,3 +231,16 @@ def test_the_check_costs_a_remote_job_no_block(run, web, monkeypatch, tmp_path):
         == result["download_bytes"]
     )
     assert with_check == {(each.path, each.range) for each in web.fetched()}
+
+
+def test_a_catalogues_scale_must_suit_the_data_type(planned, tmp_path):
+    red = scenes.noise(0, high=250, low=9).astype("uint8")
+    scenes.write_item(tmp_path / "in", "2021-06-01", {"red": red})
+    with pytest.raises(InputError, match=r"--scale 0\.0039") as refusal:
+        planned(scenes.write_catalog(tmp_path / "in"))
+    assert_allclose(planned(tmp_path / "in", **advised(refusal)).bands[0, 0], red / 0.0255, atol=1)
+
+
+def test_a_layer_that_the_job_does_not_read_cannot_stop_it(planned, write, ground):
+    found = planned(write("S2", ground.bands, [*S2, "SCL"], ground.scl * 100 + 50))
+    assert (found.said, found.bands.tolist()) == ("", ground.bands.tolist())

@@ -236,3 +236,11 @@ def test_uneven_coordinates_are_refused(planned, tmp_path, cube):
     cube.isel(x=[0, 1, 2, 9]).to_netcdf(tmp_path / "cube.nc")
     with pytest.raises(CloudfreeError, match="unevenly spaced x"):
         planned(tmp_path / "cube.nc")
+
+
+def test_two_tiles_of_one_moment_in_a_cube_are_one_pass(planned, tmp_path, cube, ground):
+    one = cube[NAMES].isel(time=[0])
+    xr.concat([one.where(one.x < X[30]), one.where(one.x >= X[30])], "time").to_netcdf(
+        tmp_path / "S2_L2A.nc"
+    )
+    assert_array_equal(planned(tmp_path / "S2_L2A.nc").bands, ground.bands[:1])

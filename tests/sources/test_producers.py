@@ -235,3 +235,22 @@ def test_a_catalogue_of_a_producers_files(planned, tmp_path, ground):
     found = planned(tmp_path / "items/a/item.json", mask="qa")
     assert_array_equal(found.bands, ground.bands[:1])
     assert_array_equal(found.classes, ground.classes[:1])
+
+
+@pytest.mark.parametrize(
+    ("name", "names", "stored"),
+    [
+        ("SENTINEL2B_20220602-101559-459_L2A_T32TPS_C_V2-2_FRE_stack", ["B4", "B8"], 1),
+        ("LC08_L1TP_192028_20220602_20220801_01_T1_sr_stack", ["sr_band4", "sr_band5"], 1),
+        ("LC08_L2SP_192028_20220602_20220801_02_T1", ["SR_B4", "SR_B5"], 2.75e-5),
+        ("LE07_2002-06-02", ["B3", "B4", "Fmask"], 1),
+    ],
+)
+def test_a_users_own_stack_of_a_producers_files(planned, tmp_path, ground, name, names, stored):
+    right = ground.bands[np.argmin(ground.cloud.mean((1, 2))), [0, 3]].clip(max=6000)
+    values = right if stored == 1 else np.rint((right / 1e4 + 0.2) / stored).astype("int16")
+    scenes.write_raster(tmp_path / f"in/{name}.tif", [*values, values[0] * 0][: len(names)], names)
+    scenes.write_raster(tmp_path / f"in/{name}_preview.tif", np.stack([JUNK] * 3))
+    found = planned(tmp_path / "in")
+    assert_allclose(found.bands[0], right, atol=1)
+    assert found.plan.skipped == ()
