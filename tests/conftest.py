@@ -210,12 +210,14 @@ def chips(data):
 
 @pytest.fixture
 def decoded(monkeypatch):
-    """How often each block of each file was decoded."""
+    """How often each block of each file was decoded, after the check has taken its samples."""
     from collections import Counter
 
+    from cloudfree import checks
     from cloudfree.rasters.tiff import TiffRaster
 
-    times, decode = Counter(), TiffRaster._decode
+    times, decode, settle = Counter(), TiffRaster._decode, checks.settle
+    monkeypatch.setattr(checks, "settle", lambda *cases: settle(*cases) or times.clear())
 
     def counted(raster, index, block):
         times[raster.asset.href, block] += 1

@@ -89,7 +89,8 @@ def _restore(case: Case, quality: Quality) -> None:
             case.change([layer], scale=1 / scale, offset=-offset / scale)
             case.note(
                 layer,
-                f"Its {layer} was scaled like a band, by {decimal(scale)}. The codes were restored.",
+                f"Its {layer} was scaled like a band, by {decimal(scale)}. "
+                "The codes were restored.",
             )
             return
     # That changes only the key, which must not be that of codes which were cut to whole ones.

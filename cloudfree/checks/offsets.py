@@ -20,6 +20,8 @@ DARK = 0.8 * _STEP
 _VEGETATION = 4  # in SCL
 #: Only dense leaves are this much brighter in the infrared than in the red, whatever the offset.
 _LEAFY = 0.28
+#: In the darkest visible band. And the fewest distinct values that a real image has of them.
+_BRIGHTEST_LEAVES, _VARIED = 0.07, 15
 _REMOVE = "--offset -1000"
 
 
@@ -28,6 +30,8 @@ class _Levels(NamedTuple):
 
     floor: float
     vegetation: float
+    #: Whether that is surely vegetation, with values as varied as a real image has.
+    is_sure: bool = False
 
     @property
     def is_dark(self) -> bool:
@@ -37,6 +41,11 @@ class _Levels(NamedTuple):
     def is_lifted(self) -> bool:
         """No vegetation is this bright, unless the offset is still there or haze lies over all."""
         return self.vegetation >= _STEP and self.floor >= DARK
+
+    @property
+    def shows_offset(self) -> bool:
+        """Whether real leaves lie just where the offset would put them."""
+        return self.is_lifted and self.is_sure and self.vegetation < _STEP + _BRIGHTEST_LEAVES
 
 
 def darkest_band(case: Case) -> str | None:
@@ -49,14 +58,22 @@ def _levels(case: Case) -> _Levels:
     if not (band := darkest_band(case)):
         return _Levels(0, 0)
     light = case.reflectance(band)
-    signs = [codes_of(case, "scl") == _VEGETATION] if "scl" in case.sample else []
+    called = codes_of(case, "scl") == _VEGETATION if "scl" in case.sample else None
+    green = None
+    if {"red", "nir"} <= set(case.sampled):
+        green = case.reflectance("nir") - case.reflectance("red") > _LEAFY
     # Sparse crops on pale soil can be over 0.1 in the red, though not in the blue.
-    if {"red", "nir"} <= set(case.sampled) and not (signs and band != "red"):
-        signs.append(case.reflectance("nir") - case.reflectance("red") > _LEAFY)
-    leafy = np.logical_and.reduce(signs) if signs else np.zeros(light.size, bool)
-    leaves = light[leafy & np.isfinite(light)]
+    sure = called if green is None and band == "blue" else green
+    signs = [each for each in (sure, called) if each is not None]
+    found = (light[each & np.isfinite(light)] for each in signs)
+    at, leaves = next(
+        ((at, each) for at, each in enumerate(found) if each.size >= ENOUGH), (0, None)
+    )
     floor = float(np.nanpercentile(light, 1)) or 1 / SCALE
-    return _Levels(floor, float(np.percentile(leaves, 10)) if leaves.size >= ENOUGH else 0)
+    if leaves is None:
+        return _Levels(floor, 0)
+    is_sure = signs[at] is sure and np.unique(leaves).size >= _VARIED
+    return _Levels(floor, float(np.percentile(leaves, 10)), is_sure)
 
 
 def may_hold_offset(case: Case) -> bool:
@@ -69,10 +86,12 @@ def may_hold_offset(case: Case) -> bool:
 def is_doubtful(case: Case) -> bool:
     """Whether more of the scene should be looked at."""
     levels = _levels(case)
+    if case.scene.offset_in_doubt:
+        return not levels.is_dark
     return (
-        not levels.is_dark
-        if case.scene.offset_in_doubt
-        else may_hold_offset(case) and levels.is_lifted
+        may_hold_offset(case)
+        and _STEP <= levels.vegetation < _STEP + _BRIGHTEST_LEAVES
+        and levels.is_lifted
     )
 
 
@@ -103,6 +122,12 @@ def _has_late_baseline(case: Case) -> bool:
     return bool(re.search(r"_N0[4-9]\d\d_|^0[4-9]\.", case.scene.processing))
 
 
+def _cirrus_shows_offset(case: Case) -> bool:
+    """The air hides the ground in that band, which is all but 0 wherever there is no cirrus."""
+    light = case.reflectance("cirrus") if "cirrus" in case.sampled else np.zeros(1)
+    return _STEP <= np.nanpercentile(light, 1) < 1.05 * _STEP and np.unique(light).size > 3
+
+
 def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
     """Remove an offset that all scenes of one origin and era show, and doubt one that few do."""
     groups = defaultdict(list)
@@ -114,15 +139,13 @@ def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
             groups[case.scene.sensor, case.scene.plain, late, _has_late_baseline(case)].append(case)
     for (_, plain, late, _), group in groups.items():
         levels = list(map(_levels, group))
-        lifted = sum(each.is_lifted for each in levels)
         none_dark = not any(each.is_dark for each in levels)
         # Haze can lift all of one scene by 0.1, but not every scene, and not the cirrus band.
-        proven = none_dark and (
-            lifted >= (2 if late and plain else 3)
-            or any(
-                darkest_band(case) == "cirrus" and _STEP <= own.floor < 1.05 * _STEP
-                for case, own in zip(group, levels, strict=True)
-            )
+        showing = sum(each.shows_offset for each in levels)
+        by_cirrus = any(map(_cirrus_shows_offset, group))
+        # A catalogue that gives an early baseline for an early day is not overruled.
+        proven = (
+            none_dark and (late or plain) and (by_cirrus or showing >= (2 if late and plain else 3))
         )
         for case, own in zip(group, levels, strict=True):
             if stated.offset is not None:
@@ -136,15 +159,15 @@ def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
                     "give --offset 0.",
                 )
             else:
-                _doubt(case, own, asks=plain and late and none_dark, proven=proven)
+                _doubt(case, own, asks=plain and late and none_dark)
 
 
-def _doubt(case: Case, levels: _Levels, asks: bool, proven: bool) -> None:
+def _doubt(case: Case, levels: _Levels, asks: bool) -> None:
     said = "darker than 0.1, as when Sentinel-2's offset of 1000 has not been removed"
     # Without vegetation, only a floor just above 1000 is a sign. Cloud and desert can lie higher.
     just_above = "scl" not in case.sample and _STEP <= levels.floor < 1.45 * _STEP
     named = levels.floor >= _STEP and _has_late_baseline(case)
-    if asks and (levels.is_lifted or proven) and case.sensor is not GENERIC:
+    if asks and levels.shows_offset and case.sensor is not GENERIC:
         case.stop(
             f"none of its vegetation is {said}. Haze can do the same. Give {_REMOVE} to remove "
             "it, which is likely right, or --offset 0"

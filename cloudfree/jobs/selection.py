@@ -18,7 +18,6 @@ from pydantic import (
 from cloudfree.errors import InputError
 from cloudfree.geo.bbox import BBox
 from cloudfree.jobs.options import Keyword, Names, Options, Text, as_text, option
-from cloudfree.sensors.codings import CODINGS
 from cloudfree.text.dates import parse_day
 from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import (
@@ -31,6 +30,10 @@ from cloudfree.text.locations import (
 )
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
+#: The names of ``sensors.codings.CODINGS``, which is too slow to import for ``--help``.
+Coding = Literal[
+    "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+]
 _BYTES = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
@@ -74,10 +77,8 @@ class Selection(Options):
     offset: float | None = option(
         None, "Offset", "Added to stored values: -1000 (DN), -0.1 (reflectance) or 0."
     )
-    qa_codes: Annotated[str | None, Keyword] = option(
-        None,
-        "Quality codes",
-        f"What a quality layer's codes mean, if its pixels cannot tell: {', '.join(CODINGS)}.",
+    qa_codes: Annotated[Coding | None, Keyword] = option(
+        None, "Quality codes", "What a quality layer's codes mean, where its pixels cannot tell."
     )
     date_order: Annotated[Literal["dmy", "mdy"] | None, Keyword] = option(
         None, "Date order", "How to read a date such as 01-02-2024 in a file name."
@@ -153,13 +154,6 @@ class Selection(Options):
                 f"is the reflectance of one stored unit, such as 0.0001, and cannot be {value:g}. "
                 "For a pixel size, give --resolution"
             )
-        return value
-
-    @field_validator("qa_codes")
-    @classmethod
-    def _qa_codes(cls, value: str | None) -> str | None:
-        if value is not None and value not in CODINGS:
-            raise ValueError(f"cannot be {value!r}. Choose from: {', '.join(CODINGS)}")
         return value
 
     @field_validator("offset")

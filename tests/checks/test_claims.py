@@ -1,13 +1,16 @@
 """Scales, offsets, fills and codes that files get wrong, made from real pixels."""
 
 import re
+from typing import get_args
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cloudfree.errors import InputError
+from cloudfree.jobs.selection import Coding
 from cloudfree.remote.files import forget_heads
+from cloudfree.sensors.codings import CODINGS
 from tests.support import scenes
 from tests.support.results import NODATA
 from tests.support.scenes import write_raster
@@ -244,3 +247,15 @@ def test_a_catalogues_scale_must_suit_the_data_type(planned, tmp_path):
 def test_a_layer_that_the_job_does_not_read_cannot_stop_it(planned, write, ground):
     found = planned(write("S2", ground.bands, [*S2, "SCL"], ground.scl * 100 + 50))
     assert (found.said, found.bands.tolist()) == ("", ground.bands.tolist())
+
+
+def test_the_flag_takes_every_coding():
+    assert get_args(Coding) == tuple(CODINGS)
+
+
+@pytest.mark.parametrize("red", [(1200, 1201), (1000, 3000)])
+def test_ground_that_is_only_called_vegetation_proves_no_offset(planned, tmp_path, red):
+    bands = [scenes.noise(0, low=red[0], high=red[1]), scenes.flat(3000), scenes.flat(4)]
+    for day in range(1, 5):
+        write_raster(tmp_path / f"in/2023-06-0{day}.tif", bands, ["B4", "B8", "SCL"])
+    assert_array_equal(planned(tmp_path / "in").bands[0], bands[:2])

@@ -217,25 +217,17 @@ def test_provenance_leads_to_each_pixels_own_scene(run, two_tiles):
         assert (days[rows, cols] == int(name.split("_")[2])).all()
 
 
-def test_several_rules_read_each_block_once_and_first_stops_early(run, tmp_path, monkeypatch):
-    from cloudfree.rasters.tiff import TiffRaster
-
-    decoded, decode = [], TiffRaster._decode
-    monkeypatch.setattr(
-        TiffRaster,
-        "_decode",
-        lambda self, *block: decoded.append((self.asset.href, block)) or decode(self, *block),
-    )
+def test_several_rules_read_each_block_once_and_first_stops_early(run, tmp_path, decoded):
     for day in (1, 2, 3):
         scenes.write_item(
             tmp_path, f"2021-06-0{day}", {"red": scenes.noise(day), "nir": scenes.noise(day + 9)}
         )
     run(scenes.write_catalog(tmp_path), mask="none", rule="median,p40,max,greenest")
     # The report reads one pass again, for its picture of a cloudy day.
-    assert (len(set(decoded)), len(decoded)) == (3 * 2 * 4, (3 + 1) * 2 * 4)
+    assert (len(decoded), sum(decoded.values())) == (3 * 2 * 4, (3 + 1) * 2 * 4)
     decoded.clear()
     run(tmp_path, mask="none", rule="first")
-    assert len(set(decoded)) == 2 * 4
+    assert len(decoded) == 2 * 4
 
 
 FORMULAS = {
