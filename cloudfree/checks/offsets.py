@@ -62,6 +62,8 @@ def _levels(case: Case) -> _Levels:
     green = None
     if {"red", "nir"} <= set(case.sampled):
         green = case.reflectance("nir") - case.reflectance("red") > _LEAFY
+        # Thin cloud over leaves keeps that difference, and lifts them as the offset would.
+        green &= True if called is None else called
     # Sparse crops on pale soil can be over 0.1 in the red, though not in the blue.
     sure = called if green is None and band == "blue" else green
     signs = [each for each in (sure, called) if each is not None]
