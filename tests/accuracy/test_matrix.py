@@ -24,6 +24,7 @@ from cloudfree.accuracy.studies.matrix import read_matrix
             "A|B",
             0.875,
         ),
+        (",map,A,B,hectares\n,A,40,10,1\n,B,5,95,1", "A|B", 0.875),
     ],
 )
 def test_every_class_counts_and_nothing_else(tmp_path, text, names, accuracy):

@@ -33,15 +33,13 @@ def folder(tmp_path):
     ],
     ids=str,
 )
-def test_every_tiff_layout_gives_the_same_pixels(run, web, layout, remote):
+def test_every_tiff_layout_gives_the_same_pixels(planned, web, layout, remote):
     item = scenes.write_item(web.root, "2021-06-01", {"image": PIXELS[0]})
     item["assets"]["image"]["eo:bands"] = [{"name": "B04"}, {"name": "B08"}]
     scenes.save_item(web.root, item)
     write_raster(web.root / item["id"] / "image.tif", PIXELS, **layout)
     scenes.write_catalog(web.root)
-    assert_array_equal(
-        run(f"{web.url if remote else web.root}/catalog.json", mask="none").image, PIXELS
-    )
+    assert_array_equal(planned(f"{web.url if remote else web.root}/catalog.json").bands[0], PIXELS)
 
 
 def test_a_coarse_output_reads_the_overview_alone(run, web):

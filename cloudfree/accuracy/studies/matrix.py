@@ -50,9 +50,8 @@ def read_matrix(
     if not rows:
         raise InputError(f"{path} has no rows. Give one for each map class.")
     # The column that names the rows is the one whose cells are also headings.
-    first = max(
-        rows[0].cells, key=lambda key: sum(bool(row.column(row.cells[key])) for row in rows)
-    )
+    filled = [key for key in rows[0].cells if any(row.cells[key] for row in rows)]
+    first = max(filled, key=lambda key: sum(bool(row.column(row.cells[key])) for row in rows))
     rows = [row for row in rows if column_key(row.cells[first]) not in ("total", "sum")]
     names = [row.cells[first] for row in rows]
     keys = [rows[0].column(name) or "" for name in names]
