@@ -127,7 +127,7 @@ def _has_late_baseline(case: Case) -> bool:
 def _cirrus_shows_offset(case: Case) -> bool:
     """The air hides the ground in that band, which is all but 0 wherever there is no cirrus."""
     light = case.reflectance("cirrus") if "cirrus" in case.sampled else np.zeros(1)
-    return _STEP <= np.nanpercentile(light, 1) < 1.05 * _STEP and np.unique(light).size > 3
+    return _STEP <= float(np.nanpercentile(light, 1)) < 1.05 * _STEP and np.unique(light).size > 3
 
 
 def settle_offsets(cases: Sequence[Case], stated: Stated) -> None:
