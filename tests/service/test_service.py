@@ -215,9 +215,10 @@ def test_cancel_stops_the_work_and_retry_resumes_it(service, web, s3_server, tmp
         return len(list(service.store.glob("counts/*/*")))
 
     # A cancel takes seconds to arrive, so the source turns slow once some chunks are done.
-    before, (_, reds) = counted(), scenes.write_series(web.root, shape=(256, 256))
+    # The scenes are wide, so that the check has not fetched all their blocks by then.
+    before, (_, reds) = counted(), scenes.write_series(web.root, shape=(128, 2048))
     web.intercept = lambda request: time.sleep(3 * (counted() > before + 3))
-    job = {"source": f"{web.url}/catalog.json", "mask": "scl", "period": "1d", "chunk": 64}
+    job = {"source": f"{web.url}/catalog.json", "mask": "scl", "period": "1d", "chunk": 128}
     run = service.start(job)
     wait_until(lambda: counted() > before + 3, "some chunks")
     service.api(f"flow_runs/{run}/set_state", {"state": {"type": "CANCELLING"}})

@@ -36,9 +36,9 @@ def test_a_stack_beyond_the_memory_gives_the_median_and_decodes_each_block_once(
     result = run(write_catalog(tmp_path / "in"), bands=BANDS, mask="scl", memory="470MB")
     assert_array_equal(result.image, reduced(np.nanmedian, clear))
     assert len(filed) > 1
-    # The check looks at each scene's SCL and one band, and the report's picture at one pass.
+    # The report's picture reads one pass again.
     assert len(decoded) == 5 * len(days)
-    assert sum(decoded.values()) == len(decoded) + 2 * len(days) + len(BANDS)
+    assert sum(decoded.values()) == len(decoded) + len(BANDS)
     assert not [path for path in (tmp_path / "store").iterdir() if path.name.startswith("tmp")]
 
 
@@ -87,4 +87,4 @@ def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monk
     assert classify(write_catalog(tmp_path / "in"), mask="auto").shape == (4, 256, 256)
     plan = next(path for path in (tmp_path / "store/plans").rglob("*") if path.is_file())
     assert b'"tile":128' in plan.read_bytes()
-    assert set(decoded.values()) == {2}  # once for the check, and once for all tiles
+    assert set(decoded.values()) == {1}
