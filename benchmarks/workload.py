@@ -1,7 +1,6 @@
 """Generated Sentinel-2 L2A scenes, laid out as Earth Search does: a DEFLATE COG a band."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,8 @@ import rasterio
 from rasterio.transform import from_origin
 from rasterio.warp import transform_bounds
 from scipy.ndimage import gaussian_filter
+
+from cloudfree.machine.threads import Pool
 
 #: By band: the DN of vegetation, of bare ground, and of thick cloud.
 SPECTRA = {
@@ -131,7 +132,7 @@ def generate(root: Path, size: int, passes: int, distinct: int | None = None) ->
     if (folder / "catalog.json").exists():
         return folder / "catalog.json"
     blocks = _blocks()
-    with ThreadPoolExecutor(2) as pool:
+    with Pool(2) as pool:
         list(pool.map(lambda n: _write_scene(folder / str(n), size, blocks, n), range(distinct)))
     return write_catalog(folder, [item(n, f"./{n % distinct}", size) for n in range(passes)])
 

@@ -28,6 +28,8 @@ __all__ = [
 
 # Dependencies read these when they are imported. A value that the user has set wins.
 for _name, _value in {
+    # By default an idle OpenMP thread spins, which slows training severalfold on a busy machine.
+    "OMP_WAIT_POLICY": "PASSIVE",
     "DO_NOT_TRACK": "1",
     "ORT_DISABLE_TELEMETRY": "1",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",

@@ -14,6 +14,14 @@ class InputError(CloudfreeError):
     """The job is wrong, and trying again cannot help. The command line exits with 2."""
 
 
+class LoginError(InputError):
+    """A provider refused the user's credentials, which must not be sent again."""
+
+
+class OutageError(CloudfreeError):
+    """A host stayed unavailable for longer than the job may wait. No scene is to blame."""
+
+
 class PassingError(CloudfreeError):
     """A fault that may be gone on the next try. Tasks are retried for these alone."""
 

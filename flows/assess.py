@@ -12,12 +12,14 @@ from cloudfree.report.summary import FINDINGS_CLOSING
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkRunner
 from cloudfree.running.resolving import resolve_job
+from cloudfree.running.terms import on_its_terms
 from cloudfree.steps.masking import mask_key
 from cloudfree.tasks import assess as studies
 from cloudfree.tasks.search import search
 
 
 @flow(name="assess", flow_run_name="{job.kind}", persist_result=False)
+@on_its_terms
 def assess(job: Assessment) -> dict[str, Any]:
     """Score masks, rank methods, test products on land cover, or estimate areas."""
     job = resolve_job(job)

@@ -4,6 +4,7 @@ from typing import Any
 
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.training import Training
+from cloudfree.running import progress
 from cloudfree.running.skipping import SceneSkipper
 from cloudfree.tasks.assess import rank_methods
 from cloudfree.tasks.search import search
@@ -24,6 +25,7 @@ def with_best_method(job: Job) -> tuple[Job, list[dict[str, Any]]]:
     """The job with the winners of ``--compare`` or ``--rule auto``, and how each method did."""
     if job.dry_run or not (job.compare or "auto" in job.rule):
         return job.with_all_candidates(), []
+    progress.stage("Ranking methods")
     scenes = SceneSkipper(search(job.with_all_candidates()))
     ranking = scenes.attempt(lambda run: rank_methods(run, job))
     masks = (ranking[0]["mask"],) if job.compare else job.mask

@@ -16,19 +16,21 @@ from cloudfree.running.chunks import ChunkInFlight
 from cloudfree.running.missing import Chains, make_missing_chunks
 from cloudfree.running.naming import run_name
 from cloudfree.running.resolving import resolve_job
+from cloudfree.running.terms import on_its_terms
 from cloudfree.tasks.assess import assess, calibrate_errors
 from cloudfree.tasks.publish import publish, publish_series
 from cloudfree.tasks.search import search
 
 
 @flow(name="composite", flow_run_name=run_name, persist_result=False)
+@on_its_terms
 def composite(job: Job) -> dict[str, Any]:
     """Make cloud-free composites of a region, and measure them."""
     job, warnings = with_trained_mask(resolve_job(job))
 
-    progress.stage("Searching")
     job, ranking = with_best_method(job)
-    run = search(job, assessed=True, closing=CLOSING)
+    with progress.whole_stage("Searching"):
+        run = search(job, assessed=True, closing=CLOSING)
     if job.dry_run:
         return describe(run.workspace.plan)
 

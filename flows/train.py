@@ -10,12 +10,14 @@ from cloudfree.running import progress
 from cloudfree.running.naming import run_name
 from cloudfree.running.resolving import resolve_job
 from cloudfree.running.skipping import SceneSkipper
+from cloudfree.running.terms import on_its_terms
 from cloudfree.steps.training import reading_job
 from cloudfree.tasks.search import search
 from cloudfree.tasks.train import fit, publish_models, sample
 
 
 @flow(name="train", flow_run_name=run_name, persist_result=False)
+@on_its_terms
 def train(job: Training) -> dict[str, Any]:
     """Train cloud classifiers, score them on held-out passes or blocks, and pick the best."""
     job = resolve_job(job)

@@ -1,5 +1,6 @@
 """Classify: gather each mask's evidence of cloud and shadow, tile by tile."""
 
+from cloudfree.machine.shares import part
 from cloudfree.running.naming import chunk_task_name
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
@@ -14,6 +15,8 @@ def reduce_to_cells(run: Run, batch: Batch) -> None:
 
 
 @step("classify", chunk_task_name("classify"))
-def classify(run: Run, batch: Batch) -> int:
+def classify(run: Run, batch: Batch) -> None:
     """Store each mask's evidence for the passes that have none yet."""
-    return sum(classifying.classify(run.workspace, tile) for tile in batch)
+    for tile in batch:
+        with part(1 / len(batch)):
+            classifying.classify(run.workspace, tile)

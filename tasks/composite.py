@@ -12,7 +12,8 @@ from cloudfree.store import digest
 
 def _cache_key(context: Any, parameters: dict[str, Any]) -> str:
     run = parameters["run"]
-    keys = chunk_keys(run.workspace, parameters["chunk"])
+    with run.at_work():
+        keys = chunk_keys(run.workspace, parameters["chunk"])
     return f"cloudfree-{digest(run.store, keys.count, keys.images)}"
 
 

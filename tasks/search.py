@@ -7,10 +7,12 @@ from prefect import get_run_logger
 from cloudfree.jobs.composite import Job
 from cloudfree.plan import make_plan
 from cloudfree.products.publishing import check_output
+from cloudfree.running.disk import fit_to_disks
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
 from cloudfree.running.warm_up import compiling_ahead
 from cloudfree.store import open_store
+from cloudfree.store.allowance import current_allowance
 
 
 @step("search")
@@ -26,6 +28,8 @@ def search(job: Job, assessed: bool = False, closing: tuple[str, ...] = ()) -> R
     # A local search keeps Python busy, so there is no waiting to fill.
     with compiling_ahead(job) if job.is_remote else nullcontext():
         plan = make_plan(job, store, assessed)
+    if not job.dry_run and (allowance := current_allowance()):
+        fit_to_disks(plan, allowance, writes_images=assessed)
     logger = get_run_logger()
     logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))
     if history := plan.history.passes:

@@ -21,6 +21,7 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     DO_NOT_TRACK="1",
     PROJ_NETWORK="OFF",
+    OMP_WAIT_POLICY="PASSIVE",  # for the old releases that tests run, which do not set it
     ORT_DISABLE_TELEMETRY="1",
     PREFECT_SERVER_ANALYTICS_ENABLED="false",
     PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY="false",
@@ -163,10 +164,12 @@ def browser():
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    from cloudfree.remote import access, http
+    from cloudfree.hosts import host
+    from cloudfree.remote.providers import get_access
 
-    monkeypatch.setattr(http, "FIRST_DELAY", 0.002)
-    access.get_access.cache_clear()
+    monkeypatch.setattr(host, "FIRST_DELAY", 0.002)
+    host.forget_hosts()
+    get_access.cache_clear()
 
 
 @pytest.fixture

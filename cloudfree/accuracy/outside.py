@@ -51,9 +51,8 @@ class Outside:
     places: np.ndarray
     #: By number, the passes that were read. All periods have the same sample, and so share this.
     known: dict[int, np.ndarray]
-    #: How many passes saw any of it, and the bytes that were fetched.
+    #: How many passes saw any of it.
     passes: int = 0
-    downloaded: int = 0
     #: By scene id, why it could not be read.
     failed: dict[str, str] = field(default_factory=dict)
 
@@ -79,7 +78,7 @@ class Outside:
             subset = Subset(self.period, Window(*(edge * _CELL for edge in window)))
             if each := self.workspace.passes.touching(subset, history=True).get(number):
                 requests = ((scene, self._bands, None) for scene in each.scenes)
-                self.downloaded += reader.download(requests, window)
+                reader.download(requests, window)
                 found = reader.bands(each.scenes, self._bands, window)[0]
                 values[:, group] = found[:, cells[0] - window.top, cells[1] - window.left]
         return values

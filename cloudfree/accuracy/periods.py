@@ -19,12 +19,11 @@ _VERSION = 3
 
 
 class Measured(NamedTuple):
-    """A period's figures by rule, and what it took to check them against history."""
+    """A period's figures by rule, and the scenes of its history that failed."""
 
     figures: dict[str, dict[str, Any]]
     #: Pixels of the region that no scene of the period has.
     uncovered: int
-    downloaded: int
     #: By scene id, why one of the history could not be read.
     failed: dict[str, str]
 
@@ -55,7 +54,7 @@ def _key(workspace: Workspace, period: int) -> str:
 
 def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarray]) -> Measured:
     """The figures from the period's sample and its history. ``known`` is as in ``Outside``."""
-    plan, key, downloaded, failed = workspace.plan, _key(workspace, period), 0, {}
+    plan, key, failed = workspace.plan, _key(workspace, period), {}
     if stored := workspace.store.get(key):
         record = stored.record
     else:
@@ -69,7 +68,7 @@ def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarra
         chunks = workspace.tiling.chunks(period) if plan.periods[period].passes else []
         uncovered = sum(_uncovered(workspace, chunk) for chunk in chunks)
         record = {"figures": figures, "uncovered": uncovered, "history_passes": outside.passes}
-        downloaded, failed = outside.downloaded, outside.failed
+        failed = outside.failed
         if not failed:
             workspace.store.put(key, record)
     counts = {
@@ -77,6 +76,4 @@ def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarra
         "history_passes": record["history_passes"],
     }
     figures = {rule: own | counts for rule, own in record["figures"].items()}
-    return Measured(
-        figures, record["uncovered"] + workspace.tiling.untouched_pixels, downloaded, failed
-    )
+    return Measured(figures, record["uncovered"] + workspace.tiling.untouched_pixels, failed)

@@ -53,8 +53,6 @@ class Case:
     #: Why the scene cannot be used, and whether a flag of the user's would mend that.
     fault: str = ""
     needs_flag: bool = False
-    #: The bytes that its sample cost.
-    fetched: int = 0
     #: By band, the sampled values that ``observed`` last looked at, and its answer.
     _observed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 

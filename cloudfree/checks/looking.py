@@ -152,7 +152,6 @@ def _sample(
                 case.sample = _closer(case, sampler, patches, bands, qualities, count)
             else:
                 case.sample = _first(case, sampler, patches, bands, qualities)
-        case.fetched += sampler.fetched
         store.put(key, {}, case.sample)
     # Release 0.1.0 misread these, so what it made of them must not be found again.
     if any(each.tiles and each.tiles.code == _OLD_DEFLATE for each in headers.values()):

@@ -17,7 +17,6 @@ from cloudfree.rasters.base import Raster
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
-from cloudfree.text.locations import is_url
 
 _PATCH = 256  # pixels a side, at the least
 _POINTS = 24  # a side of each patch
@@ -53,11 +52,11 @@ class Patch:
 
 
 class Sampler(ExitStack):
-    """Reads patches, at the pixel size nearest below ``metres``, and counts what they cost."""
+    """Reads patches, at the pixel size nearest below ``metres``."""
 
     def __init__(self, store: Store, metres: float) -> None:
         super().__init__()
-        self._store, self._metres, self.fetched = store, metres, 0
+        self._store, self._metres = store, metres
         # Bands that share a file share its handle, and so GDAL's decoded blocks.
         self._opened: dict[tuple[str, int], Raster] = {}
 
@@ -117,8 +116,6 @@ class Sampler(ExitStack):
             self._opened[file] = self.enter_context(open_raster(asset, self._store, level))
         raster = self._opened[file]
         blocks, nodata = list(raster.header.blocks_in(window)), raster.header.nodata
-        if is_url(asset.href):
-            self.fetched += sum(raster.download(asset.index, block) for block in blocks)
         stored = raster.read(asset.index, window, blocks)[rows - window.top, cols - window.left]
         with np.errstate(over="ignore"):
             values[inside] = stored

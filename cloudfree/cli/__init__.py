@@ -2,9 +2,10 @@
 
 import atexit
 import gc
+import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -47,13 +48,13 @@ def _summary_of(flow: str, job: Options, verbose: bool) -> dict[str, Any]:
     # Prefect and numba make a million objects that are never garbage, and walking them takes time.
     gc.disable()
     from cloudfree import api
-    from cloudfree.cli import display
+    from cloudfree.cli.progress_bar import showing_progress
 
     if not getattr(job, "dry_run", False):
         api.load(flow)
     gc.freeze()
     gc.enable()
-    with display.progress(verbose):
+    with showing_progress(verbose):
         return api.run(flow, job, verbose)
 
 
@@ -166,4 +167,16 @@ def main() -> None:
         app(with_bbox_split(sys.argv[1:]), prog_name="cloudfree")
     except CloudfreeError as error:
         print(f"Error: {redact(error)}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _leave(2 if isinstance(error, InputError) else 1)
+    except SystemExit as ending:
+        _leave(ending.code)
+
+
+def _leave(code: Any) -> NoReturn:
+    """At once if the Prefect server was lost, since Prefect would go on calling it at exit."""
+    records = sys.modules.get("cloudfree.service.records")
+    if records and records.Records.were_dropped:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code or 0)
+    sys.exit(code)

@@ -1,53 +1,16 @@
-"""What the terminal shows: progress on stderr, and the result on stdout."""
+"""The result, as the terminal shows it."""
 
 import json
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any
 
-from rich.console import Console
 from rich.filesize import decimal
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from cloudfree.running.progress import Listener, listening
 from cloudfree.text.locations import printable
 
 _MOST_LINES = 10
-
-
-class _Bar(Listener):
-    def __init__(self, bar: Progress) -> None:
-        self._bar, self._task = bar, bar.add_task("Starting", total=None)
-
-    def stage(self, name: str, total: int | None) -> None:
-        self._bar.remove_task(self._task)
-        self._task = self._bar.add_task(name, total=total)
-
-    def advance(self) -> None:
-        self._bar.advance(self._task)
-
-
-@contextmanager
-def progress(verbose: bool) -> Iterator[None]:
-    """Show a bar while the block runs, if stderr is a terminal with no log on it."""
-    if verbose or not sys.stderr.isatty():
-        yield
-        return
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
-    with (
-        Progress(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-        ) as bar,
-        listening(_Bar(bar)),
-    ):
-        yield
 
 
 def show(flow: str, summary: Mapping[str, Any], as_json: bool) -> None:

@@ -30,9 +30,15 @@ _PANELS = {
     "Training": "labels label_field labels_crs model",
     "Assessment": "reference product block map design matrix",
     "Output": "crs resolution stack dtype nodata file_size",
-    "Running": "out store strict chunk memory max_size dask dry_run",
+    "Running": "out store store_limit max_wait strict chunk memory max_size dask dry_run",
 }
-_METAVARS = {"bbox": "W S E N", "start": "DATE", "end": "DATE"}
+_METAVARS = {
+    "bbox": "W S E N",
+    "start": "DATE",
+    "end": "DATE",
+    "store_limit": "SIZE",
+    "max_wait": "TIME",
+}
 #: By how an option's title ends.
 _UNITS = {"(m)": "METRES", "(%)": "PERCENT", "(pixels)": "PIXELS", "(days)": "DAYS"}
 

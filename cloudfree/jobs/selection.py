@@ -101,6 +101,15 @@ class Selection(Options):
     store: Text | None = option(
         None, "Store", "A folder or s3:// URL for intermediates. By default a user cache folder."
     )
+    store_limit: str | None = option(
+        None,
+        "Store limit",
+        "The most that the store may hold, such as 20GB. By default a third of the free disk, up "
+        "to 50GB, and no limit on S3.",
+    )
+    max_wait: str = option(
+        "30m", "Longest wait", "How long to wait for a host that is throttling or down."
+    )
 
     #: Options that hold a path, which is made absolute before the job leaves the user's shell.
     _paths: ClassVar[tuple[str, ...]] = ("source", "region", "out", "store")
@@ -135,7 +144,7 @@ class Selection(Options):
             check_depth(value, "--region")
         return json.dumps(value, default=str) if isinstance(value, Mapping) else value
 
-    @field_validator("crs", "memory", mode="before")
+    @field_validator("crs", "memory", "store_limit", "max_wait", mode="before")
     @classmethod
     def _number_as_text(cls, value: Any) -> Any:
         return value if value is None else str(value).strip()
@@ -144,6 +153,19 @@ class Selection(Options):
     @classmethod
     def _memory(cls, value: str) -> str:
         parse_bytes(value)
+        return value
+
+    @field_validator("store_limit")
+    @classmethod
+    def _store_limit(cls, value: str | None) -> str | None:
+        if value is not None and parse_bytes(value) < 2**20:
+            raise ValueError(f"{value} is too little. Give at least 1MB")
+        return value
+
+    @field_validator("max_wait")
+    @classmethod
+    def _max_wait(cls, value: str) -> str:
+        parse_seconds(value)
         return value
 
     @field_validator("scale")
@@ -210,6 +232,15 @@ class Selection(Options):
     @property
     def store_url(self) -> str:
         return self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
+
+
+def parse_seconds(span: str) -> float:
+    """Read a length of time such as 90s, 30m or 2h."""
+    units = "s|secs?|seconds?|m|mins?|minutes?|h|hours?"
+    match = re.fullmatch(rf"(\d+(?:\.\d+)?)\s*({units})|0", span, re.IGNORECASE)
+    if not match:
+        raise ValueError(f"{span!r} is not a time. Give it with a unit, such as 90s, 30m or 2h")
+    return float(match[1]) * {"s": 1, "m": 60, "h": 3600}[match[2][0].lower()] if match[1] else 0
 
 
 def parse_bytes(size: str) -> int:

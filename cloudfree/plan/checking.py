@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from cloudfree import checks
 from cloudfree.checks import Case, Reading
+from cloudfree.errors import OutageError
 from cloudfree.geo.extent import Extent
 from cloudfree.plan import inputs
 from cloudfree.sensors.scene import Scene, Skipped
@@ -37,7 +39,6 @@ class Checked:
     decisions: list[Decision] = field(default_factory=list)
     #: The faults that a flag would mend.
     questions: list[Skipped] = field(default_factory=list)
-    fetched: int = 0
 
 
 def _is_remote(scene: Scene) -> bool:
@@ -61,8 +62,16 @@ def check_scenes(
 
     def opened(scene: Scene) -> tuple[Case | Scene | Skipped, Extent | None]:
         believed = inputs.believed(scene, bands) if most_remote is not None else None
-        if believed and scene.id in unopened:
-            return scene, believed
+        if believed is None:
+            return looked_at(scene, None)
+        if scene.id not in unopened:
+            with suppress(OutageError):
+                return looked_at(scene, believed)
+        return scene, believed
+
+    def looked_at(
+        scene: Scene, believed: Extent | None
+    ) -> tuple[Case | Scene | Skipped, Extent | None]:
         read = {name: scene.assets[name] for name in reading.layers}
         versioned = inputs.with_versions(scene.model_copy(update={"assets": read}))
         versioned = versioned.model_copy(update={"assets": scene.assets | versioned.assets})
@@ -77,7 +86,7 @@ def check_scenes(
     results = inputs.for_each(scenes, opened)
     cases = [each for each, _ in results if isinstance(each, Case)]
     checks.settle([*cases, *_witnesses(cases, others, reading)], reading.stated)
-    result, said = Checked(fetched=sum(case.fetched for case in cases)), defaultdict(list)
+    result, said = Checked(), defaultdict(list)
     for scene, (each, extent) in zip(scenes, results, strict=True):
         found = checks.checked(each) if isinstance(each, Case) else each
         result.found.append(found)

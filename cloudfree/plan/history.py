@@ -24,8 +24,6 @@ class History(Record):
     extents: dict[str, Extent] = {}  # noqa: RUF012
     #: The scenes that could not be used. None of them fails a job, even under ``--strict``.
     skipped: tuple[Skipped, ...] = ()
-    #: The bytes that checking them cost.
-    fetched: int = 0
 
 
 def history_days(job: Job, sensor: Sensor | None) -> int:
@@ -92,7 +90,6 @@ def gather_history(
         passes=tuple(group_passes(each for each in found if isinstance(each, Scene))),
         extents=checked.extents,
         skipped=tuple(each for each in found if isinstance(each, Skipped)),
-        fetched=checked.fetched,
     )
 
 

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import TypeVar
 
@@ -11,12 +10,14 @@ import shapely
 from cloudfree.errors import CloudfreeError, InputError, ReadError
 from cloudfree.geo.crs import LONLAT, METRES_A_DEGREE, nominal_metres, same_crs
 from cloudfree.geo.extent import Extent
+from cloudfree.hosts.host import CONNECTIONS, back_off
 from cloudfree.jobs.selection import Selection
+from cloudfree.machine.shares import part
+from cloudfree.machine.threads import Pool
 from cloudfree.rasters import read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.rasters.hdf4 import require_pyhdf
-from cloudfree.remote.access import get_access
-from cloudfree.remote.http import CONNECTIONS, back_off
+from cloudfree.remote.providers import get_access
 from cloudfree.remote.versions import is_unversioned, may_change, with_version
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.scene import Asset, Scene, Skipped
@@ -30,10 +31,15 @@ ATTEMPTS = 3
 
 def for_each(scenes: Sequence[Scene], work: Callable[[Scene], T]) -> list[T]:
     """Map over scenes, many at a time where the work waits on a network."""
+
+    def counted(scene: Scene) -> T:
+        with part(1 / len(scenes)):
+            return work(scene)
+
     if not any(is_url(asset.href) for scene in scenes for asset in scene.assets.values()):
-        return list(map(work, scenes))
-    with ThreadPoolExecutor(CONNECTIONS) as pool:
-        return list(pool.map(work, scenes))
+        return list(map(counted, scenes))
+    with Pool(CONNECTIONS) as pool:
+        return list(pool.map(counted, scenes))
 
 
 def with_layers(scene: Scene, layers: Sequence[str]) -> Scene | Skipped:

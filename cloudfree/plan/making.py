@@ -14,6 +14,7 @@ from cloudfree.errors import InputError
 from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
 from cloudfree.geo.region import read_region
 from cloudfree.jobs.composite import Job
+from cloudfree.machine.shares import part
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.models.auto.cells import quarter_size
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands, satellite_hint
@@ -98,7 +99,8 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
     reading = Reading(
         layers, _metres(job), region, Stated(job.scale, job.offset, job.qa_codes), store
     )
-    checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
+    with part(len(as_found) / (len(as_found) + len(listing.history))):
+        checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
     extents = checked.extents
     warnings += _unused_flags(job, listing, checked)
 
@@ -134,7 +136,8 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
     days = history_days(job, sensor)
     cells = quarter_size(replace(setup, metres=finest * coarsening)) * finest * coarsening
     for_history = replace(reading, layers=compared, metres=cells)
-    history = gather_history(job, listing.history, spans, for_history, days, as_found)
+    with part(len(listing.history) / (len(as_found) + len(listing.history))):
+        history = gather_history(job, listing.history, spans, for_history, days, as_found)
     periods = with_history(periods, spans, (*passes, *history.passes), days)
     # Tiles decide the classes, and a fit through time must leave the seen pixels as they were.
     sized = [each for each in periods if each.published or not job.fits_through_time]
@@ -173,7 +176,6 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
         warnings=(*warnings, *_scene_notes((*passes, *history.passes))),
         history=history,
         decisions=tuple(checked.decisions),
-        checked_bytes=checked.fetched + history.fetched,
     )
 
 

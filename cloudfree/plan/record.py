@@ -58,9 +58,8 @@ class Plan(Record):
     history: History = History()
     #: What each chunk may hold of the passes round a period, for a fit through time.
     held_bytes: int = 0
-    #: How the scenes' values are read, and the bytes that were fetched to check that.
+    #: How the scenes' values are read.
     decisions: tuple[Decision, ...] = ()
-    checked_bytes: int = 0
 
     @cached_property
     def period_of(self) -> dict[int, int]:

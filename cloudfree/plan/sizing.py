@@ -27,7 +27,7 @@ _PLACING_BYTES = 48
 #: And for each plane of a fit through time: the fits, and the descriptions of gaps.
 _FITTING_BYTES = 56
 _MOST_TILE_BYTES = 200 * 2**20
-_USUAL_CHUNK = 1024
+USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16
 #: The least of a stack that is worth holding while the rest waits in a file.
 _LEAST_STACK_BYTES = 16 * 2**20
@@ -70,7 +70,7 @@ def size_tiles(masks: Sequence[Mask], periods: Sequence[Period], coarsening: flo
         return passes * mask.bytes_a_pass / mask.cell**2
 
     def fitted(own: Sequence[Mask], more: float = 0) -> tuple[int, float]:
-        side = min((mask.longest_tile for mask in own), default=_USUAL_CHUNK)
+        side = min((mask.longest_tile for mask in own), default=USUAL_CHUNK)
         per_pixel = max((mask.working_bytes + 8 * coarsening**2 for mask in own), default=0) + more
         while side > 2 * _LEAST_CHUNK and per_pixel * side**2 > _MOST_TILE_BYTES:
             side //= 2
@@ -83,12 +83,12 @@ def size_tiles(masks: Sequence[Mask], periods: Sequence[Period], coarsening: flo
 
 def straddles_blocks(grid: Grid, extents: Collection[Extent]) -> bool:
     """Whether most scenes' blocks are out of step with the chunks, as in a region of many tiles."""
-    blocks = grid.of_cells(_USUAL_CHUNK)
+    blocks = grid.of_cells(USUAL_CHUNK)
 
     def in_step(extent: Extent) -> bool:
         corner = blocks.to_pixels(shapely.Point(extent.transform[2], extent.transform[5]))
         apart = max(abs(each - round(each)) for each in (corner.x, corner.y))
-        return nesting(grid, extent) is not None and apart * _USUAL_CHUNK < 0.5
+        return nesting(grid, extent) is not None and apart * USUAL_CHUNK < 0.5
 
     return 2 * sum(n for extent, n in Counter(extents).items() if in_step(extent)) < len(extents)
 
@@ -127,7 +127,7 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
         """How many chunks fit, if each holds no more than this of its stack."""
         return room / (working * pixels(side) + min(deep * pixels(side), held))
 
-    side, at_once = job.chunk or _USUAL_CHUNK, 1 if job.chunk else 2
+    side, at_once = job.chunk or USUAL_CHUNK, 1 if job.chunk else 2
     # Out of step, a block is decoded 4 times; in chunks of twice the side, 2.25 times.
     enough = min(fitting(2 * side), math.prod(load.image.shape) / (2 * side) ** 2) >= cores()
     if load.straddling and enough and not job.chunk:
@@ -149,5 +149,5 @@ def size_warnings(job: Job, image: Window, chunk: int) -> Iterator[str]:
     """Where the job's ``--chunk`` or ``--memory`` cannot be kept to."""
     if job.chunk and chunk < job.chunk:
         yield f"--chunk was reduced from {job.chunk} to {chunk} to fit --memory {job.memory}."
-    if job.memory_bytes < _CLOSING_MB * 2**20 and max(image.shape) > 2 * _USUAL_CHUNK:
+    if job.memory_bytes < _CLOSING_MB * 2**20 and max(image.shape) > 2 * USUAL_CHUNK:
         yield f"Writing so large an image takes about {_CLOSING_MB}MB, over --memory {job.memory}."

@@ -33,9 +33,9 @@ def locked(folder: Folder) -> Iterator[Callable[[], None]]:
 
 def _taken(folder: Folder, path: str) -> bool:
     with suppress(FileExistsError):
-        folder.fs.pipe_file(path, b"", mode="create")
+        folder.remote(folder.fs.pipe_file, path, b"", mode="create")
         return True
     with suppress(FileNotFoundError):
-        if time.time() - folder.fs.modified(path).timestamp() > _STALE_SECONDS:
+        if time.time() - folder.remote(folder.fs.modified, path).timestamp() > _STALE_SECONDS:
             folder.delete(_LOCK)
     return False

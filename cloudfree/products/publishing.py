@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.selection import Selection
+from cloudfree.machine.threads import Pool
 from cloudfree.plan import Plan
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
@@ -247,7 +248,7 @@ def publish(
             store.get(each["thumbnails"]) for each in products
         ):
             return products
-    earlier, pool = set(out.waiting()), ThreadPoolExecutor(_AT_ONCE, "publish")
+    earlier, pool = set(out.waiting()), Pool(_AT_ONCE, "publish")
     try:
         publisher = _Publisher(workspace, out, number, scenes, pool)
         started = [publisher.layers(rule, calibrations.get(rule.name)) for rule in workspace.rules]

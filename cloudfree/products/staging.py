@@ -157,7 +157,7 @@ class StagedOutput(Folder):
             for name in sorted(names, key=place):
                 draft, target = f"{self._drafts.root}/{name}", f"{self.root}/{name}"
                 if self.fs:
-                    self.fs.cp_file(draft, target)
+                    self.remote(self.fs.cp_file, draft, target)
                     renew()
                 else:
                     Path(target).parent.mkdir(exist_ok=True)

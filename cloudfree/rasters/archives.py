@@ -11,10 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
-from cloudfree.errors import ReadError, StoreError
-from cloudfree.remote.files import download_path
+from cloudfree.errors import ReadError
+from cloudfree.remote.files import copy_of
 from cloudfree.sensors.scene import Asset
 from cloudfree.text.limits import MOST_TEXT_BYTES
 
@@ -74,24 +72,12 @@ def _seekable(archive: Asset) -> Path:
     unpack = next((how for end, how in _UNPACKERS.items() if path.name.lower().endswith(end)), None)
     if unpack is None:
         return path
-    target = download_path(archive.model_copy(update={"format": "raster"})).with_suffix(".tar")
-    if target.exists():
-        return target
-    partial = target.with_suffix(".partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(target.with_suffix(".lock")):
-            if not target.exists():
-                with partial.open("wb") as copy:
-                    for piece in _pieces(archive, unpack):
-                        copy.write(piece)
-                partial.replace(target)
-    except OSError as error:
-        raise StoreError(f"Cannot unpack {path.name} in {target.parent}: {error}.") from error
-    except ReadError:
-        partial.unlink(missing_ok=True)
-        raise
-    return target
+    copy = copy_of(archive.model_copy(update={"format": "raster"}))
+    if not copy.exists():
+        with copy.pinned(), copy.locked():
+            if not copy.exists():
+                copy.write(_pieces(archive, unpack))
+    return copy.path
 
 
 def _pieces(archive: Asset, unpack: Callable[..., Any]) -> Iterator[bytes]:

@@ -23,10 +23,6 @@ class Array:
 class Arrays(Protocol):
     """An open file or store. A path is the names of groups and then an array's, joined by /."""
 
-    @property
-    def fetched(self) -> int:
-        """The bytes that came over the network while it was open."""
-
     def paths(self) -> list[str]:
         """Those of all arrays."""
 

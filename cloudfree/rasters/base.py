@@ -9,8 +9,10 @@ import numpy as np
 from cloudfree.errors import ReadError
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
+from cloudfree.machine.shares import part
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Record, Store, make_key
+from cloudfree.store.room import Use
 
 #: A block's row and column.
 Block = tuple[int, int]
@@ -42,6 +44,17 @@ class BlockTable(Record):
     code: int
 
 
+class Codestream(Record):
+    """The main header of a JPEG 2000 file of one band, whose tiles can be decoded one by one."""
+
+    #: In hexadecimal, less its lists of lengths.
+    header: str
+    tile: tuple[int, int]
+    #: Where the tiles start in the file, as far as the header says, and where the last one ends.
+    starts: tuple[int, ...]
+    end: int
+
+
 class Header(Record):
     """One resolution level of a file."""
 
@@ -59,6 +72,7 @@ class Header(Record):
     overviews: tuple[int, ...] = ()
     #: Named as the TIFF format names it.
     tiles: BlockTable | None = None
+    codestream: Codestream | None = None
     #: The file's own type, where a mask makes ``dtype`` a float so that gaps can be NaN.
     stored_as: str | None = None
 
@@ -77,6 +91,19 @@ class Header(Record):
             for col in range(window.left // width, -(-window.right // width)):
                 yield row, col
 
+    def assemble(self, window: Window, pieces: Iterator[tuple[Block, np.ndarray]]) -> np.ndarray:
+        """Lay decoded blocks into one array that covers ``window``."""
+        out = None
+        for block, values in pieces:
+            covered = self.block_window(block)
+            if covered == window and values.shape == window.shape:
+                return values
+            if out is None:
+                out = np.zeros(window.shape, self.dtype)
+            if shared := covered.overlap(window):
+                out[shared.within(window)] = values[shared.within(covered)]
+        return np.zeros(window.shape, self.dtype) if out is None else out
+
 
 class Raster(ABC):
     """One level of one open file. Every fault is raised as ``ReadError``."""
@@ -90,9 +117,14 @@ class Raster(ABC):
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         """The stored values of band ``index`` in ``window``. Only ``blocks`` need be right."""
 
-    def download(self, index: int, block: Block) -> int:
-        """Put a remote block in the store unless it is there. Returns the bytes fetched."""
-        return 0
+    def download(self, index: int, blocks: Sequence[Block]) -> None:
+        """Put remote blocks in the store, unless they are there."""
+        for block in blocks:
+            with part(1 / len(blocks)):
+                self._download(index, block)
+
+    def _download(self, index: int, block: Block) -> None:  # noqa: B027
+        """Nothing, for a file that is fetched whole as it is opened."""
 
     def close(self) -> None:  # noqa: B027
         """Release the file."""
@@ -100,18 +132,17 @@ class Raster(ABC):
     def block_key(self, index: int, block: Block) -> str:
         return make_key("blocks", self.asset.file_id, self.level, index, block)
 
-    def assemble(self, window: Window, pieces: Iterator[tuple[Block, np.ndarray]]) -> np.ndarray:
-        """Lay decoded blocks into one array that covers ``window``."""
-        out = None
-        for block, values in pieces:
-            covered = self.header.block_window(block)
-            if covered == window and values.shape == window.shape:
-                return values
-            if out is None:
-                out = np.zeros(window.shape, self.header.dtype)
-            if shared := covered.overlap(window):
-                out[shared.within(window)] = values[shared.within(covered)]
-        return np.zeros(window.shape, self.header.dtype) if out is None else out
+    def use_of(self, block: Block) -> Use:
+        """Where the block lies, by which the store knows when a run is past it."""
+        if not (extent := self.header.extent):
+            return Use(self.asset.file_id, level=self.level)
+        top, left, bottom, right = self.header.block_window(block)
+        a, b, c, d, e, f = extent.transform
+        corners = [(col, row) for col in (left, right) for row in (top, bottom)]
+        x, y = (
+            [m * col + n * row + o for col, row in corners] for m, n, o in ((a, b, c), (d, e, f))
+        )
+        return Use(self.asset.file_id, extent.crs, (min(x), min(y), max(x), max(y)), self.level)
 
     def __enter__(self) -> Self:
         return self

@@ -230,7 +230,7 @@ class CubeRaster(Raster):
         if header is None:
             with open_arrays(asset, store) as arrays:
                 header = describe(arrays, asset)
-        self.header, self._fetched = header, 0
+        self.header = header
 
     def _decode(self, index: int, windows: Collection[Window]) -> list[np.ndarray]:
         with open_arrays(self.asset, self.store) as arrays:
@@ -245,17 +245,14 @@ class CubeRaster(Raster):
                 pieces.append(
                     np.ascontiguousarray(values.T if across < down else values, self.header.dtype)
                 )
-            self._fetched += arrays.fetched
         return pieces
 
-    def download(self, index: int, block: Block) -> int:
-        before = self._fetched
+    def _download(self, index: int, block: Block) -> None:
         if is_url(self.asset.href) and self.asset.format == "zarr":
             self._decode(index, [self.header.block_window(block)])
-        return self._fetched - before
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         if not is_url(self.asset.href):
             return self._decode(index, [window])[0]
         pieces = self._decode(index, [self.header.block_window(each) for each in blocks])
-        return self.assemble(window, zip(blocks, pieces, strict=True))
+        return self.header.assemble(window, zip(blocks, pieces, strict=True))

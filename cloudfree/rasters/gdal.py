@@ -17,10 +17,10 @@ from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
 from cloudfree.rasters.archives import member_path
-from cloudfree.rasters.base import Block, BlockTable, Header, Raster, check_claims
+from cloudfree.rasters.base import Block, BlockTable, Codestream, Header, Raster, check_claims
+from cloudfree.rasters.codestream import read_codestream
 from cloudfree.rasters.tiff_layout import block_table, has_mask
-from cloudfree.remote.access import get_access
-from cloudfree.remote.files import RangeFile, file_head
+from cloudfree.remote.files import RangeFile, file_head, read_range
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
 from cloudfree.text.limits import MOST_TEXT_BYTES
@@ -45,7 +45,6 @@ class GdalRaster(Raster):
         super().__init__(asset, level, store)
         self._dataset: Any = None
         self._faults: list[Exception] = []
-        self._files: list[RangeFile] = []
         self.header = header or self._describe()
 
     @contextmanager
@@ -82,8 +81,7 @@ class GdalRaster(Raster):
         def opener(path: str, mode: str = "rb") -> RangeFile:
             if Path(path).name not in files:
                 raise FileNotFoundError(path)
-            self._files.append(RangeFile(files[Path(path).name], self._faults))
-            return self._files[-1]
+            return RangeFile(files[Path(path).name], self._faults)
 
         return rasterio.open(asset.file_id, driver=driver, opener=opener, **options)
 
@@ -113,9 +111,17 @@ class GdalRaster(Raster):
                 # JPEG 2000's overviews smear nodata into the pixels beside it.
                 overviews=tuple(dataset.overviews(1)) if tiff else (),
                 tiles=tiles,
+                codestream=None if tiff or masked else self._main_header(dataset.shape),
                 stored_as=dataset.dtypes[0],
             )
         return header
+
+    def _main_header(self, shape: tuple[int, int]) -> Codestream | None:
+        """Only a remote file's, since GDAL finds a local file's tiles quickly enough."""
+        if not is_url(self.asset.href):
+            return None
+        head = file_head(self.asset)
+        return read_codestream(head.data, head.total, shape)
 
     def _is_inside(self) -> bool:
         """Whether the level is in the file itself, and that file is not in an archive."""
@@ -147,26 +153,25 @@ class GdalRaster(Raster):
         return values
 
     def _stored_block(self, index: int, block: Block) -> np.ndarray:
-        key = self.block_key(index, block)
+        key, use = self.block_key(index, block), self.use_of(block)
         with self.store.lock(key):
-            if stored := self.store.get(key):
+            if stored := self.store.get(key, use):
                 return stored.array("values")
             values = self._decode(index, self.header.block_window(block))
-            self.store.put(key, {}, {"values": values})
+            self.store.put(key, {}, {"values": values}, use)
             return values
 
-    def download(self, index: int, block: Block) -> int:
-        if not is_url(self.asset.href) or self.store.has(self.block_key(index, block)):
-            return 0
-        with self._opened():  # first, so that the header is not counted at every opening
-            before = sum(file.fetched for file in self._files)
-        self._stored_block(index, block)
-        return sum(file.fetched for file in self._files) - before
+    def _download(self, index: int, block: Block) -> None:
+        key = self.block_key(index, block)
+        if is_url(self.asset.href) and not self.store.has(key, self.use_of(block)):
+            self._stored_block(index, block)
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         if not is_url(self.asset.href):
             return self._decode(index, window)
-        return self.assemble(window, ((each, self._stored_block(index, each)) for each in blocks))
+        return self.header.assemble(
+            window, ((each, self._stored_block(index, each)) for each in blocks)
+        )
 
     def close(self) -> None:
         if self._dataset is not None:
@@ -188,7 +193,7 @@ def _side_file(asset: Asset, ending: str) -> Asset:
     if ending == ".msk":
         harmless = _DRIVERS.get(file_head(side).data[:2]) == "GTiff"
     else:
-        text = get_access(side.access).fetch(side.href, 0, MOST_TEXT_BYTES)
+        text = read_range(side, 0, MOST_TEXT_BYTES)
         harmless = text.total <= MOST_TEXT_BYTES and not re.search(
             rb"(?i)overview_file|&#", text.data
         )

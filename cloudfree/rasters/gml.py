@@ -14,7 +14,7 @@ from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
 from cloudfree.rasters.archives import read_member
 from cloudfree.rasters.base import Block, Header, Raster
-from cloudfree.remote.access import get_access
+from cloudfree.remote.files import read_whole
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name, is_url
@@ -25,9 +25,7 @@ _BITS = {"CIRRUS": 1 << 11, "OPAQUE": 1 << 10}
 def _document(asset: Asset, store: Store) -> bytes:
     if is_url(asset.href):
         key = make_key("blocks", asset.file_id)
-        stored = store.get(key) or store.put(
-            key, {}, get_access(asset.access).fetch(asset.href).data
-        )
+        stored = store.get(key) or store.put(key, {}, read_whole(asset))
         return bytes(stored.payload)
     if asset.member:
         return read_member(asset, asset.member)

@@ -14,7 +14,7 @@ from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
 from cloudfree.rasters.base import Block, Header, Raster
-from cloudfree.remote.files import download
+from cloudfree.remote.files import as_local, forget_file
 from cloudfree.sensors.base import plain_name
 from cloudfree.sensors.modis import SINUSOIDAL
 from cloudfree.sensors.scene import Asset
@@ -50,14 +50,14 @@ def open_hdf4(path: str | Path, name: str) -> Iterator[Any]:
 @contextmanager
 def open_asset(asset: Asset) -> Iterator[Any]:
     """Open a local file, or a remote one's download, which is dropped if it proves faulty."""
-    path = download(asset) if is_url(asset.href) else Path(asset.href)
-    try:
-        with open_hdf4(path, file_name(asset.href)) as file:
-            yield file
-    except ReadError:
-        if is_url(asset.href):
-            path.unlink(missing_ok=True)
-        raise
+    with as_local(asset) as path:
+        try:
+            with open_hdf4(path, file_name(asset.href)) as file:
+                yield file
+        except ReadError:
+            if is_url(asset.href):
+                forget_file(asset)
+            raise
 
 
 def grid_extent(file: Any, shape: tuple[int, int]) -> Extent | None:
@@ -106,6 +106,10 @@ class Hdf4Raster(Raster):
                 extent=grid_extent(file, shape),
                 nodata=data_set.attributes().get("_FillValue"),
             )
+
+    def _download(self, index: int, block: Block) -> None:
+        with as_local(self.asset):
+            pass
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         with self._data_set() as (_, data_set):

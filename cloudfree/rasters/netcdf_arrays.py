@@ -4,23 +4,19 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 
 from cloudfree.rasters.arrays import Array, Arrays
-from cloudfree.remote.files import download
+from cloudfree.remote.files import as_local
 from cloudfree.sensors.scene import Asset
-from cloudfree.text.locations import is_url
 
 _LIBRARY_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
 
 
 class _NetcdfArrays:
-    fetched = 0
-
     def __init__(self, file: Any) -> None:
         file.set_auto_maskandscale(False)
         self._groups, waiting = {}, [file]
@@ -62,6 +58,5 @@ def _stored_values(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
 @contextmanager
 def open_netcdf(asset: Asset) -> Iterator[Arrays]:
     """A remote file is downloaded whole."""
-    path = download(asset) if is_url(asset.href) else Path(asset.href)
-    with _LIBRARY_LOCK, netCDF4.Dataset(path) as file:
+    with as_local(asset) as path, _LIBRARY_LOCK, netCDF4.Dataset(path) as file:
         yield _NetcdfArrays(file)

@@ -8,6 +8,7 @@ from cloudfree.rasters.cube import CubeRaster
 from cloudfree.rasters.gdal import GdalRaster
 from cloudfree.rasters.gml import GmlRaster
 from cloudfree.rasters.hdf4 import Hdf4Raster
+from cloudfree.rasters.jpeg2000 import Jpeg2000Raster
 from cloudfree.rasters.swath import SwathRaster
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.remote.files import forget_heads
@@ -15,7 +16,7 @@ from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import is_url
 
-_VERSION = 2
+_VERSION = 3
 #: What an asset says of one band's values, set back so that the file's bands share a header.
 _WHOLE_FILE = {
     name: Asset.model_fields[name].default
@@ -34,6 +35,8 @@ def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Rast
         return CubeRaster(asset, store, header)
     if header and header.tiles and asset.format == "raster":
         return TiffRaster(asset, level, store, header)
+    if header and is_url(asset.href) and asset.format == "raster" and header.codestream:
+        return Jpeg2000Raster(asset, store, header)
     return GdalRaster(asset, level, store, header)
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -11,6 +11,9 @@ import numpy as np
 
 from cloudfree.errors import ReadError, SceneError
 from cloudfree.geo.grid import Grid, Window, nesting
+from cloudfree.hosts.host import CONNECTIONS
+from cloudfree.machine import shares
+from cloudfree.machine.threads import Pool, end_waiting
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
 from cloudfree.rasters.file_windows import (
@@ -26,7 +29,6 @@ from cloudfree.rasters.footprints import Footprints
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.overviews import FINE_ENOUGH
-from cloudfree.remote.http import CONNECTIONS
 from cloudfree.sensors import Quality, Sensor
 from cloudfree.sensors.classes import CLOUDY
 from cloudfree.sensors.scene import Scene
@@ -39,12 +41,12 @@ Request = tuple[Scene, Sequence[str], np.ndarray | None]
 
 
 @cache
-def _downloads(process: int) -> ThreadPoolExecutor:
+def _downloads(process: int) -> Pool:
     """One queue serves the oldest chunk first, and its threads last: each new one sets PROJ up.
 
     A forked ``process`` has none of its parent's threads, and so needs its own.
     """
-    return ThreadPoolExecutor(CONNECTIONS, "download")
+    return Pool(CONNECTIONS, "download")
 
 
 @contextmanager
@@ -221,56 +223,66 @@ class Reader:
 
     def _fetch(
         self, scene: Scene, layers: Sequence[str], window: Window, wanted: np.ndarray | None
-    ) -> int:
+    ) -> None:
         """Put the needed blocks of some layers of one file in the store, or check a local file."""
-        asset, fetched = scene.assets[layers[0]], 0
+        asset = scene.assets[layers[0]]
         if not is_url(asset.href):
             true_extent(asset, read_header(asset, self.store))
-            return 0
-        parts = list(
+            return
+        found = list(
             filter(None, (self._file_window(scene, each, window, wanted) for each in layers))
         )
+        # The bands of one file take a block in turn, since GDAL decodes it for all of them.
+        turns = [(each, each.blocks) for each in found]
+        if len(found) > 1:
+            blocks = sorted({block for each in found for block in each.blocks})
+            turns = [(each, [block]) for block in blocks for each in found if block in each.blocks]
         with ExitStack() as stack:
             opened = {
                 level: stack.enter_context(open_raster(asset, self.store, level))
-                for level in {part.level for part in parts}
+                for level in {each.level for each in found}
             }
-            for block in sorted({block for part in parts for block in part.blocks}):
-                for part in (part for part in parts if block in part.blocks):
-                    fetched += opened[part.level].download(part.asset.index, block)
-        return fetched
+            for each, blocks in turns:
+                with shares.part(1 / len(turns)):
+                    opened[each.level].download(each.asset.index, sorted(blocks))
 
-    def download(self, requests: Iterable[Request], window: Window) -> int:
+    def download(self, requests: Iterable[Request], window: Window) -> None:
         """Open every file asked for, and put the needed blocks of remote ones in the store.
 
-        Returns the bytes fetched. All scenes that fail are named in one ``SceneError``.
+        All scenes that fail are named in one ``SceneError``.
         """
         faults: dict[str, str] = {}
+        files: list[Request] = []
+        for scene, layers, wanted in requests:
+            by_file: dict[str, list[str]] = {}
+            for layer in layers:
+                by_file.setdefault(scene.assets[layer].file_id, []).append(layer)
+            files += ((scene, shared, wanted) for shared in by_file.values())
 
-        def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> int:
+        def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> None:
             try:
-                return self._fetch(scene, layers, window, wanted)
+                with shares.part(1 / len(files)):
+                    self._fetch(scene, layers, window, wanted)
             except ReadError as error:
                 faults.setdefault(scene.id, str(error))
-                return 0
 
         futures = []
         try:
-            for scene, layers, wanted in requests:
-                by_file: dict[str, list[str]] = {}
-                for layer in layers:
-                    by_file.setdefault(scene.assets[layer].file_id, []).append(layer)
-                for shared in by_file.values():
-                    if is_url(scene.assets[shared[0]].href):
-                        futures.append(_downloads(os.getpid()).submit(fetch, scene, shared, wanted))
-                    else:
-                        fetch(scene, shared, wanted)
-            fetched = sum(future.result() for future in futures)
+            for scene, layers, wanted in files:
+                if is_url(scene.assets[layers[0]].href):
+                    futures.append(_downloads(os.getpid()).submit(fetch, scene, layers, wanted))
+                else:
+                    fetch(scene, layers, wanted)
+            for future in futures:
+                future.result()
+        except BaseException as error:
+            if not isinstance(error, Exception):  # an interrupt
+                end_waiting()
+            raise
         finally:
             wait([future for future in futures if not future.cancel()])
         if faults:
             raise SceneError(dict(sorted(faults.items())))
-        return fetched
 
 
 def _fill(

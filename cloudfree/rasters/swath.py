@@ -114,6 +114,6 @@ class SwathRaster(Raster):
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         return _layer(self.asset)[window.top : window.bottom, window.left : window.right].copy()
 
-    def download(self, index: int, block: Block) -> int:
+    def _download(self, index: int, block: Block) -> None:
         with open_asset(self.asset):
-            return 0
+            pass

@@ -10,7 +10,7 @@ from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.rasters.kernels import undo_differences
-from cloudfree.remote.access import get_access
+from cloudfree.remote.files import forget_file, read_range
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name, is_url
@@ -45,24 +45,21 @@ class TiffRaster(Raster):
                     return file.read(length)
             except OSError as error:
                 raise ReadError(f"{self._name}: {error.strerror}") from None
-        key = self.block_key(index, block)
+        key, use = self.block_key(index, block), self.use_of(block)
         with self.store.lock(key):
-            if stored := self.store.get(key):
+            if stored := self.store.get(key, use):
                 return stored.payload
-            data = (
-                get_access(self.asset.access).fetch(self.asset.href, offset, offset + length).data
-            )
+            data = read_range(self.asset, offset, offset + length).data
             if len(data) != length:
                 raise ReadError(f"{self._name} is truncated")
-            self.store.put(key, {}, data)
+            self.store.put(key, {}, data, use)
             return data
 
-    def download(self, index: int, block: Block) -> int:
-        if not is_url(self.asset.href):
-            return 0
-        key = self.block_key(index, block)
-        with self.store.lock(key):  # two tiles may want it at once, and only one fetches it
-            return 0 if self.store.has(key) else len(self._encoded(index, block))
+    def _download(self, index: int, block: Block) -> None:
+        if is_url(self.asset.href):
+            with self.store.lock(key := self.block_key(index, block)):  # two tiles may want it
+                if not self.store.has(key, self.use_of(block)):
+                    self._encoded(index, block)
 
     def _decode(self, index: int, block: Block) -> np.ndarray:
         values = np.empty(self.header.block, self.header.dtype)
@@ -77,11 +74,14 @@ class TiffRaster(Raster):
                 raise ValueError("too few pixels")
         except (RuntimeError, ValueError) as error:
             if is_url(self.asset.href):
-                self.store.folder.delete(self.block_key(index, block))
+                self.store.delete(self.block_key(index, block))
+                forget_file(self.asset)
             raise ReadError(f"{self._name} has a damaged block ({error})") from None
         if self._table.predictor == 2:
             undo_differences(values.view(f"u{values.itemsize}"))
         return values
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
-        return self.assemble(window, ((block, self._decode(index, block)) for block in blocks))
+        return self.header.assemble(
+            window, ((block, self._decode(index, block)) for block in blocks)
+        )

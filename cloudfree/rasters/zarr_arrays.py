@@ -17,7 +17,7 @@ from zarr.storage import LocalStore, ZipStore
 
 from cloudfree.errors import ReadError
 from cloudfree.rasters.arrays import Array
-from cloudfree.remote.access import get_access
+from cloudfree.remote.files import read_range, read_whole, whole_file
 from cloudfree.remote.http import HttpError
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
@@ -41,23 +41,23 @@ class _RemoteStore(ZarrStore):
 
     def __init__(self, asset: Asset, store: Store) -> None:
         super().__init__(read_only=True)
-        self._file, self._store, self.fetched = asset.model_copy(update={"member": None}), store, 0
+        self._file, self._store = whole_file(asset), store
 
     def __eq__(self, other: object) -> bool:
         return self is other
 
     def _fetch(self, name: str, part: ByteRequest | None) -> bytes | None:
-        href, access = beside(self._file.href, f"/{name}"), get_access(self._file.access)
+        file = self._file.model_copy(update={"href": beside(self._file.href, f"/{name}")})
         try:
             if part is None:
-                return access.fetch(href).data
+                return read_whole(file)
             if isinstance(part, RangeByteRequest):
-                return access.fetch(href, part.start, part.end).data
-            size = access.fetch(href, 0, 1).total
+                return read_range(file, part.start, part.end).data
+            size = read_range(file, 0, 1).total
             start = (
                 part.offset if isinstance(part, OffsetByteRequest) else max(size - part.suffix, 0)
             )
-            return access.fetch(href, start, size).data
+            return read_range(file, start, size).data
         except HttpError as error:
             # Zarr leaves empty chunks out. A bucket that cannot be listed says 403 for what it
             # lacks, which is believed of metadata alone: a chunk refused must not become a gap.
@@ -70,7 +70,6 @@ class _RemoteStore(ZarrStore):
         with self._store.lock(key):
             if not (stored := self._store.get(key)):
                 data = self._fetch(name, part)
-                self.fetched += len(data or b"")
                 if data is None and not _METADATA.search(name):
                     return None
                 stored = self._store.put(key, {"absent": data is None}, data or b"")
@@ -116,10 +115,6 @@ class ZarrArrays:
             self._store = ZipStore(asset.href, mode="r")
         else:
             self._store = LocalStore(asset.href, read_only=True)
-
-    @property
-    def fetched(self) -> int:
-        return getattr(self._store, "fetched", 0)
 
     def paths(self) -> list[str]:
         # A local store is walked, because its consolidated metadata may be out of date.

@@ -1,21 +1,18 @@
-"""The ways of reaching a source's files. Each keeps its credentials for its own hosts."""
+"""Reaching a source's files: public ones, and what the providers' ways of access share."""
 
-import base64
-import json
 import os
 import re
 import threading
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 from urllib.parse import urlsplit
 
-from requests.utils import get_netrc_auth
-
-from cloudfree.errors import InputError, ReadError
+from cloudfree.errors import LoginError, ReadError
+from cloudfree.hosts import traffic
+from cloudfree.hosts.host import Quota
 from cloudfree.remote import http
+from cloudfree.remote.buckets import S3File, Service
 from cloudfree.text.locations import is_http, redact
 
 T = TypeVar("T")
@@ -41,15 +38,24 @@ def with_source_query(url: str) -> str:
     return f"{url}{'&' if '?' in url else '?'}{secret.query}"
 
 
+def service_from(prefix: str, endpoint: str | None = None) -> Service:
+    """The S3 service that the variables ``PREFIX_S3_*`` describe."""
+    names = [f"{prefix}_S3_{part}_KEY" for part in ("ACCESS", "SECRET")]
+    key, secret = (os.environ.get(name, "").strip() for name in names)
+    endpoint = os.environ.get(f"{prefix}_S3_ENDPOINT") or endpoint
+    return Service(endpoint, (key, secret) if key and secret else None, " and ".join(names))
+
+
 class Access:
     """Public files: plain HTTP, and S3 without keys unless ``CLOUDFREE_SOURCE_*`` gives some."""
 
-    connections = http.CONNECTIONS
+    quota = Quota()
     #: The archive never changes a file in place, so a rerun need not ask whether it did.
     immutable = False
 
     def __init__(self) -> None:
-        self._slots = threading.BoundedSemaphore(self.connections)
+        self._first = threading.Lock()
+        self._accepted: object = None
 
     def check(self, href: str) -> None:
         """Raise ``InputError``, saying how to set them, if credentials for ``href`` are missing."""
@@ -60,37 +66,46 @@ class Access:
     def headers(self, url: str) -> dict[str, str]:
         return {}
 
-    def s3_options(self) -> dict[str, Any]:
-        """Arguments for s3fs. The store's ``AWS_*`` keys are never among them."""
-        endpoint = os.environ.get("CLOUDFREE_SOURCE_S3_ENDPOINT")
-        return (_keys("CLOUDFREE_SOURCE") or {"anon": True}) | _endpoint(endpoint)
+    def service(self) -> Service:
+        """Where its ``s3://`` files are. The store's ``AWS_*`` keys are never used for them."""
+        return service_from("CLOUDFREE_SOURCE")
 
-    def fetch(self, href: str, start: int = 0, stop: int | None = None) -> ByteRange:
-        """Bytes ``start`` to ``stop`` of a file, fewer only where the file ends before."""
-        with self._slots:
-            if not is_http(href):
-                return self._s3(href, lambda fs: _s3_range(fs, href, start, stop))
-            ranged = (
-                {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
-                if stop
-                else {}
-            )
-            return _http_range(self._http("GET", href, ranged), href, start, stop)
+    def login(self, href: str) -> object:
+        """The credentials that ``href`` needs, if sending wrong ones could lock an account."""
+        return None if is_http(href) else self.service().keys
+
+    def read(self, href: str, is_download: bool = False) -> bytes:
+        """A whole document, or with ``is_download`` a small source file."""
+        return self._get(href, None, is_download, None).content
+
+    def fetch(self, href: str, start: int, stop: int, sink: http.Sink) -> ByteRange | None:
+        """Bytes ``start`` to ``stop`` of a file, fewer only where the file ends before.
+
+        None if the server sent the whole file instead, which has then gone to ``sink``.
+        """
+        reply = self._get(href, f"bytes={start}-{stop - 1}", True, sink)
+        if reply.status != 206:
+            if reply.content:
+                sink(iter([reply.content]))
+            return None
+        sent = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", reply.headers.get("Content-Range", ""))
+        total = int(sent[3]) if sent else 0
+        if not sent or int(sent[1]) != start or len(reply.content) != min(stop, total) - start:
+            raise ReadError(f"{redact(href)}: the server sent other bytes than were asked for")
+        return ByteRange(reply.content, total)
 
     def version(self, href: str) -> str | None:
         """A text that changes when the file does. None if the server gives nothing of the kind."""
-        with self._slots:
-            if not is_http(href):
-                info = self._s3(href, lambda fs: fs.info(href))
-                return f"{info.get('ETag')} {info['size']}"
-            try:
-                headers = self._http("HEAD", href, {}).headers
-            except http.HttpError as error:
-                if error.status not in _HEAD_REFUSED:
-                    raise
-                headers = {}
-            if not any(map(headers.get, _VALIDATORS)):
-                headers = self._http("GET", href, {"Range": "bytes=0-0"}).headers
+        if not is_http(href):
+            return self._logged_in(href, self._in_bucket(href).version)
+        try:
+            headers = self._http(http.Request("HEAD", href)).headers
+        except http.HttpError as error:
+            if error.status not in _HEAD_REFUSED:
+                raise
+            headers = {}
+        if not any(map(headers.get, _VALIDATORS)):
+            headers = self._http(http.Request("GET", href, {"Range": "bytes=0-0"})).headers
         if not any(map(headers.get, _VALIDATORS)):
             return None
         size = headers.get("Content-Range", "").partition("/")[2] or headers.get(
@@ -98,11 +113,46 @@ class Access:
         )
         return " ".join([*(headers.get(key, "") for key in _VALIDATORS), size])
 
-    def _http(self, method: str, href: str, headers: dict[str, str]) -> http.Reply:
+    def _in_bucket(self, href: str) -> S3File:
+        return S3File(href, self.service(), self.quota, self)
+
+    def _get(
+        self, href: str, wanted: str | None, is_download: bool, sink: http.Sink | None
+    ) -> http.Reply:
+        if not is_http(href):
+            return self._logged_in(href, lambda: self._in_bucket(href).get(wanted, is_download))
+        ranged = {"Range": wanted, "Accept-Encoding": "identity"} if wanted else {}
+        request = http.Request("GET", href, ranged, is_download=is_download, sink=sink)
+        return self._logged_in(href, lambda: self._http(request))
+
+    def _logged_in(self, href: str, send: Callable[[], T]) -> T:
+        """Until credentials have been accepted, one request goes at a time, and none if refused."""
+        login, refused = self.login(href), traffic.current().given_up
+
+        def unless_refused() -> T:
+            if error := refused.get(type(self).__name__):
+                raise LoginError(str(error))
+            try:
+                return send()
+            except LoginError as error:
+                refused[type(self).__name__], self._accepted = error, None
+                raise
+
+        if login is None:
+            return send()
+        with self._first:
+            if login != self._accepted:
+                result, self._accepted = unless_refused(), login
+                return result
+        return unless_refused()
+
+    def _http(self, request: http.Request) -> http.Reply:
+        """Send it signed, and signed anew if the signature is refused."""
+        href, request = request.url, replace(request, credentials=self.headers, quota=self.quota)
         url = self.sign(href, renew=False)
         for _ in range(3):
             try:
-                return http.request(method, url, headers=headers, credentials=self.headers)
+                return http.send(replace(request, url=url))
             except http.HttpError as error:
                 fault, refused = error, url
                 if error.status in (401, 403):
@@ -111,177 +161,10 @@ class Access:
                     break
         raise fault
 
-    def _s3(self, href: str, action: Callable[[Any], T]) -> T:
-        if not href.startswith("s3://"):
-            raise ReadError(f"{redact(href)}: only http, https and s3 can be read")
-        import s3fs
-
-        fs = s3fs.S3FileSystem(
-            use_listings_cache=False,
-            config_kwargs={
-                "max_pool_connections": self.connections,
-                "retries": {"max_attempts": 4},
-            },
-            **self.s3_options(),
-        )
-        try:
-            return action(fs)
-        except FileNotFoundError:
-            raise http.HttpError(f"{href}: no such file", 404) from None
-        except PermissionError as error:
-            raise http.HttpError(f"{href}: {redact(error)}", 403) from None
-        except Exception as error:  # botocore's errors share no base with OSError
-            raise ReadError(f"{href}: {redact(error)}") from None
-
-
-def _s3_range(fs: Any, href: str, start: int, stop: int | None) -> ByteRange:
-    data = fs.cat_file(href, start=start, end=stop)
-    # Only the first read of a file needs its length, which costs a request of its own.
-    return ByteRange(data, fs.size(href) if start == 0 and len(data) == stop else start + len(data))
-
-
-def _http_range(reply: http.Reply, href: str, start: int, stop: int | None) -> ByteRange:
-    data = reply.content
-    if reply.status != 206:
-        return ByteRange(data[start:stop], len(data))
-    sent = re.fullmatch(r"bytes (\d+)-(\d+)/(\d+)", reply.headers.get("Content-Range", ""))
-    total = int(sent[3]) if sent else 0
-    if not sent or int(sent[1]) != start or len(data) != min(stop or total, total) - start:
-        raise ReadError(f"{redact(href)}: the server sent other bytes than were asked for")
-    return ByteRange(data, total)
-
-
-def _keys(prefix: str) -> dict[str, Any]:
-    key, secret = (os.environ.get(f"{prefix}_S3_{part}_KEY") for part in ("ACCESS", "SECRET"))
-    return {"key": key, "secret": secret} if key and secret else {}
-
-
-def _endpoint(url: str | None) -> dict[str, Any]:
-    # Always named, or the store's AWS_ENDPOINT_URL would receive the source's requests.
-    return {"endpoint_url": url or "https://s3.amazonaws.com"}
-
 
 class OwnBucket(Access):
     """An ``s3://`` source that the user typed: their usual AWS settings, unless told otherwise."""
 
-    def s3_options(self) -> dict[str, Any]:
-        own = _keys("CLOUDFREE_SOURCE") or os.environ.get("CLOUDFREE_SOURCE_S3_ENDPOINT")
-        return super().s3_options() if own else {}
-
-
-class PlanetaryComputer(Access):
-    """Azure blobs, signed at each request with a token that is renewed before it runs out."""
-
-    immutable = True
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._tokens: dict[str, Any] = {}
-        self._lock = threading.Lock()
-
-    def sign(self, href: str, renew: bool) -> str:
-        parts = urlsplit(href)
-        account = re.fullmatch(r"(\w+)\.blob\.core\.windows\.net", parts.hostname or "")
-        if not account:
-            return href
-        from planetary_computer.sas import SASToken
-        from planetary_computer.settings import Settings
-
-        # The SDK's own signing has no time-out, and leaves an expired signature in place.
-        settings = Settings.get()
-        url = f"{settings.sas_url}/{account[1]}/{parts.path.split('/')[1]}"
-        with self._lock:
-            token = self._tokens.get(url)
-            if renew or token is None or token.expiry.timestamp() - time.time() < 60:
-                key = settings.subscription_key
-                own = {"Ocp-Apim-Subscription-Key": key} if key else {}
-                reply = http.request("GET", url, credentials=lambda hop: own if hop == url else {})
-                try:
-                    token = self._tokens[url] = SASToken(**json.loads(reply.content))
-                except (ValueError, TypeError):
-                    raise ReadError(f"{url} did not answer with a token") from None
-        return parts._replace(query=token.token).geturl()
-
-
-class EarthSearch(Access):
-    """Public HTTPS files, and requester-pays buckets with the user's own AWS keys."""
-
-    immutable = True
-
-    def check(self, href: str) -> None:
-        if not is_http(href) and not _keys("EARTH_SEARCH"):
-            raise InputError(
-                "Requester-pays buckets need AWS keys, and bill their account. "
-                "Set EARTH_SEARCH_S3_ACCESS_KEY and EARTH_SEARCH_S3_SECRET_KEY."
-            )
-
-    def s3_options(self) -> dict[str, Any]:
-        endpoint = _endpoint(os.environ.get("EARTH_SEARCH_S3_ENDPOINT"))
-        return _keys("EARTH_SEARCH") | endpoint | {"requester_pays": True}
-
-
-class Copernicus(Access):
-    """The Copernicus Data Space's own S3 service, whose free quota is four connections."""
-
-    connections = 4
-    immutable = True
-
-    def check(self, href: str) -> None:
-        if not _keys("CDSE"):
-            raise InputError(
-                "The Copernicus Data Space needs S3 keys. Make them in your account at "
-                "dataspace.copernicus.eu, and set CDSE_S3_ACCESS_KEY and CDSE_S3_SECRET_KEY."
-            )
-
-    def s3_options(self) -> dict[str, Any]:
-        endpoint = os.environ.get("CDSE_S3_ENDPOINT", "https://eodata.dataspace.copernicus.eu")
-        return _keys("CDSE") | _endpoint(endpoint)
-
-
-class Earthdata(Access):
-    """NASA's archives: a token for its data hosts, or a password for its login host alone."""
-
-    connections = 8
-    immutable = True
-    login_host = "urs.earthdata.nasa.gov"
-    data_hosts = r"[\w.-]+\.(earthdata|earthdatacloud|eosdis)\.nasa\.gov|[\w.-]+\.cr\.usgs\.gov"
-    scheme = "https"
-
-    def _login(self) -> tuple[str, str] | None:
-        name, password = (os.environ.get(f"EARTHDATA_{key}") for key in ("USERNAME", "PASSWORD"))
-        if name and password:
-            return name, password
-        return get_netrc_auth(f"https://{self.login_host}")
-
-    def check(self, href: str) -> None:
-        if not os.environ.get("EARTHDATA_TOKEN") and not self._login():
-            raise InputError(
-                "NASA Earthdata needs a login. Set EARTHDATA_TOKEN, or EARTHDATA_USERNAME and "
-                f"EARTHDATA_PASSWORD, or add the machine {self.login_host} to ~/.netrc."
-            )
-
-    def headers(self, url: str) -> dict[str, str]:
-        parts, token = urlsplit(url), os.environ.get("EARTHDATA_TOKEN")
-        if parts.scheme != self.scheme:
-            return {}
-        if parts.hostname == self.login_host and (login := self._login()):
-            return {"Authorization": "Basic " + base64.b64encode(":".join(login).encode()).decode()}
-        if token and re.fullmatch(self.data_hosts, parts.hostname or ""):
-            return {"Authorization": f"Bearer {token.strip()}"}
-        return {}
-
-
-ACCESS: dict[str, type[Access]] = {
-    "public": Access,
-    "own-bucket": OwnBucket,
-    "planetary-computer": PlanetaryComputer,
-    "earth-search": EarthSearch,
-    "cdse": Copernicus,
-    "earthdata": Earthdata,
-}
-
-
-@cache
-def get_access(name: str) -> Access:
-    """The process's one instance, which holds the tokens and counts the connections."""
-    return ACCESS[name]()
+    def service(self) -> Service:
+        own = super().service()
+        return own if own.keys or own.endpoint else Service(usual_settings=True)

@@ -1,36 +1,86 @@
-"""Remote files made to look local: by ranges for GDAL, or whole for HDF4."""
+"""Remote files made to look local: by ranges, or whole where a format or a server needs that."""
 
 import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 
-from filelock import FileLock
-
-from cloudfree.errors import ReadError, StoreError
-from cloudfree.remote.access import ByteRange, get_access
+from cloudfree.errors import ReadError
+from cloudfree.remote.access import ByteRange
+from cloudfree.remote.http import host_name
+from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Asset
-from cloudfree.text.locations import file_name, home
+from cloudfree.store.copies import Copy
+from cloudfree.store.room import Use
+from cloudfree.text.locations import file_name, is_url
 
 _HEAD = 32 * 1024
 _PAGE = 8 * 1024
 _MOST_AHEAD = 1024 * 1024
 DOWNLOAD_STEP = 16 * 1024 * 1024
 
+#: The hosts that have answered a request for a range with that range.
+_ranged_hosts: set[str] = set()
+_first_ranges = [threading.Lock() for _ in range(1024)]
+
+
+def whole_file(asset: Asset) -> Asset:
+    """The file, whichever of its layers the asset is."""
+    return asset.model_copy(update={"member": None, "located_by": None})
+
+
+def copy_of(asset: Asset) -> Copy:
+    """Where the whole file is kept. Its layers all share the one copy."""
+    whole, extent = whole_file(asset).file_id, asset.extent
+    use = Use(whole, extent.crs, extent.bounds) if extent else Use(whole)
+    return Copy(whole, Path(file_name(asset.href)).suffix[:8], use)
+
+
+def read_range(asset: Asset, start: int, stop: int) -> ByteRange:
+    """Some of a file's bytes. A server that cannot send ranges is asked for the file only once."""
+    copy, host = copy_of(asset), host_name(asset.href)
+    first = _first_ranges[hash(asset.href) % len(_first_ranges)]
+    with copy.pinned(), nullcontext() if host in _ranged_hosts else first:
+        if not copy.exists():
+            if found := get_access(asset.access).fetch(asset.href, start, stop, copy.write):
+                _ranged_hosts.add(host)
+                return found
+            _ranged_hosts.discard(host)
+        return ByteRange(*copy.read(start, stop))
+
+
+def read_whole(asset: Asset) -> bytes:
+    """A small source file."""
+    return get_access(asset.access).read(asset.href, is_download=True)
+
 
 @lru_cache(maxsize=2048)
-def _small_range(access: str, href: str, version: str, start: int, stop: int) -> ByteRange:
-    """Kept because each opening of a file reads the same headers and tile markers again."""
-    return get_access(access).fetch(href, start, stop)
+def _small_range(file: Asset, start: int, stop: int) -> ByteRange:
+    """Kept because each opening of a file reads the same headers again."""
+    return read_range(file, start, stop)
+
+
+def _remembered(asset: Asset, start: int, stop: int) -> ByteRange:
+    file = Asset(href=asset.href, version=asset.version, access=asset.access, format=asset.format)
+    return _small_range(file, start, stop)
 
 
 def file_head(asset: Asset) -> ByteRange:
     """A remote file's first bytes and its length."""
-    return _small_range(asset.access, asset.href, asset.version, 0, _HEAD)
+    return _remembered(asset, 0, _HEAD)
 
 
 def forget_heads() -> None:
     """Drop what is remembered of files, after one of them turned out to be faulty."""
     _small_range.cache_clear()
+
+
+def forget_file(asset: Asset) -> None:
+    """The same, and drop any copy of this faulty file, so that the next try fetches it anew."""
+    forget_heads()
+    copy_of(asset).delete()
 
 
 class RangeFile(io.RawIOBase):
@@ -44,8 +94,6 @@ class RangeFile(io.RawIOBase):
         head = file_head(asset)
         self._size, self._buffer, self._start = head.total, head.data, 0
         self._position, self._ahead = 0, _PAGE
-        #: Bytes asked for beyond the head.
-        self.fetched = 0
 
     def tell(self) -> int:
         return self._position
@@ -76,38 +124,36 @@ class RangeFile(io.RawIOBase):
         kept = self._buffer[start - self._start :] if runs_on else b""
         first = start + len(kept)
         last = min(max(stop, first + self._ahead * (stop - start <= 4 * _HEAD)), self._size)
-        asset = self._asset
-        if last - first <= _PAGE:
-            fetched = _small_range(asset.access, asset.href, asset.version, first, last)
-        else:
-            fetched = get_access(asset.access).fetch(asset.href, first, last)
-        self._buffer, self._start = kept + fetched.data, start
-        self.fetched += len(fetched.data)
+        read = _remembered if last - first <= _PAGE else read_range
+        self._buffer, self._start = kept + read(self._asset, first, last).data, start
 
 
-def download_path(asset: Asset) -> Path:
-    """Where the whole file is kept. Its layers all share the one copy."""
-    whole = asset.model_copy(update={"member": None, "located_by": None})
-    return home() / "downloads" / f"{whole.file_id}{Path(file_name(asset.href)).suffix[:8]}"
+def _download(asset: Asset, copy: Copy) -> None:
+    """It goes on from wherever an earlier attempt stopped."""
+    access, have, total = get_access(asset.access), copy.drafted(), None
+    while total is None or have < total:
+        # A draft may be whole already, and a range that starts at a file's end is refused.
+        start = have - bool(have and total is None)
+        found = access.fetch(asset.href, start, start + DOWNLOAD_STEP, copy.write)
+        if found is None:
+            return
+        if not found.data:
+            raise ReadError(f"{file_name(asset.href)} ends before its stated length")
+        copy.append(found.data[have - start :])
+        have, total = start + len(found.data), found.total
+    copy.finish()
 
 
-def download(asset: Asset) -> Path:
-    """Fetch a whole file once, going on from wherever an earlier attempt stopped."""
-    target = download_path(asset)
-    partial, access = target.with_suffix(".partial"), get_access(asset.access)
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(target.with_suffix(".lock")):
-            if target.exists():
-                return target
-            total = file_head(asset).total
-            with partial.open("ab") as file:
-                while (have := file.tell()) < total:
-                    data = access.fetch(asset.href, have, min(have + DOWNLOAD_STEP, total)).data
-                    if not data:
-                        raise ReadError(f"{file_name(asset.href)} ends before its stated length")
-                    file.write(data)
-                    file.flush()
-            return partial.replace(target)
-    except OSError as error:
-        raise StoreError(f"Cannot keep downloads in {target.parent}: {error}.") from error
+@contextmanager
+def as_local(asset: Asset) -> Iterator[Path]:
+    """A local file's path, or that of a remote one's copy, which stays while the block runs."""
+    if not is_url(asset.href):
+        yield Path(asset.href)
+        return
+    copy = copy_of(asset)
+    with copy.pinned():
+        if not copy.exists():
+            with copy.locked():
+                if not copy.exists():
+                    _download(asset, copy)
+        yield copy.path

@@ -1,47 +1,70 @@
-"""HTTP with time-outs, back-off, and credentials chosen anew for each host on a redirect."""
+"""HTTP with time-outs, and credentials chosen anew for each host on a redirect."""
 
-import random
-import time
-from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
-from urllib.parse import urljoin
+from urllib.parse import urljoin, urlsplit
 
 import requests
 from requests.adapters import HTTPAdapter
 
 from cloudfree.errors import ReadError
+from cloudfree.hosts import traffic
+from cloudfree.hosts.host import (
+    CONNECTIONS,
+    PASSING,
+    Quota,
+    UnavailableError,
+    get_host,
+    retry_after,
+)
 from cloudfree.text.limits import MOST_DOCUMENT_BYTES
 from cloudfree.text.locations import is_http, redact
 from cloudfree.version import __version__
 
-CONNECTIONS = 32
-ATTEMPTS = 5
-FIRST_DELAY = 0.15
-LONGEST_WAIT = 120
 TIMEOUT = (10, 60)  # seconds to connect, and between bytes
-_PASSING = (408, 425, 429, 500, 502, 503, 504)
+#: ``response.content`` takes 10 kB at a time, which costs more than decoding it.
+PIECE = 2**20
 
 HeadersFor = Callable[[str], Mapping[str, str]]
+#: Takes a whole file, piece by piece, and starts afresh if it is called again.
+Sink = Callable[[Iterator[bytes]], None]
 
 
 class Reply(NamedTuple):
-    """A whole answer."""
+    """A whole answer, and the address that gave it after any redirects."""
 
     status: int
-    reason: str
     headers: Mapping[str, str]
     content: bytes
+    url: str
 
 
 class HttpError(ReadError):
     """A request failed. ``status`` is 0 when no whole answer came."""
 
-    def __init__(self, message: str, status: int = 0) -> None:
+    def __init__(self, message: str, status: int = 0, url: str = "", text: str = "") -> None:
         super().__init__(message)
-        self.status = status
+        #: Of the last request after any redirects, the address and the start of the answer.
+        self.status, self.url, self.text = status, url, text
+
+
+@dataclass(frozen=True)
+class Request:
+    """``body`` has further arguments for ``requests``, such as ``json``."""
+
+    method: str
+    url: str
+    headers: Mapping[str, str] = field(default_factory=dict)
+    credentials: HeadersFor = lambda url: {}
+    quota: Quota | None = None
+    body: Mapping[str, Any] = field(default_factory=dict)
+    #: It asks for a source file's bytes, which count as the run's download.
+    is_download: bool = False
+    #: Where the file goes if a range was asked for and all of it comes. By default, nowhere.
+    sink: Sink | None = None
 
 
 @cache
@@ -53,96 +76,101 @@ def _session() -> requests.Session:
     return session
 
 
-def back_off(attempt: int) -> float:
-    """Seconds to wait after the failed ``attempt``, counted from 0."""
-    return FIRST_DELAY * 2**attempt * random.uniform(0.5, 1.5)
+def host_name(url: str) -> str:
+    """With its port, and without any password."""
+    return urlsplit(url).netloc.rpartition("@")[2].lower()
 
 
-def request(
-    method: str,
-    url: str,
-    *,
-    headers: Mapping[str, str] | None = None,
-    credentials: HeadersFor = lambda url: {},
-    **body: Any,
-) -> Reply:
-    """Send a request, again if the fault may pass, and return a whole and successful answer."""
-    for attempt in range(ATTEMPTS):
-        wait = back_off(attempt)
-        try:
-            reply = _follow(method, url, headers or {}, credentials, body)
-        except requests.RequestException as error:
-            fault = HttpError(f"{redact(url)}: {_cause(error)}")
-        else:
-            if (status := reply.status) < 400:
-                return reply
-            fault = HttpError(f"{redact(url)}: HTTP {status} {reply.reason}", status)
-            if status not in _PASSING:
-                break
-            wait = max(wait, _retry_after(reply))
-            if wait > LONGEST_WAIT:
-                raise HttpError(f"{fault}; the server asks for a pause of {wait:.0f} s", status)
-        if attempt < ATTEMPTS - 1:
-            time.sleep(wait)
-    raise fault
-
-
-def _follow(
-    method: str, url: str, headers: Mapping[str, str], credentials: HeadersFor, body: dict[str, Any]
-) -> Reply:
-    first = url
+def send(request: Request) -> Reply:
+    """Return a whole and successful answer, waiting for each host that is unavailable."""
+    name = redact(request.url)
     for _ in range(10):
-        if not is_http(url):
-            raise HttpError(f"{redact(first)} leads to {redact(url)}, which is not HTTP")
-        own = credentials(url)
-        response = _session().request(
-            method,
-            url,
-            headers={**headers, **own},
+        if not is_http(request.url):
+            raise HttpError(f"{name} leads to {redact(request.url)}, which is not HTTP")
+        host = get_host(host_name(request.url), request.quota)
+        reply = host.call(partial(_exchange, request, name))
+        if request.method != "POST":
+            cheap = replace(request, headers={"Range": "bytes=0-0"}, sink=None, is_download=False)
+            host.known_good = partial(_exchange, cheap, name)
+        if not (300 <= reply.status < 400 and "Location" in reply.headers):
+            return reply
+        body = {key: value for key, value in request.body.items() if key != "params"}
+        request = replace(request, url=urljoin(reply.url, reply.headers["Location"]), body=body)
+    raise HttpError(f"{name}: too many redirects")
+
+
+@contextmanager
+def _network_faults(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (requests.ConnectionError, requests.Timeout) as error:
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            raise HttpError(f"{name}: its TLS certificate was not accepted") from None
+        cause = "could not connect, or the connection was dropped"
+        cause = "no answer in time" if isinstance(error, requests.Timeout) else cause
+        raise UnavailableError(cause, HttpError(f"{name}: {cause}")) from None
+    except requests.exceptions.ChunkedEncodingError:
+        cause = "the answer was cut short"
+        raise UnavailableError(cause, HttpError(f"{name}: {cause}")) from None
+    except requests.RequestException as error:
+        raise HttpError(f"{name}: it cannot be fetched ({type(error).__name__})") from None
+
+
+def _exchange(request: Request, name: str) -> Reply:
+    own = request.credentials(request.url)
+    with (
+        _network_faults(name),
+        _session().request(
+            request.method,
+            request.url,
+            headers={**request.headers, **own},
             # Left unset, requests would replace our header with one from ~/.netrc.
             auth=(lambda prepared: prepared) if "Authorization" in own else None,
             timeout=TIMEOUT,
             allow_redirects=False,
             stream=True,
-            **body,
-        )
-        with response:
-            if not response.is_redirect:
-                content = _content(response, "Range" in headers)
-                return Reply(response.status_code, response.reason, response.headers, content)
-        url = urljoin(response.url, response.headers["Location"])
-        body = {name: value for name, value in body.items() if name != "params"}
-    raise HttpError(f"{redact(first)}: too many redirects")
+            **request.body,
+        ) as response,
+    ):
+        status = response.status_code
+        if status >= 400:
+            cause = f"HTTP {status} {redact(response.reason)}".strip()
+            text = next(response.iter_content(8192), b"").decode(errors="replace")
+            error = HttpError(f"{name}: {cause}", status, request.url, text)
+            if status in PASSING:
+                raise UnavailableError(cause, error, status, retry_after(response.headers))
+            raise error
+        content = b"" if response.is_redirect else _content(response, request)
+        return Reply(status, response.headers, content, response.url)
 
 
-def _content(response: requests.Response, ranged: bool) -> bytes:
-    """``response.content`` takes 10 kB at a time, which costs more than decoding it."""
-    if ranged:
-        return b"".join(response.iter_content(None))
-    pieces, size = [], 0
-    for piece in response.iter_content(2**20):
-        pieces.append(piece)
+def counted(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Add each piece to the run's download as it arrives."""
+    run = traffic.current()
+    for piece in pieces:
+        run.count(len(piece))
+        yield piece
+
+
+def _content(response: requests.Response, request: Request) -> bytes:
+    pieces = response.iter_content(PIECE)
+    pieces = counted(pieces) if request.is_download else pieces
+    if "Range" in request.headers:
+        if response.status_code == 206:
+            return b"".join(pieces)
+        if request.sink:
+            request.sink(_guarded(pieces, redact(request.url)))
+        return b""
+    kept, size = [], 0
+    for piece in pieces:
+        kept.append(piece)
         if (size := size + len(piece)) > MOST_DOCUMENT_BYTES:
             limit = f"the limit of {MOST_DOCUMENT_BYTES >> 20} MB"
             raise HttpError(f"{redact(response.url)} is over {limit} for one document", 413)
-    return b"".join(pieces)
+    return b"".join(kept)
 
 
-def _cause(error: requests.RequestException) -> str:
-    if isinstance(error, requests.Timeout):
-        return "no answer in time"
-    if isinstance(error, requests.exceptions.SSLError):
-        return "its TLS certificate was not accepted"
-    if isinstance(error, requests.ConnectionError):
-        return "could not connect, or the connection was dropped"
-    return f"the answer was cut short ({type(error).__name__})"
-
-
-def _retry_after(reply: Reply) -> float:
-    value = reply.headers.get("Retry-After", "0")
-    try:
-        if value.replace(".", "", 1).isdigit():
-            return float(value)
-        return (parsedate_to_datetime(value) - datetime.now(UTC)).total_seconds()
-    except (TypeError, ValueError):
-        return 0
+def _guarded(pieces: Iterator[bytes], name: str) -> Iterator[bytes]:
+    """The errors of ``requests`` are ``OSError``, which a sink would take for its disk's."""
+    with _network_faults(name):
+        yield from pieces

@@ -4,8 +4,9 @@ import uuid
 from contextlib import suppress
 
 from cloudfree.errors import ReadError
-from cloudfree.remote.access import get_access
+from cloudfree.remote.files import read_range
 from cloudfree.remote.http import HttpError
+from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Asset
 from cloudfree.text.locations import beside, is_url, unsigned
 
@@ -36,9 +37,11 @@ def _if_there(asset: Asset, ending: str) -> str | None:
         raise
 
 
-def _is_side_file(asset: Asset, ending: str) -> bool:
+def _is_side_file(asset: Asset, ending: str, version: str) -> bool:
     """Some servers answer every address, with a page or with the raster itself."""
-    start = get_access(asset.access).fetch(beside(asset.href, ending), 0, 256).data
+    start = read_range(
+        asset.model_copy(update={"href": beside(asset.href, ending), "version": version}), 0, 256
+    ).data
     return start[:2] in (b"II", b"MM") if ending == ".msk" else b"<PAMDataset" in start
 
 
@@ -52,7 +55,7 @@ def _versions(asset: Asset, with_sides: bool) -> dict[str, str | None]:
     # Where the query says which file is meant, a longer path would not name another.
     if with_sides and asset.format == "raster" and "?" not in unsigned(asset.href):
         sides = {ending: _if_there(asset, ending) for ending in _SIDE_FILES}
-        found |= {end: own for end, own in sides.items() if own and _is_side_file(asset, end)}
+        found |= {end: own for end, own in sides.items() if own and _is_side_file(asset, end, own)}
     return found
 
 

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from cloudfree.accuracy.findings import Figure, Findings, Picture, Table, cell
 from cloudfree.plan import Plan
 from cloudfree.products import pictures
-from cloudfree.report.swipe import swipe
+from cloudfree.report.swipe import swipe, swiped_period
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import NO_DAYS
 from cloudfree.steps import Workspace
@@ -124,7 +124,7 @@ def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The pictures of a composite's report, which can be drawn while its figures are measured."""
     plan, shown = workspace.plan, products[:MOST_PRODUCTS]
-    first = next((number for number in plan.made if plan.periods[number].passes), None)
+    first = swiped_period(plan)
     return {
         "swipe": {} if first is None else swipe(workspace, first),
         "products": [

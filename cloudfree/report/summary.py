@@ -1,7 +1,6 @@
 """Closing a run: the catalogue, the report and summary.json."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -15,13 +14,16 @@ from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.periods import measure_period
 from cloudfree.accuracy.unseen import why_unseen
 from cloudfree.accuracy.verdict import verdict, worst
+from cloudfree.hosts import traffic
 from cloudfree.jobs.selection import Selection
+from cloudfree.machine.threads import Pool
 from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
 from cloudfree.products.staging import Earlier, StagedOutput
 from cloudfree.report.html import illustrations, render_composite, render_findings
 from cloudfree.steps import Workspace
+from cloudfree.store.allowance import limit_warnings
 from cloudfree.text.locations import file_name, join
 from cloudfree.text.tables import write_table
 from cloudfree.version import __version__
@@ -38,12 +40,10 @@ class Outcome:
     Not a dataclass, which Prefect would walk value by value each time that it is passed.
     """
 
-    def __init__(
-        self, failed: Mapping[str, str], computed: int, cached: int, downloaded: int
-    ) -> None:
+    def __init__(self, failed: Mapping[str, str], computed: int, cached: int) -> None:
         #: By scene id, why it could not be read.
         self.failed = failed
-        self.computed, self.cached, self.downloaded = computed, cached, downloaded
+        self.computed, self.cached = computed, cached
         #: By scene id, the faults of the scenes that the verdict could not read.
         self.unread_history: dict[str, str] = {}
         #: By period.
@@ -83,7 +83,7 @@ def _assess_period(
 def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, Any]:
     """Assess every product. The run has the figures of its first rule's worst period.
 
-    Coverage and the estimates are those of all periods. What is read of the history is added to
+    Coverage and the estimates are those of all periods. Faults of the history are added to
     ``outcome``.
     """
     periods, advised, uncovered, history = {}, {}, 0, dict[int, np.ndarray]()
@@ -97,7 +97,6 @@ def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, A
             workspace, outcome, number, measured.figures, periods[label]
         )
         uncovered += measured.uncovered
-        outcome.downloaded += measured.downloaded
         outcome.unread_history |= measured.failed
     rule, covered = workspace.rules[0], coverage(whole.histogram, uncovered)
     assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule.name]
@@ -149,7 +148,7 @@ def conclude(
     plan = workspace.plan
     whole = Tally.of(map(asdict, outcome.tallies.values()))
     rows = scene_outcomes(plan, whole, outcome.failed, partial(why_unseen, workspace))
-    with ThreadPoolExecutor(1, "draw") as pool:
+    with Pool(1, "draw") as pool:
         drawn = pool.submit(illustrations, workspace, outcome.products)
         assessment = _assess(workspace, outcome, whole)
     items = [file_name(item) for product in outcome.products for item in product["items"]]
@@ -175,11 +174,11 @@ def conclude(
         },
         "history": history_summary(plan),
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
-        "download_bytes": outcome.downloaded + plan.checked_bytes,
+        "download_bytes": traffic.current().fetched,
         "checks": checks_summary(plan),
         "assessment": assessment,
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
-        "warnings": [*plan.warnings, *notes, *_empty_periods(outcome.products)],
+        "warnings": [*plan.warnings, *notes, *limit_warnings(), *_empty_periods(outcome.products)],
         "sensor": plan.sensor,
         "bands": list(plan.bands),
         "grid": grid_summary(plan),

@@ -1,10 +1,15 @@
 """A part of the region on a cloudy day, beside the same part of the composite."""
 
+import math
+import threading
+from collections.abc import Collection, Iterator
+
 import numpy as np
 
 from cloudfree.accuracy.sample import stored_sample
 from cloudfree.errors import SceneError
 from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
 from cloudfree.products.pictures import colour_picture, data_uri
 from cloudfree.products.publishing import rule_chunk
 from cloudfree.steps import Subset, Workspace
@@ -22,11 +27,50 @@ _LONGEST = 768
 _REMOTE_SIDE = 256
 
 
-def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int, Window] | None:
+def swiped_period(plan: Plan) -> int | None:
+    """The first that has a pass."""
+    return next((number for number in plan.made if plan.periods[number].passes), None)
+
+
+def _large_chunks(workspace: Workspace, period: int) -> list[Subset]:
     chunks = sorted(workspace.tiling.chunks(period), key=lambda chunk: -min(chunk.window.shape))
-    chunks = [
-        chunk for chunk in chunks if 2 * min(chunk.window.shape) >= min(chunks[0].window.shape)
-    ]
+    return [each for each in chunks if 2 * min(each.window.shape) >= min(chunks[0].window.shape)]
+
+
+def _tried(chunks: list[Subset]) -> list[Subset]:
+    return chunks[:: -(-len(chunks) // _CHUNKS_TRIED)]
+
+
+def _choices(workspace: Workspace, chunk: Subset) -> Iterator[tuple[float, Subset, int]]:
+    """For each pass that has a clear pixel: how ill it suits, the chunk, and its place there."""
+    record, area = make_mask(workspace, chunk).record, math.prod(chunk.window.shape)
+    for place, (seen, clear) in enumerate(zip(record["seen"], record["clear"], strict=True)):
+        if clear:
+            yield abs(clear / seen - _BEST_CLEAR) + 1 - seen / area, chunk, place
+
+
+class SwipeChoice:
+    """The chunk and pass that are ahead so far, whose blocks the store should keep for the end."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        period, self._lock = swiped_period(workspace.plan), threading.Lock()
+        self._tried = [] if period is None else _tried(_large_chunks(workspace, period))
+        self._best: tuple[float, Subset, int] | None = None
+
+    def consider(self, workspace: Workspace, chunk: Subset) -> None:
+        if chunk in self._tried and workspace.masking.masks and workspace.passes.is_remote:
+            numbers = list(workspace.passes.touching(chunk))
+            found = [(ill, chunk, numbers[place]) for ill, _, place in _choices(workspace, chunk)]
+            with self._lock:
+                self._best = min(filter(None, (self._best, *found)), default=None)
+
+    def shows(self, passes: Collection[int], windows: Collection[Window]) -> bool:
+        best = self._best
+        return bool(best and best[2] in passes and best[1].window in windows)
+
+
+def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int, Window] | None:
+    chunks = _large_chunks(workspace, period)
     if not workspace.masking.masks:
         sample, chunk = stored_sample(workspace, period), chunks[len(chunks) // 2]
         shares = dict(zip(sample.numbers, sample.looks_clear.mean(axis=1), strict=True))
@@ -36,13 +80,7 @@ def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int, Window
             if numbers
             else None
         )
-    choices = []
-    for chunk in chunks[:: -(-len(chunks) // _CHUNKS_TRIED)]:
-        record = make_mask(workspace, chunk).record
-        area = chunk.window.shape[0] * chunk.window.shape[1]
-        for place, (seen, clear) in enumerate(zip(record["seen"], record["clear"], strict=True)):
-            if clear:
-                choices.append((abs(clear / seen - _BEST_CLEAR) + 1 - seen / area, chunk, place))
+    choices = [each for chunk in _tried(chunks) for each in _choices(workspace, chunk)]
     if not choices:
         return None
     _, chunk, place = min(choices)

@@ -1,6 +1,8 @@
 """What a run shows under Artifacts in the Prefect UI."""
 
 import re
+import threading
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,20 +11,44 @@ from prefect.artifacts import (
     create_image_artifact,
     create_link_artifact,
     create_markdown_artifact,
+    create_progress_artifact,
     create_table_artifact,
+    update_progress_artifact,
 )
 
 from cloudfree.accuracy.findings import Findings, cell
 from cloudfree.plan import Plan
 from cloudfree.report.html import percent, product_pictures
+from cloudfree.running.server_watch import if_server_answers
 from cloudfree.store import Store
 from cloudfree.text.locations import is_url
 
 _MOST_PICTURES = 12
 _MOST_ROWS = 500
 _PICTURE_SIDE = 512
+_PROGRESS_SECONDS = 3
 
 Rows = Sequence[Mapping[str, Any]]
+
+
+class ProgressArtifact:
+    """The share that is done of a stage of ``total`` chunks."""
+
+    def __init__(self, total: int) -> None:
+        self._total, self._done, self._lock = total, 0.0, threading.Lock()
+        self._id: Any = if_server_answers(create_progress_artifact)(0, description="Chunks")
+        self._shown = time.monotonic()
+
+    def advance(self, chunks: float) -> None:
+        with self._lock:
+            self._done += chunks
+
+    def show(self, is_done: bool) -> None:
+        """Tell the server, unless it was told a moment ago."""
+        if self._id and (is_done or time.monotonic() - self._shown > _PROGRESS_SECONDS):
+            percent = 100 if is_done else min(100 * self._done / self._total, 100)
+            if_server_answers(update_progress_artifact)(self._id, percent)
+            self._shown = time.monotonic()
 
 
 def _plain(text: object) -> str:
@@ -53,6 +79,7 @@ def _headlines(summary: Mapping[str, Any]) -> str:
     return "\n".join(f"- {line}" for line in lines)
 
 
+@if_server_answers
 def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
     """A composite's report, its headline figures, and what became of each scene."""
     report = summary["report"]
@@ -72,6 +99,7 @@ def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
     create_table_artifact(table, key="scenes", description="Each scene, the skipped ones first")
 
 
+@if_server_answers
 def show_products(plan: Plan, store: Store, products: Rows) -> None:
     """Each product's quick-look and maps."""
     for product in products[:_MOST_PICTURES]:
@@ -83,11 +111,13 @@ def show_products(plan: Plan, store: Store, products: Rows) -> None:
             create_image_artifact(picture.uri, key=key, description=about)
 
 
+@if_server_answers
 def show_ranking(ranking: Rows) -> None:
     """The masks and rules that were tried."""
     create_table_artifact(_as_text(ranking), key="ranking", description="Methods, the best first")
 
 
+@if_server_answers
 def show_classes(summary: Mapping[str, Any]) -> None:
     """The share of each class in each pass."""
     table = [
@@ -97,6 +127,7 @@ def show_classes(summary: Mapping[str, Any]) -> None:
     create_table_artifact(table, key="classes", description="The share of each class")
 
 
+@if_server_answers
 def show_models(summary: Mapping[str, Any]) -> None:
     """Each trained model's scores."""
     table = [
@@ -114,6 +145,7 @@ def show_models(summary: Mapping[str, Any]) -> None:
     create_table_artifact(table, key="models", description=about)
 
 
+@if_server_answers
 def show_findings(findings: Findings, report: str) -> None:
     """A study's headline, tables and maps."""
     text = f"{_plain(findings.headline)}\n\nReport: {_plain(report)}"

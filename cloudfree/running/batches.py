@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from itertools import groupby
 
+from cloudfree.machine.shares import part
 from cloudfree.steps import Batch, Subset
 
 
@@ -42,7 +43,8 @@ class SharedWork:
         while batch := self._take(kind, subsets, size):
             done: Batch = ()
             try:
-                work(batch)
+                with part(len(batch) / len(subsets)):
+                    work(batch)
                 done = batch
             finally:
                 with self._changed:

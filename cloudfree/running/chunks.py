@@ -1,38 +1,69 @@
 """Taking a run's chunks through their tasks, a few at a time."""
 
 import threading
-import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextvars import copy_context
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
-from typing import Any, TypeVar
-
-from prefect.artifacts import create_progress_artifact, update_progress_artifact
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar
 
 from cloudfree.machine.resources import cores, trim_heap
+from cloudfree.machine.shares import part, step_of
+from cloudfree.machine.threads import Pool, end_waiting
 from cloudfree.masks.base import MOST_BATCH
+from cloudfree.masks.quality import LayerMask
+from cloudfree.plan import Plan
+from cloudfree.plan.sizing import USUAL_CHUNK
+from cloudfree.plan.space import SQUARE, space_for
 from cloudfree.running import progress
+from cloudfree.running.artifacts import ProgressArtifact
 from cloudfree.running.batches import SharedWork, batches
 from cloudfree.running.cluster import Cluster
+from cloudfree.running.disk import chunks_that_fit
+from cloudfree.running.needs import Needs
 from cloudfree.running.run import Run
 from cloudfree.running.skipping import SceneSkipper
 from cloudfree.steps import Batch, Subset, Workspace
 from cloudfree.steps.stack_storage import release_memory
+from cloudfree.store.allowance import current_allowance
 
 T = TypeVar("T")
 
 _DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
 _MOST_IN_FLIGHT = 256  # however large the cluster, to spare the Prefect server
-_PROGRESS_SECONDS = 3
+_QUEUED = 8
 _LONG = 1536  # pixels: over a usual chunk and its margins
 
 
 class _StoppedError(Exception):
     """Another chunk has ended the run."""
+
+
+class _Shares(NamedTuple):
+    """Roughly what share of a chunk's time each kind of step takes, for the progress bar."""
+
+    download_shared: float
+    compute_shared: float
+    download: float
+    compute: float
+
+
+def _shares(workspace: Workspace) -> _Shares:
+    remote, masks = workspace.passes.is_remote, workspace.masking.classifiers
+    reads_bands = not all(isinstance(mask, LayerMask) for mask in masks)
+    for_masks, step = (2 * remote, 0.7) if reads_bands else (0.3 * remote, 0.1)
+    total = for_masks + 3 * step + 8 * remote + 2
+    return _Shares(for_masks / total, step / total, 8 * remote / total, 2 / total)
+
+
+def _place_in_order(plan: Plan, chunk: Subset) -> tuple[int, ...]:
+    """Chunks that share blocks or evidence follow one another, so that those need not stay long."""
+    top, left, _, _ = chunk.window
+    inner = sorted({plan.base_tile, USUAL_CHUNK, 1}, reverse=True)
+    places = (edge // side for side in inner for edge in (top, left))
+    return top // SQUARE, left // SQUARE, chunk.period, *places
 
 
 @dataclass(frozen=True)
@@ -70,23 +101,27 @@ class ChunkInFlight:
 
     def compute(self, task: Callable[[Run, Subset], T]) -> T:
         """Call a task for this chunk, once a core is free."""
-        return self.runner.compute(task, self.run, self.subset)
+        with part(self.runner.shares.compute):
+            return self.runner.compute(task, self.run, self.subset)
 
-    def download(self, task: Callable[[Run, Batch], int]) -> None:
+    def download(self, task: Callable[[Run, Batch], None]) -> None:
         """Call a download task for this chunk. It needs no core."""
-        self.runner.download(task, self.run, (self.subset,))
+        with part(self.runner.shares.download):
+            self.runner.download(task, self.run, (self.subset,))
 
     def for_series(
         self,
-        download: Callable[[Run, Batch], int],
+        download: Callable[[Run, Batch], None],
         task: Callable[[Run, Batch], None],
         chunks: Batch,
     ) -> None:
         """Fetch all that these chunks of this window read, and then call one task for them all."""
         around = (each for chunk in chunks for each in self.run.workspace.tiling.around(chunk))
         if read := tuple(dict.fromkeys(around)):
-            self.runner.download(download, self.run, read)
-        self.runner.compute(task, self.run, chunks)
+            with part(self.runner.shares.download):
+                self.runner.download(download, self.run, read)
+        with part(1 - self.runner.shares.download):
+            self.runner.compute(task, self.run, chunks)
 
     def compute_shared(
         self, task: Callable[[Run, Batch], Any], subsets: Sequence[Subset], singly: bool = False
@@ -95,13 +130,15 @@ class ChunkInFlight:
         work, size = partial(self.runner.compute, task, self.run), self.runner.batch_size
         # A tile that spans several chunks is a task's worth, and leaves the next to another core.
         singly = singly or any(min(each.window.shape) > _LONG for each in subsets)
-        self.runner.shared.complete((task, self.run), subsets, work, 1 if singly else size)
+        with part(self.runner.shares.compute_shared * bool(subsets)):
+            self.runner.shared.complete((task, self.run), subsets, work, 1 if singly else size)
 
-    def download_shared(self, task: Callable[[Run, Batch], int], tiles: Sequence[Subset]) -> None:
+    def download_shared(self, task: Callable[[Run, Batch], None], tiles: Sequence[Subset]) -> None:
         """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
         work, plan = partial(self.runner.download, task, self.run), self.run.workspace.plan
         size = self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
-        self.runner.shared.complete((task, self.run), tiles, work, size)
+        with part(self.runner.shares.download_shared):
+            self.runner.shared.complete((task, self.run), tiles, work, size)
 
 
 class ChunkRunner:
@@ -111,13 +148,16 @@ class ChunkRunner:
         plan, passes, masking = run.workspace.plan, run.workspace.passes, run.workspace.masking
         self.scenes, self.shared = SceneSkipper(run), SharedWork()
         self.batch_size = min((mask.batch for mask in masking.classifiers), default=MOST_BATCH)
-        #: Bytes fetched so far.
-        self.downloaded = 0
+        self.shares, self.needs = _shares(run.workspace), Needs(run.workspace)
         self._cluster = cluster
         workers = (
             min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), plan.chunks_at_once)
         )
         self._in_flight = workers + _DOWNLOADS_AHEAD * passes.is_remote
+        if allowance := current_allowance():
+            allowance.need = self.needs.of
+            fitting = chunks_that_fit(space_for(plan), allowance)
+            self._in_flight = max(int(min(self._in_flight, fitting)), 1)
         self._cores = threading.Semaphore(workers)
         self._checked: set[str] = set()
         self._lock, self._stopped = threading.Lock(), threading.Event()
@@ -132,15 +172,14 @@ class ChunkRunner:
         with self._cores:
             return self._call(task, *arguments)
 
-    def download(self, task: Callable[[Run, Batch], int], run: Run, batch: Batch) -> None:
+    def download(self, task: Callable[[Run, Batch], None], run: Run, batch: Batch) -> None:
         """Local files are read in place and only checked, so a scene needs but one such task."""
         passes = run.workspace.passes
         touching = (each for subset in batch for each in passes.touching(subset).values())
         scenes = {scene.id for each in touching for scene in each.scenes}
         if passes.is_remote or not self._checked or not scenes <= self._checked:
-            fetched = self._call(task, run, batch)
+            self._call(task, run, batch)
             with self._lock:
-                self.downloaded += fetched
                 self._checked |= scenes
 
     def for_each_chunk(
@@ -149,19 +188,23 @@ class ChunkRunner:
         key: Callable[[Workspace, Subset], Any],
         stage: str,
         chunks: Sequence[Subset] | None = None,
+        is_last: bool = False,
     ) -> dict[Subset, T]:
         """Call ``work`` for these ``chunks``, or else for all of every period that gets an image.
 
         ``key`` identifies a chunk's result. Where a scene's failing changes it, the chunk is made
-        again.
+        again. ``is_last`` says that no later stage reads the chunks' blocks.
         """
         workspace = self.scenes.run.workspace
         pending = workspace.tiling.all_chunks() if chunks is None else chunks
+        pending = sorted(pending, key=partial(_place_in_order, workspace.plan))
         done: dict[Subset, tuple[Any, T]] = {}
 
         def attempt(chunk: Subset, batch: Batch) -> tuple[Any, T]:
             def keyed(run: Run) -> tuple[Any, T]:
-                return key(run.workspace, chunk), work(ChunkInFlight(self, run, chunk, batch))
+                made = key(run.workspace, chunk), work(ChunkInFlight(self, run, chunk, batch))
+                self.needs.finish(run.workspace, [chunk] * is_last)
+                return made
 
             return self.scenes.attempt(keyed)
 
@@ -181,23 +224,29 @@ class ChunkRunner:
     def _in_threads(
         self, work: Callable[[Subset, Batch], T], chunks: Sequence[Subset]
     ) -> dict[Subset, T]:
-        artifact: Any = create_progress_artifact(0, description="Chunks")
-        shown = time.monotonic()
-        results, batch_of = {}, batches(chunks, self.batch_size, self._in_flight)
-        with ThreadPoolExecutor(self._in_flight, "chunk") as pool:
-            futures = {
-                pool.submit(copy_context().run, work, chunk, batch_of[chunk]): chunk
-                for chunk in chunks
-            }
+        artifact, listener = ProgressArtifact(len(chunks)), progress.listener()
+        results, batch_of = dict[Subset, T](), batches(chunks, self.batch_size, self._in_flight)
+
+        def advance(steps: float) -> None:
+            listener.advance(steps)
+            artifact.advance(steps)
+
+        def counted(chunk: Subset) -> T:
+            with step_of(advance):
+                return work(chunk, batch_of[chunk])
+
+        waiting, running = iter(chunks), dict[Future[T], Subset]()
+        with Pool(self._in_flight, "chunk") as pool:
             try:
-                for future in as_completed(futures):
-                    results[futures[future]] = future.result()
-                    progress.advance()
-                    if time.monotonic() - shown > _PROGRESS_SECONDS or len(results) == len(chunks):
-                        update_progress_artifact(artifact, 100 * len(results) / len(chunks))
-                        shown = time.monotonic()
+                while len(results) < len(chunks):
+                    # A few are queued, so that none waits while the artifact is being updated.
+                    more = islice(waiting, _QUEUED * self._in_flight - len(running))
+                    running |= {pool.submit(counted, chunk): chunk for chunk in more}
+                    for future in wait(running, 1, FIRST_COMPLETED).done:
+                        results[running.pop(future)] = future.result()
+                    artifact.show(is_done=len(results) == len(chunks))
             except BaseException:
                 self._stopped.set()
-                pool.shutdown(cancel_futures=True)
+                end_waiting()
                 raise
         return results

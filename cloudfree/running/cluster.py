@@ -1,15 +1,23 @@
 """Sending tasks to a Dask cluster."""
 
 import inspect
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from cloudfree.errors import CloudfreeError, import_extra
+from cloudfree.hosts import traffic
+from cloudfree.machine.threads import Pool
+from cloudfree.running.run import Run
+from cloudfree.running.terms import Report, report
+from cloudfree.store.allowance import current_allowance
 from cloudfree.text.locations import redact
 
 _WAIT_SECONDS = 60
+_REPORT_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -20,8 +28,57 @@ class Cluster:
     threads: int
 
 
+class _Reports:
+    """Adds what the workers fetch, wait for and store to the flow's own counts."""
+
+    def __init__(self, client: Any, name: str) -> None:
+        self._client, self._name = client, name
+        self._fetched: Counter[str] = Counter()
+        self._waits: set[str] = set()
+
+    def gather(self, is_last: bool = False) -> None:
+        found: dict[str, Report | None] = {}
+        with suppress(OSError):  # the tasks meet a scheduler's fault too, and report it
+            workers = len(self._client.nthreads())
+            found = self._client.run(report, self._name, workers, is_last, on_error="ignore")
+        reports = {worker: each for worker, each in found.items() if each}
+        own, allowance = traffic.current(), current_allowance()
+        waits = {host: why for each in reports.values() for host, why in each.waits.items()}
+        for host in self._waits - waits.keys():
+            own.end_waiting(host)
+        for host, why in waits.items():
+            own.begin_waiting(host, why)
+        self._waits = set(waits)
+        for worker, each in reports.items():
+            own.count(max(each.fetched - self._fetched[worker], 0))
+            self._fetched[worker] = each.fetched
+            for url, news in each.news.items():
+                if room := allowance and allowance.room(url):
+                    with suppress(CloudfreeError):  # likewise the store's
+                        room.take_in(news)
+
+
 @contextmanager
-def dask_cluster(address: str | None) -> Iterator[Cluster | None]:
+def _hearing(client: Any, name: str) -> Iterator[None]:
+    reports, ended = _Reports(client, name), threading.Event()
+
+    def listen() -> None:
+        while not ended.is_set():
+            reports.gather()
+            ended.wait(_REPORT_SECONDS)
+        reports.gather(is_last=True)
+
+    with Pool(1, "reports") as pool:
+        listening = pool.submit(listen)
+        try:
+            yield
+        finally:
+            ended.set()
+        listening.result()
+
+
+@contextmanager
+def dask_cluster(address: str | None, run: Run) -> Iterator[Cluster | None]:
     """Connect to a scheduler, or for ``local`` start one. With no address, yields None."""
     if not address:
         yield None
@@ -46,4 +103,5 @@ def dask_cluster(address: str | None) -> Iterator[Cluster | None]:
                 task, dict(inspect.signature(task.fn).bind(*arguments).arguments)
             ).result()
 
+        stack.enter_context(_hearing(runner.client, run.draft_id))
         yield Cluster(call, sum(runner.client.nthreads().values()))

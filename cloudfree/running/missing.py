@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 from cloudfree.accuracy.coverage import Tally
 from cloudfree.errors import StoreError
+from cloudfree.machine.threads import Pool
 from cloudfree.report.summary import Outcome
 from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
 from cloudfree.running.cluster import dask_cluster
@@ -42,7 +42,7 @@ def _holds(test: Callable[[Workspace, Subset], bool], workspace: Workspace, chun
 
 
 def _unread(workspace: Workspace, chunks: Sequence[Subset]) -> Batch:
-    with ThreadPoolExecutor(_LOOKING, "look") as pool:
+    with Pool(_LOOKING, "look") as pool:
         read = pool.map(partial(_holds, is_read, workspace), chunks)
         return tuple(chunk for chunk, found in zip(chunks, read, strict=True) if not found)
 
@@ -59,6 +59,7 @@ def _read_series(runner: ChunkRunner, chains: Chains) -> set[Subset]:
         if own := _unread(chunk.run.workspace, tiling.series(chunk.subset.window)):
             chains.series(chunk, own)
             made.update(own)
+        runner.needs.finish(chunk.run.workspace, tiling.series(chunk.subset.window))
 
     def keys(now: Workspace, chunk: Subset) -> list[ChunkKeys]:
         return [own_keys(now, each) for each in tiling.series(chunk.window)]
@@ -83,16 +84,16 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
         computed.add(chunk.subset)
         return tally
 
-    with dask_cluster(job.dask or os.environ.get("CLOUDFREE_DASK")) as cluster:
+    with dask_cluster(job.dask or os.environ.get("CLOUDFREE_DASK"), run) as cluster:
         runner = ChunkRunner(run, cluster)
         # Such a rule ranks the passes over the whole region.
         if any(rule.uses_clear_share for rule in run.workspace.rules):
             runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking")
         if job.fits_through_time:
             computed |= _read_series(runner, chains)
-        tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing")
+        tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing", is_last=True)
     cached = len(tallies) - len(computed)
-    outcome = Outcome(runner.scenes.failed, len(computed), cached, runner.downloaded)
+    outcome = Outcome(runner.scenes.failed, len(computed), cached)
     untouched = asdict(Tally([run.workspace.tiling.untouched_pixels]))
     for period, chunks in groupby(tallies, lambda chunk: chunk.period):
         outcome.tallies[period] = Tally.of([untouched, *(tallies[chunk] for chunk in chunks)])

@@ -1,5 +1,6 @@
 """The small record that tasks pass in place of a plan."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache
 from uuid import uuid4
@@ -7,6 +8,7 @@ from uuid import uuid4
 from cloudfree.errors import CloudfreeError
 from cloudfree.plan import Plan
 from cloudfree.products.staging import StagedOutput
+from cloudfree.running.terms import Terms, visiting
 from cloudfree.steps import Workspace
 from cloudfree.store import make_key, open_store
 
@@ -18,15 +20,20 @@ class Run:
     store: str
     plan: str
     without: tuple[str, ...] = ()
+    terms: Terms | None = None
     #: Names the hidden folder in which this run's outputs wait.
     draft_id: str = field(default_factory=lambda: uuid4().hex[:12])
 
     @classmethod
     def save(cls, plan: Plan) -> "Run":
         text = plan.model_dump_json()
-        run = cls(plan.job.store_url, make_key("plans", text))
+        run = cls(plan.job.store_url, make_key("plans", text), terms=Terms.of(plan.job))
         open_store(run.store).put(run.plan, {}, text.encode())
         return run
+
+    def at_work(self) -> AbstractContextManager[None]:
+        """Keep to the run's terms in this block, on whichever machine."""
+        return visiting(self.draft_id, self.terms) if self.terms else nullcontext()
 
     @property
     def workspace(self) -> Workspace:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 from uuid import UUID
@@ -12,6 +13,7 @@ from prefect.client.schemas import State, TaskRun
 from prefect.context import TaskRunContext
 
 from cloudfree.errors import PassingError, SceneError, SearchError
+from cloudfree.running.run import Run
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,8 +38,10 @@ def step(name: str, run_name: Any = None, **caching: Any) -> Callable[[Callable[
     def declare(work: Callable[P, R]) -> Task[P, R]:
         @wraps(work)
         def noted(*args: P.args, **kwargs: P.kwargs) -> R:
+            run = next((each for each in (*args, *kwargs.values()) if isinstance(each, Run)), None)
             try:
-                return work(*args, **kwargs)
+                with run.at_work() if run else nullcontext():
+                    return work(*args, **kwargs)
             finally:
                 if context := TaskRunContext.get():
                     last_ended.append(context.task_run.id)

@@ -1,7 +1,6 @@
 """Compiling a job's kernels, or loading them from the cache, while the job waits for a server."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from cloudfree.jobs.composite import Job, Masking
 from cloudfree.jobs.options import Options
+from cloudfree.machine.threads import Pool
 from cloudfree.masks import cleanup
 from cloudfree.models.auto import inputs, network, planes
 from cloudfree.rasters import filters, kernels
@@ -56,7 +56,7 @@ def warm_up_calls(job: Options) -> Iterator[Callable[[], object]]:
 @contextmanager
 def compiling_ahead(job: Options) -> Iterator[None]:
     """Compile for as long as the block runs. What is left, or fails, the run itself will meet."""
-    pool = ThreadPoolExecutor(1, "compile")
+    pool = Pool(1, "compile")
     try:
         for each in warm_up_calls(job):
             pool.submit(each)

@@ -93,6 +93,7 @@ class Scene(Record):
     processing: str = ""
     #: The maker's name for the product, by which copies in two collections are matched.
     product: str = ""
+    collection: str = ""
     #: The metadata cannot tell whether the pixels still hold the offset.
     offset_in_doubt: bool = False
     notes: tuple[str, ...] = ()

@@ -1,27 +1,24 @@
 """Running a flow from the command line or Python: on a server, quietly, with every record kept."""
 
 import logging
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from prefect.client.orchestration import get_client
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.options import Options
 from cloudfree.plan.methods import check_names
-from cloudfree.running.tasks import last_ended
+from cloudfree.running.server_watch import ServerWatch, is_servers_fault, watching_server
+from cloudfree.running.terms import on_finishing
 from cloudfree.running.warm_up import compiling_ahead
 from cloudfree.service.embedded import embedded_server
+from cloudfree.service.records import Records
 from cloudfree.sources.files import matching_paths
 from cloudfree.text.locations import redact
-
-_RECORDS_SECONDS = 60
 
 
 def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
@@ -36,12 +33,30 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
         if not verbose:
             stack.enter_context(_quiet_console())
         check_server()
+        watch = stack.enter_context(watching_server())
+        return _run_watched(flow, job, watch, embedded)
+
+
+def _run_watched(flow: Any, job: Options, watch: ServerWatch, embedded: bool) -> Any:
+    finished: list[dict[str, Any]] = []
+    token, state, records = on_finishing.set(finished.append), None, Records()
+    try:
         state = flow(job, return_state=True)
-        EventsWorker.drain_all()
-        APILogWorker.drain_all()
-        if embedded:
-            _wait_for_records()
-        return state.result()
+        if records.send(watch, until_written=embedded):
+            return state.result()
+    except Exception as error:
+        if not is_servers_fault(error):
+            raise
+    finally:
+        on_finishing.reset(token)
+    records.drop()
+    lost = f"The Prefect server at {watch.url} stopped answering"
+    if finished:
+        warning = f"{lost}, so its record of this run is not complete. The results are."
+        return finished[0] | {"warnings": [*finished[0]["warnings"], warning]}
+    if state and isinstance(own := state.result(raise_on_failure=False), CloudfreeError):
+        raise own
+    raise CloudfreeError(f"{lost}. All finished work is kept: start it, and run the job again.")
 
 
 def _check_early(job: Options) -> None:
@@ -75,16 +90,3 @@ def check_server() -> None:
                 f"Cannot reach the Prefect server at {redact(client.api_url)} ({redact(error)}). "
                 "Start it, or unset PREFECT_API_URL to use the embedded one."
             )
-
-
-def _wait_for_records() -> None:
-    """Task records travel as events, which a server that is about to stop must have written."""
-    ids, deadline = set(map(str, last_ended)), time.monotonic() + _RECORDS_SECONDS
-    last_ended.clear()
-    ended = {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]}}
-    query = {"task_runs": {"id": {"any_": list(ids)}, "state": ended}}
-    with get_client(sync_client=True) as client:
-        while ids and time.monotonic() < deadline:
-            if client.request("POST", "/task_runs/count", json=query).json() == len(ids):
-                return
-            time.sleep(0.05)

@@ -1,8 +1,10 @@
 """Finding the scenes of a job, wherever they are."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from datetime import UTC, datetime, time
+from itertools import filterfalse
 
 import shapely
 from shapely.affinity import translate
@@ -70,13 +72,27 @@ def find_scenes(query: Query) -> Listing:
     return Listing(scenes, listing.skipped, history)
 
 
+def _merit(scene: Scene) -> tuple[bool, bool]:
+    """Earth Search's Collection 1 has ESA's own values, where its older collection shifts them."""
+    return not scene.offset_in_doubt, "-c1-" in scene.collection
+
+
 def _distinct(scenes: list[Scene]) -> list[Scene]:
-    """Drop repeats, and copies in doubt of a product that another collection has for certain."""
-    certain = {scene.product for scene in scenes if scene.product and not scene.offset_in_doubt}
-    by_id: dict[str, Scene] = {}
+    """Drop repeats, and each copy of a product that another collection has better and as whole."""
+    by_product = defaultdict(list)
     for scene in scenes:
-        if scene.offset_in_doubt and scene.product in certain:
-            continue
+        by_product[scene.product].append(scene)
+
+    def is_bettered(scene: Scene) -> bool:
+        others = by_product[scene.product] if scene.product else ()
+        return any(
+            _merit(other) > _merit(scene)
+            and (scene.offset_in_doubt or other.assets.keys() >= scene.assets.keys())
+            for other in others
+        )
+
+    by_id: dict[str, Scene] = {}
+    for scene in filterfalse(is_bettered, scenes):
         name, copy = scene.id, 1
         while name in by_id and by_id[name].assets != scene.assets:
             copy += 1

@@ -4,15 +4,18 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
+from datetime import UTC, datetime, time
+from functools import partial
 from typing import Any
 
+from pystac import STACError, STACTypeError
 from pystac_client import Client
 from pystac_client.stac_api_io import StacApiIO
 
 from cloudfree.errors import InputError, SearchError
 from cloudfree.geo.region import split_at_antimeridian
+from cloudfree.hosts.host import Quota
 from cloudfree.remote import http
 from cloudfree.remote.access import with_source_query
 from cloudfree.sensors import guess_sensor, sentinel2
@@ -20,6 +23,8 @@ from cloudfree.sensors.scene import Scene
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.catalog import MOST_ITEMS, read_root
 from cloudfree.sources.items import Json, item_to_scene
+from cloudfree.sources.modis_tiles import is_sinusoidal, widened_for_tiles
+from cloudfree.sources.paging import Span, whole_list
 from cloudfree.sources.providers import Provider
 from cloudfree.text.dates import find_time
 from cloudfree.text.limits import check_depth
@@ -31,6 +36,8 @@ _PAGE_SIZES = (100, 40, 10)
 
 class _Transport(StacApiIO):
     """Sends pystac-client's requests through our HTTP, which retries and never opens a file."""
+
+    quota: Quota | None = None
 
     def read_text(self, source: Any, *args: Any, **kwargs: Any) -> str:
         if isinstance(source, str):
@@ -47,7 +54,8 @@ class _Transport(StacApiIO):
         method = (method or "GET").upper()
         body: dict[str, Any] = {"params" if method == "GET" else "json": parameters}
         url = with_source_query(href)
-        text = http.request(method, url, headers=headers, **body).content.decode()
+        request = http.Request(method, url, headers or {}, quota=self.quota, body=body)
+        text = http.send(request).content.decode()
         check_depth(text, redact(href))
         return text
 
@@ -66,6 +74,9 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
     if not any(link.get("rel") == "search" for link in root.get("links", [])):
         return None
     transport = _Transport()
+    transport.quota = provider.quota if provider else None
+    # pystac would follow the link to the root, which is not needed and may well be broken.
+    root["links"] = [link for link in root["links"] if link.get("rel") != "root"]
     try:
         # pystac-client warns of what a server does not declare; every filter is applied again.
         with warnings.catch_warnings(action="ignore"):
@@ -82,7 +93,7 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
                 f"{error}. Check --source and --collection."
             ) from None
         raise SearchError(f"The search did not finish, so nothing was made: {error}.") from None
-    except (ValueError, KeyError) as error:
+    except (ValueError, KeyError, STACError, STACTypeError) as error:
         raise SearchError(f"{redact(url)} gave an answer that is not STAC ({error}).") from None
 
 
@@ -121,18 +132,23 @@ def _choose_collections(transport: _Transport, url: str, query: Query) -> list[s
 def _search(client: Client, url: str, collections: list[str], query: Query, access: str) -> Listing:
     # A pass may begin before midnight and end after it.
     wide = replace(query, history=max(query.history, 1)).with_history()
-    days = f"{wide.start or '..'}/{wide.end or '..'}" if wide.start or wide.end else None
+    span = Span(
+        datetime.combine(wide.start, time.min, UTC) if wide.start else None,
+        datetime.combine(wide.end, time.max, UTC) if wide.end else None,
+    )
     # Servers misread a box that crosses the antimeridian, so each side is searched apart.
     sides = [None] if query.region is None else split_at_antimeridian(query.region)
     boxes = [side and side.bounds for side in sides]
+    if is_sinusoidal(query.sensor or guess_sensor(collections, [])):
+        boxes = [box and widened_for_tiles(box) for box in boxes]
     listing = Listing()
     for box in boxes:
         for size in _PAGE_SIZES:
-            search = client.search(collections=collections, bbox=box, datetime=days, limit=size)
+            search = partial(client.search, collections=collections, bbox=box, limit=size)
             try:
                 found = [
                     (item, item_to_scene(item, _base(item, url), query, access))
-                    for item in _whole(search)
+                    for item in whole_list(search, span, size)
                 ]
                 break
             except http.HttpError as error:
@@ -148,35 +164,13 @@ def _search(client: Client, url: str, collections: list[str], query: Query, acce
 
 def _is_history(item: Json, query: Query) -> bool:
     """Whether an item lies outside the job's days, so that a fault in it is not the job's."""
-    time = find_time(str((item.get("properties") or {}).get("datetime")))
-    return time is not None and not query.covers(time.date())
+    when = find_time(str((item.get("properties") or {}).get("datetime")))
+    return when is not None and not query.covers(when.date())
 
 
 def _base(item: Json, url: str) -> str:
     own = (link.get("href", "") for link in item.get("links", []) if link.get("rel") == "self")
     return next(filter(is_http, own), url)
-
-
-def _whole(search: Any) -> Iterator[Json]:
-    seen: set[tuple[Any, Any]] = set()
-    matched = 0
-    for page in search.pages_as_dicts():
-        matched = (
-            matched or page.get("numberMatched") or page.get("context", {}).get("matched") or 0
-        )
-        if max(matched, len(seen)) > MOST_ITEMS:
-            raise InputError(
-                f"The search matches over {MOST_ITEMS:,} items. Give a smaller region or fewer "
-                "days."
-            )
-        new = {(item.get("collection"), item.get("id")): item for item in page["features"]}
-        new = {key: item for key, item in new.items() if key not in seen}
-        if not new:
-            raise SearchError("The catalogue gave the same page twice, so its list is not whole.")
-        seen.update(new)
-        yield from new.values()
-    if len(seen) < matched:
-        raise SearchError(f"The catalogue matched {matched} items but gave only {len(seen)}.")
 
 
 def _why_empty(client: Client, collections: list[str], boxes: list[Any], query: Query) -> str:

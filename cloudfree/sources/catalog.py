@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from cloudfree.errors import InputError, ReadError, SearchError
-from cloudfree.remote.access import get_access
-from cloudfree.remote.http import CONNECTIONS, HttpError
+from cloudfree.errors import InputError, LoginError, ReadError, SearchError
+from cloudfree.hosts.host import CONNECTIONS
+from cloudfree.hosts.traffic import first_contact
+from cloudfree.machine.threads import Pool
+from cloudfree.remote.http import HttpError
+from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.files import holds_scenes
@@ -27,11 +29,13 @@ def read_document(location: str, access: str = "public") -> Json:
     name = redact(location)
     try:
         if is_url(location):
-            text = decode(get_access(access).fetch(location).data, name)
+            text = decode(get_access(access).read(location), name)
         else:
             text = read_text(location, "STAC file")
         check_depth(text, name)
         document = json.loads(text)
+    except LoginError:
+        raise
     except InputError as error:
         raise ReadError(str(error).rstrip(".")) from None
     except ValueError as error:
@@ -44,7 +48,8 @@ def read_document(location: str, access: str = "public") -> Json:
 def read_root(source: str, access: str = "public") -> Json:
     """Read the document that ``--source`` names."""
     try:
-        return read_document(source, access)
+        with first_contact():
+            return read_document(source, access)
     except HttpError as error:
         if 400 <= error.status < 500 and error.status != 429:
             raise InputError(f"Cannot open the source {error}. Check the address.") from None
@@ -79,7 +84,7 @@ def static_catalog(query: Query) -> Listing | None:
 
     items, listing, seen = [], Listing(), {source}
     level: list[tuple[str, Json | Skipped]] = [(source, root)]
-    with ThreadPoolExecutor(CONNECTIONS if is_url(source) else 1) as pool:
+    with Pool(CONNECTIONS if is_url(source) else 1) as pool:
         depth = branches = 0
         while level:
             links = []

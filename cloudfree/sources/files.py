@@ -20,7 +20,7 @@ from cloudfree.sources.plain import plain_scenes
 from cloudfree.sources.plain_files import Entry
 from cloudfree.sources.providers import PROVIDERS
 from cloudfree.sources.safe import holds_safe, is_safe, safe_scenes
-from cloudfree.store.objects import MARKER
+from cloudfree.store.listing import MARKER
 from cloudfree.text.dates import find_time
 from cloudfree.text.locations import file_name, is_url, printable
 

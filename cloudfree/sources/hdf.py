@@ -1,34 +1,18 @@
 """Gridded MODIS products as NASA ships them: one HDF4 file a tile and date."""
 
-import re
 from pathlib import Path
 
 from cloudfree.errors import InputError, ReadError
-from cloudfree.geo.crs import crs_name
-from cloudfree.geo.extent import Extent
 from cloudfree.rasters.hdf4 import open_hdf4
 from cloudfree.sensors import Sensor, guess_sensor, modis, platform_in
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources.base import Query, local_version
 from cloudfree.text.dates import find_time
 
-_TILE_SIDE = 1111950.5197665
-
 
 def layer_spellings(sensor: Sensor, layer: str) -> str:
     """Every name that a layer may have inside a file, joined by ``|``."""
     return "|".join(next(each.aliases for each in sensor.layers if each.name == layer))
-
-
-def tile_extent(name: str) -> Extent | None:
-    """Where a whole tile lies, from its name, so that planning needs no download."""
-    tile = re.search(r"h(\d\d)v(\d\d)", name)
-    if not tile:
-        return None
-    side = 4800 if "Q1" in name else 1200 if "13A2" in name else 2400
-    left, top = (int(tile[1]) - 18) * _TILE_SIDE, (9 - int(tile[2])) * _TILE_SIDE
-    transform = (_TILE_SIDE / side, 0, left, 0, -_TILE_SIDE / side, top)
-    return Extent(crs=crs_name(modis.SINUSOIDAL), transform=transform, shape=(side, side))
 
 
 def hdf_scene(path: Path, query: Query) -> Scene | Skipped:

@@ -21,7 +21,8 @@ from cloudfree.sensors.units import STEPS
 from cloudfree.sources.base import Query, local_version
 from cloudfree.sources.containers import RASTER_SUFFIXES, cube_format
 from cloudfree.sources.granules import granule_part, is_granule
-from cloudfree.sources.hdf import layer_spellings, tile_extent
+from cloudfree.sources.hdf import layer_spellings
+from cloudfree.sources.modis_tiles import is_sinusoidal, tile_extent, tile_footprint
 from cloudfree.sources.producers import Named, named_by
 from cloudfree.sources.safe import best_resolution
 from cloudfree.text.locations import absolute, beside, file_name, is_http, is_url, printable, redact
@@ -133,10 +134,11 @@ def _scene(item: Json, base: str, query: Query, access: str) -> Scene:
         time=time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC),
         platform=platform,
         assets=assets,
-        footprint=_footprint(item),
+        footprint=(is_sinusoidal(sensor) and tile_footprint(name)) or _footprint(item),
         cloud_cover=properties.get("eo:cloud_cover"),
         sun=_sun(properties),
         processing=f"{baseline or 0:05.2f} {_first(properties, *_PROCESSED) or ''}",
+        collection=str(item.get("collection") or ""),
         product=properties.get("s2:product_uri", ""),
         offset_in_doubt=is_sentinel2
         and properties.get("earthsearch:boa_offset_applied") is False

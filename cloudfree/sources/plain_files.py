@@ -7,9 +7,9 @@ from datetime import datetime
 from pathlib import Path
 
 from cloudfree.errors import ReadError
+from cloudfree.hosts.host import back_off
 from cloudfree.rasters import Header, read_header
 from cloudfree.rasters.marks import OWN_TAG
-from cloudfree.remote.http import back_off
 from cloudfree.sensors.scene import Asset, Skipped
 from cloudfree.sources.base import Query
 from cloudfree.sources.dating import band_times, folder_time, own_time

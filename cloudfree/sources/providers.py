@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from cloudfree.errors import InputError
+from cloudfree.hosts.host import Quota
 from cloudfree.sensors import Sensor, modis
 
 
@@ -16,6 +17,8 @@ class Provider:
     home: str
     #: For each sensor, the collections to search; ``{}`` stands for a MOD13 variant.
     collections: dict[str, tuple[str, ...]]
+    #: That of the API. The way of access has that of the files.
+    quota: Quota | None = None
 
     @property
     def url(self) -> str:
@@ -48,6 +51,7 @@ PROVIDERS = {
             {
                 "sentinel2-l2a": ("sentinel-2-l2a",),
                 "landsat-l2": ("landsat-c2-l2",),
+                "hls": ("hls2-l30", "hls2-s30"),
                 "mod09a1": ("modis-09A1-061",),
                 "mod13": ("modis-{}-061",),
             },
@@ -66,6 +70,7 @@ PROVIDERS = {
             "cdse",
             "https://stac.dataspace.copernicus.eu/v1",
             {"sentinel2-l2a": ("sentinel-2-l2a",), "sentinel2-l1c": ("sentinel-2-l1c",)},
+            Quota(requests=4, seconds=1),  # it refuses the sixth in a second
         ),
         Provider(
             "earthdata",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.geo.grid import Window
+from cloudfree.machine import shares
 from cloudfree.masks import Mask, Tile
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
@@ -16,6 +17,7 @@ from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
+from cloudfree.store.room import Use
 
 _VERSION = 2
 
@@ -114,33 +116,34 @@ def _unfinished(workspace: Workspace, tiles: Batch) -> list[tuple[Mask, Subset]]
     )
 
 
-def download_for_masks(workspace: Workspace, tiles: Batch) -> int:
-    """Fetch what the masks need for the passes not yet classified. Returns the bytes fetched."""
-    return sum(_download(workspace, mask, tile) for mask, tile in _unfinished(workspace, tiles))
+def download_for_masks(workspace: Workspace, tiles: Batch) -> None:
+    """Fetch what the masks need for the passes not yet classified."""
+    for mask, tile in (unfinished := _unfinished(workspace, tiles)):
+        with shares.part(1 / len(unfinished)):
+            _download(workspace, mask, tile)
 
 
-def _download(workspace: Workspace, mask: Mask, tile: Subset) -> int:
+def _download(workspace: Workspace, mask: Mask, tile: Subset) -> None:
     opened, places = _open_tile(workspace, mask, tile, _missing(workspace, mask, tile))
-    remote, fetched = workspace.passes.is_remote, 0
+    remote, cell = workspace.passes.is_remote, mask.reading_cell
     # A second round lets a mask see its quality layer before it asks for bands.
-    for round_ in (0, 1) if remote else (0,):
+    for round_, share in enumerate((0.3, 0.7) if remote else (1,)):
         requests = (
             (scene, mask.downloads(opened, place, round_) if remote else mask.layers, None)
             for place in places
             for scene in opened.passes[place].scenes
         )
-        cell = mask.reading_cell
-        reader = workspace.reader.of_cells(cell)
-        fetched += reader.download(requests, opened.window.in_cells(cell))
-    return fetched
+        with shares.part(share):
+            workspace.reader.of_cells(cell).download(requests, opened.window.in_cells(cell))
 
 
 def reduce_to_cells(workspace: Workspace, whole: Subset) -> None:
     """Store, on a base tile, the evidence that the masks which compare passes will read."""
     for base in filter(None, (mask.base for mask in workspace.masking.classifiers)):
         keys = evidence_keys(workspace, base, whole)
-        for number in _missing(workspace, base, whole):
-            with workspace.store.lock(keys[number]):  # the periods beside this one want it too
+        for number in (missing := _missing(workspace, base, whole)):
+            # The periods beside this one want it too.
+            with workspace.store.lock(keys[number]), shares.part(1 / len(missing)):
                 if not workspace.store.has(keys[number]):
                     _classify(workspace, base, whole, [number])
 
@@ -165,8 +168,22 @@ def _classify(
     for number, place, evidence in zip(numbers, places, mask.classify(opened, places), strict=True):
         cell = mask.cell_of(opened, place)
         own = evidence[..., *kept.in_cells(cell).within(opened.window.in_cells(cell))]
-        stored[number] = workspace.store.put(keys[number], {"cell": cell}, {"evidence": own})
+        with shares.part(1 / len(numbers) / len(workspace.masking.classifiers)):
+            use = _use(workspace, tile, number)
+            stored[number] = workspace.store.put(
+                keys[number], {"cell": cell}, {"evidence": own}, use
+            )
     return stored
+
+
+def _use(workspace: Workspace, tile: Subset, number: int) -> Use:
+    """Evidence is needed by every chunk that a cloud on its tile can reach."""
+    grid, (top, left, bottom, right) = (
+        workspace.plan.grid,
+        tile.window.grown(workspace.masking.reach + 1),
+    )
+    x, y = grid.to_map(np.array([bottom, top]), np.array([left, right]))
+    return Use(number, grid.crs, (float(x[0]), float(y[0]), float(x[1]), float(y[1])))
 
 
 def load_evidence(
@@ -175,7 +192,10 @@ def load_evidence(
     """A pass's evidence on part of a tile, and on the mask's rim round that part."""
     key = evidence_keys(workspace, mask, tile)[number]
     with workspace.store.lock(key):  # tiles that share a base would each make it
-        stored = workspace.store.get(key) or _classify(workspace, mask, tile, [number])[number]
+        stored = (
+            workspace.store.get(key, _use(workspace, tile, number))
+            or _classify(workspace, mask, tile, [number])[number]
+        )
     cell = stored.record["cell"]
     part, kept = (_with_rim(workspace.plan, mask, each) for each in (part, tile.window))
     own = part.in_cells(cell).within(kept.in_cells(cell))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cloudfree.geo.grid import Window
+from cloudfree.machine.shares import part
 from cloudfree.rules.whittaker import Fit, fit
 from cloudfree.sensors.units import NO_DAYS
 from cloudfree.steps.gaps import store_gaps
@@ -69,8 +70,9 @@ def composite_series(workspace: Workspace, chunks: Sequence[Subset]) -> None:
     """Store the results of these chunks of one window, reading each pass once for all of them."""
     with holding(workspace, chunks) as held:
         for chunk in sorted(chunks):
-            held.move_to(chunk.period)
-            _composite(workspace, chunk, held)
+            with part(1 / len(chunks)):
+                held.move_to(chunk.period)
+                _composite(workspace, chunk, held)
             _store_samples(workspace, chunk.window, held)
 
 

@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from cloudfree.geo.grid import Window
+from cloudfree.machine.shares import part
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import stack_bytes
 from cloudfree.rasters.kernels import keep_whole
@@ -25,6 +26,8 @@ from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored
 
+#: The share of a chunk's compositing that goes to reading, for the progress bar.
+_READING = 0.8
 _WATER_PERCENT, _WATER_DN = 20, 300
 
 #: Does as ``read_pass`` for one chunk, from a pass's number, the pixels wanted and the output.
@@ -84,8 +87,8 @@ def _reading_order(
     return rule.order([shares.get(number, 0) for _, number in wanted])
 
 
-def download_clear(workspace: Workspace, chunk: Subset) -> int:
-    """Fetch the bands' blocks that hold a pixel which will be read. Returns the bytes fetched."""
+def download_clear(workspace: Workspace, chunk: Subset) -> None:
+    """Fetch the bands' blocks that hold a pixel which will be read."""
     mask, passes = make_mask(workspace, chunk), workspace.passes.touching(chunk)
     plan, wanted, window = workspace.plan, _wanted(workspace.plan, passes, mask), chunk.window
 
@@ -102,7 +105,7 @@ def download_clear(workspace: Workspace, chunk: Subset) -> int:
                 if own.any():
                     yield scene, plan.reads, own
 
-    return workspace.reader.download(requests(), window)
+    workspace.reader.download(requests(), window)
 
 
 def read_pass(
@@ -151,7 +154,7 @@ def _read_passes(
     for at in _reading_order(workspace, chunk, wanted):
         place, number = wanted[at]
         clear = pending if workspace.plan.job.water else clear_pixels(mask, place, window)
-        with storage.filling(at) as (values, origin):
+        with storage.filling(at) as (values, origin), part(_READING / len(wanted)):
             needed = clear if by_mask is None else clear & pending
             origin[:] = read(number, needed, values)
             if by_mask is not None:

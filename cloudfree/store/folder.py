@@ -4,12 +4,15 @@ import json
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from cloudfree.errors import CloudfreeError, InputError, StoreError
+from cloudfree.hosts.host import get_host
+from cloudfree.hosts.s3 import unavailable
+from cloudfree.hosts.traffic import first_contact
 from cloudfree.text.locations import is_url, join, redact
 
 
@@ -40,12 +43,28 @@ class Folder:
                 raise InputError(f"{message} Check the location and your access to it.") from None
             raise StoreError(message) from error
 
+    def remote(self, action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Call a method of ``fs``, waiting while its host is throttling or down."""
+
+        def send() -> Any:
+            try:
+                return action(*arguments, **options)
+            except Exception as error:
+                fault = StoreError(f"Cannot reach the {self.role} {self.url}: {redact(error)}.")
+                if passing := unavailable(error, fault):
+                    raise passing from None
+                raise
+
+        return get_host("/".join(self.url.split("/")[:3])).call(send)
+
     def read(self, name: str, most: int | None = None) -> bytes | None:
         """A file's bytes, or the first ``most`` of them. None if there is no such file."""
         with self.faults("read"), suppress(FileNotFoundError):
             path = f"{self.root}/{name}"
             if self.fs:
-                return self.fs.cat_file(path, **({"start": 0, "end": most} if most else {}))
+                return self.remote(
+                    self.fs.cat_file, path, **({"start": 0, "end": most} if most else {})
+                )
             with Path(path).open("rb") as file:
                 return file.read(most)
         return None
@@ -54,13 +73,13 @@ class Folder:
         """A file's length in bytes, or None if there is no such file."""
         with self.faults("read"), suppress(FileNotFoundError):
             path = f"{self.root}/{name}"
-            return self.fs.size(path) if self.fs else Path(path).stat().st_size
+            return self.remote(self.fs.size, path) if self.fs else Path(path).stat().st_size
         return None
 
     def write(self, name: str, *parts: bytes | memoryview) -> None:
         if self.fs:
             with self.faults("write to"):
-                self.fs.pipe_file(f"{self.root}/{name}", b"".join(parts))
+                self.remote(self.fs.pipe_file, f"{self.root}/{name}", b"".join(parts))
             return
         with self.staged(name) as draft, draft.open("wb") as file:
             file.writelines(parts)
@@ -80,7 +99,7 @@ class Folder:
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 yield draft
                 if self.fs:
-                    self.fs.put_file(str(draft), f"{self.root}/{name}")
+                    self.remote(self.fs.put_file, str(draft), f"{self.root}/{name}")
                 else:
                     draft.replace(target)
         finally:
@@ -98,34 +117,32 @@ class Folder:
 
     def delete(self, name: str) -> None:
         with self.faults("write to"), suppress(FileNotFoundError):
-            (self.fs.rm_file if self.fs else os.unlink)(f"{self.root}/{name}")
+            path = f"{self.root}/{name}"
+            self.remote(self.fs.rm_file, path) if self.fs else Path(path).unlink()
 
     def walk(self, prefix: str = "") -> list[tuple[str, int, float]]:
         """The name, size and modification time of every file at any depth whose name starts so."""
         found = []
         with self.faults("read"), suppress(FileNotFoundError):
             if self.fs:
-                for path, info in self.fs.find(self.root, detail=True).items():
+                for path, info in self.remote(self.fs.find, self.root, detail=True).items():
                     modified = info.get("LastModified") or self.fs.modified(path)
                     found.append((path[len(self.root) + 1 :], info["size"], modified.timestamp()))
             else:
                 for folder, _, names in os.walk(self.root):
-                    for file in (Path(folder, name) for name in names):
+                    inner = Path(folder).relative_to(self.root).as_posix()
+                    for name in names:
                         with suppress(FileNotFoundError):  # a running job may have moved it
-                            stat = file.lstat()
-                            found.append(
-                                (
-                                    file.relative_to(self.root).as_posix(),
-                                    stat.st_size,
-                                    stat.st_mtime,
-                                )
-                            )
+                            stat = os.lstat(f"{folder}/{name}")
+                            own = name if inner == "." else f"{inner}/{name}"
+                            found.append((own, stat.st_size, stat.st_mtime))
         return [each for each in found if each[0].startswith(prefix)]
 
     def check_writable(self) -> None:
         """Fail now, and not after the work is done, if nothing can be written here."""
         trial = f".cloudfree-{uuid.uuid4().hex[:12]}"
-        self.write(trial, b"")
+        with first_contact():
+            self.write(trial, b"")
         self.delete(trial)
 
 
@@ -137,11 +154,14 @@ def _open_filesystem(url: str, role: str) -> tuple[Any, str]:
         options = {
             # A cached listing would go on showing an object that another client has deleted.
             "use_listings_cache": False,
-            "config_kwargs": {"max_pool_connections": 32, "retries": {"max_attempts": 1}},
+            "config_kwargs": {"max_pool_connections": 32, "retries": {"total_max_attempts": 1}},
         }
     try:
-        return fsspec.core.url_to_fs(url, **options)
+        fs, root = fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         raise InputError(
             f"Cannot use {redact(url)} as the {role}: {error}. Give a folder or an s3:// URL."
         ) from None
+    if options:
+        fs.retries = 1  # or each of s3fs's own tries would go to a host that has asked for a pause
+    return fs, root

@@ -15,10 +15,15 @@ import imagecodecs
 import numpy as np
 
 from cloudfree.errors import InputError
+from cloudfree.hosts.traffic import first_contact
+from cloudfree.store.allowance import current_allowance
 from cloudfree.store.folder import Folder
+from cloudfree.store.listing import FETCHED, MARKER
+from cloudfree.store.room import Room, Use, pinned
 
 FORMAT_VERSION = 1
-MARKER = "cloudfree-store.json"
+#: These kinds stay in the store when a run's results overflow it.
+_NEVER_OVERFLOW = (*FETCHED, "headers", "checks", "plans", "published")
 
 # An object is: magic, CRC-32 of the rest, length of the JSON, the JSON, the payload.
 _MAGIC = b"CFO1"
@@ -66,7 +71,8 @@ class Store:
 
     def prepare(self) -> None:
         """Check that the store can be reached and is of a format that this release reads."""
-        marker = self.folder.read(MARKER)
+        with first_contact():
+            marker = self.folder.read(MARKER)
         try:
             found = json.loads(marker or b"")["format"]
         except (ValueError, KeyError, TypeError):
@@ -83,39 +89,74 @@ class Store:
         with self._locks_guard:
             return self._locks.setdefault(key, threading.RLock())
 
-    def has(self, key: str) -> bool:
-        """Whether the object is there. ``get`` also checks that it is whole."""
-        return self.folder.size(key) is not None
+    def _places(self, key: str) -> list[tuple[Folder, Room | None]]:
+        """Where an object may be, first where it would be written."""
+        if not (allowance := current_allowance()):
+            return [(self.folder, None)]
+        places, overflow = [(self.folder, allowance.room(self.url))], allowance.overflow
+        if overflow and self.url == allowance.store and not key.startswith(_NEVER_OVERFLOW):
+            places.insert(0, (overflow, allowance.room(overflow.url)))
+        return places
 
-    def get(self, key: str) -> Stored | None:
+    def has(self, key: str, use: Use | None = None) -> bool:
+        """Whether the object is there. ``get`` also checks that it is whole."""
+        for folder, room in self._places(key):
+            if folder.size(key) is not None:
+                if room:
+                    room.touch(key, use)
+                return True
+        return False
+
+    def get(self, key: str, use: Use | None = None) -> Stored | None:
         """Fetch an object. A damaged one is deleted and reported as absent, to be made again."""
-        raw = self.folder.read(key)
-        if raw is None:
-            return None
-        view = memoryview(raw)
-        if len(raw) >= _HEAD.size:
-            magic, checksum, length = _HEAD.unpack_from(raw)
-            body = view[_HEAD.size :]
-            if magic == _MAGIC and checksum == imagecodecs.deflate_crc32(body):
-                with suppress(ValueError):
-                    return Stored(json.loads(bytes(body[:length])), body[length:])
-        self.folder.delete(key)
+        for folder, room in self._places(key):
+            if (raw := folder.read(key)) is None:
+                continue
+            if not (stored := _unpack(raw)):
+                self.delete(key)
+            elif room:
+                room.touch(key, use)
+            return stored
         return None
+
+    def delete(self, key: str) -> None:
+        for folder, room in self._places(key):
+            folder.delete(key)
+            if room:
+                room.forget(key)
 
     def put(
         self,
         key: str,
         record: Mapping[str, Any],
         payload: bytes | Mapping[str, np.ndarray] = b"",
+        use: Use | None = None,
     ) -> Stored:
-        """Write a JSON record with either raw bytes or named arrays."""
+        """Write a JSON record with either raw bytes or named arrays.
+
+        With its ``use``, the object may make room for others as soon as the run is past it.
+        """
         record = dict(record)
         if isinstance(payload, Mapping):
             record["arrays"], payload = _pack(payload)
         text = json.dumps(record, separators=(",", ":")).encode()
         checksum = imagecodecs.deflate_crc32(payload, imagecodecs.deflate_crc32(text))
-        self.folder.write(key, _HEAD.pack(_MAGIC, checksum, len(text)), text, payload)
+        folder, room = self._places(key)[0]
+        with pinned(key):
+            if room:
+                room.admit(key, _HEAD.size + len(text) + len(payload), use)
+            folder.write(key, _HEAD.pack(_MAGIC, checksum, len(text)), text, payload)
         return Stored(json.loads(text), memoryview(payload))
+
+
+def _unpack(raw: bytes) -> Stored | None:
+    if len(raw) < _HEAD.size:
+        return None
+    (magic, checksum, length), body = _HEAD.unpack_from(raw), memoryview(raw)[_HEAD.size :]
+    if magic == _MAGIC and checksum == imagecodecs.deflate_crc32(body):
+        with suppress(ValueError):
+            return Stored(json.loads(bytes(body[:length])), body[length:])
+    return None
 
 
 def _shrinks(raw: np.ndarray) -> bool:

@@ -6,7 +6,10 @@ from pathlib import Path
 from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
 
 _URL = re.compile(r"^[a-z][a-z0-9+.-]+://", re.IGNORECASE)
-_URL_IN_TEXT = re.compile(r"(?<=://)[^/\s@]+@|(?<=\S)\?[^\s'\")]*=[^\s'\")]*")
+# A query of a client's id alone is no secret, and NASA's link for accepting a licence needs it.
+_URL_IN_TEXT = re.compile(
+    r"(?<=://)[^/\s@]+@|(?<=\S)\?(?!client_id=[\w-]+,?(?:\s|$))[^\s'\")]*=[^\s'\")]*"
+)
 _INLINE_REGION = re.compile(r"\s*(\{|(SRID=\d+;\s*)?(MULTI)?POLYGON\s*Z?\s*\()", re.IGNORECASE)
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _SECRET = re.compile(

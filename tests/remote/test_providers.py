@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.remote import access, files
+from cloudfree.remote import files, providers
 from tests.support import scenes
 from tests.support.providers import around, hosted, pose_as, search
 from tests.support.scenes import flat, recorded
@@ -151,7 +151,7 @@ def earthdata(web, data, monkeypatch):
     (web.root / granule.name).symlink_to(granule)
     monkeypatch.setenv("HTTP_PROXY", web.url)
     monkeypatch.setenv("CLOUDFREE_HOME", str(web.root.parent / "home"))
-    monkeypatch.setattr(access.Earthdata, "scheme", "http")
+    monkeypatch.setattr(providers.Earthdata, "scheme", "http")
     monkeypatch.setattr(files, "DOWNLOAD_STEP", 500_000)
     files.forget_heads()
     href = f"http://data.lpdaac.earthdatacloud.nasa.gov/{granule.name}"

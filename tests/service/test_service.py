@@ -52,7 +52,7 @@ class Service:
         self.url, self.password = url, password
 
     def api(self, path, body=None, method=None):
-        return call(f"{self.url}/api/{path}", body, self.password, method)
+        return call(f"{self.url}/api/{path}", body, self.password, method, once=True)
 
     def deployment(self, name):
         return self.api(f"deployments/name/composite/{name}")["id"]

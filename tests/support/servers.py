@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,15 +40,25 @@ def wait_until(condition, what, seconds=90):
     raise TimeoutError(f"waited {seconds} s for {what}")
 
 
-def call(url, body=None, password=None, method=None):
-    """GET, or POST JSON, and return the JSON that comes back."""
+def call(url, body=None, password=None, method=None, once=False):
+    """GET, or POST JSON, and return the JSON that comes back.
+
+    A plain Prefect server answers 503 when SQLite is busy, so the call is repeated unless ``once``.
+    """
     data = None if body is None else json.dumps(body).encode()
     headers = {"Content-Type": "application/json"}
     if password:
         headers["Authorization"] = f"Basic {base64.b64encode(password.encode()).decode()}"
     request = urllib.request.Request(url, data, headers, method=method)
-    with urllib.request.urlopen(request, timeout=30) as response:
-        return json.loads(response.read() or "null")
+    deadline = time.monotonic() + 60
+    while True:
+        try:
+            with urllib.request.urlopen(request, timeout=30) as response:
+                return json.loads(response.read() or "null")
+        except urllib.error.HTTPError as error:
+            if once or error.code != 503 or time.monotonic() > deadline:
+                raise
+        time.sleep(0.1)
 
 
 def start(command, log, health, env=None, **options):

@@ -1,0 +1,68 @@
+"""A run's progress on stderr: a bar on a terminal, and elsewhere a line for each wait."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.filesize import decimal
+from rich.progress import BarColumn, Progress, ProgressColumn, Task, TaskProgressColumn, TextColumn
+from rich.text import Text
+
+from cloudfree.hosts.traffic import Traffic
+from cloudfree.running.progress import Listener, listening
+from cloudfree.text.locations import printable
+
+#: Before so many seconds and so large a share of a stage, its time left would be a guess.
+_SETTLING_SECONDS, _SETTLING_SHARE = 2, 0.002
+
+
+class _Lines(Listener):
+    def tell(self, text: str) -> None:
+        print(printable(text), file=sys.stderr, flush=True)
+
+
+class _Status(ProgressColumn):
+    """The bytes so far, and the time left or the host that is being waited for."""
+
+    traffic = Traffic(0)
+
+    def render(self, task: Task) -> Text:
+        elapsed, share = task.elapsed or 0, task.percentage / 100
+        said = [str(timedelta(seconds=round(elapsed)))]
+        said += [f"{decimal(self.traffic.fetched)} fetched"] * bool(self.traffic.fetched)
+        if waits := list(self.traffic.waits):
+            said.append(f"waiting for {', '.join(waits)}")
+        elif elapsed > _SETTLING_SECONDS and share > _SETTLING_SHARE:
+            said.append(f"{timedelta(seconds=round(elapsed * (1 - share) / share))} left")
+        return Text(printable(", ".join(said)))
+
+
+class _Bar(_Lines):
+    def __init__(self, bar: Progress, status: _Status) -> None:
+        self._bar, self._status, self._task = bar, status, bar.add_task("Starting", total=None)
+
+    def stage(self, name: str, total: int | None) -> None:
+        self._bar.remove_task(self._task)
+        self._task = self._bar.add_task(name, total=total)
+
+    def advance(self, steps: float) -> None:
+        self._bar.advance(self._task, steps)
+
+    def watch(self, traffic: Traffic) -> None:
+        self._status.traffic = traffic
+
+
+@contextmanager
+def showing_progress(verbose: bool) -> Iterator[None]:
+    """Show the progress of the flows in this block, unless their log is shown."""
+    if verbose or not sys.stderr.isatty():
+        with listening(Listener() if verbose else _Lines()):
+            yield
+        return
+    status = _Status()
+    columns = (TextColumn("{task.description}"), BarColumn(20), TaskProgressColumn(), status)
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    with bar, listening(_Bar(bar, status)):
+        yield

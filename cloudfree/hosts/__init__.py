@@ -1,0 +1,1 @@
+"""Keeping to what a host allows, and waiting while it is throttling or down."""
