@@ -164,10 +164,12 @@ def browser():
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    from cloudfree.hosts import host
+    from cloudfree.hosts import host, traffic
     from cloudfree.remote.providers import get_access
 
     monkeypatch.setattr(host, "FIRST_DELAY", 0.002)
+    monkeypatch.setattr(host, "LONGEST_DELAY", 0.2)
+    monkeypatch.setattr(traffic, "PATIENCE_OUTSIDE_A_RUN", 1)
     host.forget_hosts()
     get_access.cache_clear()
 

@@ -98,12 +98,17 @@ class Host:
                 return self._attempt(send, run, since)
             except UnavailableError as fault:
                 since = since or time.monotonic()
-                if fault.status not in THROTTLING:
-                    is_unknown = not self._has_answered and traffic.is_first_contact()
-                    blamed += (is_unknown and not fault.status) or self._is_well(run, since)
+                if self._may_be_mistyped(fault):
+                    time.sleep(back_off(blamed))
+                    blamed += 2
+                elif fault.status not in THROTTLING:
+                    blamed += self._is_well(run, since)
                 if blamed >= ATTEMPTS:
                     raise fault.otherwise from None
                 self._check_patience(run, since, time.monotonic(), str(fault))
+
+    def _may_be_mistyped(self, fault: UnavailableError) -> bool:
+        return not (fault.status or self._has_answered) and traffic.is_first_contact()
 
     def _is_well(self, run: Traffic, since: float) -> bool:
         if self.known_good is None:
@@ -144,7 +149,7 @@ class Host:
         """When the quota allows another request."""
         while self._sent and self._sent[0] <= now - self.quota.seconds:
             self._sent.popleft()
-        is_spent = len(self._sent) >= max(self.quota.requests // self.sharers, 1)
+        is_spent = self.quota.requests and len(self._sent) >= self.quota.requests / self.sharers
         return self._sent[0] + self.quota.seconds if is_spent else now
 
     def _enter(self, run: Traffic, since: float | None) -> int:
@@ -179,7 +184,7 @@ class Host:
             if fault is None:
                 self._allowed = min(self._allowed + 1 / self._allowed, self.quota.connections)
                 self._strikes *= started != self._round
-            else:
+            elif not self._may_be_mistyped(fault):
                 pause = fault.pause
                 if started == self._round:
                     if not self._strikes:

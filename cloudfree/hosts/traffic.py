@@ -71,6 +71,16 @@ def counting(traffic: Traffic) -> Iterator[Traffic]:
         ending.reset(tokens[1])
 
 
+@contextmanager
+def unless_in_a_run(patience: float) -> Iterator[None]:
+    """Give the block's requests one traffic between them, if no run does."""
+    if is_counted():
+        yield
+        return
+    with counting(Traffic(min(patience, PATIENCE_OUTSIDE_A_RUN))), first_contact():
+        yield
+
+
 def is_first_contact() -> bool:
     """Whether an address that cannot be reached is more likely mistyped than down."""
     return _first_contact.get() or not is_counted()

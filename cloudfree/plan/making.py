@@ -13,7 +13,9 @@ from cloudfree.checks.claims import BY_FLAGS
 from cloudfree.errors import InputError
 from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
 from cloudfree.geo.region import read_region
+from cloudfree.hosts.traffic import unless_in_a_run
 from cloudfree.jobs.composite import Job
+from cloudfree.jobs.selection import parse_seconds
 from cloudfree.machine.shares import part
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.models.auto.cells import quarter_size
@@ -54,6 +56,11 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
 
     A job that will be ``assessed`` gets history for its verdict, whatever its mask.
     """
+    with unless_in_a_run(parse_seconds(job.max_wait)):
+        return _plan(job, store, assessed)
+
+
+def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     rules = build_rules(job)
     if job.crs:
         parse_crs(job.crs)

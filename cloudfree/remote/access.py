@@ -49,7 +49,7 @@ def service_from(prefix: str, endpoint: str | None = None) -> Service:
 class Access:
     """Public files: plain HTTP, and S3 without keys unless ``CLOUDFREE_SOURCE_*`` gives some."""
 
-    quota = Quota()
+    quota: Quota | None = None
     #: The archive never changes a file in place, so a rerun need not ask whether it did.
     immutable = False
 

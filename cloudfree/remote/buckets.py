@@ -73,7 +73,7 @@ def _fault(error: Exception, href: str, service: Service) -> CloudfreeError:
 class S3File:
     """One object of a service. The ``owner``'s files share their connections."""
 
-    def __init__(self, href: str, service: Service, quota: Quota, owner: object) -> None:
+    def __init__(self, href: str, service: Service, quota: Quota | None, owner: object) -> None:
         if not href.startswith("s3://"):
             raise ReadError(f"{redact(href)}: only http, https and s3 can be read")
         self._href, self._service = href, service

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cloudfree.errors import ReadError
 from cloudfree.remote.access import ByteRange
-from cloudfree.remote.http import host_name
+from cloudfree.remote.http import HttpError, host_name
 from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Asset
 from cloudfree.store.copies import Copy
@@ -132,15 +132,18 @@ def _download(asset: Asset, copy: Copy) -> None:
     """It goes on from wherever an earlier attempt stopped."""
     access, have, total = get_access(asset.access), copy.drafted(), None
     while total is None or have < total:
-        # A draft may be whole already, and a range that starts at a file's end is refused.
-        start = have - bool(have and total is None)
-        found = access.fetch(asset.href, start, start + DOWNLOAD_STEP, copy.write)
+        try:
+            found = access.fetch(asset.href, have, have + DOWNLOAD_STEP, copy.write)
+        except HttpError as error:
+            if error.status == 416 and have:  # the draft lacked only its last step, the renaming
+                break
+            raise
         if found is None:
             return
         if not found.data:
             raise ReadError(f"{file_name(asset.href)} ends before its stated length")
-        copy.append(found.data[have - start :])
-        have, total = start + len(found.data), found.total
+        copy.append(found.data)
+        have, total = have + len(found.data), found.total
     copy.finish()
 
 

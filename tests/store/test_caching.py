@@ -146,7 +146,7 @@ def test_a_store_that_is_down_fails_the_run(run, series, monkeypatch, tmp_path):
     s3fs.S3FileSystem.clear_instance_cache()
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
     monkeypatch.setattr(search, "retry_delay_seconds", 0)
-    with pytest.raises(CloudfreeError, match="Cannot read the store s3://down/store") as caught:
+    with pytest.raises(CloudfreeError, match="Cannot reach the store s3://down/store") as caught:
         run(series[0], store="s3://down/store", **JOB)
     assert not isinstance(caught.value, InputError)
     assert not list(tmp_path.glob("out*/*"))

@@ -1,14 +1,18 @@
 """A loopback HTTP server that serves files by ranges, logs requests, and misbehaves on demand.
 
 It also answers as a proxy, so that a recorded URL can keep its host's name and stay on loopback.
+It never connects to anything itself.
 """
 
 import json
 import re
+import ssl
 import threading
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
+
+import trustme
 
 
 @dataclass
@@ -20,6 +24,7 @@ class Request:
     headers: dict
     body: dict | None
     sent: int = 0
+    status: int = 0
 
     @property
     def range(self):
@@ -51,8 +56,16 @@ class WebServer:
         self._server.server_activate()
         self.url = f"http://127.0.0.1:{self._server.server_port}"
 
-    def file(self, request):
-        path = self.root / request.path.lstrip("/")
+    def pose_as_hosts(self, monkeypatch):
+        """Become this process's HTTPS proxy, and answer for every host with a trusted certificate."""
+        self.authority = trustme.CA()
+        self.authority.cert_pem.write_to_path(bundle := str(self.root / "authority.pem"))
+        for name in ("REQUESTS_CA_BUNDLE", "AWS_CA_BUNDLE"):
+            monkeypatch.setenv(name, bundle)
+        monkeypatch.setenv("HTTPS_PROXY", self.url)
+
+    def file(self, request, path=None):
+        path = path or self.root / request.path.lstrip("/")
         if not path.is_file():
             return Reply(404)
         stat = path.stat()
@@ -98,6 +111,7 @@ def _handler(server):
             server.log.append(request)
             reply = server.intercept(request) or server.file(request)
             body = json.dumps(reply.body).encode() if isinstance(reply.body, dict) else reply.body
+            request.status = reply.status
             self.send_response(reply.status)
             for name, value in (reply.headers | {"Content-Length": len(body)}).items():
                 self.send_header(name, value)
@@ -106,6 +120,15 @@ def _handler(server):
                 request.sent = len(body[: reply.cut])
                 self.wfile.write(body[: reply.cut])
             self.close_connection = reply.cut is not None
+
+        def do_CONNECT(self):
+            self.send_response(200)
+            self.end_headers()
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            server.authority.issue_cert(self.path.partition(":")[0]).configure_cert(context)
+            self.request = context.wrap_socket(self.connection, server_side=True)
+            self.setup()
+            self.close_connection = False
 
         do_GET = do_HEAD = do_POST = answer
 

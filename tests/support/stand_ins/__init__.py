@@ -1,0 +1,1 @@
+"""Loopback stand-ins that enforce what each provider's documentation says."""
