@@ -34,7 +34,6 @@ PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 Coding = Literal[
     "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
 ]
-_BYTES = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
 class Selection(Options):
@@ -158,7 +157,7 @@ class Selection(Options):
     @field_validator("store_limit")
     @classmethod
     def _store_limit(cls, value: str | None) -> str | None:
-        if value is not None and parse_bytes(value) < 2**20:
+        if value is not None and parse_bytes(value, on_disk=True) < 10**6:
             raise ValueError(f"{value} is too little. Give at least 1MB")
         return value
 
@@ -243,9 +242,10 @@ def parse_seconds(span: str) -> float:
     return float(match[1]) * {"s": 1, "m": 60, "h": 3600}[match[2][0].lower()] if match[1] else 0
 
 
-def parse_bytes(size: str) -> int:
-    """Read a size such as 2GB or 800MB."""
-    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt])(?:i?b)?", size, re.IGNORECASE)
+def parse_bytes(size: str, on_disk: bool = False) -> int:
+    """Read a size such as 2GB or 800MB. On a disk, 1MB is a million bytes, and 1MiB is 2**20."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt])(?:(i)?b)?", size, re.IGNORECASE)
     if not match:
         raise ValueError(f"{size!r} is not a size. Give it with a unit, such as 2GB or 800MB")
-    return int(float(match[1]) * _BYTES[match[2].lower()])
+    base = 1000 if on_disk and not match[3] else 1024
+    return int(float(match[1]) * base ** ("kmgt".index(match[2].lower()) + 1))

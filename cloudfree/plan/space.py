@@ -10,6 +10,7 @@ from cloudfree.plan.methods import build_masks, build_rules, mask_names
 from cloudfree.plan.record import Plan
 from cloudfree.plan.sizing import USUAL_CHUNK, straddles_blocks
 from cloudfree.rules.base import Selector
+from cloudfree.sensors import SENSORS
 from cloudfree.text.locations import is_url
 
 #: All periods of a square of this many pixels are made before the next is begun.
@@ -26,8 +27,10 @@ _SAMPLE_PIXELS, _A_CHUNK = 50_000, 4096
 class Space:
     """All in bytes, and all estimates."""
 
-    #: The blocks that one chunk reads, and what stays in the store to the end of the run.
+    #: The blocks that one chunk reads, and those that are read for many: by masks and by the check.
     chunk_blocks: float
+    shared_blocks: float
+    #: What stays in the store to the end of the run.
     results: float
     #: The evidence that is needed at one time.
     evidence: float
@@ -57,7 +60,8 @@ def _pixel_bytes(plan: Plan) -> _PixelBytes:
     )
 
 
-def _chunk_blocks(plan: Plan, passes: int) -> float:
+def _band_blocks(plan: Plan) -> float:
+    """Those that one chunk fetches of one band of one pass."""
     scenes = [
         scene for scene in plan.scenes() if any(is_url(a.href) for a in scene.assets.values())
     ]
@@ -66,7 +70,7 @@ def _chunk_blocks(plan: Plan, passes: int) -> float:
     side = max(plan.chunk * min(plan.coarsening, 4), USUAL_CHUNK)
     side += USUAL_CHUNK * straddles_blocks(plan.grid, plan.extents.values())
     rows, cols = plan.extents[scenes[0].id].shape
-    return passes * len(plan.reads) * min(side**2, rows * cols) * 2 * _COMPRESSED
+    return min(side**2, rows * cols) * 2 * _COMPRESSED
 
 
 def _passes_at_a_pixel(plan: Plan, numbers: tuple[int, ...], pixels: float) -> float:
@@ -101,8 +105,12 @@ def space_for(plan: Plan) -> Space:
     reading = (
         own if plan.job.fits_through_time else _passes_at_a_pixel(plan, deepest.passes, pixels)
     )
+    layers = {layer for mask in masks for layer in mask.layers}
+    for_masks = sum(not SENSORS[plan.sensor].quality_layer(layer) for layer in layers)
+    one_band = _band_blocks(plan)
     return Space(
-        chunk_blocks=_chunk_blocks(plan, round(reading)),
+        chunk_blocks=one_band * reading * len(plan.reads),
+        shared_blocks=one_band * (at_once * for_masks + own),
         results=pixels * (periods * each.stored + own * _MASK * bool(masks))
         + sample
         + chunks * _A_CHUNK,

@@ -51,7 +51,7 @@ def fit_to_disks(plan: Plan, allowance: Allowance, writes_images: bool) -> None:
     """Refuse a job that cannot fit, and say where its results go if the store cannot hold them."""
     space, out, room = space_for(plan), plan.job.out, allowance.room(allowance.store)
     overflow, kept = Folder(join(out, _OVERFLOW), "output folder"), space.results + space.evidence
-    working = kept + _CHUNKS_OF_BLOCKS * space.chunk_blocks
+    working = kept + space.shared_blocks + _CHUNKS_OF_BLOCKS * space.chunk_blocks
     overflows = bool(room and working > room.limit) or overflow.size(_NOTICE) is not None
     if overflows:
         kept = max(kept - sum(size for _, size, _ in overflow.walk()), 0)
@@ -85,7 +85,7 @@ def chunks_that_fit(space: Space, allowance: Allowance) -> float:
     if not room or not space.chunk_blocks:
         return float("inf")
     kept = 0 if allowance.overflow else space.results + space.evidence
-    return (room.limit - kept) / space.chunk_blocks
+    return (room.limit - kept - space.shared_blocks) / space.chunk_blocks
 
 
 def remove_overflow(allowance: Allowance) -> None:

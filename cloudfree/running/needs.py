@@ -25,7 +25,12 @@ class Needs:
         self._chunks_under = lru_cache(maxsize=16_384)(self._find_chunks)
         #: By a file's id, its passes. A cube holds many.
         self._passes: defaultdict[str | int, set[int]] = defaultdict(set)
-        self._checked, checked = set(), checked_bands(plan.reads)
+        #: The files that the verdict reads, and those that masks read at full size.
+        self._checked, self._masked = set[str](), set[str]()
+        masks, checked = workspace.masking.classifiers, checked_bands(plan.reads)
+        self._margin = workspace.masking.reach + max(
+            (mask.halo + mask.cell for mask in masks), default=0
+        )
         for number, each in enumerate(plan.numbered):
             self._passes[number].add(number)
             for layer, asset in (item for scene in each.scenes for item in scene.assets.items()):
@@ -34,6 +39,14 @@ class Needs:
                     self._passes[whole_file(file).file_id].add(number)
                 if layer in checked:
                     self._checked.add(asset.file_id)
+                has_overviews = (
+                    ".tif" in asset.href.lower()
+                    and not workspace.reader.sensor.quality_layer(layer)
+                )
+                if any(
+                    layer in m.layers and not (has_overviews and m.reading_cell > 1) for m in masks
+                ):
+                    self._masked.add(asset.file_id)
         #: By pass, the periods that composite it, and those whose history it is.
         self._own, self._history = (defaultdict[int, set[int]](set) for _ in range(2))
         fills = plan.job.fill != "none" or plan.job.fits_through_time
@@ -50,7 +63,7 @@ class Needs:
             self._unfinished.discard(chunk)
 
     def _find_chunks(
-        self, crs: str | None, bounds: tuple[float, float, float, float] | None
+        self, crs: str | None, bounds: tuple[float, float, float, float] | None, margin: int
     ) -> list[Window]:
         plan, tiling = self._workspace.plan, self._workspace.tiling
         if crs and bounds and not same_crs(crs, plan.grid.crs):
@@ -58,7 +71,7 @@ class Needs:
         if not bounds or not all(map(math.isfinite, bounds)) or bounds[0] > bounds[2]:
             return tiling.chunk_windows
         # Masks read beyond the image, for the chunks at its edge.
-        (top, left, bottom, right), image = plan.grid.cover(bounds), plan.window
+        (top, left, bottom, right), image = plan.grid.cover(bounds).grown(margin), plan.window
         top, left = min(top, image.bottom - 1), min(left, image.right - 1)
         window = Window(top, left, max(bottom, image.top + 1), max(right, image.left + 1))
         return [chunk.window for chunk in tiling.chunks_in(0, window)]
@@ -67,13 +80,16 @@ class Needs:
         """How far the run still needs an object."""
         if not (passes := self._passes.get(use.source)):
             return Need.BLOCK
-        windows, is_block = self._chunks_under(use.crs, use.bounds), isinstance(use.source, str)
+        only_masks_read = use.level and self._workspace.plan.coarsening < AVERAGED
+        # A mask looks at the ground round its tile.
+        margin = self._margin * bool(use.level or use.source in self._masked)
+        windows = self._chunks_under(use.crs, use.bounds, margin)
 
         def is_awaited(periods: dict[int, set[int]]) -> bool:
             own = {period for number in passes for period in periods.get(number, ())}
             return any((period, each) in self._unfinished for period in own for each in windows)
 
-        only_masks_read = use.level and self._workspace.plan.coarsening < AVERAGED
+        is_block = isinstance(use.source, str)
         if is_block and not only_masks_read and self._swipe.shows(passes, windows):
             return Need.BLOCK
         if is_awaited(self._own):

@@ -39,7 +39,10 @@ class Terms:
 
     @classmethod
     def of(cls, job: Selection) -> "Terms":
-        allowance, limit = current_allowance(), job.store_limit and parse_bytes(job.store_limit)
+        allowance, limit = (
+            current_allowance(),
+            job.store_limit and parse_bytes(job.store_limit, on_disk=True),
+        )
         overflow = allowance.overflow.url if allowance and allowance.overflow else None
         store = absolute(job.store_url, Path.cwd())
         return cls(store, parse_seconds(job.max_wait), limit or None, overflow)
@@ -48,26 +51,29 @@ class Terms:
 def on_its_terms(flow: Callable[[AnyJob], Summary]) -> Callable[[AnyJob], Summary]:
     """For a flow's function. A flow that another one calls keeps to that one's terms."""
 
+    # Dask pickles this with every task, so it must name nothing that cannot be pickled.
     @wraps(flow)
     def run(job: AnyJob) -> Summary:
-        if traffic.is_counted():
-            return flow(job)
-        terms, logger, listener = Terms.of(job), get_run_logger(), progress.listener()
-
-        def tell(text: str) -> None:
-            logger.warning("%s", text)
-            listener.tell(text)
-
-        own, allowance = Traffic(terms.patience, tell), Allowance(terms.store, terms.limit)
-        listener.watch(own)
-        with traffic.counting(own), allowing(allowance):
-            summary = flow(job)
-            remove_overflow(allowance)
-        if finished := on_finishing.get():
-            finished(summary)
-        return summary
+        return flow(job) if traffic.is_counted() else _run_on_terms(flow, job)
 
     return run
+
+
+def _run_on_terms(flow: Callable[[AnyJob], Summary], job: AnyJob) -> Summary:
+    terms, logger, listener = Terms.of(job), get_run_logger(), progress.listener()
+
+    def tell(text: str) -> None:
+        logger.warning("%s", text)
+        listener.tell(text)
+
+    own, allowance = Traffic(terms.patience, tell), Allowance(terms.store, terms.limit)
+    listener.watch(own)
+    with traffic.counting(own), allowing(allowance):
+        summary = flow(job)
+        remove_overflow(allowance)
+    if finished := on_finishing.get():
+        finished(summary)
+    return summary
 
 
 class Report(NamedTuple):

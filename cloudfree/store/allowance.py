@@ -16,7 +16,7 @@ from cloudfree.store.room import Need, Room, Use, WorkersRoom
 from cloudfree.text.locations import home, is_url
 
 #: By default a store may take a third of the disk that is free or its own, and at most this.
-MOST_BY_DEFAULT = 50 * 2**30
+MOST_BY_DEFAULT = 50 * 10**9
 _SHARE_OF_DISK = 1 / 3
 #: Remembers the last default, and which objects were there when the store was found to be over it.
 _RECORD = "cloudfree-limit.json"

@@ -14,7 +14,8 @@ from cloudfree.store.listing import FETCHED, IN_USE_SECONDS, list_objects
 
 #: The shares of the limit that are freed at once, of objects that are not needed and that are.
 _FREED, _FREED_OF_NEEDED = 0.1, 0.02
-_LEFT_FOR_WORKERS = 0.25
+#: The shares that are left for what workers have not yet reported, and for the folders themselves.
+_LEFT_FOR_WORKERS, _FOLDERS = 0.25, 0.015
 #: Other runs may write to the store too, so it is listed again, in a fiftieth of the time at most.
 _LISTING_SECONDS, _LISTING_SHARE = 10, 0.02
 
@@ -150,6 +151,7 @@ class Room:
     def make_room(self, size: int, up_to: Need = Need.RESULT) -> None:
         """Delete what is least needed, until ``size`` more bytes fit."""
         with self._lock:
+            size += int(self.limit * _FOLDERS)
             if self.held + size <= max(self.limit, self._stuck_below):
                 return
             now = time.time()
