@@ -18,7 +18,7 @@ from rasterio.transform import from_origin
 from benchmarks.harness import bench
 
 #: Three scenes side by side, each over its own zone, in pixels of 1 km.
-_ZONES, _SHAPE, _DAYS = (32632, 32633, 32634), (1900, 520), (1, 6, 11)
+_ZONES, _SHAPE, _DAYS = (32632, 32633, 32634), (1700, 520), (1, 6, 11)
 _KILLED_AT = 40  # percent
 
 
@@ -34,7 +34,7 @@ def _write_scenes(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(0)
     for zone, day in ((zone, day) for zone in _ZONES for day in _DAYS):
-        classes = np.where(random.random((19, 13)) < 0.3, 9, 4).repeat(100, 0).repeat(40, 1)
+        classes = np.where(random.random((17, 13)) < 0.3, 9, 4).repeat(100, 0).repeat(40, 1)
         with rasterio.open(
             folder / f"S2A_T{zone % 100}NPS_202406{day:02}_L2A.tif", "w", driver="GTiff", count=2,
             height=_SHAPE[0], width=_SHAPE[1], dtype="uint16", nodata=0, crs=f"EPSG:{zone}",
@@ -69,7 +69,7 @@ def _watch(command: list[str], server: str, until: float) -> tuple[list[Reading]
 
 def _show(title: str, readings: list[Reading], chunks: int) -> None:
     seconds, percent, memory = np.array(readings).T
-    print(title)
+    print(title, flush=True)
     for tenth in range(10, int(percent[-1]) + 1, 10):
         took = np.diff(np.interp([max(tenth - 10, 1), tenth], percent, seconds))[0]
         each = 1000 * took / (chunks * min(tenth - 1, 10) / 100)

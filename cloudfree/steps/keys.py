@@ -9,6 +9,7 @@ from cloudfree.rules import Rule
 from cloudfree.rules.correcting import reach_of, subgrid_step
 from cloudfree.steps.filling import fill_identity
 from cloudfree.steps.masking import mask_key
+from cloudfree.steps.passes import MOST_CHUNKS_KEPT
 from cloudfree.steps.stacking import clear_shares, stopping_rule
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.weights import feathered
@@ -73,7 +74,7 @@ def _fit_identity(workspace: Workspace, chunk: Subset) -> Any:
     return near, days, plan.planes, plan.spectral, smooths
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=MOST_CHUNKS_KEPT)
 def own_keys(workspace: Workspace, chunk: Subset) -> ChunkKeys:
     """Those of all that is made from the chunk's own pixels, before any correction."""
     plan, passes = workspace.plan, workspace.passes

@@ -16,6 +16,8 @@ from cloudfree.steps.tiling import Subset
 from cloudfree.store import digest
 from cloudfree.text.locations import is_url
 
+#: A run goes through its chunks several times, so a cache that holds fewer is of no use at all.
+MOST_CHUNKS_KEPT = 65_536
 _AVERAGING_VERSION, _INDEX_VERSION = 2, 2
 
 
@@ -43,7 +45,9 @@ class PassIndex:
             for scene in usable
         }
         #: By number, the passes of any period or history that may touch a window.
-        self.at = lru_cache(maxsize=4096)(self._find_touching)
+        self.at = lru_cache(maxsize=MOST_CHUNKS_KEPT)(self._find_touching)
+        # Neighbouring windows have the same scenes, and share one answer.
+        self._with_scenes = lru_cache(maxsize=1024)(self._narrowed)
 
     def scenes_of(self, number: int) -> list[Scene]:
         """The scenes of a pass that are used, which may be none."""
@@ -108,10 +112,13 @@ class PassIndex:
                 meets = (boxes[:, 0] < x.max() + turn) & (boxes[:, 2] > x.min() + turn)
                 for at in np.flatnonzero(meets & (boxes[:, 1] < y.max()) & (boxes[:, 3] > y.min())):
                     found[members[at][0]].add(members[at][1])
+        return self._with_scenes(tuple((n, frozenset(names)) for n, names in found.items()))
+
+    def _narrowed(self, found: tuple[tuple[int, frozenset[str]], ...]) -> dict[int, Pass]:
         return {
             number: Pass.model_construct(
                 time=(each := self._passes[number]).time,
                 scenes=tuple(scene for scene in each.scenes if scene.id in names),
             )
-            for number, names in found.items()
+            for number, names in found
         }

@@ -185,7 +185,8 @@ def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
     job, before = upgraded.answers[name]["job"], stamps("evidence", "fits")
     summary = cloudfree.composite(job, chunk=48, out=tmp_path)
     # Headers are read again, since the release could misread a TIFF's predictor.
-    assert summary["chunks"]["cached"] == summary["download_bytes"] == 0
+    assert summary["chunks"]["cached"] == 0
+    assert not any(each.range[0] for each in web.fetched())
     assert rasters(summary) == expected[name]
     assert name in release.changed or stamps("evidence", "fits") == before
 

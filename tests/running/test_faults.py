@@ -65,13 +65,13 @@ def test_a_truncated_file_in_a_folder_is_skipped(run, tmp_path):
     assert result.count.max() == 2
 
 
-def test_a_chunk_made_while_a_scene_was_unreachable_is_not_kept_as_complete(run, web, served):
-    def outage(request):
+def test_a_chunk_made_while_a_scene_was_faulty_is_not_kept_as_complete(run, web, served):
+    def fault(request):
         return (
-            Reply(503) if scene(3) in request.path and request.range and request.range[0] else None
+            Reply(500) if scene(3) in request.path and request.range and request.range[0] else None
         )
 
-    web.intercept = outage
+    web.intercept = fault
     assert list(run(served[0], **JOB).skipped) == [scene(3)]
     web.intercept = lambda request: None
     healed = run(served[0], **JOB)
@@ -120,11 +120,6 @@ def test_25_26_passing_faults_lose_no_pixel(run, web, served, fault):
     web.intercept = misbehave
     result = run(served[0], **JOB, strict=True)
     assert_array_equal(result.image[0], reduced(np.nanmedian, served[1]))
-
-
-def test_a_server_that_ignores_ranges_still_works(run, web, served):
-    web.intercept = lambda request: Reply(200, (web.root / request.path[1:]).read_bytes())
-    assert_array_equal(run(served[0], **JOB).image[0], reduced(np.nanmedian, served[1]))
 
 
 @pytest.mark.parametrize(

@@ -105,8 +105,7 @@ def test_no_block_is_fetched_twice_or_when_overcast(run, web):
     first = run(f"{web.url}/catalog.json", bands="red", mask="scl", chunk=200)
     ranges = [request.range for request in web.fetched("red.tif")]
     assert len(ranges) == len(set(ranges)) == 1 + 3  # the header, and three of four tiles
-    beyond_heads = [each.range for each in web.fetched(".tif") if each.range[0] > 0]
-    assert first["download_bytes"] == sum(stop - start for start, stop in beyond_heads)
+    assert first["download_bytes"] == sum(each.sent for each in web.fetched())
     assert_array_equal(first.image[0, 256:], red[256:])
     web.log.clear()
     other_rule = run(f"{web.url}/catalog.json", bands="red", mask="scl", rule="max")
@@ -144,7 +143,6 @@ def test_a_store_that_is_down_fails_the_run(run, series, monkeypatch, tmp_path):
     from cloudfree.tasks.search import search
 
     s3fs.S3FileSystem.clear_instance_cache()
-    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
     monkeypatch.setattr(search, "retry_delay_seconds", 0)
     with pytest.raises(CloudfreeError, match="Cannot reach the store s3://down/store") as caught:
         run(series[0], store="s3://down/store", **JOB)

@@ -1,0 +1,148 @@
+"""A store that keeps to its limit, and a disk that is too small."""
+
+import os
+import shutil
+import time
+from collections import Counter
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cloudfree.errors import InputError
+from cloudfree.store import Store, allowance, make_key
+from cloudfree.store.allowance import Allowance, allowing
+from cloudfree.store.copies import Copy
+from cloudfree.store.room import Use
+from tests.support import scenes
+from tests.support.results import reduced
+from tests.support.web import Reply
+
+JOB = {"bands": "red", "mask": "scl", "chunk": 256}
+
+
+def held(folder):
+    sizes = (os.lstat(each).st_size for each in folder.rglob("*") if each.is_file())
+    return sum(sizes)
+
+
+@pytest.fixture
+def large(web):
+    """Six passes of 1536 px in blocks of 256, which are 24 MB to fetch, and their median."""
+    reds = np.stack([scenes.noise(day, (1536, 1536)) for day in range(6)])
+    for day, red in enumerate(reds, start=1):
+        layers = {"red": red, "scl": scenes.flat(4, (768, 768), "uint8")}
+        scenes.write_item(
+            web.root, f"2021-06-0{day}", layers, driver="COG", blocksize=256, overviews="NONE"
+        )
+    scenes.write_catalog(web.root)
+    return f"{web.url}/catalog.json", reduced(np.nanmedian, reds)
+
+
+@pytest.fixture
+def peaks(monkeypatch, tmp_path):
+    """The store's size after each write to it."""
+    from cloudfree.store.folder import Folder
+
+    sizes, write = [], Folder.write
+
+    def measured(folder, *arguments):
+        write(folder, *arguments)
+        sizes.append(sum(size for _, size, _ in Folder(str(tmp_path / "store"), "store").walk()))
+
+    monkeypatch.setattr(Folder, "write", measured)
+    return sizes
+
+
+def test_a_job_far_over_the_limit_stays_under_it_and_fetches_no_block_twice(
+    run, web, large, peaks, tmp_path
+):
+    result = run(large[0], **JOB, store_limit="4MB")
+    assert_array_equal(result.image[0], large[1])
+    assert result["download_bytes"] > 20e6
+    assert 3e6 < max(peaks) <= 4e6
+    assert max(Counter((each.path, each.range) for each in web.fetched()).values()) == 1
+    assert result["warnings"] == []
+    assert not (tmp_path / "out0/.cloudfree-work").exists()
+
+
+def test_a_limit_under_one_chunks_blocks_gives_the_same_pixels_and_a_warning(run, large, peaks):
+    result = run(large[0], **JOB | {"chunk": 1024}, store_limit="2MB")
+    assert_array_equal(result.image[0], large[1])
+    assert max(peaks) <= 2e6
+    assert "larger --store-limit" in result["warnings"][0]
+
+
+def test_results_over_the_limit_outlast_a_failed_run(run, web, large, tmp_path):
+    own = JOB | {"store_limit": "4MB", "out": tmp_path / "out"}
+    web.intercept = lambda request: Reply(503) if len(web.log) > 150 else None
+    with pytest.raises(Exception, match="throttling or down"):
+        run(large[0], **own, max_wait="0")
+    web.intercept = lambda request: None
+    result = run(large[0], **own)
+    assert result["chunks"]["cached"] > 0
+    assert_array_equal(result.image[0], large[1])
+
+
+def filled(folder, kinds, size=100_000):
+    """A store with one object of each of these kinds, the first the oldest. Returns their paths."""
+    store, paths = Store(str(folder)), []
+    for age, kind in enumerate(kinds):
+        store.put(key := make_key(kind, age), {}, bytes(size))
+        paths.append(folder / key)
+        os.utime(paths[-1], (when := time.time() - 1000 + age, when))
+    return paths
+
+
+def test_fetched_objects_go_first_and_the_oldest_of_them_first(tmp_path):
+    paths = filled(tmp_path, ["composites", "downloads", "blocks", "masks", "blocks", "blocks"])
+    (tmp_path / "notes.txt").write_bytes(bytes(900_000))
+    with allowing(Allowance(str(tmp_path), 700_000)):
+        Store(str(tmp_path)).put(make_key("blocks", "new"), {}, bytes(100_000))
+        assert [path.exists() for path in paths] == [True, False, True, True, True, True]
+        Copy("ab" * 16, ".hdf", Use("a")).write([bytes(350_000)])
+    assert [path.exists() for path in paths] == [False, False, False, True, False, False]
+    assert (tmp_path / "notes.txt").exists()
+
+
+def test_a_download_of_the_first_release_is_moved_into_the_store(tmp_path, monkeypatch):
+    monkeypatch.setenv("CLOUDFREE_HOME", str(tmp_path))
+    (earlier := tmp_path / f"downloads/{'ab' * 16}.hdf").parent.mkdir()
+    earlier.write_bytes(b"granule")
+    with (copy := Copy("ab" * 16, ".hdf", Use("a"))).locked():
+        assert copy.path.read_bytes() == b"granule"
+    assert not earlier.exists()
+
+
+def test_a_store_over_the_default_is_cut_down_only_at_the_users_word(
+    run, large, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(allowance, "MOST_BY_DEFAULT", 4_000_000)
+    older = filled(tmp_path / "store", ["blocks"] * 8, 1_000_000)
+    for end in ("2021-06-02", "2021-06-03"):
+        result = run(large[0], **JOB | {"chunk": 512}, end=end)
+        assert "8.0 MB of older objects are left alone" in result["warnings"][0]
+        assert all(path.exists() for path in older)
+        assert held(tmp_path / "store") <= 12e6
+    run(large[0], **JOB | {"chunk": 512}, end="2021-06-02", store_limit="5MB")
+    assert held(tmp_path / "store") <= 5e6
+
+
+def test_an_output_that_cannot_fit_is_refused_before_the_work(
+    run, web, large, monkeypatch, tmp_path
+):
+    usage = shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=9_000_000))
+    # 1536 px of int16 are 4.7 MB, and the draft has overviews and the count too.
+    with pytest.raises(
+        InputError,
+        match=r"needs about .*MB for the output, 12.6 MB for its drafts.*9.0 MB are free",
+    ):
+        run(large[0], **JOB)
+    assert not list(tmp_path.glob("store/composites/*")) + list(tmp_path.glob("out0/*"))
+
+
+@pytest.mark.parametrize(("value", "message"), [("300", "with a unit"), ("5kB", "at least 1MB")])
+def test_a_limit_that_makes_no_sense_is_refused(run, tmp_path, value, message):
+    with pytest.raises(InputError, match=f"--store-limit.*{message}"):
+        run(tmp_path, store_limit=value)
