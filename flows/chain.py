@@ -53,6 +53,13 @@ def as_far_as_mask(chunk: ChunkInFlight) -> None:
     mask(chunk)
 
 
+def whole_batch(chunk: ChunkInFlight) -> None:
+    """The whole chain for all of a batch at once, for small chunks on a cluster."""
+    as_far_as_mask(chunk)
+    chunk.download_shared(download_tasks.clear_blocks, chunk.batch)
+    chunk.compute_shared(composite_tasks.composite_batch, chunk.batch)
+
+
 def from_cache(chunk: ChunkInFlight) -> dict[str, Any]:
     """The tally of a chunk that the store has whole. Prefect shows its task as cached."""
     return composite_tasks.composite(chunk.run, chunk.subset)

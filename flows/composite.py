@@ -43,7 +43,12 @@ def composite(job: Job) -> dict[str, Any]:
 
     # A fit through time takes the same steps, but masks every period before it composites any.
     chains = Chains(
-        make_chunk, chain.from_cache, chain.as_far_as_mask, chain.series, chain.composite
+        make_chunk,
+        chain.from_cache,
+        chain.as_far_as_mask,
+        chain.series,
+        chain.composite,
+        chain.whole_batch,
     )
     run, outcome = make_missing_chunks(run, chains)
     outcome.notes, outcome.ranking = warnings, ranking

@@ -29,6 +29,13 @@ def composite(run: Run, chunk: Subset) -> dict[str, Any]:
     return compositing.composite(run.workspace, chunk)
 
 
+@step("composite", chunk_task_name("composite"))
+def composite_batch(run: Run, batch: Batch) -> None:
+    """Composite several small chunks."""
+    for chunk in batch:
+        compositing.composite(run.workspace, chunk)
+
+
 @step("composite", series_task_name("composite"))
 def composite_series(run: Run, batch: Batch) -> None:
     """Composite these periods of one window, with their fits through time, from one read."""

@@ -34,6 +34,8 @@ T = TypeVar("T")
 _DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
 _MOST_IN_FLIGHT = 256  # however large the cluster, to spare the Prefect server
 _QUEUED = 8
+#: Sending a task to a cluster takes 0.4 s, as long as making several chunks of up to this side.
+_SMALL, _SMALL_BATCH = 128, 64
 _LONG = 1536  # pixels: over a usual chunk and its margins
 
 
@@ -128,6 +130,7 @@ class ChunkInFlight:
     ) -> None:
         """Return once some chunk has called the task for each of these chunks or tiles."""
         work, size = partial(self.runner.compute, task, self.run), self.runner.batch_size
+        size = len(subsets) if subsets is self.batch else size
         # A tile that spans several chunks is a task's worth, and leaves the next to another core.
         singly = singly or any(min(each.window.shape) > _LONG for each in subsets)
         with part(self.runner.shares.compute_shared * bool(subsets)):
@@ -137,6 +140,7 @@ class ChunkInFlight:
         """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
         work, plan = partial(self.runner.download, task, self.run), self.run.workspace.plan
         size = self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
+        size = len(tiles) if tiles is self.batch else size
         with part(self.runner.shares.download_shared):
             self.runner.shared.complete((task, self.run), tiles, work, size)
 
@@ -149,6 +153,9 @@ class ChunkRunner:
         self.scenes, self.shared = SceneSkipper(run), SharedWork()
         self.batch_size = min((mask.batch for mask in masking.classifiers), default=MOST_BATCH)
         self.shares, self.needs = _shares(run.workspace), Needs(run.workspace)
+        #: Whether whole batches are composited at once, and not one chunk in each task.
+        self.in_batches = bool(cluster) and plan.chunk <= _SMALL and not plan.job.fits_through_time
+        self._chunks_a_batch = _SMALL_BATCH if self.in_batches else self.batch_size
         self._cluster = cluster
         workers = (
             min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), plan.chunks_at_once)
@@ -225,7 +232,10 @@ class ChunkRunner:
         self, work: Callable[[Subset, Batch], T], chunks: Sequence[Subset]
     ) -> dict[Subset, T]:
         artifact, listener = ProgressArtifact(len(chunks)), progress.listener()
-        results, batch_of = dict[Subset, T](), batches(chunks, self.batch_size, self._in_flight)
+        results, batch_of = (
+            dict[Subset, T](),
+            batches(chunks, self._chunks_a_batch, self._in_flight),
+        )
 
         def advance(steps: float) -> None:
             listener.advance(steps)

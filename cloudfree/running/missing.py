@@ -33,6 +33,8 @@ class Chains(NamedTuple):
     #: From the masks through these chunks of one window, and from there to a finished chunk.
     series: Callable[[ChunkInFlight, Batch], None]
     after_series: Callable[[ChunkInFlight], dict[str, Any]]
+    #: From the scenes to the finished chunks of its whole batch.
+    whole_batch: Callable[[ChunkInFlight], None]
 
 
 def _holds(test: Callable[[Workspace, Subset], bool], workspace: Workspace, chunk: Subset) -> bool:
@@ -79,6 +81,13 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
 
     def tally_of(chunk: ChunkInFlight) -> dict[str, Any]:
         if _holds(is_stored, chunk.run.workspace, chunk.subset):
+            return chains.from_cache(chunk)
+        if runner.in_batches:
+            lacking = (
+                each for each in chunk.batch if not _holds(is_stored, chunk.run.workspace, each)
+            )
+            computed.update((chunk.subset, *lacking))
+            chains.whole_batch(chunk)
             return chains.from_cache(chunk)
         tally = chains.after_series(chunk) if job.fits_through_time else chains.whole(chunk)
         computed.add(chunk.subset)

@@ -34,6 +34,8 @@ def is_servers_fault(error: BaseException | None) -> bool:
     """Whether it means that the server is gone, or that a proxy has answered in its place."""
     if isinstance(error, httpx.HTTPStatusError):
         return error.response.status_code >= 500
+    if isinstance(error, AssertionError):  # how a call ends if its retries are taken from it
+        return str(error).startswith("Retry handling ended")
     if error is None or isinstance(error, CloudfreeError):
         return False
     return isinstance(error, httpx.TransportError) or is_servers_fault(error.__cause__)

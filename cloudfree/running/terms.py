@@ -23,8 +23,8 @@ from cloudfree.text.locations import absolute
 AnyJob = TypeVar("AnyJob", bound=Selection)
 Summary = dict[str, Any]
 
-#: Is given a flow's summary before Prefect is, which may by then have no server to tell.
-on_finishing: ContextVar[Callable[[Summary], None] | None] = ContextVar("finishing", default=None)
+#: Is given a flow's summary or error before Prefect is, which may by then have no server to tell.
+on_finishing: ContextVar[Callable[[Any], None] | None] = ContextVar("finishing", default=None)
 _MOST_VISITS = 16
 
 
@@ -68,11 +68,15 @@ def _run_on_terms(flow: Callable[[AnyJob], Summary], job: AnyJob) -> Summary:
 
     own, allowance = Traffic(terms.patience, tell), Allowance(terms.store, terms.limit)
     listener.watch(own)
-    with traffic.counting(own), allowing(allowance):
-        summary = flow(job)
-        remove_overflow(allowance)
-    if finished := on_finishing.get():
-        finished(summary)
+    ended = on_finishing.get() or (lambda result: None)
+    try:
+        with traffic.counting(own), allowing(allowance):
+            summary = flow(job)
+            remove_overflow(allowance)
+    except Exception as error:
+        ended(error)
+        raise
+    ended(summary)
     return summary
 
 

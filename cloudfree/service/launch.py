@@ -38,8 +38,8 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
 
 
 def _run_watched(flow: Any, job: Options, watch: ServerWatch, embedded: bool) -> Any:
-    finished: list[dict[str, Any]] = []
-    token, state, records = on_finishing.set(finished.append), None, Records()
+    finished: list[Any] = []
+    token, records = on_finishing.set(finished.append), Records()
     try:
         state = flow(job, return_state=True)
         if records.send(watch, until_written=embedded):
@@ -51,11 +51,11 @@ def _run_watched(flow: Any, job: Options, watch: ServerWatch, embedded: bool) ->
         on_finishing.reset(token)
     records.drop()
     lost = f"The Prefect server at {watch.url} stopped answering"
-    if finished:
+    if finished and not isinstance(finished[0], Exception):
         warning = f"{lost}, so its record of this run is not complete. The results are."
         return finished[0] | {"warnings": [*finished[0]["warnings"], warning]}
-    if state and isinstance(own := state.result(raise_on_failure=False), CloudfreeError):
-        raise own
+    if finished and not is_servers_fault(finished[0]):
+        raise finished[0]
     raise CloudfreeError(f"{lost}. All finished work is kept: start it, and run the job again.")
 
 
@@ -75,9 +75,12 @@ def _quiet_console() -> Iterator[None]:
     levels = {each: each.level for each in handlers if type(each).__module__.startswith("prefect")}
     for handler in levels:
         handler.setLevel(logging.CRITICAL + 1)
+    # Or Prefect prints a line for each batch of the log that it cannot send.
+    printing, logging.raiseExceptions = logging.raiseExceptions, False
     try:
         yield
     finally:
+        logging.raiseExceptions = printing
         for handler, level in levels.items():
             handler.setLevel(level)
 

@@ -81,18 +81,21 @@ def test_an_outage_is_waited_out_gently(run, web, served, heard, reply, after):
 
 
 @pytest.mark.parametrize("part", ["", "20210603"], ids=["the host", "one scene"])
-def test_past_the_longest_wait_the_run_fails_and_keeps_its_work(run, web, served, tmp_path, part):
+def test_past_the_longest_wait_the_run_fails_and_keeps_its_work(run, web, tmp_path, part):
+    reds = scenes.write_series(web.root, shape=(128, 1024))[1]
+    source, job = f"{web.url}/catalog.json", JOB | {"chunk": 64}
+
     def is_down(request):
         return part in request.path and any(tmp_path.glob("store/counts/*/*"))
 
     web.intercept = lambda request: Reply(503) if is_down(request) else None
     with pytest.raises(CloudfreeError, match=r"throttling or down \(HTTP 503.*--max-wait"):
-        run(served[0], **JOB | {"chunk": 32}, max_wait="1s")
+        run(source, **job, max_wait="1s")
     assert not list(tmp_path.glob("out*/*"))
     web.intercept = lambda request: None
-    healed = run(served[0], **JOB | {"chunk": 32})
+    healed = run(source, **job)
     assert healed["chunks"]["cached"] > 0
-    assert_array_equal(healed.image[0], served[1])
+    assert_array_equal(healed.image[0], reduced(np.nanmedian, reds))
 
 
 def test_a_pause_that_is_too_long_is_not_begun(run, web, served):

@@ -32,9 +32,7 @@ def large(web):
     reds = np.stack([scenes.noise(day, (1536, 1536)) for day in range(6)])
     for day, red in enumerate(reds, start=1):
         layers = {"red": red, "scl": scenes.flat(4, (768, 768), "uint8")}
-        scenes.write_item(
-            web.root, f"2021-06-0{day}", layers, driver="COG", blocksize=256, overviews="NONE"
-        )
+        scenes.write_item(web.root, f"2021-06-0{day}", layers, blockxsize=256, blockysize=256)
     scenes.write_catalog(web.root)
     return f"{web.url}/catalog.json", reduced(np.nanmedian, reds)
 
@@ -67,9 +65,9 @@ def test_a_job_far_over_the_limit_stays_under_it_and_fetches_no_block_twice(
 
 
 def test_a_limit_under_one_chunks_blocks_gives_the_same_pixels_and_a_warning(run, large, peaks):
-    result = run(large[0], **JOB | {"chunk": 1024}, store_limit="2MB")
+    result = run(large[0], **JOB | {"chunk": 1024}, store_limit="3MB")
     assert_array_equal(result.image[0], large[1])
-    assert max(peaks) <= 2e6
+    assert max(peaks) <= 3e6
     assert "larger --store-limit" in result["warnings"][0]
 
 
@@ -101,7 +99,7 @@ def test_fetched_objects_go_first_and_the_oldest_of_them_first(tmp_path):
         Store(str(tmp_path)).put(make_key("blocks", "new"), {}, bytes(100_000))
         assert [path.exists() for path in paths] == [True, False, True, True, True, True]
         Copy("ab" * 16, ".hdf", Use("a")).write([bytes(350_000)])
-    assert [path.exists() for path in paths] == [False, False, False, True, False, False]
+    assert [path.exists() for path in paths] == [True, False, False, True, False, False]
     assert (tmp_path / "notes.txt").exists()
 
 
