@@ -16,7 +16,7 @@ export PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS := false
 demo: $(VENV)/.demo
 	$(BIN)/cloudfree demo
 
-test: $(VENV)/.dev .venv-stac/.ready
+test: $(VENV)/.dev .venv-stac/.ready .venv-oldest/.ready
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 bench: $(VENV)/.dev
@@ -47,4 +47,10 @@ $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 .venv-stac/.ready:
 	$(PYTHON) -m venv .venv-stac
 	.venv-stac/bin/pip install --quiet 'stac-fastapi-pgstac[server]==7.2.0' 'pypgstac[psycopg]==0.10.0'
+	touch $@
+
+# The oldest release of every package that pyproject.toml and the packages themselves allow.
+.venv-oldest/.ready: pyproject.toml | $(VENV)/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest --only-binary :all: -r pyproject.toml
 	touch $@

@@ -1,9 +1,8 @@
 # cp .env.example .env, fill it in, then: docker compose up --build
 x-cloudfree: &cloudfree
   image: cloudfree:0.1.0
-  build:
-    context: .
-    dockerfile: deployments/Dockerfile
+  # One service builds it. Compose can fail when several build one tag at once.
+  pull_policy: never
   init: true
   restart: unless-stopped
   environment:
@@ -56,6 +55,10 @@ services:
 
   prefect:
     <<: *cloudfree
+    pull_policy: build
+    build:
+      context: .
+      dockerfile: deployments/Dockerfile
     command: prefect server start --host 0.0.0.0 --port 4200
     environment:
       PREFECT_SERVER_DATABASE_CONNECTION_URL: postgresql+asyncpg://postgres:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/postgres
@@ -95,6 +98,8 @@ services:
   dask-scheduler:
     <<: *cloudfree
     profiles: [dask]
+    depends_on:
+      prefect: {condition: service_started}
     command: dask scheduler --host 0.0.0.0 --port 8786 --no-dashboard --dashboard-address 127.0.0.1:0
     healthcheck:
       <<: *often

@@ -27,15 +27,21 @@ class _Status(ProgressColumn):
     """The bytes so far, and the time left or the host that is being waited for."""
 
     traffic = Traffic(0)
+    #: The stage, its time when it was last shown, and how much of that went to waiting.
+    _stage, _shown, _waited = -1, 0.0, 0.0
 
     def render(self, task: Task) -> Text:
         elapsed, share = task.elapsed or 0, task.percentage / 100
+        if task.id != self._stage:
+            self._stage, self._shown, self._waited = task.id, 0, 0
+        self._waited += (elapsed - self._shown) * bool(self.traffic.waits)
+        self._shown, worked = elapsed, elapsed - self._waited
         said = [str(timedelta(seconds=round(elapsed)))]
         said += [f"{decimal(self.traffic.fetched)} fetched"] * bool(self.traffic.fetched)
         if waits := list(self.traffic.waits):
             said.append(f"waiting for {', '.join(waits)}")
-        elif elapsed > _SETTLING_SECONDS and share > _SETTLING_SHARE:
-            said.append(f"{timedelta(seconds=round(elapsed * (1 - share) / share))} left")
+        elif worked > _SETTLING_SECONDS and share > _SETTLING_SHARE:
+            said.append(f"{timedelta(seconds=round(worked * (1 - share) / share))} left")
         return Text(printable(", ".join(said)))
 
 

@@ -77,7 +77,7 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
 
     The run that is returned leaves out the scenes that could not be read.
     """
-    job, computed = run.workspace.plan.job, set()
+    job, computed = run.workspace.plan.job, set[Subset]()
 
     def tally_of(chunk: ChunkInFlight) -> dict[str, Any]:
         if _holds(is_stored, chunk.run.workspace, chunk.subset):

@@ -300,6 +300,7 @@ def test_the_compose_file_is_valid_pinned_and_on_loopback():
         capture_output=True,
     )
     example = (REPOSITORY / ".env.example").read_text()
+    assert [name for name, service in COMPOSE.items() if "build" in service] == ["prefect"]
     for service in COMPOSE.values():
         assert re.search(r":\d+\.\d+", service["image"])
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
