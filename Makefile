@@ -11,13 +11,19 @@ export PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY := false
 export PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT := false
 export PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS := false
 
-.PHONY: demo test bench lint format
+# Tests start many commands, each of which would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo environments test bench lint format
 
 demo: $(VENV)/.demo
 	$(BIN)/cloudfree demo
 
-test: $(VENV)/.dev .venv-stac/.ready .venv-oldest/.ready
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+environments: $(VENV)/.dev .venv-stac/.ready .venv-oldest/.ready
+
+# One more worker than two cores, since tests often wait for a server.
+test: environments
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -153,13 +153,15 @@ class ChunkRunner:
         self.scenes, self.shared = SceneSkipper(run), SharedWork()
         self.batch_size = min((mask.batch for mask in masking.classifiers), default=MOST_BATCH)
         self.shares, self.needs = _shares(run.workspace), Needs(run.workspace)
-        #: Whether whole batches are composited at once, and not one chunk in each task.
-        self.in_batches = bool(cluster) and plan.chunk <= _SMALL and not plan.job.fits_through_time
-        self._chunks_a_batch = _SMALL_BATCH if self.in_batches else self.batch_size
         self._cluster = cluster
         workers = (
             min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), plan.chunks_at_once)
         )
+        are_many = len(run.workspace.tiling.chunk_windows) >= 2 * _SMALL_BATCH * workers
+        are_small = plan.chunk <= _SMALL and not plan.job.fits_through_time
+        #: Whether whole batches are composited at once, and not one chunk in each task.
+        self.in_batches = bool(cluster) and are_many and are_small
+        self._chunks_a_batch = _SMALL_BATCH if self.in_batches else self.batch_size
         self._in_flight = workers + _DOWNLOADS_AHEAD * passes.is_remote
         if allowance := current_allowance():
             allowance.need = self.needs.of

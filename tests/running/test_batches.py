@@ -88,3 +88,19 @@ def test_a_quick_mask_takes_few_tasks(run, prefect_server, tmp_path, monkeypatch
         "mask r0 c0 and 7 more",
         "mask r0 c1 and 7 more",
     ]
+
+
+def test_a_cluster_gets_many_small_chunks_in_few_tasks(run, tmp_path, monkeypatch):
+    from contextlib import nullcontext
+
+    from cloudfree.running import chunks, missing
+    from cloudfree.running.cluster import Cluster
+
+    sent = []
+    cluster = Cluster(lambda task, *arguments: sent.append(task.name) or task(*arguments), 2)
+    monkeypatch.setattr(missing, "dask_cluster", lambda *address: nullcontext(cluster))
+    monkeypatch.setattr(chunks, "_SMALL_BATCH", 4)
+    source, reds = scenes.write_series(tmp_path / "in")
+    result = run(source, bands="red", mask="scl", chunk=16)
+    assert (result["chunks"], sent.count("composite")) == ({"computed": 16, "cached": 0}, 4)
+    assert_array_equal(result.image[0], reduced(np.nanmedian, reds))

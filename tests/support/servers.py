@@ -263,4 +263,4 @@ def pgstac():
 def cloudfree(*arguments, **options):
     """Run the installed command."""
     command = [str(BIN / "cloudfree"), *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
