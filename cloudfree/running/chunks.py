@@ -163,10 +163,13 @@ class ChunkRunner:
         self.in_batches = bool(cluster) and are_many and are_small
         self._chunks_a_batch = _SMALL_BATCH if self.in_batches else self.batch_size
         self._in_flight = workers + _DOWNLOADS_AHEAD * passes.is_remote
-        if allowance := current_allowance():
+        allowance = current_allowance()
+        fitting = chunks_that_fit(space_for(plan), allowance) if allowance else self._in_flight
+        if allowance:
             allowance.need = self.needs.of
-            fitting = chunks_that_fit(space_for(plan), allowance)
-            self._in_flight = max(int(min(self._in_flight, fitting)), 1)
+        self._in_flight = max(int(min(self._in_flight, fitting)), 1)
+        #: The store cannot hold the masks' overviews beside a chunk's blocks, but can hold all masks.
+        self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
         self._cores = threading.Semaphore(workers)
         self._checked: set[str] = set()
         self._lock, self._stopped = threading.Lock(), threading.Event()

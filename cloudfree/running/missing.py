@@ -98,6 +98,10 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
         # Such a rule ranks the passes over the whole region.
         if any(rule.uses_clear_share for rule in run.workspace.rules):
             runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking")
+        elif runner.masks_first and not job.fits_through_time:
+            missing = _unread(run.workspace, run.workspace.tiling.all_chunks())
+            runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking", missing)
+            runner.needs.is_masked = True
         if job.fits_through_time:
             computed |= _read_series(runner, chains)
         tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing", is_last=True)

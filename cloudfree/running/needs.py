@@ -21,13 +21,16 @@ class Needs:
     def __init__(self, workspace: Workspace) -> None:
         plan, self._workspace = workspace.plan, workspace
         self._unfinished = set(workspace.tiling.all_chunks())
+        #: Every chunk has its mask, so that only the verdict reads overviews and history again.
+        self.is_masked = False
         self._swipe = SwipeChoice(workspace)
         self._chunks_under = lru_cache(maxsize=16_384)(self._find_chunks)
         #: By a file's id, its passes. A cube holds many.
         self._passes: defaultdict[str | int, set[int]] = defaultdict(set)
         #: The files that the verdict reads, and those that masks read at full size.
         self._checked, self._masked = set[str](), set[str]()
-        masks, checked = workspace.masking.classifiers, checked_bands(plan.reads)
+        masks = [mask.base or mask for mask in workspace.masking.classifiers]
+        checked = checked_bands(plan.reads)
         self._margin = workspace.masking.reach + max(
             (mask.halo + mask.cell for mask in masks), default=0
         )
@@ -92,9 +95,9 @@ class Needs:
         is_block = isinstance(use.source, str)
         if is_block and not only_masks_read and self._swipe.shows(passes, windows):
             return Need.BLOCK
-        if is_awaited(self._own):
+        if is_awaited(self._own) and not (only_masks_read and self.is_masked):
             return Need.MASK if only_masks_read else Need.BLOCK
-        if is_awaited(self._history):
+        if is_awaited(self._history) and not (is_block and self.is_masked):
             return Need.MASK
         is_history = any(number in self._history for number in passes)
         return Need.VERDICT if is_history and use.source in self._checked else Need.SPENT_BLOCK
