@@ -142,7 +142,7 @@ def store(
         most = parse_bytes(max_size) if max_size else None
     except ValueError as error:
         raise InputError(f"--max-size: {error}.") from None
-    url = absolute(Selection(store=location).store_url, Path.cwd())
+    url = Selection(store=location).store_url
     usage = prune(Store(url), float(age[1]) * _SECONDS[age[2]] if age else None, most, dry_run)
     if as_json:
         json.dump(usage, sys.stdout, indent=1)

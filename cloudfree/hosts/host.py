@@ -84,10 +84,10 @@ class Host:
         self._strikes = self._round = 0
         self._resume_at, self._cause = 0.0, ""
         self._has_answered = False
-        #: Repeats, cheaply, a request that once succeeded. It tells a bad file from a bad host.
-        self.known_good: Callable[[], object] | None = None
+        #: By kind, a cheap repeat of a request that succeeded. It tells a bad file from a bad host.
+        self.known_good: dict[str, Callable[[], object]] = {}
 
-    def call(self, send: Callable[[], T]) -> T:
+    def call(self, send: Callable[[], T], kind: str = "file") -> T:
         """Return what ``send`` does, calling it again for as long as the host is at fault.
 
         Raises ``OutageError`` when the run's patience is at an end.
@@ -102,7 +102,7 @@ class Host:
                     time.sleep(back_off(blamed))
                     blamed += 2
                 elif fault.status not in THROTTLING:
-                    blamed += self._is_well(run, since)
+                    blamed += self._is_well(kind, run, since)
                 if blamed >= ATTEMPTS:
                     raise fault.otherwise from None
                 self._check_patience(run, since, time.monotonic(), str(fault))
@@ -110,11 +110,11 @@ class Host:
     def _may_be_mistyped(self, fault: UnavailableError) -> bool:
         return not (fault.status or self._has_answered) and traffic.is_first_contact()
 
-    def _is_well(self, run: Traffic, since: float) -> bool:
-        if self.known_good is None:
+    def _is_well(self, kind: str, run: Traffic, since: float) -> bool:
+        if kind not in self.known_good:
             return False
         try:
-            self._attempt(self.known_good, run, since)
+            self._attempt(self.known_good[kind], run, since)
         except UnavailableError:
             return False
         except OutageError:
@@ -155,8 +155,6 @@ class Host:
     def _enter(self, run: Traffic, since: float | None) -> int:
         with self._changed:
             while True:
-                if run.ending.is_set():
-                    raise OutageError(f"The run ended while it waited for {self.name}.")
                 now = time.monotonic()
                 since = since or (now if self._strikes else None)
                 # A long pause that the host itself asks for is not begun if it cannot be finished.
@@ -170,6 +168,8 @@ class Host:
                     if self.quota.requests:
                         self._sent.append(now)
                     return self._round
+                if run.ending.is_set():
+                    raise OutageError(f"The run ended while it waited for {self.name}.")
                 if self._strikes and opens - (since or now) > QUIET_SECONDS:
                     run.begin_waiting(self.name, self._cause)
                 elif opens - now > QUIET_SECONDS:

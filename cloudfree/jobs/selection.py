@@ -230,7 +230,8 @@ class Selection(Options):
 
     @property
     def store_url(self) -> str:
-        return self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
+        given = self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
+        return absolute(given, Path.cwd())
 
 
 def parse_seconds(span: str) -> float:

@@ -25,7 +25,7 @@ class TileHead(NamedTuple):
     number: int
     start: int
     length: int
-    #: It is the tile's first part, and is not said to have others.
+    #: It is said to be the tile's only part.
     is_whole: bool
 
 
@@ -93,7 +93,7 @@ def tile_heads(data: bytes, start: int) -> Iterator[TileHead]:
     """Those that lie whole in some bytes, which were read from ``start`` on."""
     for found in _TILE_HEAD.finditer(data):
         number, length, part, parts = struct.unpack(">HIBB", found[1])
-        yield TileHead(number, start + found.start(), length, part == 0 and parts <= 1)
+        yield TileHead(number, start + found.start(), length, part == 0 and parts == 1)
 
 
 def alone(codestream: Codestream, window: Window, tile: bytes) -> bytes:

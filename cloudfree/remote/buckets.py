@@ -97,7 +97,7 @@ class S3File:
 
     def _call(self, action: Callable[[], T]) -> T:
         result = self._host.call(partial(self._guarded, action))
-        self._host.known_good = self._head
+        self._host.known_good["file"] = self._head
         return result
 
     def version(self) -> str:

@@ -84,14 +84,16 @@ def host_name(url: str) -> str:
 def send(request: Request) -> Reply:
     """Return a whole and successful answer, waiting for each host that is unavailable."""
     name = redact(request.url)
+    # One host's catalogue may be well while its files are not.
+    kind = "file" if request.is_download or request.method == "HEAD" else "document"
     for _ in range(10):
         if not is_http(request.url):
             raise HttpError(f"{name} leads to {redact(request.url)}, which is not HTTP")
         host = get_host(host_name(request.url), request.quota)
-        reply = host.call(partial(_exchange, request, name))
+        reply = host.call(partial(_exchange, request, name), kind)
         if request.method != "POST":
             cheap = replace(request, headers={"Range": "bytes=0-0"}, sink=None, is_download=False)
-            host.known_good = partial(_exchange, cheap, name)
+            host.known_good[kind] = partial(_exchange, cheap, name)
         if not (300 <= reply.status < 400 and "Location" in reply.headers):
             return reply
         body = {key: value for key, value in request.body.items() if key != "params"}

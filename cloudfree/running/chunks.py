@@ -168,7 +168,7 @@ class ChunkRunner:
         if allowance:
             allowance.need = self.needs.of
         self._in_flight = max(int(min(self._in_flight, fitting)), 1)
-        #: The store cannot hold the masks' overviews beside a chunk's blocks, but can hold all masks.
+        #: The store cannot hold the masks' overviews beside a chunk's blocks.
         self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
         self._cores = threading.Semaphore(workers)
         self._checked: set[str] = set()

@@ -25,7 +25,9 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 #: In seconds: between two checks, for one's answer, and without any until the server is lost.
-_BETWEEN, _ANSWER, _LOST = 2, 6, 11
+_BETWEEN, _ANSWER, _LOST = 2, 6, 9
+#: A server that takes the connection and is silent may only be busy.
+_LOST_IF_SLOW = 25
 #: Prefect's own time-out is a minute, which a frozen server would cost several times over.
 _REQUEST_SECONDS = 20
 
@@ -51,21 +53,26 @@ class ServerWatch:
         self.is_lost = False
         self.ended = threading.Event()
 
-    def answers(self) -> bool:
-        once = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: _ANSWER}
-        with temporary_settings(once), get_client(sync_client=True) as client:
-            return client.api_healthcheck() is None
-
     def watch(self) -> None:
+        """Check the server's health until ``ended`` is set."""
+        if self.ended.wait(_BETWEEN):
+            return
+        once = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: _ANSWER}
         answered = time.monotonic()
-        while not self.ended.wait(_BETWEEN):
-            if self.answers():
-                answered = time.monotonic()
-            if (is_lost := time.monotonic() - answered > _LOST) != self.is_lost:
-                self.is_lost = is_lost
-                self._settings.client.max_retries = 0 if is_lost else self._retries
-                state = "does not answer. The job goes on" if is_lost else "answers again"
-                progress.listener().tell(f"The Prefect server at {self.url} {state}.")
+        with temporary_settings(once), get_client(sync_client=True) as client:
+            while not self.ended.is_set():
+                fault = client.api_healthcheck()
+                answered = answered if fault else time.monotonic()
+                patience = _LOST_IF_SLOW if isinstance(fault, httpx.TimeoutException) else _LOST
+                self._set_lost(time.monotonic() - answered > patience)
+                self.ended.wait(_BETWEEN)
+
+    def _set_lost(self, is_lost: bool) -> None:
+        if is_lost != self.is_lost:
+            self.is_lost = is_lost
+            self._settings.client.max_retries = 0 if is_lost else self._retries
+            state = "does not answer. The job goes on" if is_lost else "answers again"
+            progress.listener().tell(f"The Prefect server at {self.url} {state}.")
 
 
 _watch: ContextVar[ServerWatch | None] = ContextVar("watch", default=None)

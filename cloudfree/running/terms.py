@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from prefect import get_run_logger
@@ -18,7 +17,6 @@ from cloudfree.running import progress
 from cloudfree.running.disk import remove_overflow
 from cloudfree.store.allowance import Allowance, allowing, current_allowance
 from cloudfree.store.room import News, WorkersRoom
-from cloudfree.text.locations import absolute
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
 Summary = dict[str, Any]
@@ -44,8 +42,7 @@ class Terms:
             job.store_limit and parse_bytes(job.store_limit, on_disk=True),
         )
         overflow = allowance.overflow.url if allowance and allowance.overflow else None
-        store = absolute(job.store_url, Path.cwd())
-        return cls(store, parse_seconds(job.max_wait), limit or None, overflow)
+        return cls(job.store_url, parse_seconds(job.max_wait), limit or None, overflow)
 
 
 def on_its_terms(flow: Callable[[AnyJob], Summary]) -> Callable[[AnyJob], Summary]:

@@ -208,3 +208,11 @@ def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_pat
     summary = json.loads(printed)
     assert "The Prefect server at http://127.0.0.1:" in summary["warnings"][-1]
     assert_array_equal(read(summary["products"][0]["image"])[0], served[1])
+
+
+def test_files_that_all_fail_are_an_outage_though_their_catalogue_answers(run, web, served):
+    ends = time.monotonic() + 3
+    web.intercept = lambda request: (
+        Reply(502) if ".tif" in request.path and time.monotonic() < ends else None
+    )
+    assert_array_equal(run(served[0], **JOB, strict=True).image[0], served[1])
