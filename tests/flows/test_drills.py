@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -98,6 +99,9 @@ def test_a_full_disk_leaves_the_last_good_product(run, series, tmp_path, monkeyp
 
     for task in (composite.composite_anew, publish.publish):
         monkeypatch.setattr(task, "retry_delay_seconds", 0)
+    # As if the disk filled up after the check at the run's start.
+    usage = shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
     disk = tmp_path / "disk"
     disk.mkdir()
     if subprocess.run(
