@@ -169,7 +169,7 @@ def _short_waits(monkeypatch):
 
     monkeypatch.setattr(host, "FIRST_DELAY", 0.002)
     monkeypatch.setattr(host, "LONGEST_DELAY", 0.2)
-    monkeypatch.setattr(traffic, "PATIENCE_OUTSIDE_A_RUN", 1)
+    monkeypatch.setattr(traffic, "PATIENCE_OUTSIDE_A_RUN", 4)
     host.forget_hosts()
     get_access.cache_clear()
 

@@ -87,11 +87,13 @@ def watching_server() -> Iterator[ServerWatch]:
         {PREFECT_API_REQUEST_TIMEOUT: timeout, PREFECT_CLIENT_MAX_RETRIES: retries}
     ):
         token = _watch.set(watch := ServerWatch())
-        threading.Thread(target=copy_context().run, args=(watch.watch,), daemon=True).start()
+        thread = threading.Thread(target=copy_context().run, args=(watch.watch,), daemon=True)
+        thread.start()
         try:
             yield watch
         finally:
             watch.ended.set()
+            thread.join(2 * _ANSWER)  # a thread in compiled code would abort the process at exit
             _watch.reset(token)
 
 

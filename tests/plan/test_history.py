@@ -66,9 +66,7 @@ def test_history_is_fetched_from_overviews_and_is_counted(run, web, ground, mask
         return sum(each.sent for each in blocks)
 
     assert 0 < sent("0525") < sent("0610") / 12
-    assert result["download_bytes"] == pytest.approx(
-        sum(map(sent, ("0525", "0610", "0705"))), rel=0.02
-    )
+    assert result["download_bytes"] == sum(each.sent for each in web.fetched())
     assert result["assessment"]["checked"] > 0.9
     web.log.clear()
     run(f"{web.url}/catalog.json", mask=mask, **JUNE)

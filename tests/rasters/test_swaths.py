@@ -12,7 +12,7 @@ from cloudfree.errors import CloudfreeError
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.rasters import Reader, geolocation, open_raster, read_header
 from cloudfree.rasters.gridding import nearest_pixels
-from cloudfree.remote import access, files
+from cloudfree.remote import files, providers
 from cloudfree.sensors import modis
 from cloudfree.sources import meets
 from cloudfree.sources.granules import local_part
@@ -208,7 +208,7 @@ def test_earthdata_fetches_a_granules_three_files_once(data, run, web, monkeypat
         "EARTHDATA_TOKEN": "my-token",
     }.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(access.Earthdata, "scheme", "http")
+    monkeypatch.setattr(providers.Earthdata, "scheme", "http")
     monkeypatch.setattr(files, "DOWNLOAD_STEP", 500_000)
     items = [
         {

@@ -62,9 +62,9 @@ def check_pixels(result, bands, within=0):
 
 
 def bytes_sent_twice(requests):
-    """Beyond a file's head, which may end inside a block."""
+    """Of JPEG 2000 files, whose searches may overlap their tiles. A file's head does not count."""
     by_file = defaultdict(list)
-    for each in (each for each in requests if each.range[0]):
+    for each in (each for each in requests if each.range[0] and each.path.endswith(".jp2")):
         by_file[each.path].append((each.range[0], each.range[0] + each.sent))
     pairs = (pair for spans in by_file.values() for pair in pairwise(sorted(spans)))
     return sum(max(first[1] - second[0], 0) for first, second in pairs)

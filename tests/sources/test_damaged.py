@@ -16,7 +16,7 @@ TRIALS = 40
 
 @pytest.fixture(autouse=True)
 def _no_second_tries(monkeypatch):
-    monkeypatch.setattr("cloudfree.remote.http.FIRST_DELAY", 0)
+    monkeypatch.setattr("cloudfree.hosts.host.FIRST_DELAY", 0)
 
 
 def damaged(path, random):
