@@ -101,7 +101,7 @@ class Allowance:
         if room.held > max(default(), last * 1.1):
             room.spared_before = time.time() - 0.02  # a file's time can lag the clock by a tick
             room.recount()
-        room.limit = min(default(), self._limit or MOST_BY_DEFAULT)
+        room.limit = default()
         if whole == room.held:
             room.spared_before = 0
         else:
