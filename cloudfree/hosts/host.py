@@ -82,7 +82,8 @@ class Host:
         self._sent: deque[float] = deque()
         #: Failures with no success between them. Requests that were in flight together count once.
         self._strikes = self._round = 0
-        self._resume_at, self._cause = 0.0, ""
+        self._first_strike_at = self._resume_at = 0.0
+        self._cause = ""
         self._has_answered = False
         #: By kind, a cheap repeat of a request that succeeded. It tells a bad file from a bad host.
         self.known_good: dict[str, Callable[[], object]] = {}
@@ -153,13 +154,14 @@ class Host:
         return self._sent[0] + self.quota.seconds if is_spent else now
 
     def _enter(self, run: Traffic, since: float | None) -> int:
+        queued = time.monotonic()
         with self._changed:
             while True:
                 now = time.monotonic()
-                since = since or (now if self._strikes else None)
+                # Time in the queue of a host that is answering others is not an outage.
+                paused = (since or max(queued, self._first_strike_at)) if self._strikes else None
                 # A long pause that the host itself asks for is not begun if it cannot be finished.
                 asked = self._resume_at if self._resume_at - now > 2 * LONGEST_DELAY else now
-                paused = self._strikes and since
                 self._check_patience(run, paused or now, asked if paused else now, self._cause)
                 opens = max(self._resume_at, self._free_at(now))
                 most = int(min(self._allowed, self.quota.connections // self.sharers))
@@ -170,7 +172,7 @@ class Host:
                     return self._round
                 if run.ending.is_set():
                     raise OutageError(f"The run ended while it waited for {self.name}.")
-                if self._strikes and opens - (since or now) > QUIET_SECONDS:
+                if paused and opens - paused > QUIET_SECONDS:
                     run.begin_waiting(self.name, self._cause)
                 elif opens - now > QUIET_SECONDS:
                     run.begin_waiting(self.name, "its quota of requests is used up for now")
@@ -188,6 +190,7 @@ class Host:
                 pause = fault.pause
                 if started == self._round:
                     if not self._strikes:
+                        self._first_strike_at = time.monotonic()
                         self._allowed = max(min(self._allowed, self._in_flight + 1) / 2, 1)
                     pause = max(pause, back_off(self._strikes))
                     self._strikes, self._round = self._strikes + 1, self._round + 1

@@ -1,7 +1,6 @@
 """Going on without the Prefect server, which keeps a run's records but none of its work."""
 
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -24,10 +23,11 @@ from cloudfree.text.locations import redact
 P = ParamSpec("P")
 R = TypeVar("R")
 
-#: In seconds: between two checks, for one's answer, and without any until the server is lost.
-_BETWEEN, _ANSWER, _LOST = 2, 6, 9
-#: A server that takes the connection and is silent may only be busy.
-_LOST_IF_SLOW = 25
+#: In seconds: between two checks, and for one's answer.
+_BETWEEN, _ANSWER = 2, 6
+#: The server is lost when so many checks in a row fail. They are counted and not timed, because
+#: time also passes while this process is held up.
+_LOST = 4
 #: Prefect's own time-out is a minute, which a frozen server would cost several times over.
 _REQUEST_SECONDS = 20
 
@@ -58,13 +58,11 @@ class ServerWatch:
         if self.ended.wait(_BETWEEN):
             return
         once = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: _ANSWER}
-        answered = time.monotonic()
+        failures = 0
         with temporary_settings(once), get_client(sync_client=True) as client:
             while not self.ended.is_set():
-                fault = client.api_healthcheck()
-                answered = answered if fault else time.monotonic()
-                patience = _LOST_IF_SLOW if isinstance(fault, httpx.TimeoutException) else _LOST
-                self._set_lost(time.monotonic() - answered > patience)
+                failures = failures + 1 if client.api_healthcheck() else 0
+                self._set_lost(failures >= _LOST)
                 self.ended.wait(_BETWEEN)
 
     def _set_lost(self, is_lost: bool) -> None:
