@@ -17,13 +17,13 @@ def download_for_masks(chunk: ChunkInFlight) -> None:
 
 def classify(chunk: ChunkInFlight) -> None:
     """Gather every mask's evidence. One that compares passes has them reduced to cells first."""
-    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.base_tiles, singly=True)
+    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.base_tiles, size=1)
     chunk.compute_shared(classify_tasks.classify, chunk.tiles)
 
 
 def mask(chunk: ChunkInFlight) -> None:
     """Decide from the evidence which pixels each pass may give."""
-    chunk.compute_shared(mask_tasks.mask, chunk.batch)
+    chunk.compute_shared(mask_tasks.mask, chunk.batch, size=len(chunk.batch))
 
 
 def download_clear_blocks(chunk: ChunkInFlight) -> None:
@@ -56,8 +56,8 @@ def as_far_as_mask(chunk: ChunkInFlight) -> None:
 def whole_batch(chunk: ChunkInFlight) -> None:
     """The whole chain for all of a batch at once, for small chunks on a cluster."""
     as_far_as_mask(chunk)
-    chunk.download_shared(download_tasks.clear_blocks, chunk.batch)
-    chunk.compute_shared(composite_tasks.composite_batch, chunk.batch)
+    chunk.download_shared(download_tasks.clear_blocks, chunk.batch, size=len(chunk.batch))
+    chunk.compute_shared(composite_tasks.composite_batch, chunk.batch, size=len(chunk.batch))
 
 
 def from_cache(chunk: ChunkInFlight) -> dict[str, Any]:

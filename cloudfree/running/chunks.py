@@ -25,6 +25,7 @@ from cloudfree.running.disk import chunks_that_fit
 from cloudfree.running.needs import Needs
 from cloudfree.running.run import Run
 from cloudfree.running.skipping import SceneSkipper
+from cloudfree.running.tasks import TaskLinks
 from cloudfree.steps import Batch, Subset, Workspace
 from cloudfree.steps.stack_storage import release_memory
 from cloudfree.store.allowance import current_allowance
@@ -126,21 +127,25 @@ class ChunkInFlight:
             self.runner.compute(task, self.run, chunks)
 
     def compute_shared(
-        self, task: Callable[[Run, Batch], Any], subsets: Sequence[Subset], singly: bool = False
+        self, task: Callable[[Run, Batch], Any], subsets: Sequence[Subset], size: int | None = None
     ) -> None:
-        """Return once some chunk has called the task for each of these chunks or tiles."""
-        work, size = partial(self.runner.compute, task, self.run), self.runner.batch_size
-        size = len(subsets) if subsets is self.batch else size
-        # A tile that spans several chunks is a task's worth, and leaves the next to another core.
-        singly = singly or any(min(each.window.shape) > _LONG for each in subsets)
-        with part(self.runner.shares.compute_shared * bool(subsets)):
-            self.runner.shared.complete((task, self.run), subsets, work, 1 if singly else size)
+        """Return once some chunk has called the task for each of these chunks or tiles.
 
-    def download_shared(self, task: Callable[[Run, Batch], None], tiles: Sequence[Subset]) -> None:
+        One call takes ``size`` of them, or else as many as suit the masks.
+        """
+        work, size = partial(self.runner.compute, task, self.run), size or self.runner.batch_size
+        # A tile that spans several chunks is a task's worth, and leaves the next to another core.
+        if any(min(each.window.shape) > _LONG for each in subsets):
+            size = 1
+        with part(self.runner.shares.compute_shared * bool(subsets)):
+            self.runner.shared.complete((task, self.run), subsets, work, size)
+
+    def download_shared(
+        self, task: Callable[[Run, Batch], None], tiles: Sequence[Subset], size: int | None = None
+    ) -> None:
         """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
         work, plan = partial(self.runner.download, task, self.run), self.run.workspace.plan
-        size = self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
-        size = len(tiles) if tiles is self.batch else size
+        size = size or self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
         with part(self.runner.shares.download_shared):
             self.runner.shared.complete((task, self.run), tiles, work, size)
 
@@ -251,6 +256,7 @@ class ChunkRunner:
                 return work(chunk, batch_of[chunk])
 
         waiting, running = iter(chunks), dict[Future[T], Subset]()
+        links = TaskLinks()
         with Pool(self._in_flight, "chunk") as pool:
             try:
                 while len(results) < len(chunks):
@@ -259,6 +265,7 @@ class ChunkRunner:
                     running |= {pool.submit(counted, chunk): chunk for chunk in more}
                     for future in wait(running, 1, FIRST_COMPLETED).done:
                         results[running.pop(future)] = future.result()
+                    links.drop_new()
                     artifact.show(is_done=len(results) == len(chunks))
             except BaseException:
                 self._stopped.set()

@@ -10,7 +10,7 @@ from uuid import UUID
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas import State, TaskRun
-from prefect.context import TaskRunContext
+from prefect.context import FlowRunContext, TaskRunContext
 
 from cloudfree.errors import PassingError, SceneError, SearchError
 from cloudfree.running.run import Run
@@ -58,3 +58,21 @@ def step(name: str, run_name: Any = None, **caching: Any) -> Callable[[Callable[
         )(noted)
 
     return declare
+
+
+class TaskLinks:
+    """What a flow run keeps of every task, to link it to later tasks that are given its result.
+
+    That is 4 kB for each chunk until the flow ends, though no task is given a chunk's result.
+    """
+
+    def __init__(self) -> None:
+        flow = FlowRunContext.get()
+        tables: list[dict[Any, Any]] = [flow.run_results, flow.task_run_assets] if flow else []
+        self._tables = [(table, set(table)) for table in tables]
+
+    def drop_new(self) -> None:
+        """Drop those of the tasks that have ended since this was made."""
+        for table, earlier in self._tables:
+            for key in table.copy().keys() - earlier:
+                table.pop(key, None)

@@ -104,3 +104,22 @@ def test_a_cluster_gets_many_small_chunks_in_few_tasks(run, tmp_path, monkeypatc
     result = run(source, bands="red", mask="scl", chunk=16)
     assert (result["chunks"], sent.count("composite")) == ({"computed": 16, "cached": 0}, 4)
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
+
+
+def test_the_flow_keeps_nothing_of_each_chunks_tasks(run, tmp_path, monkeypatch):
+    from prefect.context import FlowRunContext
+
+    from cloudfree.running import missing
+
+    kept, outcome = [], missing.Outcome
+
+    def measured(*arguments):
+        flow = FlowRunContext.get()
+        kept.append((len(flow.run_results), len(flow.task_run_assets)))
+        return outcome(*arguments)
+
+    monkeypatch.setattr(missing, "Outcome", measured)
+    source, _ = scenes.write_series(tmp_path / "in")
+    for chunk in (64, 32):
+        run(source, bands="red", mask="scl", chunk=chunk)
+    assert kept[0] == kept[1] > (0, 0)
