@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import trustme
 
 _SCRATCH = Path(tempfile.mkdtemp(prefix="cloudfree-tests-"))
 _DEAD_PROXY = "http://127.0.0.1:9"
@@ -22,6 +23,8 @@ os.environ.update(
     DO_NOT_TRACK="1",
     PROJ_NETWORK="OFF",
     OMP_WAIT_POLICY="PASSIVE",  # for the old releases that tests run, which do not set it
+    # The tests' workers fill the cores, and a team of threads then waits for its slowest member.
+    OMP_NUM_THREADS="1",
     ORT_DISABLE_TELEMETRY="1",
     PREFECT_SERVER_ANALYTICS_ENABLED="false",
     PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY="false",
@@ -36,8 +39,11 @@ os.environ.update(
     NO_PROXY="127.0.0.1,localhost",
     NETRC=str(_SCRATCH / "no-netrc"),
     PREFECT_HOME=str(_SCRATCH / "prefect"),
+    # Each of a run's Prefect clients would load every public authority, though it speaks plain HTTP.
+    PREFECT_API_SSL_CERT_FILE=str(_SCRATCH / "authority.pem"),
     CLOUDFREE_HOME=str(_SCRATCH / "home"),
 )
+trustme.CA().cert_pem.write_to_path(os.environ["PREFECT_API_SSL_CERT_FILE"])
 
 from tests.support import servers  # noqa: E402
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,8 @@ def product_pictures(
     return [Picture(*each) for each in drawn.record["pictures"]]
 
 
-def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **values: Any) -> str:
+@cache
+def _pages() -> Environment:
     pages = Environment(
         loader=PackageLoader("cloudfree.report", "."),
         autoescape=True,
@@ -93,11 +95,14 @@ def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **va
         trim_blocks=True,
     )
     pages.filters.update(percent=percent, file_name=file_name, cell=cell)
+    pages.globals.update(most_rows=MOST_ROWS)
+    return pages
+
+
+def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **values: Any) -> str:
     job = yaml.safe_dump(summary["job"], sort_keys=False, allow_unicode=True)
-    pages.globals.update(most_rows=MOST_ROWS, longest=_longest(pictures_shown))
-    return pages.get_template(template).render(
-        summary=summary, job=job if len(job) < _MOST_JOB_TEXT else None, **values
-    )
+    page, values["longest"] = _pages().get_template(template), _longest(pictures_shown)
+    return page.render(summary=summary, job=job if len(job) < _MOST_JOB_TEXT else None, **values)
 
 
 def _longest(pictures_shown: int) -> int:

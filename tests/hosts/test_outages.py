@@ -5,13 +5,14 @@ import os
 import subprocess
 import threading
 import time
+from collections import Counter
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.hosts import host
+from cloudfree.hosts import host, traffic
 from cloudfree.running import progress
 from tests.support import scenes, servers
 from tests.support.results import read, reduced
@@ -48,15 +49,16 @@ def heard(monkeypatch):
         yield listener
 
 
-def outage(web, reply, after, seconds):
-    """Refuse everything for so long, once so many requests for files have come. Lists those refused."""
-    began, refused = [], []
+def outage(web, reply, after, requests):
+    """Once so many requests for files have come, refuse so many of any kind. Lists their times.
+
+    They are counted and not timed, since a busy machine could sit out a short outage.
+    """
+    refused = []
 
     def answer(request):
-        if not began and len(web.fetched()) > after:
-            began.append(time.monotonic())
-        if began and time.monotonic() < began[0] + seconds:
-            refused.append(request)
+        if len(web.fetched()) > after and len(refused) < requests:
+            refused.append(time.monotonic())
             return reply
         return None
 
@@ -70,11 +72,11 @@ def outage(web, reply, after, seconds):
     ids=["503 in the search", "429", "500", "dropped"],
 )
 def test_an_outage_is_waited_out_gently(run, web, served, heard, reply, after):
-    refused = outage(web, reply, after, 2)
+    refused = outage(web, reply, after, host.CONNECTIONS + 7 + 5)
     result = run(served[0], **JOB, strict=True)
     assert_array_equal(result.image[0], served[1])
-    # Those in flight, seven ever longer pauses, and then one for each pause of at least 0.14 s.
-    assert 0 < len(refused) <= host.CONNECTIONS + 7 + 15
+    # After those in flight and seven ever longer pauses, each waits for 0.14 s at least.
+    assert np.diff(refused[host.CONNECTIONS + 7 :]).min() >= 0.14
     name = web.url.removeprefix("http://")
     assert heard.told[0].startswith(f"Waiting for {name}, for up to 30 min: ")
     assert heard.told[-1] == f"Going on with {name}."
@@ -118,7 +120,7 @@ def test_the_requests_in_flight_shrink_to_what_the_host_takes(web):
         return Reply()
 
     web.intercept = crowded
-    with Pool(32) as pool:
+    with traffic.counting(traffic.Traffic(60)), Pool(32) as pool:
         list(pool.map(http.send, [http.Request("GET", web.url)] * 200))
     assert sum(each.status == 429 for each in web.log) < 100
 
@@ -211,8 +213,11 @@ def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_pat
 
 
 def test_files_that_all_fail_are_an_outage_though_their_catalogue_answers(run, web, served):
-    ends = time.monotonic() + 3
-    web.intercept = lambda request: (
-        Reply(502) if ".tif" in request.path and time.monotonic() < ends else None
-    )
+    def answer(request):
+        asked = Counter(each.path for each in web.log if each.status == 502)
+        is_down = max(asked.values(), default=0) <= host.ATTEMPTS
+        return Reply(502) if ".tif" in request.path and is_down else None
+
+    web.intercept = answer
     assert_array_equal(run(served[0], **JOB, strict=True).image[0], served[1])
+    assert sum(each.status == 502 for each in web.log) > host.ATTEMPTS

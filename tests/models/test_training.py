@@ -43,25 +43,14 @@ def some_labels(chips, name, path):
     return truth
 
 
-def test_every_model_scores_on_blocks_that_it_never_saw(prefect_server, classify, chips, tmp_path):
+def test_every_model_scores_on_blocks_that_it_never_saw(
+    prefect_server, train, classify, chips, tmp_path, monkeypatch
+):
     pytest.importorskip("torch")
+    monkeypatch.setattr("cloudfree.models.unet._MOST_ROUNDS", 6)  # a full training takes minutes
     truth = some_labels(chips, "sentinel2", tmp_path / "labels.tif")
     kinds = "cart,forest,svm,boosting,knn,unet"
-    done = servers.cloudfree(
-        "train",
-        "--source",
-        chips / "sentinel2",
-        "--labels",
-        "labels.tif",
-        "--model",
-        kinds,
-        "--samples",
-        "3000",
-        "--json",
-        cwd=tmp_path,
-    )
-    assert done.returncode == 0, done.stderr
-    summary = json.loads(done.stdout)
+    summary = train(chips / "sentinel2", labels=tmp_path / "labels.tif", model=kinds, samples=3000)
     assert summary["models"][0]["kappa"] == max(each["kappa"] for each in summary["models"])
     assert read_model(summary["model"])[0].kind == summary["best"]
     for each in summary["models"]:
@@ -70,7 +59,7 @@ def test_every_model_scores_on_blocks_that_it_never_saw(prefect_server, classify
     table = servers.call(f"{prefect_server}/artifacts/models/latest")["data"]
     assert f"{summary['best']} (best)" in table
 
-    manifest, unet = read_model(str(tmp_path / "out/unet.model"))
+    manifest, unet = read_model(str(tmp_path / "models/unet.model"))
     image = np.tile(read(chips / "sentinel2/scene_2018-06-01.tif").astype(np.int16), (2, 1, 1))
     whole = unet.predict(image, np.ones((512, 512), bool)).reshape(512, 512)
     tile = unet.predict(image[:, 104:280, 104:280], np.ones((176, 176), bool)).reshape(176, 176)

@@ -129,11 +129,14 @@ def test_cdse_is_never_given_more_than_four_connections(run, web, data, monkeypa
         dict.fromkeys(names, flat(1500)),
         "s3://container",
     )
-    active, peak = [], []
+    active, peak, full = [], [], threading.Event()
 
     def slowly(request):
         active.append(request)
         peak.append(len(active))
+        if len(active) == 4:
+            full.set()
+        full.wait(2)  # on a busy machine the fourth may be slow to come
         time.sleep(0.1)
         active.pop()
 
