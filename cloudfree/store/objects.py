@@ -5,7 +5,7 @@ import json
 import struct
 import threading
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -19,7 +19,7 @@ from cloudfree.hosts.traffic import first_contact
 from cloudfree.store.allowance import current_allowance
 from cloudfree.store.folder import Folder
 from cloudfree.store.listing import FETCHED, MARKER
-from cloudfree.store.room import Room, Use, pinned
+from cloudfree.store.room import Room, Use
 
 FORMAT_VERSION = 1
 #: These kinds stay in the store when a run's results overflow it.
@@ -142,9 +142,8 @@ class Store:
         text = json.dumps(record, separators=(",", ":")).encode()
         checksum = imagecodecs.deflate_crc32(payload, imagecodecs.deflate_crc32(text))
         folder, room = self._places(key)[0]
-        with pinned(key):
-            if room:
-                room.admit(key, _HEAD.size + len(text) + len(payload), use)
+        size = _HEAD.size + len(text) + len(payload)
+        with room.writing(key, size, use) if room else nullcontext():
             folder.write(key, _HEAD.pack(_MAGIC, checksum, len(text)), text, payload)
         return Stored(json.loads(text), memoryview(payload))
 

@@ -16,6 +16,8 @@ from cloudfree.store.listing import FETCHED, IN_USE_SECONDS, list_objects
 _FREED, _FREED_OF_NEEDED = 0.1, 0.02
 #: The shares that are left for what workers have not yet reported, and for the folders themselves.
 _LEFT_FOR_WORKERS, _FOLDERS = 0.25, 0.015
+#: The share that may be on its way at once, since what is being written cannot make room.
+_BEING_WRITTEN = 0.25
 #: Other runs may write to the store too, so it is listed again, in a fiftieth of the time at most.
 _LISTING_SECONDS, _LISTING_SHARE = 10, 0.02
 
@@ -89,6 +91,7 @@ class Room:
         self._entries: OrderedDict[str, _Entry] = OrderedDict()
         self._lock = threading.RLock()
         self._list_at = self._stuck_below = 0.0
+        self._written, self._being_written = threading.Condition(), 0
 
     def recount(self) -> None:
         """Take in what others have written or deleted."""
@@ -116,6 +119,22 @@ class Room:
             self.make_room(size)
             self._entries[name] = _Entry(size, name.partition("/")[0], time.time(), True, use)
             self.held += size
+
+    @contextmanager
+    def writing(self, name: str, size: int, use: Use | None = None) -> Iterator[None]:
+        """Admit the object that the block writes, once few enough others are on their way."""
+        most = max(self.limit * _BEING_WRITTEN - size, 0)
+        with self._written:
+            self._written.wait_for(lambda: self._being_written <= most)
+            self._being_written += size
+        try:
+            with pinned(name):
+                self.admit(name, size, use)
+                yield
+        finally:
+            with self._written:
+                self._being_written -= size
+                self._written.notify_all()
 
     def touch(self, name: str, use: Use | None = None) -> None:
         """Note that the run has found an object, and so needs it."""
@@ -180,6 +199,11 @@ class WorkersRoom(Room):
     def admit(self, name: str, size: int, use: Use | None = None) -> None:
         with self._lock:
             self._news.append((name, size, use))
+
+    @contextmanager
+    def writing(self, name: str, size: int, use: Use | None = None) -> Iterator[None]:
+        self.admit(name, size, use)
+        yield
 
     def touch(self, name: str, use: Use | None = None) -> None:
         with self._lock:

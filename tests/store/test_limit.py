@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 import time
 from collections import Counter
 
@@ -10,9 +11,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.errors import InputError
+from cloudfree.machine.threads import Pool
 from cloudfree.store import Store, allowance, make_key
 from cloudfree.store.allowance import Allowance, allowing
 from cloudfree.store.copies import Copy
+from cloudfree.store.folder import Folder
 from cloudfree.store.room import Use
 from tests.support import scenes
 from tests.support.results import reduced
@@ -40,16 +43,29 @@ def large(web):
 @pytest.fixture
 def peaks(monkeypatch, tmp_path):
     """The store's size after each write to it."""
-    from cloudfree.store.folder import Folder
+    sizes, write, delete, still = [], Folder.write, Folder.delete, threading.Lock()
 
-    sizes, write = [], Folder.write
-
+    # If files came and went while they were being added up, the sum would be of no one moment.
     def measured(folder, *arguments):
-        write(folder, *arguments)
-        sizes.append(sum(size for _, size, _ in Folder(str(tmp_path / "store"), "store").walk()))
+        with still:
+            write(folder, *arguments)
+            sizes.append(held(tmp_path / "store"))
+
+    def deleted(folder, name):
+        with still:
+            delete(folder, name)
 
     monkeypatch.setattr(Folder, "write", measured)
+    monkeypatch.setattr(Folder, "delete", deleted)
     return sizes
+
+
+def test_many_writes_at_once_keep_to_the_limit(tmp_path, peaks, monkeypatch):
+    write, store = Folder.write, Store(str(tmp_path / "store"))
+    monkeypatch.setattr(Folder, "write", lambda *given: time.sleep(0.05) or write(*given))
+    with allowing(Allowance(store.url, 1_000_000)), Pool(32) as pool:
+        list(pool.map(lambda n: store.put(make_key("blocks", n), {}, bytes(100_000)), range(32)))
+    assert 800_000 < max(peaks) <= 1_000_000
 
 
 def test_a_job_far_over_the_limit_stays_under_it_and_fetches_no_block_twice(
