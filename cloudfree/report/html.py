@@ -101,8 +101,13 @@ def _pages() -> Environment:
 
 def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **values: Any) -> str:
     job = yaml.safe_dump(summary["job"], sort_keys=False, allow_unicode=True)
-    page, values["longest"] = _pages().get_template(template), _longest(pictures_shown)
-    return page.render(summary=summary, job=job if len(job) < _MOST_JOB_TEXT else None, **values)
+    page = _pages().get_template(template)
+    return page.render(
+        summary=summary,
+        job=job if len(job) < _MOST_JOB_TEXT else None,
+        longest=_longest(pictures_shown),
+        **values,
+    )
 
 
 def _longest(pictures_shown: int) -> int:
