@@ -35,6 +35,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 format: $(VENV)/.dev
+	$(BIN)/python -m cloudfree.api > cloudfree/api/commands.pyi
 	$(BIN)/ruff check --fix --select I .
 	$(BIN)/ruff format .
 

@@ -1,6 +1,6 @@
 """Cloud-free composites from Sentinel-2, MODIS and Landsat.
 
-The names in ``__all__`` are the public API. Everything else may change between releases.
+The public API is ``open`` and the names in ``__all__``. All else may change between releases.
 """
 
 import os
@@ -11,20 +11,35 @@ from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.version import __version__
 
 if TYPE_CHECKING:
-    from cloudfree.api import assess, classify, composite, search, train
+    from cloudfree.api.commands import assess, classify, composite, load, search, train
+    from cloudfree.api.summary import Summary
+    from cloudfree.api.summary import open as open
     from cloudfree.jobs.composite import Job
+    from cloudfree.plugins.registry import register_mask, register_rule
 
+# Without open, or `from cloudfree import *` would take Python's own from a program.
 __all__ = [
     "CloudfreeError",
     "InputError",
     "Job",
+    "Summary",
     "__version__",
     "assess",
     "classify",
     "composite",
+    "load",
+    "register_mask",
+    "register_rule",
     "search",
     "train",
 ]
+#: Loaded on first use, so that `cloudfree --help` imports neither Prefect nor GDAL.
+_MODULES = {
+    **dict.fromkeys(("assess", "classify", "composite", "load", "search", "train"), "api.commands"),
+    **dict.fromkeys(("Summary", "open"), "api.summary"),
+    **dict.fromkeys(("register_mask", "register_rule"), "plugins.registry"),
+    "Job": "jobs.composite",
+}
 
 # Dependencies read these when they are imported. A value that the user has set wins.
 for _name, _value in {
@@ -40,10 +55,13 @@ for _name, _value in {
     os.environ.setdefault(_name, _value)
 
 
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `cloudfree --help` imports neither Prefect nor GDAL.
-    if name not in __all__:
-        raise AttributeError(f"module 'cloudfree' has no attribute {name!r}")
-    return getattr(
-        import_module("cloudfree.jobs.composite" if name == "Job" else "cloudfree.api"), name
-    )
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_MODULES, *(name for name in globals() if name.startswith("__"))})
+
+
+if not TYPE_CHECKING:  # or a type checker would take any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'cloudfree' has no attribute {name!r}")
+        return getattr(import_module(f"cloudfree.{_MODULES[name]}"), name)

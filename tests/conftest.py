@@ -266,3 +266,29 @@ def ground(bolzano):
     from tests.support.reading import Ground
 
     return Ground(bolzano)
+
+
+@pytest.fixture
+def load(tmp_path):
+    """``cloudfree.load``, with the store that ``run`` has."""
+    import cloudfree
+
+    return lambda source, **options: cloudfree.load(
+        source=source, **{"store": tmp_path / "store"} | options
+    )
+
+
+@pytest.fixture(scope="session")
+def corner(bolzano, tmp_path_factory):
+    """96 x 96 real pixels of each of Bolzano's twelve dates."""
+    from tests.support.scenes import write_crops
+
+    return write_crops(bolzano, tmp_path_factory.mktemp("corner"), 200, 96)
+
+
+@pytest.fixture
+def registry(monkeypatch):
+    """What a test registers is gone after it."""
+    from cloudfree.plugins import registry
+
+    monkeypatch.setattr(registry, "_registered", {"mask": {}, "rule": {}})

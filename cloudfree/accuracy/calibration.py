@@ -10,7 +10,7 @@ from cloudfree.accuracy.hiding import HIDDEN_PASSES, Trial, hidden_passes, hidde
 from cloudfree.accuracy.sample import Around, sample_around
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
-from cloudfree.sensors.units import SCALE, step_of
+from cloudfree.sensors.units import NODATA, SCALE, step_of
 from cloudfree.steps import Workspace
 from cloudfree.steps.keys import image_keys
 from cloudfree.steps.results import output_bands, output_errors
@@ -42,7 +42,10 @@ class _Misses(NamedTuple):
         ]
         made, truth = (output_bands(plan, rule, each) for each in (trial.made, trial.truth))
         error = output_errors(plan, rule, trial.made, trial.error).astype(np.float32)
-        return cls((spectral**2).mean(axis=0), abs(made.astype(np.float32) - truth), error)
+        # A formula has no value where it divides by 0.
+        known = ((made != NODATA) & (truth != NODATA) & (error != NODATA)).all(axis=0)
+        found = ((spectral**2).mean(axis=0), abs(made.astype(np.float32) - truth), error)
+        return cls(*(each[..., known] for each in found))
 
 
 def _summed_up(plan: Plan, found: Sequence[_Misses]) -> dict[str, Any] | None:

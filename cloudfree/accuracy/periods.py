@@ -8,6 +8,7 @@ from cloudfree.accuracy.outside import Outside, nearest_first
 from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
 from cloudfree.plan.history import checked_bands
+from cloudfree.rules.statistics import Mean
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.compositing import composite, load
 from cloudfree.steps.keys import chunk_keys
@@ -60,7 +61,9 @@ def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarra
     else:
         sample = stored_sample(workspace, period)
         outside = Outside(workspace, period, sample.places, known)
-        figures = {rule.name: measure(sample, rule, outside) for rule in workspace.rules}
+        # No pass can be held against a spread, so the mean of the same observations stands in.
+        judged = {rule.name: Mean() if rule.is_spread else rule for rule in workspace.rules}
+        figures = {name: measure(sample, rule, outside) for name, rule in judged.items()}
         for withheld in filter(None, (each["withheld"] for each in figures.values())):
             withheld["passes"] = [
                 plan.passes[n].time.date().isoformat() for n in withheld["passes"]

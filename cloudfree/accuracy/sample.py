@@ -9,9 +9,9 @@ import numpy as np
 
 from cloudfree.accuracy.looks import Ground, Looks
 from cloudfree.plan import Plan
-from cloudfree.rules import Rule, Stack
+from cloudfree.rules import Output, Rule, Stack
 from cloudfree.rules.whittaker import Series
-from cloudfree.sensors.units import NODATA
+from cloudfree.sensors.units import NODATA, as_int16
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.compositing import load
 from cloudfree.steps.keys import chunk_keys
@@ -45,6 +45,7 @@ class Sample:
     #: By pass: its number in the plan, and its time from the target date.
     numbers: Sequence[int]
     target_offset: Sequence[float]
+    output: Output
     #: For a rule that crosses the periods' borders.
     around: Around | None = None
 
@@ -63,10 +64,11 @@ class Sample:
         )
         offsets = [self.target_offset[at] for at in kept]
         stack = Stack(self.values[kept], count, self.planes, self.spectral, offsets, lambda: shares)
+        stack = replace(stack, output=self.output, numbers=[self.numbers[at] for at in kept])
         if self.around:
             left_out = [] if without is None else [self.numbers[without]]
             stack = replace(stack, series=self.around.without(left_out))
-        return rule.reduce(stack).values
+        return as_int16(rule.reduce(stack).values)
 
     @cached_property
     def ground(self) -> Ground | None:
@@ -117,7 +119,7 @@ def joined(plan: Plan, period: int, parts: Sequence[Part]) -> Sample:
     """The sample that the parts from several chunks make."""
     numbers, places, values = _join(parts, len(plan.planes))
     offsets = [plan.target_offset(period, number) for number in numbers]
-    return Sample(values, plan.planes, plan.spectral, places, numbers, offsets)
+    return Sample(values, plan.planes, plan.spectral, places, numbers, offsets, plan.output(period))
 
 
 def _sampled_chunks(workspace: Workspace, period: int) -> list[Subset]:

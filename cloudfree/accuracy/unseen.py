@@ -30,7 +30,8 @@ def _has_values(workspace: Workspace, scene: Scene) -> bool:
 
 def why_unseen(workspace: Workspace, scene: Scene) -> str:
     """Either the scene is empty there, or a layer that the mask reads is."""
-    layers = dict.fromkeys(layer for mask in workspace.masking.masks for layer in mask.layers)
+    masks = workspace.masking.masks
+    layers = dict.fromkeys(layer for mask in masks for layer in mask.layers or [mask.name])
     with suppress(SceneError):
         if not _has_values(workspace, scene):
             return "it has no data in the region"

@@ -47,15 +47,15 @@ def _root(
 def _summary_of(flow: str, job: Options, verbose: bool) -> dict[str, Any]:
     # Prefect and numba make a million objects that are never garbage, and walking them takes time.
     gc.disable()
-    from cloudfree import api
-    from cloudfree.cli.progress_bar import showing_progress
+    from cloudfree.api import calling
+    from cloudfree.api.progress_bar import showing_progress
 
     if not getattr(job, "dry_run", False):
-        api.load(flow)
+        calling.import_flow(flow)
     gc.freeze()
     gc.enable()
     with showing_progress(verbose):
-        return api.run(flow, job, verbose)
+        return calling.run(flow, job, verbose)
 
 
 def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:

@@ -82,6 +82,7 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     yield from (f"  {line}" for line in figures["advice"])
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
+        yield from [f"Visual: {product.get('visual')}"] * ("visual" in product)
     for each in summary["series"]:
         yield from (f"Series: {each[kind]}" for kind in ("image", "animation") if kind in each)
     yield f"Report: {summary['report']}"

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from cloudfree.jobs.options import Options
+from cloudfree.jobs.options import Options, help_of
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -22,20 +22,23 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as 
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log on stderr.")]
 
 _PANELS = {
-    "Scenes": "source sensor collection bbox region start end max_cloud requester_pays",
+    "Scenes": (
+        "source sensor collection bbox region start end max_cloud exclude query requester_pays"
+    ),
     "Plain files": "band_order scale offset qa_codes date_order",
     "Mask": (
         "mask combine threshold scl_keep buffer specks project_shadows mask_resolution l1c_source"
     ),
     "Training": "labels label_field labels_crs model",
     "Assessment": "reference product block map design matrix",
-    "Output": "crs resolution stack dtype nodata file_size",
+    "Output": "crs resolution like tile resampling stack visual dtype nodata file_size",
     "Running": "out store store_limit max_wait strict chunk memory max_size dask dry_run",
 }
 _METAVARS = {
     "bbox": "W S E N",
     "start": "DATE",
     "end": "DATE",
+    "like": "FILE",
     "store_limit": "SIZE",
     "max_wait": "TIME",
 }
@@ -68,12 +71,9 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         kind = tuple[str, str, str, str]
     elif get_origin(field.annotation) is tuple:
         kind = list[str]
-    default = (
-        ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
-    )
     option = typer.Option(
         flag,
-        help=f"{field.description}{f' Default: {default}.' if default else ''}",
+        help=help_of(field),
         metavar=None if kind is bool else _metavar(name, field),
         show_default=False,
         rich_help_panel=next(

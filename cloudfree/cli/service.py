@@ -61,12 +61,12 @@ def earlier_job(run: str, changes: dict[str, Any]) -> dict[str, Any]:
 
 def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_json: bool) -> None:
     """Run or submit the job, or one for each region. A region that fails stops no other."""
-    from cloudfree import api
+    from cloudfree.api import calling
     from cloudfree.jobs import derived
 
     def start(name: str, one: Job) -> dict[str, Any]:
         if not submit:
-            summary = api.run("composite", one)
+            summary = calling.run("composite", one)
             return {"report": summary.get("report"), "summary": summary}
         from cloudfree.service import submitting
 

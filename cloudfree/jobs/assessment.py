@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import model_validator
 
 from cloudfree.jobs.composite import Job, Masking, anchor_labels
-from cloudfree.jobs.options import Names, Text, as_list, option
+from cloudfree.jobs.options import Bands, Names, Text, as_list, option
 from cloudfree.jobs.training import label_mask
 from cloudfree.text.locations import absolute
 
@@ -28,7 +28,7 @@ class Assessment(Masking):
         "Labels or a mask to score the masks against; with a map, reference points.",
     )
     rule: Names = option((), "Rules", "Rank these against the masks, and build the best pair.")
-    bands: Names = option((), "Bands", "The bands to rank rules on.")
+    bands: Bands = option((), "Bands", "The bands to rank rules on.")
     product: Names = option(
         (), "Products", "For the land-cover test: NAME=PATH of a GeoTIFF, a glob or a run's output."
     )

@@ -1,5 +1,6 @@
 """The job: one frozen model that flags, YAML, the Python API and the Prefect form all fill."""
 
+import os
 import re
 from collections.abc import Mapping
 from datetime import date
@@ -14,7 +15,17 @@ from pydantic import (
     model_validator,
 )
 
-from cloudfree.jobs.options import Keyword, Names, Options, Text, as_list, normal_keys, option
+from cloudfree.jobs.form import mask_choices
+from cloudfree.jobs.options import (
+    Bands,
+    Keyword,
+    Names,
+    Options,
+    Text,
+    as_list,
+    normal_keys,
+    option,
+)
 from cloudfree.jobs.recipes import recipe_text
 from cloudfree.jobs.selection import Selection
 from cloudfree.text.locations import absolute
@@ -28,6 +39,14 @@ def is_model_file(mask: str) -> bool:
     return bool(re.search(r"[/\\]|\.\w", mask))
 
 
+def _is_path(mask: str, folder: Path) -> bool:
+    """A bare word is a folder of class rasters if there is one, and no mask of that name."""
+    is_folder = os.path.isdir(folder / mask)  # noqa: PTH112
+    return is_model_file(mask) or (
+        is_folder and mask.lower().replace("_", "-") not in mask_choices()
+    )
+
+
 class Masking(Selection):
     """Scenes, and the masks to classify them with."""
 
@@ -35,8 +54,8 @@ class Masking(Selection):
         ("auto",),
         "Masks",
         "auto, none, qa, scl, qa60, qa60-b10, cldprb, cloud-score, temporal, s2cloudless, csmask, "
-        "trained, or a model file (FILE#book for a codebook's). Several are combined; a|b means b "
-        "if a cannot be used.",
+        "trained, your own, a model file (FILE#book for a codebook's), or a folder of class "
+        "rasters. Several are combined; a|b means b if a cannot be used.",
         min_length=1,
     )
     combine: Annotated[Literal["any", "all", "majority"], Keyword] = option(
@@ -100,7 +119,7 @@ class Masking(Selection):
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         anchored, masks = super().anchor(options, folder), as_list(options.get("mask"))
         if isinstance(masks, tuple):
-            anchored["mask"] = [absolute(n, folder) if is_model_file(n) else n for n in masks]
+            anchored["mask"] = [absolute(n, folder) if _is_path(n, folder) else n for n in masks]
         return anchored
 
 
@@ -152,18 +171,18 @@ class Job(Masking):
     recipe: Annotated[str | None, Keyword] = option(
         None, "Recipe", "A ready-made method as a preset, which the other options override."
     )
-    bands: Names = option(
+    bands: Bands = option(
         (),
         "Bands",
-        "Common or native names, and ndvi, evi, ndwi, ndsi or nbr. By default red, green, blue, "
-        "nir.",
+        "Common or native names, indices such as ndvi or ndmi, and formulas such as "
+        "'gndvi=(nir-green)/(nir+green)'. By default red, green, blue, nir.",
     )
     rule: Names = option(
         ("median",),
         "Rules",
-        "median, pNN, mean, min, max, geomedian, greenest, max-rnb, med-nir, medoid, "
-        "nearest-median, best-pixel, first, latest, least-cloudy, or smooth for a fit through "
-        "time. Each gives a product. auto picks the best.",
+        "median, pNN, mean, min, max, std, geomedian, greenest, max-rnb, med-nir, medoid, "
+        "nearest-median, best-pixel, first, latest, least-cloudy, smooth for a fit through "
+        "time, or your own. Each gives a product. auto picks the best.",
         min_length=1,
     )
     compare: bool = option(
@@ -235,6 +254,12 @@ class Job(Masking):
     )
     train: InRunTraining = option(InRunTraining(), "Training", "For --mask trained, in a job file.")
     stack: bool = option(False, "Stack periods", "Also write all periods into one file.")
+    visual: bool = option(False, "Visual", "Also write an 8-bit image in true colour.")
+    resampling: Annotated[Literal["nearest", "bilinear"], Keyword] = option(
+        "nearest",
+        "Resampling",
+        "nearest or bilinear, for bands on another grid. With nearest, a coarser pixel is a mean.",
+    )
     dtype: Annotated[Literal["int16", "float32"], Keyword] = option(
         "int16", "Data type", "int16 or float32."
     )
@@ -253,6 +278,8 @@ class Job(Masking):
     def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         name = str(given.get("recipe") or "").strip().lower().replace("_", "-")
         preset = normal_keys(yaml.safe_load(recipe_text(name))) if name else {}
+        if given.get("like") or given.get("tile"):
+            preset = {key: each for key, each in preset.items() if key not in ("crs", "resolution")}
         if isinstance(given.get("train"), Mapping):
             return (
                 preset

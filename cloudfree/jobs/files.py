@@ -10,6 +10,7 @@ import yaml
 
 from cloudfree.errors import InputError
 from cloudfree.jobs.options import Options, normal_keys
+from cloudfree.jobs.saving import MOST_INLINE, as_source, saved
 from cloudfree.text.encodings import read_text
 from cloudfree.text.limits import MOST_TEXT_BYTES, check_yaml
 
@@ -84,4 +85,9 @@ def build_job(kind: type[AnyJob], base: JobLike, overrides: Mapping[str, Any]) -
     if overrides.keys() & {"bbox", "region"}:
         options = {key: value for key, value in options.items() if key not in ("bbox", "region")}
     options = {"out": kind.model_fields["out"].default, **options, **overrides}
-    return kind.from_options(kind.anchor(options, Path.cwd()))
+    if "source" in options:
+        options["source"] = as_source(options["source"])
+    job = kind.from_options(kind.anchor(options, Path.cwd()))
+    if len(region := getattr(job, "region", None) or "") > MOST_INLINE:
+        return job.model_copy(update={"region": saved(region, ".geojson")})
+    return job

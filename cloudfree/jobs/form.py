@@ -23,11 +23,19 @@ _FIRST = (
 )
 
 
-def _choices() -> dict[str, list[str]]:
-    """For drop-downs. The API and job files take more, such as p33 or a model file."""
+def mask_choices() -> list[str]:
+    """Every mask that has a name."""
     # Imported here, because the job model must load without NumPy.
     from cloudfree.masks import MASKS
     from cloudfree.models.auto import HISTORY_MASKS
+    from cloudfree.plugins.registry import registered_names
+
+    return [*HISTORY_MASKS, "none", *MASKS, "trained", *registered_names("mask")]
+
+
+def _choices() -> dict[str, list[str]]:
+    """For drop-downs. The API and job files take more, such as p33 or a model file."""
+    from cloudfree.plugins.registry import registered_names
     from cloudfree.rules import RULES
     from cloudfree.sensors import SENSORS
 
@@ -35,8 +43,8 @@ def _choices() -> dict[str, list[str]]:
         "sensor": list(SENSORS),
         "recipe": recipe_names(),
         "period": ["all", "month", "quarter", "year", "16d", "10d"],
-        "mask": [*HISTORY_MASKS, "none", *MASKS, "trained"],
-        "rule": [*RULES, "p10", "p25", "p40", "p75", "p90", "auto"],
+        "mask": mask_choices(),
+        "rule": [*RULES, "p10", "p25", "p40", "p75", "p90", "auto", *registered_names("rule")],
     }
 
 

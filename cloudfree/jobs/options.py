@@ -15,6 +15,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from cloudfree.errors import InputError, unknown_name
 from cloudfree.jobs.form import shape_form
@@ -31,6 +32,27 @@ def as_list(value: Any) -> Any:
     return tuple(filter(None, (part.strip() for each in parts for part in each)))
 
 
+def as_bands(value: Any) -> Any:
+    """The same, but a comma within brackets belongs to a formula. A mapping names formulas."""
+    values = [value] if isinstance(value, str | Mapping) else value
+    if not isinstance(values, list | tuple):
+        return value
+    texts = (
+        ",".join(map("{}={}".format, each, each.values())) if isinstance(each, Mapping) else each
+        for each in values
+    )
+    bands: list[list[str]] = []
+    depth = 0
+    for part in filter(None, map(str.strip, re.split("[,;]", ",".join(map(str, texts))))):
+        if depth > 0 and "=" not in part:
+            bands[-1].append(part)
+        else:
+            bands.append([part])
+            depth = 0
+        depth += part.count("(") - part.count(")")
+    return tuple(map(",".join, bands))
+
+
 def as_text(value: Any) -> Any:
     """Accept a path object, and trim what was typed."""
     if isinstance(value, os.PathLike):
@@ -43,6 +65,7 @@ def _as_keyword(value: Any) -> Any:
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
+Bands = Annotated[tuple[str, ...], BeforeValidator(as_bands)]
 Text = Annotated[str, BeforeValidator(as_text)]
 Keyword = BeforeValidator(_as_keyword)
 
@@ -52,6 +75,14 @@ def option(default: Any, title: str, description: str, **limits: Any) -> Any:
     return Field(default, title=title, description=description, **limits)
 
 
+def help_of(field: FieldInfo) -> str:
+    """An option's description, with its default."""
+    default = field.default
+    default = ",".join(map(str, default)) if isinstance(default, tuple) else default
+    is_told = default and not isinstance(default, BaseModel)
+    return f"{field.description}{f' Default: {default}.' if is_told else ''}"
+
+
 def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
     """Respell ``Max-Cloud`` or ``--max-cloud`` as ``max_cloud``, and drop empty values."""
     normal: dict[str, Any] = {}
@@ -59,6 +90,9 @@ def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
         name = re.sub(r"[-\s]+", "_", str(key).strip().lstrip("-").lower())
         if name in normal:
             raise ValueError(f"the option {key!r} is given twice. Keep one")
+        # What a search or a glob gives when it finds nothing must not stand for the default.
+        if name in ("source", "region") and isinstance(value, list | tuple) and not value:
+            raise InputError(f"{name} is an empty list. If a search or a glob made it, widen that.")
         # A form submits the fields that were left empty too.
         parts = (
             value.values()

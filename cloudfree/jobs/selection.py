@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -17,8 +17,9 @@ from pydantic import (
 
 from cloudfree.errors import InputError
 from cloudfree.geo.bbox import BBox
-from cloudfree.jobs.options import Keyword, Names, Options, Text, as_text, option
+from cloudfree.jobs.options import Keyword, Names, Options, Text, as_list, as_text, option
 from cloudfree.text.dates import parse_day
+from cloudfree.text.filters import Condition, Exclusion, conditions_of
 from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import (
     absolute,
@@ -39,12 +40,12 @@ Coding = Literal[
 class Selection(Options):
     """Which scenes to read and on which grid: the part that every kind of job has."""
 
-    source: Text = option(
+    source: Text | tuple[Text, ...] = option(
         "planetary-computer",
         "Source",
         f"A provider ({', '.join(PROVIDER_NAMES)}), a STAC API URL, a static STAC file, "
-        "a folder, a glob or a product file.",
-        min_length=1,
+        "a folder, a glob or a product file. A job file may list several, and Python also takes "
+        "pystac items.",
     )
     sensor: Annotated[str | None, Keyword] = option(
         None, "Sensor", "Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say."
@@ -62,6 +63,21 @@ class Selection(Options):
     end: date | None = option(None, "Last day", "The last day, included (UTC).")
     max_cloud: float | None = option(
         None, "Most cloud (%)", "Leave out scenes with more cloud than this.", ge=0, le=100
+    )
+    exclude: Names = option(
+        (),
+        "Exclude",
+        "Days (2024-06-03, 2024-07, 2024-08-01..2024-08-09) and scene ids to leave out. An id may "
+        "have a *.",
+    )
+    query: Names = option(
+        (),
+        "STAC query",
+        "Conditions on STAC properties, such as 'view:sun_elevation>30' or 'platform=sentinel-2a'.",
+    )
+    like: Text | None = option(None, "Grid of a file", "A raster whose exact grid the output gets.")
+    tile: str | None = option(
+        None, "Tile", "A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid."
     )
     crs: str | None = option(None, "CRS", "Such as EPSG:32633. By default the scenes' own.")
     resolution: float | None = option(
@@ -111,7 +127,7 @@ class Selection(Options):
     )
 
     #: Options that hold a path, which is made absolute before the job leaves the user's shell.
-    _paths: ClassVar[tuple[str, ...]] = ("source", "region", "out", "store")
+    _paths: ClassVar[tuple[str, ...]] = ("source", "region", "like", "out", "store")
 
     @field_validator("start", "end", "target_date", mode="before", check_fields=False)
     @classmethod
@@ -124,7 +140,12 @@ class Selection(Options):
 
     @field_validator("source", "l1c_source", check_fields=False)
     @classmethod
-    def _source(cls, value: str) -> str:
+    def _source(cls, value: Any) -> Any:
+        if isinstance(value, tuple):
+            listed = tuple(dict.fromkeys(map(cls._source, value)))
+            return listed[0] if len(listed) == 1 else listed
+        if not value:
+            raise ValueError("is empty. Give a provider's name, or a path")
         if is_http(value) and "@" in urlsplit(value).netloc:
             raise ValueError("holds a password, which run records would keep. Put it in ~/.netrc")
         if may_hold_secret(value):
@@ -138,10 +159,40 @@ class Selection(Options):
     @field_validator("region", mode="before")
     @classmethod
     def _geometry_as_text(cls, value: Any) -> Any:
-        value = getattr(value, "__geo_interface__", value)
+        value = _as_geojson(value)
         if isinstance(value, str) and is_inline_region(value):
             check_depth(value, "--region")
         return json.dumps(value, default=str) if isinstance(value, Mapping) else value
+
+    @field_validator("exclude", mode="before")
+    @classmethod
+    def _exclusions(cls, value: Any) -> Any:
+        is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+        # A pystac item goes by its id, and a time by its day.
+        texts = [str(getattr(each, "id", each)) for each in (value if is_many else [value])]
+        texts = [re.sub(r"^(\d{4}-\d\d-\d\d)[T ][\d:.+Z-]+$", r"\1", each) for each in texts]
+        return [Exclusion.parse(each).text for each in as_list(texts)]
+
+    @field_validator("query", mode="before")
+    @classmethod
+    def _conditions(cls, value: Any) -> Any:
+        texts: list[str] = []
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(each, str) and each.lstrip().startswith("{"):
+                check_depth(each, "--query")
+                each = json.loads(each)
+            texts += conditions_of(each) if isinstance(each, Mapping) else as_list(str(each))
+        return [str(Condition.parse(each)) for each in texts]
+
+    @field_validator("tile")
+    @classmethod
+    def _tile(cls, value: str) -> str:
+        name = re.sub(r"[\s_-]|^MGRS", "", value.upper())
+        if mgrs := re.fullmatch(r"T?(\d\d?[A-Z]{3})", name):
+            return mgrs[1].zfill(5)
+        if not re.fullmatch(r"H([0-2]\d|3[0-5])V(0\d|1[0-7])", name):
+            raise ValueError(f"{value!r} is not a tile. Give one such as 32TPS or h18v04")
+        return name.lower()
 
     @field_validator("crs", "memory", "store_limit", "max_wait", mode="before")
     @classmethod
@@ -190,21 +241,25 @@ class Selection(Options):
             raise ValueError(f"--start {self.start} is after --end {self.end}. Swap them")
         if self.bbox and self.region:
             raise ValueError("--bbox and --region were both given. Keep one")
+        fixed = ("tile", "crs", "resolution") if self.like else ("crs",) if self.tile else ()
+        if clash := next((name for name in fixed if getattr(self, name)), None):
+            own = "--like" if self.like else "--tile"
+            raise ValueError(f"{own} and --{clash} both set the grid. Keep one")
         return self
 
     @classmethod
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-        anchored = dict(options)
-        for name in cls._paths:
-            value = as_text(options.get(name))
+        def located(name: str, given: Any) -> Any:
+            value = as_text(given)
+            if name == "source" and isinstance(value, list | tuple):
+                return [located(name, each) for each in value]
             if not value or not isinstance(value, str) or is_inline_region(value):
-                continue
-            if (
-                not name.endswith("source")
-                or re.sub("[_ ]", "-", value.lower()) not in PROVIDER_NAMES
-            ):
-                anchored[name] = absolute(value, folder)
-        return anchored
+                return given
+            is_provider = re.sub("[_ ]", "-", value.lower()) in PROVIDER_NAMES
+            return given if is_provider and name.endswith("source") else absolute(value, folder)
+
+        paths = {name: located(name, options[name]) for name in cls._paths if name in options}
+        return dict(options) | paths
 
     def covers(self, day: date) -> bool:
         """Whether a day lies from ``start`` to ``end``. It is public, as a method of ``Job``."""
@@ -222,7 +277,12 @@ class Selection(Options):
     @property
     def is_remote(self) -> bool:
         """Whether the search goes over a network."""
-        return is_url(self.source) or self.source in PROVIDER_NAMES
+        return any(is_url(each) or each in PROVIDER_NAMES for each in self.sources)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """``source`` as a list, though it is mostly one."""
+        return (self.source,) if isinstance(self.source, str) else self.source
 
     @property
     def memory_bytes(self) -> int:
@@ -232,6 +292,25 @@ class Selection(Options):
     def store_url(self) -> str:
         given = self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
         return absolute(given, Path.cwd())
+
+
+def _as_geojson(value: Any) -> Any:
+    """GeoJSON for a geometry, a GeoDataFrame or a list of them, with the CRS that it has."""
+    if isinstance(value, list | tuple) and all(hasattr(each, "geom_type") for each in value):
+        parts = list(map(_as_geojson, value))
+        if len({str(each.get("crs")) for each in parts}) > 1:
+            raise ValueError("lists geometries of several CRSs. Move them into one")
+        declared = {key: each for key, each in parts[0].items() if key == "crs"}
+        return {"type": "GeometryCollection", "geometries": parts} | declared
+    # A GeoDataFrame's columns are not needed, and would go into the run's record.
+    shapes = value.geometry if hasattr(value, "columns") and hasattr(value, "crs") else value
+    if not hasattr(shapes, "__geo_interface__"):
+        return value
+    crs = getattr(shapes, "crs", "")
+    if crs is None:
+        raise ValueError("has no CRS. Give it one, as with .set_crs(4326)")
+    declared = {"crs": {"type": "name", "properties": {"name": str(crs)}}} if crs else {}
+    return dict(shapes.__geo_interface__) | declared
 
 
 def parse_seconds(span: str) -> float:

@@ -1,7 +1,7 @@
 """What a mask is: a costly step that gathers evidence, and a cheap one that decides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
+from cloudfree.plugins.functions import Function
 from cloudfree.rasters import Reader
 from cloudfree.rasters.kernels import enlarged
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.classes import CLOUDY, NO_CLASS
-from cloudfree.sensors.scene import Pass
+from cloudfree.sensors.scene import Asset, Pass
 
 #: Begins the name of a layer that comes from an L2A scene's L1C twin.
 TWIN = "l1c:"
@@ -38,6 +39,9 @@ class MaskSetup:
     store_url: str
     #: Whether the job's dates or periods may leave passes outside a period, to be its history.
     looks_outside: bool = False
+    #: The job's own masks by name, and its class rasters by name and then by scene id.
+    functions: Mapping[str, Function] = field(default_factory=dict)
+    class_rasters: Mapping[str, Mapping[str, Sequence[Asset]]] = field(default_factory=dict)
     #: Where a mask says what it chose. They become the run's warnings.
     notes: list[str] = field(default_factory=list)
 
@@ -127,6 +131,10 @@ class Mask(ABC):
     def identity(self) -> Any:
         """All that the evidence depends on beside the pixels, with a version. JSON-like."""
         return [type(self).__name__, self.layers, 1]
+
+    def identity_of(self, each: Pass) -> list[Any]:
+        """The same for what it reads of one pass from elsewhere than the scenes' layers."""
+        return []
 
     @property
     def settings(self) -> Any:

@@ -93,6 +93,40 @@ def _alignment(extent: Extent) -> tuple[float, ...]:
     return round(left / width % 1, 3) % 1, round(top / height % 1, 3) % 1
 
 
+def _covered(grid: Grid, extents: Iterable[Extent], longitude: float) -> Window:
+    """The scenes' window. In degrees, they are taken on the turn of the globe nearest to this."""
+    boxes = [shapely.box(*bounds_in(extent, grid.crs)) for extent in extents]
+    if parse_crs(grid.crs).is_geographic:
+        boxes = [translate(box, 360 * round((longitude - box.centroid.x) / 360)) for box in boxes]
+    bounds = shapely.total_bounds(boxes)
+    if not all(abs(edge) < 1e9 for edge in bounds):
+        raise InputError(f"The scenes lie outside --crs {grid.crs[:60]}. Choose another.")
+    return grid.cover(bounds)
+
+
+def lay_out_frame(
+    job: Job, frame: Extent, region: BaseGeometry | None, extents: dict[str, Extent]
+) -> tuple[Grid, Window, Window, BaseGeometry]:
+    """As ``lay_out``. A region leaves ``--like`` its whole size, and cuts ``--tile`` down."""
+    grid, window = Grid.of(frame), Window(0, 0, *frame.shape)
+    if job.tile:
+        finest = min(nominal_metres(each.crs, each.pixel) for each in extents.values())
+        size = job.resolution or finest
+        grid = grid.model_copy(update={"pixel": (size, size)})
+        window = grid.cover(frame.bounds)
+    clip: BaseGeometry = shapely.box(window.left, window.top, window.right, window.bottom)
+    if region is not None:
+        # Only the part near the frame, since its CRS may not hold a whole country.
+        near = [translate(outline(frame).buffer(1), by) for by in (0, 360, -360)]
+        projected = project_region(region.intersection(shapely.union_all(near)), grid.crs)
+        clip = clip.intersection(grid.to_pixels(projected))
+        if clip.area < 0.5:
+            raise InputError("The region is no larger than one pixel. Give a larger one.")
+        window = (job.tile and grid.cover(projected.bounds).overlap(window)) or window
+    middle = (frame.bounds[0] + frame.bounds[2]) / 2
+    return grid, window, _covered(grid, set(extents.values()), middle), clip
+
+
 def lay_out(
     job: Job, region: BaseGeometry | None, passes: Sequence[Pass], extents: dict[str, Extent]
 ) -> tuple[Grid, Window, Window, BaseGeometry | None]:
@@ -114,14 +148,7 @@ def lay_out(
         if seen.bounds[2] - seen.bounds[0] < 30 and (part := region.intersection(seen)).area:
             area = region = part
     grid = _choose_grid(ordered, area, job.crs, job.resolution)
-    boxes = [shapely.box(*bounds_in(extent, grid.crs)) for extent in distinct]
-    if parse_crs(grid.crs).is_geographic:
-        middle = area.envelope.centroid.x
-        boxes = [translate(box, 360 * round((middle - box.centroid.x) / 360)) for box in boxes]
-    bounds = shapely.total_bounds(boxes)
-    if not all(abs(edge) < 1e9 for edge in bounds):
-        raise InputError(f"The scenes lie outside --crs {job.crs}. Choose another.")
-    covered = grid.cover(bounds)
+    covered = _covered(grid, distinct, area.envelope.centroid.x)
     if region is None:
         return grid, covered, covered, None
     projected = project_region(region, grid.crs)

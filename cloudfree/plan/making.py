@@ -12,6 +12,7 @@ from cloudfree.checks import Reading, Stated
 from cloudfree.checks.claims import BY_FLAGS
 from cloudfree.errors import InputError
 from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
+from cloudfree.geo.extent import Extent
 from cloudfree.geo.region import read_region
 from cloudfree.hosts.traffic import unless_in_a_run
 from cloudfree.jobs.composite import Job
@@ -21,6 +22,8 @@ from cloudfree.masks.shadows import DarkGround
 from cloudfree.models.auto.cells import quarter_size
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands, satellite_hint
 from cloudfree.plan.checking import Checked
+from cloudfree.plan.class_rasters import match_class_rasters
+from cloudfree.plan.frame import area_to_search, read_frame
 from cloudfree.plan.history import (
     checked_bands,
     gather_history,
@@ -28,8 +31,15 @@ from cloudfree.plan.history import (
     is_near,
     with_history,
 )
-from cloudfree.plan.layout import cover_warnings, lay_out, pixels_within
-from cloudfree.plan.methods import build_masks, build_rules, mask_names, mask_setup
+from cloudfree.plan.layout import cover_warnings, lay_out, lay_out_frame, pixels_within
+from cloudfree.plan.methods import (
+    build_masks,
+    build_rules,
+    check_spreads,
+    mask_names,
+    mask_setup,
+    own_functions,
+)
 from cloudfree.plan.periods import (
     Span,
     check_for_fitting,
@@ -41,12 +51,15 @@ from cloudfree.plan.record import Plan
 from cloudfree.plan.screening import screen_scenes
 from cloudfree.plan.sizing import Workload, fit_chunk, size_tiles, size_warnings, straddles_blocks
 from cloudfree.plan.twins import add_twins
+from cloudfree.plugins.functions import Function
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
 from cloudfree.sensors.scene import Pass, group_passes
 from cloudfree.sensors.units import SUN
 from cloudfree.sources import Listing, Query, find_scenes
+from cloudfree.sources.containers import RASTER_SUFFIXES
 from cloudfree.store import Store
 from cloudfree.text.dates import widened
+from cloudfree.text.filters import Condition, Exclusion
 
 _MOST_UPSAMPLING = 200
 
@@ -61,32 +74,40 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
 
 
 def _plan(job: Job, store: Store, assessed: bool) -> Plan:
-    rules = build_rules(job)
+    functions = own_functions(job)
+    rules = build_rules(job, functions)
+    check_spreads(job, rules)
     if job.crs:
         parse_crs(job.crs)
-    region = read_region(job.bbox, job.region)
-    query = _query(job, region, store)
+    given, frame = read_region(job.bbox, job.region), read_frame(job, store)
+    region = area_to_search(job, frame, given) if frame else given
+    query = _query(job, region, frame, store)
     listing = find_scenes(query)
+    warnings = [*listing.notes, *_job_warnings(job, functions)]
     sensor = SENSORS[listing.scenes[0].sensor]
     spans = _spans(job, listing)
     if any("s2cloudless" in name for name in job.mask):
         add_twins(query, listing, job.l1c_source)
+    class_rasters = match_class_rasters(job, listing, store, warnings)
     present = Counter(layer for scene in listing.scenes for layer in scene.assets)
     available = sorted(present)
     usual = [layer for layer in available if 2 * present[layer] > len(listing.scenes)]
     patchy = sensor.stand_ins({scene.platform for scene in listing.scenes})
     usual = [layer for layer in usual if layer not in patchy]
-    bands = output_bands(job, sensor, listing.scenes, available)
-    reads, spectral = bands_to_read(job, bands, rules, available)
+    terms = output_bands(job, sensor, listing.scenes, available, warnings)
+    bands, (reads, spectral) = list(terms), bands_to_read(job, terms, rules, available)
     # Which layers a mask reads does not depend on the pixel size, which is not known yet.
-    names, setup = mask_names(job), mask_setup(job, sensor, available, usual, sensor.metres)
+    names, setup = (
+        mask_names(job),
+        mask_setup(job, sensor, available, usual, sensor.metres, functions, class_rasters),
+    )
     layers = [*reads, *(layer for mask in build_masks(names, setup) for layer in mask.layers)]
     if job.project_shadows:
         setup.require("with --project-shadows", DarkGround.layers)
         layers += DarkGround.layers
     layers = list(dict.fromkeys(layers))
 
-    warnings = setup.notes
+    warnings += setup.notes
     warnings += [
         f"Dead detectors leave rows of {band} empty in some of these scenes, and those rows give "
         f"no observation. {other} has no such gaps."
@@ -104,7 +125,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         warnings.append("The files do not name their sensor. If you know it, give --sensor.")
     as_found = listing.scenes
     reading = Reading(
-        layers, _metres(job), region, Stated(job.scale, job.offset, job.qa_codes), store
+        layers, _metres(job, frame), region, Stated(job.scale, job.offset, job.qa_codes), store
     )
     with part(len(as_found) / (len(as_found) + len(listing.history))):
         checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
@@ -112,12 +133,17 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     warnings += _unused_flags(job, listing, checked)
 
     passes = group_passes(listing.scenes)
-    grid, window, covered, clip = lay_out(job, region, passes, extents)
+    grid, window, covered, clip = (
+        lay_out_frame(job, frame, given, extents)
+        if frame
+        else lay_out(job, region, passes, extents)
+    )
     periods = make_periods(spans, passes, short=job.fits_through_time)
     if job.fits_through_time:
         periods = with_passes_around(job, periods, passes)
     if (
-        parse_crs(grid.crs).is_geographic
+        not frame
+        and parse_crs(grid.crs).is_geographic
         and not parse_crs(own := next(iter(extents.values())).crs).is_geographic
     ):
         better = own if own.startswith("EPSG:") else "with a UTM zone"
@@ -132,8 +158,8 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     coarsening = nominal_metres(grid.crs, grid.pixel) / finest
     if coarsening < 1 / _MOST_UPSAMPLING:
         raise InputError(
-            f"--resolution {job.resolution:g} is far finer than the scenes' {finest:.0f} m. "
-            "Give it in metres, or in degrees together with --crs EPSG:4326."
+            f"A pixel of {finest * coarsening:.2g} m is far finer than the scenes' {finest:.0f} m. "
+            "Give --resolution in metres, or in degrees together with --crs EPSG:4326."
         )
     masks = build_masks(
         names, replace(setup, metres=nominal_metres(grid.crs, grid.pixel), notes=[])
@@ -151,6 +177,8 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     tiles = size_tiles(masks, sized, coarsening)
     deepest = max(len(period.passes) for period in periods)
     swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
+    if swaths and job.resampling == "bilinear":
+        warnings.append("--resampling was not used: a swath always gives its nearest pixel.")
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(grid, extents.values())
     planes, held = len({*reads, *bands}), max(len(period.around) for period in periods)
     sizes = fit_chunk(
@@ -183,11 +211,30 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         warnings=(*warnings, *_scene_notes((*passes, *history.passes))),
         history=history,
         decisions=tuple(checked.decisions),
+        terms={name: term for name, term in terms.items() if term is not None},
+        class_rasters=class_rasters,
+        functions=functions,
     )
 
 
-def _metres(job: Job) -> float:
+def _job_warnings(job: Job, functions: Sequence[Function]) -> Iterator[str]:
+    if job.out.lower().endswith((*RASTER_SUFFIXES, ".vrt", ".nc", ".png")):
+        yield (
+            f"--out {job.out} becomes a folder, and not a file, since a run writes several. The "
+            "image is inside it."
+        )
+    for each in functions:
+        if each.fault:
+            yield (
+                f"The {each.kind} {each.name} uses a value that cannot be copied ({each.fault}). "
+                "An edit could go unnoticed, so its results are made anew on every run."
+            )
+
+
+def _metres(job: Job, frame: Extent | None) -> float:
     """The pixel size that the job asks for, or 0 for the scenes' own."""
+    if frame and job.like:
+        return nominal_metres(frame.crs, frame.pixel)
     in_degrees = job.crs and parse_crs(job.crs).is_geographic and (job.resolution or 0) < 1
     return (job.resolution or 0) * (METRES_A_DEGREE if in_degrees else 1)
 
@@ -201,12 +248,13 @@ def _unused_flags(job: Job, listing: Listing, checked: Checked) -> Iterator[str]
         yield "--qa-codes was not used: the job reads no Fmask, and no quality layer of Landsat."
 
 
-def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
+def _query(job: Job, region: BaseGeometry | None, frame: Extent | None, store: Store) -> Query:
     """What to search for, with the days added that gaps may be filled from."""
     start, end = widened(job.start, job.end, job.days_outside)
     sensor = get_sensor(job.sensor) if job.sensor else None
+    flags = ("bbox", "region", "like", "tile")
     return Query(
-        source=job.source,
+        sources=job.sources,
         store=store,
         sensor=sensor,
         sensor_name=job.sensor or "",
@@ -214,13 +262,16 @@ def _query(job: Job, region: BaseGeometry | None, store: Store) -> Query:
         start=start,
         end=end,
         region=region,
-        region_flag="--bbox" if job.bbox else "--region",
-        resolution=job.resolution,
+        region_flag=next((f"--{name}" for name in flags if getattr(job, name)), "--region"),
+        resolution=_metres(job, frame) if job.like else job.resolution,
         band_order=job.band_order,
         date_order=job.date_order,
         out=job.out,
         check_size=job.check_size,
         history=history_days(job, sensor),
+        conditions=tuple(map(Condition.parse, job.query)),
+        exclusions=tuple(map(Exclusion.parse, job.exclude)),
+        tile=job.tile,
     )
 
 

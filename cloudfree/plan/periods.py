@@ -111,7 +111,7 @@ def _season_spans(season: str, years: range, pooled: bool) -> list[Span]:
 
 def _check_names(labels: set[str], stacked: bool) -> None:
     """Refuse a season whose image would have the name of another file, in any letter case."""
-    endings = ("", "_provenance", "_error", "_days", "_flags", "_deviations")
+    endings = ("", "_provenance", "_error", "_days", "_flags", "_deviations", "_visual")
     for label in sorted(labels):
         taken = {(other + ending).lower() for other in labels - {label} for ending in endings}
         if label.lower() in taken | ({"stack"} if stacked else set()):

@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from functools import cached_property
+from typing import Any
+
+from pydantic import Field
 
 from cloudfree.geo.crs import nominal_metres
 from cloudfree.geo.extent import Extent
@@ -10,11 +13,14 @@ from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.composite import Job
 from cloudfree.masks import MaskSetup
 from cloudfree.plan.checking import Decision
+from cloudfree.plan.class_rasters import ClassRasters
 from cloudfree.plan.history import History
-from cloudfree.plan.methods import mask_setup
+from cloudfree.plan.methods import build_rules, mask_setup
 from cloudfree.plan.periods import Period
-from cloudfree.rules import Rule
+from cloudfree.rules import Output, Rule
 from cloudfree.sensors import SENSORS
+from cloudfree.sensors.formulas import Formula
+from cloudfree.sensors.indices import INDICES, Index
 from cloudfree.sensors.scene import Pass, Scene, Skipped
 from cloudfree.store import Record
 
@@ -60,6 +66,29 @@ class Plan(Record):
     held_bytes: int = 0
     #: How the scenes' values are read.
     decisions: tuple[Decision, ...] = ()
+    #: By output band, the parsed term of each that is a formula.
+    terms: dict[str, Any] = Field(default_factory=dict)
+    class_rasters: ClassRasters = Field(default_factory=dict)
+    #: The job's own masks and rules, each a ``Function``. Code is never put in the store.
+    functions: tuple[Any, ...] = Field((), exclude=True)
+
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        return {name: Formula(term) for name, term in self.terms.items()}
+
+    def computing(self, band: str) -> Formula | Index:
+        """What makes an output band that is not read."""
+        return self.formulas.get(band) or INDICES[band]
+
+    def output(self, period: int) -> Output:
+        """What the rules are told of the period's image."""
+        formulas = self.formulas if self.job.index == "observations" else {}
+        times = {number: self.passes[number].time for number in self.periods[period].passes}
+        return Output(self.bands, formulas, self.reads, times)
+
+    def holds_floats(self, rule: Rule) -> bool:
+        """Whether the rule's chunks are float32 steps, since they may not fit int16."""
+        return rule.gives_floats or bool(self.terms)
 
     @cached_property
     def period_of(self) -> dict[int, int]:
@@ -87,7 +116,7 @@ class Plan(Record):
     @property
     def planes(self) -> tuple[str, ...]:
         """What a stack holds: the bands that are read, and then each observation's indices."""
-        indices = (name for name in self.bands if name not in self.reads)
+        indices = (name for name in self.bands if name not in (*self.reads, *self.terms))
         return (*self.reads, *(indices if self.job.index == "observations" else ()))
 
     @property
@@ -125,4 +154,8 @@ class Plan(Record):
 
     def mask_setup(self) -> MaskSetup:
         metres = nominal_metres(self.grid.crs, self.grid.pixel)
-        return mask_setup(self.job, SENSORS[self.sensor], self.available, self.usual, metres)
+        layers, own = (self.available, self.usual), (self.functions, self.class_rasters)
+        return mask_setup(self.job, SENSORS[self.sensor], *layers, metres, *own)
+
+    def rules(self) -> list[Rule]:
+        return build_rules(self.job, self.functions)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import shapely
 
-from cloudfree.plan.methods import build_masks, build_rules, mask_names
+from cloudfree.plan.methods import build_masks, mask_names
 from cloudfree.plan.record import Plan
 from cloudfree.plan.sizing import USUAL_CHUNK, straddles_blocks
 from cloudfree.rules.base import Selector
@@ -49,8 +49,11 @@ class _PixelBytes(NamedTuple):
 
 def _pixel_bytes(plan: Plan) -> _PixelBytes:
     bands, images, codes = 2 * len(plan.bands), 0.0, 2.0
-    for rule in build_rules(plan.job):
-        images += bands * (1 + plan.estimates(rule)) + 4 * len(rule.deviations)
+    for rule in plan.rules():
+        images += bands * (1 + plan.holds_floats(rule)) * (1 + plan.estimates(rule)) + 4 * len(
+            rule.deviations
+        )
+        images += 3 * plan.job.visual
         codes += 8 * isinstance(rule, Selector) + plan.has_flags + 2 * plan.estimates(rule)
     wider = 2 if plan.job.dtype == "float32" else 1
     # Counts, dates and flags vary little from pixel to pixel.

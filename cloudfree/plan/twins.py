@@ -1,24 +1,19 @@
 """Giving Sentinel-2 L2A scenes the bands of their L1C twins, for masks that need those."""
 
-import re
 from dataclasses import replace
 
 from cloudfree.errors import InputError
+from cloudfree.geo.mgrs import tile_in
 from cloudfree.masks import TWIN
 from cloudfree.sensors import sentinel2
 from cloudfree.sensors.scene import Scene, are_together
 from cloudfree.sources import Listing, Query, find_scenes
 
 
-def _tile(scene: Scene) -> str:
-    code = re.search(r"(?:^|[_T])(\d\d?[C-X][A-Z][A-Z])(?:_|$)", scene.id)
-    return code[1].zfill(5) if code else ""
-
-
 def _is_twin(scene: Scene, other: Scene) -> bool:
     agree = all(
         not a or not b or a == b
-        for a, b in ((_tile(scene), _tile(other)), (scene.platform, other.platform))
+        for a, b in ((tile_in(scene.id), tile_in(other.id)), (scene.platform, other.platform))
     )
     return agree and are_together(scene.time, other.time)
 
@@ -29,11 +24,13 @@ def add_twins(query: Query, listing: Listing, l1c_source: str | None) -> None:
         return
     for_twins = replace(
         query,
-        source=l1c_source or query.source,
+        sources=(l1c_source,) if l1c_source else query.sources,
         sensor=sentinel2.L1C,
         sensor_name=sentinel2.L1C.name,
         collections=(),
         band_order=(),
+        conditions=(),
+        exclusions=(),
     )
     try:
         others = find_scenes(for_twins).scenes

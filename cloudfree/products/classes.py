@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,12 @@ def _publish_pass(
                 thumbnail.add(chunk.window, classes)
                 yield chunk.window, classes
 
+    # By these, `--mask` knows the raster's pass among others of the same day.
+    scenes = [scene.id for scene in workspace.passes.scenes_of(number)]
+    tags = {"SCENES": json.dumps(scenes), "TIME": plan.passes[number].time.isoformat()}
     with out.staged(f"{stem}.tif") as path:
-        write_cog(path, plan.grid, plan.window, _LAYOUT, chunks())
+        layout = replace(_LAYOUT, tags={**_LAYOUT.tags, **tags})
+        write_cog(path, plan.grid, plan.window, layout, chunks())
     shown = np.where(thumbnail.values[0] == NO_CLASS, -1, thumbnail.values[0].astype(int))
     out.write(f"{stem}.png", pictures.encode(pictures.legend_picture(shown, pictures.CLASS_LEGEND)))
     seen = max(int(counts[:NO_CLASS].sum()), 1)
@@ -68,7 +73,7 @@ def _publish_pass(
         "date": plan.passes[number].time.date().isoformat(),
         "image": join(out.url, f"{stem}.tif"),
         "quicklook": join(out.url, f"{stem}.png"),
-        "scenes": [scene.id for scene in workspace.passes.scenes_of(number)],
+        "scenes": scenes,
         "shares": {
             name: counts[code] / seen for code, name in CLASS_NAMES.items() if code != NO_CLASS
         },

@@ -1,6 +1,7 @@
 """Writing Cloud-Optimized GeoTIFFs from chunks, without holding the image in memory."""
 
 import io
+import math
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,11 +11,12 @@ from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.enums import Resampling
+from rasterio.enums import ColorInterp, Resampling
 from rasterio.windows import Window as RasterWindow
 
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.products.packing import BLOCK, DRAFT, pack
+from cloudfree.products.statistics import Statistics
 from cloudfree.rasters.marks import OWN_TAG
 from cloudfree.version import __version__
 
@@ -49,6 +51,15 @@ class Layout:
     tags: Mapping[str, str] = field(default_factory=dict)
     #: By class code, as #rrggbb.
     colours: Mapping[int, str] = field(default_factory=dict)
+    has_statistics: bool = False
+
+    @property
+    def shown_as(self) -> list[ColorInterp]:
+        """By band, the colour in which QGIS shows it. Empty unless it has red, green and blue."""
+        colours = ("red", "green", "blue")
+        if not set(colours) <= set(self.names):
+            return []
+        return [ColorInterp[name if name in colours else "undefined"] for name in self.names]
 
     @property
     def scales(self) -> tuple[float, ...]:
@@ -78,8 +89,11 @@ class _WatchedFile(io.FileIO):
         return len(data) - len(left)
 
 
-def _write_draft(path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks) -> None:
+def _write_draft(
+    path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks
+) -> Statistics:
     faults: list[OSError] = []
+    statistics = Statistics(len(layout.names), layout.nodata)
     with _DRAFTING, rasterio.Env(**_SETTINGS), rasterio.open(
         path, "w", height=window.shape[0], width=window.shape[1], count=len(layout.names),
         dtype=layout.dtype, nodata=layout.nodata, crs=grid.crs,
@@ -90,21 +104,29 @@ def _write_draft(path: Path, grid: Grid, window: Window, layout: Layout, chunks:
         if layout.colours:
             colours = {n: (*bytes.fromhex(rgb[1:]), 255) for n, rgb in layout.colours.items()}
             image.write_colormap(1, colours)
+        if layout.shown_as:
+            image.colorinterp = layout.shown_as
         for part, values in chunks:
             image.write(values, window=RasterWindow.from_slices(*part.within(window)))
+            if layout.has_statistics:
+                statistics.add(values)
+        for band in range(len(layout.names)):
+            image.update_tags(band + 1, **statistics.tags(band, math.prod(window.shape)))
         if factors := _overview_factors(max(window.shape)):
             how = Resampling.average if layout.averaged else Resampling.nearest
             image.build_overviews(factors, how)
     if faults:
         raise faults[0]
+    return statistics
 
 
-def write_cog(path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks) -> None:
+def write_cog(path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks) -> Statistics:
     """Write (window, (band, rows, columns)) chunks. What no chunk covers is nodata, or 0."""
     draft = path.with_suffix(".draft")
     try:
-        _write_draft(draft, grid, window, layout, chunks)
+        statistics = _write_draft(draft, grid, window, layout, chunks)
         blank = np.array(layout.nodata or 0, layout.dtype)
         pack(draft, path, len(layout.names), blank, smooth=layout.averaged)
+        return statistics
     finally:
         draft.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ import numpy as np
 def calibrated(
     error: np.ndarray, corrected: np.ndarray | None, calibration: Mapping[str, Any]
 ) -> np.ndarray:
-    """int16 (band, rows, columns). NODATA stays, and so does 0, which is a pixel that was seen.
+    """Steps (band, rows, columns). NODATA stays, and so does 0, which is a pixel that was seen.
 
     ``corrected`` is uint8 (rows, columns): how far seen pixels had a say in each, of 255.
     """
@@ -20,6 +20,9 @@ def calibrated(
         factor: Any = np.float32(fit[band])
         if corrected is not None:
             factor = factor + np.float32((other[band] - fit[band]) / 255) * corrected
-        np.clip(own * factor + np.float32(0.5), 1, 32767, out=out[band], casting="unsafe")
+        if error.dtype == np.int16:
+            np.clip(own * factor + np.float32(0.5), 1, 32767, out=out[band], casting="unsafe")
+        else:
+            out[band] = own * factor
     np.copyto(out, error, where=error <= 0)
     return out

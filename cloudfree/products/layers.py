@@ -11,6 +11,7 @@ from cloudfree.geo.crs import parse_crs
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout, write_cog
+from cloudfree.products.statistics import Statistics
 from cloudfree.store.folder import Folder
 
 
@@ -35,7 +36,7 @@ def write_layer(
     single = max(image.shape) <= size
     if size > plan.chunk:
         size -= size % plan.chunk
-    parts = {}
+    parts, statistics = {}, Statistics(len(layout.names), layout.nodata)
     for part in [image] if single else image.squares(size):
         own = [(chunk, shared) for chunk in chunks if (shared := chunk.overlap(part))]
         if not own and not single:
@@ -45,14 +46,14 @@ def write_layer(
 
         pieces = ((shared, read(chunk)[:, *shared.within(chunk)]) for chunk, shared in own)
         with out.staged(parts[part]) as path:
-            write_cog(path, plan.grid, part, layout, pieces)
+            statistics.join(write_cog(path, plan.grid, part, layout, pieces))
     if single:
         return Written(parts[image], parts)
-    out.write(f"{stem}.vrt", _vrt(plan, layout, parts))
+    out.write(f"{stem}.vrt", _vrt(plan, layout, parts, statistics))
     return Written(f"{stem}.vrt", parts)
 
 
-def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
+def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str], statistics: Statistics) -> bytes:
     def add(parent: Element, tag: str, text: object = None, **attributes: object) -> Element:
         element = SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
         element.text = None if text is None else str(text)
@@ -71,6 +72,11 @@ def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str]) -> bytes:
         )
         add(band, "Description", name)
         add(band, "Scale", layout.scales[index - 1])
+        if layout.shown_as:
+            add(band, "ColorInterp", layout.shown_as[index - 1].name.capitalize())
+        own = add(band, "Metadata")
+        for key, value in statistics.tags(index - 1, image.shape[0] * image.shape[1]).items():
+            add(own, "MDI", value, key=key)
         if layout.nodata is not None:
             add(band, "NoDataValue", layout.nodata)
         for part, file in parts.items():

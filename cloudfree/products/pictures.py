@@ -8,13 +8,18 @@ import numpy as np
 from PIL import Image
 
 from cloudfree.geo.grid import Window
+from cloudfree.sensors import SENSORS
 from cloudfree.sensors.indices import INDICES
-from cloudfree.sensors.units import NODATA
+from cloudfree.sensors.units import NODATA, SCALE, as_int16
 
 LONGEST_SIDE = 1024
 _BRIGHTEST = 3200  # DN; one stretch for every picture, so that they can be compared
 _GAMMA = 1.6
 _EVERY = np.arange(2**16, dtype=np.uint16).view(np.int16)
+#: The values of an index at which its picture is brown, pale and green.
+_RAMP = (-2000, 2000, 9000)
+#: Any other band is an index or a formula.
+_MEASURED = {band.name for each in SENSORS.values() for band in each.bands} - INDICES.keys()
 _COLOUR_BANDS = (
     ("red", "green", "blue"),
     ("swir22", "nir", "red"),
@@ -73,15 +78,37 @@ class Thumbnail:
         self.values[:, row : row + taken.shape[1], col : col + taken.shape[2]] = taken
 
 
+def _levels() -> np.ndarray:
+    """From 0 to 255, for every int16 by its bits."""
+    return np.clip(_EVERY / np.float32(_BRIGHTEST), 0, 1) ** (1 / _GAMMA) * 255
+
+
+def visual(values: np.ndarray, bands: Sequence[str]) -> np.ndarray:
+    """uint8 red, green and blue from (band, rows, columns) steps. Only a gap is 0."""
+    table = np.where(_EVERY == NODATA, 0, np.rint(_levels()).clip(1)).astype(np.uint8)
+    return table[as_int16(values[list(map(bands.index, _COLOUR_BANDS[0]))]).view(np.uint16)]
+
+
+def _on_ramp(values: np.ndarray) -> np.ndarray:
+    """A formula's steps, stretched over the ramp if they are far from an index's range."""
+    known = values[values != NODATA]
+    low, high = np.percentile(known, (2, 98)) if known.size else (0, 0)
+    if low == high or SCALE / 100 < max(-low, high) <= SCALE:
+        return values
+    return np.where(values == NODATA, NODATA, np.interp(values, (low, high), _RAMP[::2]))
+
+
 def colour_picture(values: np.ndarray, bands: Sequence[str]) -> Image.Image:
-    """RGBA from int16 (band, rows, columns): true colour if the bands allow, and gaps clear."""
+    """RGBA from (band, rows, columns) steps: true colour if the bands allow, and gaps clear."""
     names = next((each for each in _COLOUR_BANDS if set(each) <= set(bands)), None)
     chosen = values[[bands.index(name) for name in names] if names else [0, 0, 0]]
-    if names or bands[0] not in INDICES:
-        levels = [np.clip(_EVERY / np.float32(_BRIGHTEST), 0, 1) ** (1 / _GAMMA) * 255] * 3
+    if names or bands[0] in _MEASURED:
+        levels = [_levels()] * 3
     else:
+        chosen = chosen if chosen.dtype == np.int16 else _on_ramp(chosen)
         ramp = ((140, 246, 1), (81, 232, 102), (10, 195, 60))  # brown, pale, green
-        levels = [np.interp(_EVERY, (-2000, 2000, 9000), each) for each in ramp]
+        levels = [np.interp(_EVERY, _RAMP, each) for each in ramp]
+    chosen = as_int16(chosen)
     tables = np.rint([*levels, 255 * (_EVERY != NODATA)]).astype(np.uint8)
     planes = map(np.take, tables, [*chosen.view(np.uint16), chosen[0].view(np.uint16)])
     return Image.merge("RGBA", [Image.fromarray(plane) for plane in planes])

@@ -13,59 +13,37 @@ from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.selection import Selection
 from cloudfree.machine.threads import Pool
-from cloudfree.plan import Plan
+from cloudfree.plan.bands import TRUE_COLOUR
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
 from cloudfree.products.errors import calibrated
+from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.sensors import SENSORS
-from cloudfree.sensors.units import NO_DAYS, NODATA, step_of
+from cloudfree.sensors.units import NO_DAYS, NODATA
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.compositing import load
 from cloudfree.steps.keys import chunk_keys, image_keys
 from cloudfree.steps.results import FLAGS
-from cloudfree.store import Stored, make_key
+from cloudfree.store import make_key
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 from cloudfree.version import __version__
 
-_VERSION = 2
+_VERSION = 3
 _AT_ONCE = 2  # layers: one is drafted while another is packed
 
 
 def check_output(job: Selection, closing: Sequence[str]) -> None:
     """Refuse, before any work, a folder that cannot take the run's ``closing`` files."""
     out = StagedOutput(job.out)
-    if out.url in (job.source.rstrip("/"), job.source.removesuffix("/catalog.json")):
+    if out.url in (each.removesuffix("/catalog.json").rstrip("/") for each in job.sources):
         raise InputError(f"--out {job.out} is also the source. Give a folder of its own.")
     out.check_free(closing)
     out.check_writable()
-
-
-def image_layout(plan: Plan, names: Sequence[str], tags: Mapping[str, str]) -> Layout:
-    """int16 with a scale tag, or float32. ``names`` stand for the plan's bands, over and over."""
-    if plan.job.dtype == "float32":
-        nodata = np.nan if plan.job.nodata is None else float(np.float32(plan.job.nodata))
-        return Layout(names, "float32", nodata, tags=tags)
-    steps = [step_of(band) for band in plan.bands] * (len(names) // len(plan.bands))
-    return Layout(names, "int16", NODATA, steps, tags=tags)
-
-
-def as_exported(image: np.ndarray, bands: Sequence[str], layout: Layout) -> np.ndarray:
-    """A chunk's int16 (band, rows, columns) values as the layout holds them."""
-    if layout.dtype == "int16":
-        return image
-    per_unit = np.array([round(1 / step_of(band), 6) for band in bands])[:, None, None]
-    return np.where(image == NODATA, np.array(layout.nodata), image / per_unit).astype(np.float32)
-
-
-def rule_chunk(workspace: Workspace, period: int, rule: str, chunk: Window) -> Stored:
-    """A rule's stored result for one chunk."""
-    subset = Subset(period, chunk)
-    return load(workspace, subset, chunk_keys(workspace, subset).images[rule])
 
 
 class _Layer(NamedTuple):
@@ -114,10 +92,20 @@ class _Publisher:
     def _array(self, rule: Rule, name: str, chunk: Window) -> np.ndarray:
         return rule_chunk(self.workspace, self.number, rule.name, chunk).array(name)
 
+    def _held_as(self, rule: Rule) -> str:
+        return "float32" if self.workspace.plan.holds_floats(rule) else "int16"
+
+    def _visual(self, rule: Rule, stem: str) -> _Layer:
+        def read(chunk: Window) -> np.ndarray:
+            return pictures.visual(self._array(rule, "image", chunk), self.workspace.plan.bands)
+
+        layout = Layout(TRUE_COLOUR, "uint8", 0, tags={"RULE": rule.name})
+        return self.start(f"{stem}_visual", layout, read)
+
     def _image(self, rule: Rule, stem: str) -> _Layer:
         plan = self.workspace.plan
-        shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "int16")
-        layout = image_layout(plan, plan.bands, {"RULE": rule.name})
+        shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, self._held_as(rule))
+        layout = image_layout(self.workspace, rule, plan.bands, {})
 
         def read(chunk: Window) -> np.ndarray:
             shown.add(chunk, image := self._array(rule, "image", chunk))
@@ -145,8 +133,8 @@ class _Publisher:
     def _error(self, rule: Rule, stem: str, calibration: Mapping[str, Any]) -> _Layer:
         """Its thumbnail has the worst band's error, the same uncalibrated, and ``corrected``."""
         plan = self.workspace.plan
-        shown = pictures.Thumbnail(plan.window, 3, NODATA, "int16")
-        layout = image_layout(plan, plan.bands, {"RULE": rule.name})
+        shown = pictures.Thumbnail(plan.window, 3, NODATA, self._held_as(rule))
+        layout = image_layout(self.workspace, rule, plan.bands, {})
         if layout.dtype == "float32":  # --nodata could be 0, which here is a pixel that was seen
             layout = replace(layout, nodata=np.nan)
 
@@ -174,6 +162,8 @@ class _Publisher:
     def layers(self, rule: Rule, calibration: Mapping[str, Any] | None) -> dict[str, _Layer]:
         stem, plain = f"{rule.name}_{self.period.label}", {}
         layers = {"image": self._image(rule, stem)}
+        if self.workspace.plan.job.visual:
+            layers["visual"] = self._visual(rule, stem)
         if isinstance(rule, Selector):
             layers["provenance"] = self._provenance(rule, stem)
         if calibration:
@@ -231,7 +221,11 @@ def publish(
     product, with its pictures' key and the fingerprints of the period's files.
     """
     plan, period, store = workspace.plan, workspace.plan.periods[number], workspace.store
-    form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size"})
+    form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size", "visual"})
+    # Another period's values may have made all of them float32.
+    form["types"] = [
+        image_layout(workspace, rule, plan.bands, {}).dtype for rule in workspace.rules
+    ]
     images = [chunk_keys(workspace, subset).images for subset in workspace.tiling.chunks(number)]
     key = make_key(
         "published",

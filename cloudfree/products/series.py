@@ -12,8 +12,9 @@ from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.products import pictures
 from cloudfree.products.cog import Layout
+from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
 from cloudfree.products.layers import write_layer
-from cloudfree.products.publishing import as_exported, image_layout, rule_chunk
+from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
 from cloudfree.steps import Workspace
 from cloudfree.store import Store
@@ -62,13 +63,15 @@ def _stacked(
     return np.concatenate([as_exported(each, workspace.plan.bands, layout) for each in images])
 
 
-def _write_stack(workspace: Workspace, out: Folder, rule: str, labels: Sequence[str]) -> str:
+def _write_stack(workspace: Workspace, out: Folder, rule: Rule, labels: Sequence[str]) -> str:
     plan = workspace.plan
     numbers = {each.label: number for number, each in enumerate(plan.periods) if each.published}
     names = [f"{label}_{band}" for label in labels for band in plan.bands]
-    layout = image_layout(plan, names, {"RULE": rule, "CREDIT": SENSORS[plan.sensor].credit})
-    read = partial(_stacked, workspace, [numbers[label] for label in labels], rule, layout)
-    written = write_layer(out, f"{rule}_stack", plan, layout, workspace.tiling.chunk_windows, read)
+    layout = image_layout(workspace, rule, names, {"CREDIT": SENSORS[plan.sensor].credit})
+    read = partial(_stacked, workspace, [numbers[label] for label in labels], rule.name, layout)
+    written = write_layer(
+        out, f"{rule.name}_stack", plan, layout, workspace.tiling.chunk_windows, read
+    )
     return join(out.url, written.name)
 
 
@@ -77,13 +80,14 @@ def publish_series(
 ) -> list[dict[str, Any]]:
     """A record for each rule. A stack's bands are named period, underscore, band."""
     plan, series = workspace.plan, []
-    for rule in plan.job.rule:
+    for made_by in workspace.rules:
+        rule = made_by.name
         own = [product for product in products if product["rule"] == rule]
         record: dict[str, Any] = {"rule": rule, "periods": [product["period"] for product in own]}
         if animation := _animation(plan, workspace.store, own):
             out.write(f"{rule}.gif", animation)
             record["animation"] = join(out.url, f"{rule}.gif")
         if plan.job.stack:
-            record["image"] = _write_stack(workspace, out, rule, record["periods"])
+            record["image"] = _write_stack(workspace, out, made_by, record["periods"])
         series.append(record)
     return series

@@ -30,7 +30,7 @@ def _asset(kind: str, layout: Layout, name: str) -> dict[str, Any]:
     asset = {
         "href": f"./{name}",
         "type": _COG,
-        "roles": ["data"],
+        "roles": ["visual" if kind == "visual" else "data"],
         "raster:bands": [band | {"scale": scale} for scale in layout.scales],
     }
     if kind == "image" or len(layout.names) > 1:

@@ -9,9 +9,10 @@ from affine import Affine
 from cloudfree.errors import ReadError
 from cloudfree.geo.crs import nominal_metres
 from cloudfree.geo.extent import Extent
-from cloudfree.geo.grid import Grid, Window
+from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.rasters import overviews
 from cloudfree.rasters.base import Block, Header
+from cloudfree.rasters.bilinear import bilinear
 from cloudfree.rasters.footprints import Footprints, footprints
 from cloudfree.rasters.gridding import place_swath
 from cloudfree.rasters.opening import read_header
@@ -69,6 +70,20 @@ def band_window(
         ratio *= header.shape[1] / extent.shape[1]
         extent = extent.with_shape(header.shape)
     return _within(asset, header, level, footprints(grid, window, extent, ratio, 0))
+
+
+def bilinear_window(
+    asset: Asset, store: Store, grid: Grid, window: Window, wanted: np.ndarray | None
+) -> FileWindow | None:
+    """A band is interpolated from its full resolution, unless it has the output's own pixels."""
+    header, extent, _ = _opened(asset, store, grid)
+    if asset.located_by or nesting(grid, extent) == 1:
+        return _nearest(asset, header, extent, 0, grid, window, wanted)
+    if not (nearest := place(grid, window, extent)):
+        return None
+    placement = bilinear(grid, window, extent, nearest.source)
+    blocks = placement.blocks(header.block, wanted)
+    return FileWindow(asset, 0, 1, placement, placement.source, blocks) if blocks else None
 
 
 def cell_window(

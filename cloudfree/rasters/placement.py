@@ -19,7 +19,7 @@ from cloudfree.rasters.base import Block
 from cloudfree.rasters.kernels import pick_lines, pick_pixels
 
 # A centre exactly on an edge goes right or down, whatever the last bit of the arithmetic says.
-_TIE = 1e-6
+TIE = 1e-6
 _KNOTS = 16  # output pixels between exactly projected points
 _TOLERANCE = 0.01  # source pixels
 _BAND = 256  # rows projected at once, which bounds the memory
@@ -148,7 +148,7 @@ def _projected(grid: Grid, extent: Extent, window: Window) -> np.ndarray:
 
 
 def _pixel(position: np.ndarray, size: int) -> np.ndarray:
-    position = np.floor(position + _TIE)
+    position = np.floor(position + TIE)
     return np.where((position >= 0) & (position < size), position, -1).astype(np.int32)
 
 
@@ -158,14 +158,27 @@ def place(grid: Grid, window: Window, extent: Extent) -> Placement | None:
         return _place(grid, window, extent)
 
 
+def _is_upright(grid: Grid, extent: Extent) -> bool:
+    return same_crs(grid.crs, extent.crs) and extent.transform[1] == extent.transform[3] == 0
+
+
+def source_positions(grid: Grid, window: Window, extent: Extent) -> tuple[np.ndarray, np.ndarray]:
+    """float64 rows and columns in ``extent`` of the window's centres, which broadcast together."""
+    if not _is_upright(grid, extent):
+        rows, cols = _projected(grid, extent, window)
+        return np.ascontiguousarray(rows), np.ascontiguousarray(cols)
+    zero = np.zeros(1)
+    down = source_position(grid, extent, np.arange(window.top, window.bottom) + 0.5, zero)
+    across = source_position(grid, extent, zero, np.arange(window.left, window.right) + 0.5)
+    return down[0][:, None], across[1][None]
+
+
 @lru_cache(maxsize=12)
 def _place(grid: Grid, window: Window, extent: Extent) -> Placement | None:
     height, width = extent.shape
-    if same_crs(grid.crs, extent.crs) and extent.transform[1] == extent.transform[3] == 0:
-        zero = np.zeros(1)
-        down = source_position(grid, extent, np.arange(window.top, window.bottom) + 0.5, zero)
-        across = source_position(grid, extent, zero, np.arange(window.left, window.right) + 0.5)
-        rows, cols = _pixel(down[0], height), _pixel(across[1], width)
+    if _is_upright(grid, extent):
+        down, across = source_positions(grid, window, extent)
+        rows, cols = _pixel(down[:, 0], height), _pixel(across[0], width)
         return _Aligned(rows, cols) if rows.max() >= 0 and cols.max() >= 0 else None
     rows, cols = np.empty((2, *window.shape), np.int32)
     for top in range(window.top, window.bottom, _BAND):

@@ -1,10 +1,12 @@
 """Reading a pass onto the output grid: one observation a pixel, from however many scenes."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -20,6 +22,7 @@ from cloudfree.rasters.file_windows import (
     AVERAGED,
     FileWindow,
     band_window,
+    bilinear_window,
     cell_window,
     quality_window,
     reach_of,
@@ -66,6 +69,19 @@ class Reader:
         """``coarsening`` is the grid's pixel size over that of the finest band."""
         self.sensor, self.grid, self.store = sensor, grid, store
         self._coarsening, self._cells = coarsening, cells
+        self._band_window = cell_window if cells else band_window
+
+    def bilinear(self) -> "Reader":
+        """Interpolates the bands. Quality layers are read as before, since codes have no mean."""
+        reader = copy.copy(self)
+        reader._band_window = bilinear_window
+        return reader
+
+    def with_quality(self, layer: Quality) -> "Reader":
+        """Also reads a layer of codes that the sensor does not have."""
+        reader = copy.copy(self)
+        reader.sensor = replace(self.sensor, quality=(*self.sensor.quality, layer))
+        return reader
 
     def of_cells(self, cell: int) -> "Reader":
         """Reads the mean of each square of ``cell`` pixels a side, as near as a mask needs it."""
@@ -81,8 +97,7 @@ class Reader:
     ) -> FileWindow | None:
         asset = scene.assets[layer]
         if not self.sensor.quality_layer(layer):
-            of_band = cell_window if self._cells else band_window
-            return of_band(asset, self.store, self.grid, window, wanted)
+            return self._band_window(asset, self.store, self.grid, window, wanted)
         reach = 0.0 if self._averages else None
         if self._coarsening >= 2 * FINE_ENOUGH and not self._cells:
             bands = (

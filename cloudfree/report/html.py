@@ -212,3 +212,9 @@ def render_composite(
 def render_findings(findings: Findings, summary: Mapping[str, Any]) -> str:
     """The report of an assessment against labels."""
     return _render("findings.html", summary, len(findings.figures), findings=findings)
+
+
+def render_view(summary: Mapping[str, Any], picture: str, fault: str, text: str) -> str:
+    """For a notebook. ``picture`` is a data URI, or else ``fault`` may say why there is none."""
+    page = _pages().get_template("notebook.html")
+    return page.render(summary=summary, picture=picture, fault=fault, text=text)

@@ -20,6 +20,7 @@ from cloudfree.machine.threads import Pool
 from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
+from cloudfree.products.exporting import export_warnings
 from cloudfree.products.staging import Earlier, StagedOutput
 from cloudfree.report.html import illustrations, render_composite, render_findings
 from cloudfree.steps import Workspace
@@ -158,6 +159,7 @@ def conclude(
     empty = [period.label for period in plan.periods if not period.passes]
     notes = [note for note in outcome.notes if note not in plan.warnings]
     notes += [f"No scene falls in {', '.join(empty)}."] * bool(empty)
+    notes += export_warnings(workspace)
     notes += history_warnings(plan.history, {**outcome.failed, **outcome.unread_history})
     summary = {
         "format": FORMAT_VERSION,

@@ -10,8 +10,8 @@ from cloudfree.accuracy.sample import stored_sample
 from cloudfree.errors import SceneError
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
+from cloudfree.products.exporting import rule_chunk
 from cloudfree.products.pictures import colour_picture, data_uri
-from cloudfree.products.publishing import rule_chunk
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.keys import image_keys
 from cloudfree.steps.masking import clear_pixels, make_mask

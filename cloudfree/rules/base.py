@@ -1,17 +1,22 @@
 """What a rule is: a way from a pixel's clear observations to one value a band."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
+from cloudfree.plugins.functions import Function
 from cloudfree.rules.whittaker import Series
-from cloudfree.sensors.units import NODATA
+from cloudfree.sensors.formulas import Formula
+from cloudfree.sensors.units import NODATA, as_floats, as_steps
 
 _STRIP, _NODATA = 4096, np.int16(NODATA)
+#: How many values are taken as floats at a time: 4 MB, which stays near the processor.
+_FLOATS = 2**19
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,20 @@ class RuleSettings:
 
     #: The step, in reflectance, at which the geomedian stops.
     tolerance: float
+    #: The job's own rules, by name.
+    functions: Mapping[str, Function] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a period's image is to hold, for the rules that work on floats."""
+
+    bands: Sequence[str] = ()
+    #: Those that are computed on each observation, and the planes that they may read.
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    reads: Sequence[str] = ()
+    #: By number, the time of each of the period's passes.
+    times: Mapping[int, datetime] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -41,22 +60,52 @@ class Stack:
     cloud_distance: Callable[[int], np.ndarray] | None = None
     #: For a rule that ``crosses_periods``: the same pixels' observations within ``--fill-days``.
     series: Series | None = None
+    output: Output = field(default_factory=Output)
+    #: By place, the pass's number.
+    numbers: Sequence[int] = ()
 
     def plane(self, name: str) -> np.ndarray:
         """int16 (pass, pixel)."""
         return self.values[:, self.planes.index(name)]
+
+    def reduce_floats(
+        self, names: Sequence[str], reduce: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """float32 steps (name, pixel), for planes and formulas, NODATA where the count is 0.
+
+        ``reduce`` takes physical values as float64 (pass, name, pixel), with NaN where there is
+        none, a strip of the pixels that were seen at a time.
+        """
+        out = np.full((len(names), self.count.size), NODATA, np.float32)
+        seen, formulas = np.flatnonzero(self.count), self.output.formulas
+        passes = max(len(self.output.times), len(self.values), 1)
+        strip = max(_FLOATS // (passes * len(names)), 1)
+        for at in (seen[start : start + strip] for start in range(0, seen.size, strip)):
+            planes = self.values.take(at, axis=2).swapaxes(0, 1)
+            floats = [
+                formulas[name].floats(planes, self.output.reads)
+                if name in formulas
+                else as_floats(planes[self.planes.index(name)], name)
+                for name in names
+            ]
+            for row, name, made in zip(out, names, reduce(np.stack(floats, axis=1)), strict=True):
+                row[at] = as_steps(made, name)
+        return out
 
 
 @dataclass(frozen=True)
 class Reduced:
     """A rule's result."""
 
-    #: int16 (plane, pixel), NODATA where the count is 0; halves round to even.
+    #: int16 (plane, pixel), NODATA where the count is 0; halves round to even. From a rule that
+    #: ``gives_floats``, float32 in the same steps.
     values: np.ndarray
     #: From a selector, int16 (pixel,): the place of the pass that was taken, or -1.
     picked: np.ndarray | None = None
     #: float32 (one for each of the rule's ``deviations``, pixel), NaN where the count is 0.
     deviations: np.ndarray | None = None
+    #: float32 steps (formula, pixel). None where the formulas follow from ``values``.
+    formulas: np.ndarray | None = None
 
 
 class Rule(ABC):
@@ -73,6 +122,11 @@ class Rule(ABC):
     uses_clear_share = False
     #: Its values are the fit through time, and so come with an error.
     crosses_periods = False
+    #: It tells how the observations vary, and gives no value that a pass could have seen.
+    is_spread = False
+    gives_floats = False
+    #: It is told of all the period's passes, and not only of those that see the chunk.
+    uses_dates = False
 
     @property
     def identity(self) -> Any:

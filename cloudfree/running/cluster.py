@@ -84,6 +84,8 @@ def dask_cluster(address: str | None, run: Run) -> Iterator[Cluster | None]:
         yield None
         return
     runners = import_extra("prefect_dask", "dask", "--dask")
+    for function in run.functions:
+        function.check_copied()
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with ExitStack() as stack:
         try:

@@ -18,11 +18,11 @@ from cloudfree.text.locations import file_name, is_inline_region
 
 
 def place_name(job: Selection) -> str:
-    """The box, the region's file or ``name`` property, or else the source."""
+    """The box, the region's file or ``name`` property, the tile, or else the source."""
     if job.bbox:
         return f"{job.bbox.west:g},{job.bbox.south:g} to {job.bbox.east:g},{job.bbox.north:g}"
     if not job.region:
-        return file_name(job.source.removesuffix("/catalog.json"))
+        return job.tile or file_name(job.like or job.sources[0].removesuffix("/catalog.json"))
     if not is_inline_region(job.region):
         return Path(job.region).stem
     with suppress(ValueError, LookupError, TypeError):

@@ -7,6 +7,7 @@ from uuid import uuid4
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.plan import Plan
+from cloudfree.plugins.functions import Function
 from cloudfree.products.staging import StagedOutput
 from cloudfree.running.terms import Terms, visiting
 from cloudfree.steps import Workspace
@@ -21,13 +22,16 @@ class Run:
     plan: str
     without: tuple[str, ...] = ()
     terms: Terms | None = None
+    #: The plan's own masks and rules, which travel with the tasks.
+    functions: tuple[Function, ...] = ()
     #: Names the hidden folder in which this run's outputs wait.
     draft_id: str = field(default_factory=lambda: uuid4().hex[:12])
 
     @classmethod
     def save(cls, plan: Plan) -> "Run":
         text = plan.model_dump_json()
-        run = cls(plan.job.store_url, make_key("plans", text), terms=Terms.of(plan.job))
+        key, terms = make_key("plans", text), Terms.of(plan.job)
+        run = cls(plan.job.store_url, key, terms=terms, functions=plan.functions)
         open_store(run.store).put(run.plan, {}, text.encode())
         return run
 
@@ -57,4 +61,5 @@ def _plan(url: str, key: str) -> Plan:
 
 @lru_cache(maxsize=8)
 def _workspace(run: Run) -> Workspace:
-    return Workspace.open(_plan(run.store, run.plan), open_store(run.store), run.without)
+    plan = _plan(run.store, run.plan).model_copy(update={"functions": run.functions})
+    return Workspace.open(plan, open_store(run.store), run.without)

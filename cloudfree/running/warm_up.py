@@ -11,9 +11,11 @@ from cloudfree.jobs.options import Options
 from cloudfree.machine.threads import Pool
 from cloudfree.masks import cleanup
 from cloudfree.models.auto import inputs, network, planes
+from cloudfree.products.statistics import Statistics
 from cloudfree.rasters import filters, kernels
 from cloudfree.rules import RuleSettings, Stack, get_rule
 from cloudfree.rules.whittaker import Series, fit
+from cloudfree.sensors.units import NODATA
 
 
 def _zeros(dtype: str, dimensions: int = 2) -> np.ndarray:
@@ -51,6 +53,7 @@ def warm_up_calls(job: Options) -> Iterator[Callable[[], object]]:
         yield partial(fit, _series())
     if isinstance(job, Job):
         yield from (partial(_reduce, rule, RuleSettings(job.tolerance)) for rule in job.rule)
+        yield partial(Statistics(4, NODATA).add, _zeros("i2", 3))
 
 
 @contextmanager

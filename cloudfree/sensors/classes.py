@@ -24,3 +24,8 @@ CLOUDY: Final = frozenset({CLOUD, THIN_CLOUD, SHADOW})
 
 #: From least to most harmful. Where one pixel must stand for several, the last one wins.
 BY_SEVERITY: Final = (NO_CLASS, CLEAR, WATER, SNOW, SHADOW, THIN_CLOUD, CLOUD)
+
+
+def known_classes() -> str:
+    """A sentence for an error about a code that is no class."""
+    return f"The classes are {', '.join(f'{code} {name}' for code, name in CLASS_NAMES.items())}."

@@ -1,5 +1,6 @@
 """Running a flow from the command line or Python: on a server, quietly, with every record kept."""
 
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,9 +9,10 @@ from typing import Any
 from prefect.client.orchestration import get_client
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-from cloudfree.errors import CloudfreeError
+from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.options import Options
+from cloudfree.jobs.selection import PROVIDER_NAMES
 from cloudfree.plan.methods import check_names
 from cloudfree.running.server_watch import ServerWatch, is_servers_fault, watching_server
 from cloudfree.running.terms import on_finishing
@@ -18,7 +20,9 @@ from cloudfree.running.warm_up import compiling_ahead
 from cloudfree.service.embedded import embedded_server
 from cloudfree.service.records import Records
 from cloudfree.sources.files import matching_paths
-from cloudfree.text.locations import redact
+from cloudfree.text.locations import is_url, redact
+
+_MOST_BYTES = 500_000  # Prefect refuses larger parameters
 
 
 def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
@@ -59,13 +63,25 @@ def _run_watched(flow: Any, job: Options, watch: ServerWatch, embedded: bool) ->
     raise CloudfreeError(f"{lost}. All finished work is kept: start it, and run the job again.")
 
 
+def check_job_size(options: dict[str, Any]) -> None:
+    """Refuse a job that is too large for a Prefect server to record."""
+    if len(json.dumps(options)) > _MOST_BYTES:
+        largest = max(options, key=lambda name: len(json.dumps(options[name])))
+        raise InputError(
+            f"The job is over 500 kB, which is more than Prefect takes, and most of that is its "
+            f"{largest}. Simplify a region, and give a folder or a glob in place of a list."
+        )
+
+
 def _check_early(job: Options) -> None:
     """Name the commonest mistakes without waiting for a server."""
+    check_job_size(job.model_dump(mode="json"))
     if not isinstance(job, Job):
         return
     check_names(job)
-    if not (job.is_remote or job.source.lower().endswith("json")):
-        matching_paths(job.source)
+    for source in job.sources:
+        if not (is_url(source) or source in PROVIDER_NAMES or source.lower().endswith("json")):
+            matching_paths(source)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Starting runs on a server, and reading the job of one that has run."""
 
-import json
 from typing import Any
 from uuid import UUID
 
@@ -9,11 +8,10 @@ from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 
 from cloudfree.errors import InputError
-from cloudfree.service.launch import check_server
+from cloudfree.service.launch import check_job_size, check_server
 from cloudfree.text.locations import redact
 
 DEPLOYMENT = "composite/on-demand"
-_MOST_BYTES = 500_000  # Prefect refuses larger parameters
 
 
 def _need_server(flag: str) -> str:
@@ -29,8 +27,7 @@ def _need_server(flag: str) -> str:
 def submit(options: dict[str, Any], key: str | None) -> dict[str, str]:
     """Queue a run. The same ``key`` gives the same run again."""
     url = _need_server("--submit")
-    if len(json.dumps(options)) > _MOST_BYTES:
-        raise InputError("The job is over 500 kB, too large to submit. Simplify the region.")
+    check_job_size(options)
     with get_client(sync_client=True) as client:
         try:
             deployment = client.read_deployment_by_name(DEPLOYMENT)

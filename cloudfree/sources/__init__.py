@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime, time
 from itertools import filterfalse
 
@@ -17,11 +18,12 @@ from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors import platform_in
 from cloudfree.sensors.scene import SAME_PASS, Scene, group_passes
 from cloudfree.sources.base import Listing, Query, Source
-from cloudfree.sources.catalog import static_catalog
+from cloudfree.sources.catalog import is_local_catalog, static_catalog
+from cloudfree.sources.choosing import of_tile, without_excluded
 from cloudfree.sources.files import local_files, remote_cube
 from cloudfree.sources.granules import join_granules
 from cloudfree.sources.providers import find_provider
-from cloudfree.text.locations import is_http, redact
+from cloudfree.text.locations import is_http, is_url, redact
 
 __all__ = ["Listing", "Query", "find_scenes"]
 
@@ -41,13 +43,28 @@ def stac_api(query: Query) -> Listing | None:
 SOURCES: tuple[Source, ...] = (remote_cube, stac_api, static_catalog, local_files)
 
 
+def _listed(query: Query) -> Listing:
+    """All that the sources list. Files go together, since several may be one scene's bands."""
+    apart = [
+        each
+        for each in query.sources
+        if is_url(each) or find_provider(each) or is_local_catalog(each)
+    ]
+    files, whole = tuple(each for each in query.sources if each not in apart), Listing()
+    for sources in filter(None, (files, *((each,) for each in apart))):
+        own = replace(query, sources=sources)
+        listing = next(filter(None, (source(own) for source in SOURCES)), None)
+        if listing is None:
+            raise InputError(f"--source: cannot read {redact(own.source)}.")
+        whole.scenes += listing.scenes
+        whole.skipped += listing.skipped
+    return whole
+
+
 def find_scenes(query: Query) -> Listing:
     """List one sensor's scenes in the job's dates and region, or say which filter left none."""
-    listing = next(filter(None, (source(query) for source in SOURCES)), None)
-    if listing is None:
-        raise InputError(f"--source: cannot read {redact(query.source)}.")
-    listing = join_granules(listing)
-    scenes = listed = _in_whole_passes(_distinct(listing.scenes), query)
+    listing = join_granules(_listed(query))
+    scenes = listed = _in_whole_passes(_distinct(of_tile(listing.scenes, query.tile)), query)
     if not scenes:
         reasons = "; ".join(f"{each.id}: {each.reason}" for each in listing.skipped[:3])
         faulty = any(each.faulty for each in listing.skipped)
@@ -69,7 +86,7 @@ def find_scenes(query: Query) -> Listing:
     ]
     for keeps, _ in _filters(query.with_history()):
         history = list(filter(keeps, history))
-    return Listing(scenes, listing.skipped, history)
+    return without_excluded(Listing(scenes, listing.skipped, history), query)
 
 
 def _merit(scene: Scene) -> tuple[bool, bool]:

@@ -22,11 +22,11 @@ from cloudfree.sensors import guess_sensor, sentinel2
 from cloudfree.sensors.scene import Scene
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.catalog import MOST_ITEMS, read_root
+from cloudfree.sources.choosing import check_query, is_history, meets_query
 from cloudfree.sources.items import Json, item_to_scene
 from cloudfree.sources.modis_tiles import is_sinusoidal, widened_for_tiles
 from cloudfree.sources.paging import Span, whole_list
 from cloudfree.sources.providers import Provider
-from cloudfree.text.dates import find_time
 from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import is_http, redact
 
@@ -101,7 +101,8 @@ def _check_bounded(query: Query, provider: Provider) -> None:
     sensor = query.sensor or sentinel2.L2A
     if query.region is None or not query.start or not query.end:
         raise InputError(
-            f"Searching {provider.name} needs --bbox or --region, and --start and --end. "
+            f"Searching {provider.name} needs --bbox, --region, --tile or --like, and --start and "
+            "--end. "
             "For files of your own, give --source."
         )
     latitude = math.radians(query.region.centroid.y)
@@ -141,31 +142,31 @@ def _search(client: Client, url: str, collections: list[str], query: Query, acce
     boxes = [side and side.bounds for side in sides]
     if is_sinusoidal(query.sensor or guess_sensor(collections, [])):
         boxes = [box and widened_for_tiles(box) for box in boxes]
+    items = [item for box in boxes for item in _items_in(client, collections, box, span)]
+    check_query(items, query)
     listing = Listing()
-    for box in boxes:
-        for size in _PAGE_SIZES:
-            search = partial(client.search, collections=collections, bbox=box, limit=size)
-            try:
-                found = [
-                    (item, item_to_scene(item, _base(item, url), query, access))
-                    for item in whole_list(search, span, size)
-                ]
-                break
-            except http.HttpError as error:
-                if size == _PAGE_SIZES[-1] or error.status not in (400, 413, 422, 500, 502, 504):
-                    raise
-        for item, each in found:
-            if isinstance(each, Scene) or not _is_history(item, query):
-                listing.add(each)
+    for item in (each for each in items if meets_query(each, query)):
+        found = item_to_scene(item, _base(item, url), query, access)
+        # A fault in an item outside the job's days is not the job's.
+        if isinstance(found, Scene) or not is_history(item, query):
+            listing.add(found)
     if not listing.skipped and not any(query.covers(each.time.date()) for each in listing.scenes):
         raise InputError(f"No scene was found: {_why_empty(client, collections, boxes, query)}.")
     return listing
 
 
-def _is_history(item: Json, query: Query) -> bool:
-    """Whether an item lies outside the job's days, so that a fault in it is not the job's."""
-    when = find_time(str((item.get("properties") or {}).get("datetime")))
-    return when is not None and not query.covers(when.date())
+def _items_in(client: Client, collections: list[str], box: Any, span: Span) -> list[Json]:
+    def in_pages(size: int) -> list[Json]:
+        search = partial(client.search, collections=collections, bbox=box, limit=size)
+        return whole_list(search, span, size)
+
+    for size in _PAGE_SIZES[:-1]:
+        try:
+            return in_pages(size)
+        except http.HttpError as error:
+            if error.status not in (400, 413, 422, 500, 502, 504):
+                raise
+    return in_pages(_PAGE_SIZES[-1])
 
 
 def _base(item: Json, url: str) -> str:

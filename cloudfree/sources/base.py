@@ -10,10 +10,13 @@ from typing import Protocol
 
 from shapely.geometry.base import BaseGeometry
 
+from cloudfree.remote.versions import with_version
 from cloudfree.sensors import Sensor
-from cloudfree.sensors.scene import Scene, Skipped
+from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.store import Store, digest
 from cloudfree.text.dates import widened
+from cloudfree.text.filters import Condition, Exclusion
+from cloudfree.text.locations import is_url
 
 #: GDAL's side files, which can give a raster its place, its gaps or its scale. The first kind is
 #: added to the file's name, and the second takes its suffix's place.
@@ -25,7 +28,8 @@ _REPLACING = (".tfw", ".wld", ".tab", ".prj", ".aux", ".hdr", ".ige")
 class Query:
     """The settings of a job that finding its scenes depends on."""
 
-    source: str
+    #: Mostly one. Several that are files or folders are read as if a glob had matched them.
+    sources: tuple[str, ...]
     store: Store
     #: ``--sensor``, and its name as typed, which may also name a satellite or a product.
     sensor: Sensor | None
@@ -46,6 +50,14 @@ class Query:
     check_size: Callable[[float], None]
     #: Scenes up to this many days before ``start`` and after ``end`` are listed as history.
     history: int = 0
+    #: ``--query``, ``--exclude`` and ``--tile``.
+    conditions: tuple[Condition, ...] = ()
+    exclusions: tuple[Exclusion, ...] = ()
+    tile: str | None = None
+
+    @property
+    def source(self) -> str:
+        return self.sources[0]
 
     def with_history(self) -> "Query":
         """The query whose dates hold the history too."""
@@ -65,6 +77,8 @@ class Listing:
     skipped: list[Skipped] = field(default_factory=list)
     #: Scenes of the same sensor and region, from the days round the job's own.
     history: list[Scene] = field(default_factory=list)
+    #: For the run's warnings.
+    notes: list[str] = field(default_factory=list)
 
     def add(self, found: Scene | Skipped) -> None:
         if isinstance(found, Scene):
@@ -104,3 +118,11 @@ def local_version(path: str | Path) -> str:
     # Where letter case does not count, both spellings are one file.
     found = (next(_stamps((start + end, start + end.upper())), None) for start, end in sides)
     return " ".join(filter(None, (*_stamps([path]), *found))) or "missing"
+
+
+def raster_at(location: str) -> Asset:
+    """A file that the user named, on disk or remote, as it is now."""
+    if not is_url(location):
+        return Asset(href=location, version=local_version(location))
+    access = "own-bucket" if location.startswith("s3://") else "public"
+    return with_version(Asset(href=location, access=access), with_sides=False)

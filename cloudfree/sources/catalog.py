@@ -13,8 +13,10 @@ from cloudfree.remote.http import HttpError
 from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
+from cloudfree.sources.choosing import check_query, meets_query
 from cloudfree.sources.files import holds_scenes
 from cloudfree.sources.items import Json, item_to_scene, resolve_href
+from cloudfree.sources.providers import access_of
 from cloudfree.text.encodings import decode, read_text
 from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import file_name, is_url, redact
@@ -61,10 +63,10 @@ def read_root(source: str, access: str = "public") -> Json:
 def static_catalog(query: Query) -> Listing | None:
     """Walk a static catalogue. An unreadable item is skipped, but a branch fails the search."""
     source = query.source
-    if not is_url(source) and _is_catalogued(Path(source)):
-        source = str(Path(source, "catalog.json"))
-    if not is_url(source) and not source.lower().endswith((".json", ".geojson")):
+    if not is_url(source) and not is_local_catalog(source):
         return None
+    if not is_url(source) and Path(source).is_dir():
+        source = str(Path(source, "catalog.json"))
     access = "own-bucket" if source.startswith("s3://") else "public"
     root = read_root(source, access)
     if (
@@ -105,9 +107,16 @@ def static_catalog(query: Query) -> Listing | None:
             depth, branches = depth + 1, branches + sum(link[0] == "child" for link in links)
             _check_size(source, depth * bool(links), branches, len(items) + len(links))
             level = list(zip((link[1] for link in links), pool.map(follow, links), strict=True))
-    for item, location in _chosen(items, query.collections):
-        listing.add(item_to_scene(item, location, query, access))
+    for item, location in _meeting(_chosen(items, query.collections), query):
+        # Only the user's own file can say that it holds a provider's items.
+        own = access if is_url(location) else access_of(item) or access
+        listing.add(item_to_scene(item, location, query, own))
     return listing
+
+
+def is_local_catalog(source: str) -> bool:
+    """Whether a path is a STAC file, or a folder that one stands for."""
+    return source.lower().endswith((".json", ".geojson")) or _is_catalogued(Path(source))
 
 
 def _is_catalogued(folder: Path) -> bool:
@@ -143,6 +152,11 @@ def _chosen(items: list[tuple[Json, str]], collections: Sequence[str]) -> list[t
         known = ", ".join(sorted(set(map(str, names))))
         raise InputError(f"The catalogue holds {known}. Choose one of them with --collection.")
     return [items[at] for at in kept]
+
+
+def _meeting(items: list[tuple[Json, str]], query: Query) -> list[tuple[Json, str]]:
+    check_query([item for item, _ in items], query)
+    return [(item, location) for item, location in items if meets_query(item, query)]
 
 
 def _onward_links(document: Json, location: str) -> list[tuple[str, str]]:

@@ -22,7 +22,7 @@ from cloudfree.sources.providers import PROVIDERS
 from cloudfree.sources.safe import holds_safe, is_safe, safe_scenes
 from cloudfree.store.listing import MARKER
 from cloudfree.text.dates import find_time
-from cloudfree.text.locations import file_name, is_url, printable
+from cloudfree.text.locations import file_name, is_url, printable, redact
 
 #: How TIFF, BigTIFF, JPEG 2000 and ERDAS Imagine files begin.
 _RASTER_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0cjP", b"EHFA_HEADER")
@@ -31,23 +31,37 @@ _ENVI_SUFFIXES = (".dat", ".bsq", ".bil", ".bip", ".img", ".envi", "")
 _NO_SCENES = (".ovr", ".msk", ".aux", ".rrd", ".part", ".partial", ".crdownload", ".tmp", ".bak")
 
 
-def matching_paths(source: str) -> list[Path]:
-    """The file or folder that ``--source`` names, or what its glob matches."""
-    if Path(source).exists():
-        return [Path(source)]
+def glob_paths(pattern: str) -> list[Path]:
+    """The file or folder of that name, or else whatever it matches as a glob."""
+    if Path(pattern).exists():
+        return [Path(pattern)]
     # The folders that exist are meant as they are, though their names may have brackets.
-    there = next((folder for folder in Path(source).parents if folder.is_dir()), Path())
-    pattern = str(Path(glob.escape(str(there)), Path(source).relative_to(there)))
-    if not (matches := sorted(map(Path, glob.glob(pattern, recursive=True)))):
+    there = next((folder for folder in Path(pattern).parents if folder.is_dir()), Path())
+    pattern = str(Path(glob.escape(str(there)), Path(pattern).relative_to(there)))
+    return sorted(map(Path, glob.glob(pattern, recursive=True)))
+
+
+def matching_paths(source: str) -> list[Path]:
+    """The same for ``--source``, which must match something."""
+    if not (matches := glob_paths(source)):
         hint = unknown_name("provider", file_name(source), PROVIDERS)
         raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
     return matches
+
+
+def _refuse_query(query: Query) -> None:
+    if query.conditions:
+        raise InputError(
+            f"--query is for STAC items, and {redact(query.source)} is no catalogue. Use "
+            "--exclude, --start and --end, or --max-cloud."
+        )
 
 
 def remote_cube(query: Query) -> Listing | None:
     """A NetCDF file or a Zarr store on a server."""
     if not is_url(query.source) or not (kind := cube_format(query.source)):
         return None
+    _refuse_query(query)
     access = "own-bucket" if query.source.startswith("s3://") else "public"
     cube = with_version(Asset(href=query.source, format=kind, access=access, plain=True))
     try:
@@ -62,7 +76,8 @@ def local_files(query: Query) -> Listing | None:
     source = query.source
     if is_url(source):
         return None
-    matches = matching_paths(source)
+    _refuse_query(query)
+    matches = [path for each in query.sources for path in matching_paths(each)]
     products = list(dict.fromkeys(each for match in matches for each in products_in(match)))
     products = list(dict.fromkeys([*products, *(c for each in products for c in companions(each))]))
     root = Path(os.path.commonpath([each if _is_folder(each) else each.parent for each in matches]))

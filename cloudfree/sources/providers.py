@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from cloudfree.errors import InputError
 from cloudfree.hosts.host import Quota
@@ -98,3 +100,10 @@ def find_provider(source: str) -> Provider | None:
         if source == provider.name or f"{source}/".startswith(homes):
             return provider
     return None
+
+
+def access_of(item: Mapping[str, Any]) -> str | None:
+    """The way of access of the provider that an item's links say it came from."""
+    links = (each for each in item.get("links") or () if isinstance(each, Mapping))
+    own = (str(each.get("href")) for each in links if each.get("rel") in ("self", "root"))
+    return next((provider.name for provider in filter(None, map(find_provider, own))), None)

@@ -73,7 +73,13 @@ def evidence_keys(workspace: Workspace, mask: Mask, tile: Subset) -> dict[int, s
     # History is read by a base, and never classified by the mask that compares with it.
     passes = workspace.passes.touching(reading, mask.uses_history and not mask.base)
     return {
-        number: make_key("evidence", shared, each.time, workspace.passes.content(each, mask.layers))
+        number: make_key(
+            "evidence",
+            shared,
+            each.time,
+            workspace.passes.content(each, mask.layers),
+            *mask.identity_of(each),
+        )
         for number, each in passes.items()
     }
 

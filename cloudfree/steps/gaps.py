@@ -10,7 +10,7 @@ from cloudfree.geo.grid import Window
 from cloudfree.rules.correcting import subgrid_pixels, subgrid_step
 from cloudfree.rules.similar import DESCRIPTORS
 from cloudfree.rules.whittaker import Fit
-from cloudfree.sensors.units import NO_DAYS, NODATA
+from cloudfree.sensors.units import NO_DAYS, NODATA, as_int16
 from cloudfree.steps.holding import SLOPE_SQUARE, HeldPasses
 from cloudfree.steps.keys import own_keys
 from cloudfree.steps.reducing import Reduction
@@ -63,7 +63,7 @@ def _subgrid(
     arrays["error"], expected = outside.error.take(at, axis=1), outside.values.take(at, axis=1)
     for rule in workspace.rules:
         made = fitted.values if rule.crosses_periods else reduction.products[rule.name]["values"]
-        seen = made.take(own, axis=1)  # a rule may give no values for the indices
+        seen = as_int16(made.take(own, axis=1))  # a rule may give no values for the indices
         arrays[f"seen {rule.name}"] = np.where(seen == NODATA, expected, seen)
     return {name: each.reshape(*each.shape[:-1], *points.shape) for name, each in arrays.items()}
 

@@ -16,7 +16,7 @@ from cloudfree.steps.weights import feathered
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import digest, make_key
 
-_VERSION = 1
+_VERSION, _FORMULA_VERSION = 1, 1
 #: Of the weights and the fit through time, and of its correction by seen pixels.
 _FIT_VERSION, _CORRECTION_VERSION = 1, 1
 
@@ -41,10 +41,12 @@ class ChunkKeys:
 def _rule_identity(workspace: Workspace, chunk: Subset, rule: Rule) -> Any:
     numbers = workspace.passes.touching(chunk)
     shares = clear_shares(workspace, chunk.period) if rule.uses_clear_share else None
+    times = [list(workspace.plan.output(chunk.period).times.values())] if rule.uses_dates else []
     return (
         rule.identity,
         shares and sorted(range(len(numbers)), key=lambda at: -shares[list(numbers)[at]]),
         rule.reach and [workspace.plan.target_offset(chunk.period, number) for number in numbers],
+        *times,
     )
 
 
@@ -88,7 +90,8 @@ def own_keys(workspace: Workspace, chunk: Subset) -> ChunkKeys:
         [passes.identity(each) for each in passes.touching(chunk).values()],
         stops and _rule_identity(workspace, chunk, stops),
     )
-    output = (plan.bands, plan.spectral, plan.planes)
+    formulas = [(_FORMULA_VERSION, plan.terms, plan.job.index)] if plan.terms else []
+    output = (plan.bands, plan.spectral, plan.planes, *formulas)
     images = {
         rule.name: make_key("composites", count, output, _rule_identity(workspace, chunk, rule))
         for rule in workspace.rules

@@ -18,7 +18,7 @@ from cloudfree.text.locations import is_url
 
 #: A run goes through its chunks several times, so a cache that holds fewer is of no use at all.
 MOST_CHUNKS_KEPT = 65_536
-_AVERAGING_VERSION, _INDEX_VERSION = 2, 2
+_AVERAGING_VERSION, _INDEX_VERSION, _BILINEAR_VERSION = 2, 2, 1
 
 
 class PassIndex:
@@ -39,7 +39,8 @@ class PassIndex:
         self.is_remote = any(is_url(asset.href) for s in usable for asset in s.assets.values())
         # Each version is only in the keys of jobs that it bears on, so that others keep theirs.
         averaging = f" mean {_AVERAGING_VERSION}" * (plan.coarsening >= AVERAGED)
-        self._indices = f" index {_INDEX_VERSION}" * bool(NORMALISED & {*plan.bands})
+        self._versions = f" index {_INDEX_VERSION}" * bool(NORMALISED & {*plan.bands})
+        self._versions += f" bilinear {_BILINEAR_VERSION}" * (plan.job.resampling == "bilinear")
         self._content = {
             scene.id: {layer: asset.content_id + averaging for layer, asset in scene.assets.items()}
             for scene in usable
@@ -73,7 +74,7 @@ class PassIndex:
     def identity(self, each: Pass) -> tuple[str, str, list[str]]:
         """Identifies what a pass gives to a composite: its pixels, its time and its scenes."""
         return (
-            self.content(each, self._plan.reads) + self._indices,
+            self.content(each, self._plan.reads) + self._versions,
             each.time.isoformat(),
             [scene.id for scene in each.scenes],
         )

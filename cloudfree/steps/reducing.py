@@ -28,8 +28,8 @@ class Reduction:
     given: Counter[str]
     #: uint16 (pixel,): the number of clear observations.
     count: np.ndarray
-    #: By rule: ``values`` and any ``deviations`` as in ``Reduced``, and from a selector
-    #: ``source``, int16 places in ``scenes`` or -1.
+    #: By rule: ``values`` and any ``deviations`` or ``formulas`` as in ``Reduced``, and from a
+    #: selector ``source``, int16 places in ``scenes`` or -1.
     products: dict[str, Arrays]
     #: A few small patches of the stack, so that assessing it needs no second read.
     sample: Arrays
@@ -48,6 +48,8 @@ def _product(rule: Rule, strip: StackRows, passes: Sequence[Pass]) -> Arrays:
             source += (reduced.picked == place) * (strip.origins[place].astype(np.int16) - 1)
     if reduced.deviations is not None:
         arrays["deviations"] = reduced.deviations
+    if reduced.formulas is not None:
+        arrays["formulas"] = reduced.formulas
     return arrays
 
 

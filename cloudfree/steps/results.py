@@ -9,7 +9,7 @@ import numpy as np
 
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
-from cloudfree.sensors.indices import INDICES, NORMALISED
+from cloudfree.sensors.indices import NORMALISED
 from cloudfree.sensors.units import NO_DAYS, NODATA, SCALE
 from cloudfree.steps.filling import Filling, fill
 from cloudfree.steps.keys import own_keys
@@ -39,33 +39,44 @@ def _reduced_planes(plan: Plan, rule: Rule) -> tuple[str, ...]:
     return plan.reads if rule.spectral_only else plan.planes
 
 
-def output_bands(plan: Plan, rule: Rule, values: np.ndarray) -> np.ndarray:
-    """int16 (output band, pixel) from a rule's (plane, pixel), whose indices are held in range."""
-    reduced = _reduced_planes(plan, rule)
-    # A fit through time can overshoot.
-    for plane in (values[at] for at, name in enumerate(reduced) if name in NORMALISED):
-        np.clip(plane, -SCALE, SCALE, out=plane, where=plane != NODATA)
-    if reduced == plan.bands and len(values) == len(reduced):
+def _as_held(plan: Plan, rule: Rule, bands: np.ndarray) -> np.ndarray:
+    return bands.astype(np.float32, copy=False) if plan.holds_floats(rule) else bands
+
+
+def bands_of(plan: Plan, planes: Sequence[str], values: np.ndarray) -> np.ndarray:
+    """Steps (output band, pixel) from those of some planes, which begin with the bands read."""
+    if planes == plan.bands and len(values) == len(planes):
         return values
     return np.stack(
         [
-            values[reduced.index(name)] if name in reduced else INDICES[name].of(values, reduced)
+            values[planes.index(name)]
+            if name in planes
+            else plan.computing(name).of(values, plan.reads)
             for name in plan.bands
         ]
     )
+
+
+def output_bands(plan: Plan, rule: Rule, values: np.ndarray) -> np.ndarray:
+    """The same from a rule's (plane, pixel): int16, or float32 where the plan ``holds_floats``."""
+    reduced = _reduced_planes(plan, rule)
+    # A fit through time can overshoot, but what a user's rule gives is left as it is.
+    for at, name in enumerate(reduced):
+        if name in NORMALISED and values.dtype == np.int16:
+            np.clip(values[at], -SCALE, SCALE, out=values[at], where=values[at] != NODATA)
+    return _as_held(plan, rule, bands_of(plan, reduced, values))
 
 
 def output_errors(plan: Plan, rule: Rule, values: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The same for those values' errors. An index of finished bands takes its error from theirs."""
     reduced = _reduced_planes(plan, rule)
-    return np.stack(
-        [
-            error[reduced.index(name)]
-            if name in reduced
-            else INDICES[name].error_of(values, error, reduced)
-            for name in plan.bands
-        ]
-    )
+    errors = [
+        error[reduced.index(name)]
+        if name in reduced
+        else plan.computing(name).error_of(values, error, plan.reads)
+        for name in plan.bands
+    ]
+    return _as_held(plan, rule, np.stack(errors))
 
 
 def _estimate_layers(
@@ -107,6 +118,9 @@ def _layers(
         values[:, water], flags[water], source[water] = replacement[:, water], FLAGS["water"], -1
     arrays = reduced | {"image": output_bands(plan, rule, values)}
     del arrays["values"]
+    # A pixel that was filled has the formulas of its filled bands.
+    for name, own in zip(plan.formulas, arrays.pop("formulas", ()), strict=False):
+        np.copyto(arrays["image"][plan.bands.index(name)], own, where=flags == 0)
     if plan.has_flags:
         arrays["flags"] = flags
     return {"scenes": scenes}, arrays | (

@@ -105,7 +105,7 @@ def download_clear(workspace: Workspace, chunk: Subset) -> None:
                 if own.any():
                     yield scene, plan.reads, own
 
-    workspace.reader.download(requests(), window)
+    workspace.output_reader.download(requests(), window)
 
 
 def read_pass(
@@ -114,7 +114,7 @@ def read_pass(
     """Fill int16 (plane, pixel) with bands and then indices. Returns uint8 (pixel,) origins."""
     reads = workspace.plan.reads
     bands = out[: len(reads)].reshape(len(reads), *chunk.window.shape)
-    _, origin = workspace.reader.bands(
+    _, origin = workspace.output_reader.bands(
         each.scenes, reads, chunk.window, wanted, bands, workspace.masking.quality_layer
     )
     for plane, name in enumerate(workspace.plan.planes[len(reads) :], start=len(reads)):
@@ -180,6 +180,8 @@ def _stack(
         [workspace.plan.target_offset(chunk.period, number) for number in numbers],
         lambda: [clear_shares(workspace, chunk.period)[number] for number in numbers],
         lambda at: cloud_distance(workspace, chunk, numbers[at]).reshape(-1),
+        output=workspace.plan.output(chunk.period),
+        numbers=numbers,
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.training import Training
 from cloudfree.models.codebook.classifier import Codebook
@@ -184,6 +185,10 @@ def _arrays(side: str, samples: Samples) -> dict[str, np.ndarray]:
 
 def sample(workspace: Workspace, job: Training) -> Stored:
     """The training and test samples, drawn if the store lacks them."""
+    if made := [band for band in workspace.plan.bands if band not in workspace.plan.reads]:
+        raise InputError(
+            f"A classifier learns from bands, and {made[0]} is an index. Leave it out."
+        )
     key = samples_key(workspace, job)
     if stored := workspace.store.get(key):
         return stored

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from cloudfree.masks import Mask
 from cloudfree.plan import Plan
-from cloudfree.plan.methods import build_masks, build_rules, mask_names
+from cloudfree.plan.methods import build_masks, mask_names
 from cloudfree.rasters import Reader
 from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
@@ -23,7 +23,9 @@ class Workspace:
 
     plan: Plan
     store: Store
+    #: Masks always take the nearest pixel. The output's bands follow ``--resampling``.
     reader: Reader
+    output_reader: Reader
     masking: MaskSet
     rules: Sequence[Rule]
     clip: Clip
@@ -34,13 +36,15 @@ class Workspace:
     @classmethod
     def open(cls, plan: Plan, store: Store, without: Collection[str] = ()) -> "Workspace":
         """Build the parts, leaving out the scenes whose ids are in ``without``."""
-        rules, clip = build_rules(plan.job), Clip(plan.window, plan.clip, plan.covered)
+        rules, clip = plan.rules(), Clip(plan.window, plan.clip, plan.covered)
         masks = build_masks(mask_names(plan.job), plan.mask_setup())
         masking, every = MaskSet(plan, masks, rules), PassIndex(plan, ())
+        reader = Reader(SENSORS[plan.sensor], plan.grid, store, plan.coarsening)
         return cls(
             plan=plan,
             store=store,
-            reader=Reader(SENSORS[plan.sensor], plan.grid, store, plan.coarsening),
+            reader=reader,
+            output_reader=reader.bilinear() if plan.job.resampling == "bilinear" else reader,
             masking=masking,
             rules=rules,
             clip=clip,

@@ -100,3 +100,16 @@ def cloud_score(blue, green, red, nir, swir16, swir22):
         ((green - swir16) / (green + swir16) - 0.8) / (0.6 - 0.8),
     ]
     return np.trunc(100 * np.min(terms, axis=0)) > 30
+
+
+def physical(path):
+    """float64 (band, rows, columns) by the file's own scale, with NaN for its nodata."""
+    with rasterio.open(path) as raster:
+        values = raster.read(masked=True).astype(float).filled(np.nan)
+        return values * np.array(raster.scales)[:, None, None]
+
+
+def over_time(reducer, values, *arguments):
+    """One of NumPy's nan-reducers over the first axis, with its warnings off."""
+    with warnings.catch_warnings(action="ignore"):
+        return reducer(values, *arguments, axis=0)

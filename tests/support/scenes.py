@@ -203,3 +203,15 @@ def write_hdf4(path, layers, corners):
         data_set.endaccess()
     file.end()
     return Path(path)
+
+
+def write_crops(source, folder, start, side):
+    """The same square of every GeoTIFF in a folder."""
+    window = rasterio.windows.Window(start, start, side, side)
+    for path in source.glob("*.tif"):
+        with rasterio.open(path) as raster:
+            place = raster.window_transform(window)
+            corner, values = (place.c, place.f), raster.read(window=window)
+            own = {"crs": raster.crs, "nodata": raster.nodata, "tags": raster.tags()}
+            write_raster(folder / path.name, values, raster.descriptions, corner, place.a, **own)
+    return folder

@@ -1,9 +1,12 @@
-"""A run's progress on stderr: a bar on a terminal, and elsewhere a line for each wait."""
+"""A run's progress: a bar on a terminal or in a notebook, and elsewhere a line for each wait."""
 
+import html
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 from rich.console import Console
 from rich.filesize import decimal
@@ -11,11 +14,13 @@ from rich.progress import BarColumn, Progress, ProgressColumn, Task, TaskProgres
 from rich.text import Text
 
 from cloudfree.hosts.traffic import Traffic
+from cloudfree.machine.threads import Pool
 from cloudfree.running.progress import Listener, listening
 from cloudfree.text.locations import printable
 
 #: Before so many seconds and so large a share of a stage, its time left would be a guess.
 _SETTLING_SECONDS, _SETTLING_SHARE = 2, 0.002
+_NOTEBOOK_SECONDS = 0.3
 
 
 class _Lines(Listener):
@@ -72,3 +77,37 @@ def showing_progress(verbose: bool) -> Iterator[None]:
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     with bar, listening(_Bar(bar, status)):
         yield
+
+
+def _as_html(task: Task, status: _Status) -> dict[str, Any]:
+    done = "" if task.total is None else f' value="{task.percentage:.1f}"'
+    text = f"{task.description}: {status.render(task)}"
+    bar = f'<progress max="100"{done}></progress> {html.escape(text)}'
+    return {"text/html": bar, "text/plain": text}
+
+
+@contextmanager
+def showing_in_notebook() -> Iterator[None]:
+    """The same under a cell, if this is a notebook. Rich's own bar would need ipywidgets."""
+    ipython = sys.modules.get("IPython")
+    if not ipython or not hasattr(ipython.get_ipython(), "kernel"):
+        yield
+        return
+    from IPython.display import display
+
+    status, tasks, ended = _Status(), Progress(disable=True), threading.Event()
+    listener = _Bar(tasks, status)
+    shown = display(_as_html(tasks.tasks[0], status), raw=True, display_id=True)
+
+    def refresh() -> None:
+        while not ended.wait(_NOTEBOOK_SECONDS):
+            for task in tasks.tasks:
+                shown.update(_as_html(task, status), raw=True)
+        shown.update({"text/html": "", "text/plain": ""}, raw=True)
+
+    with Pool(1, "progress") as pool, listening(listener):
+        pool.submit(refresh)
+        try:
+            yield
+        finally:
+            ended.set()

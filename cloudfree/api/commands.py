@@ -1,0 +1,86 @@
+"""The functions that take a job. Editors read their keywords from commands.pyi."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from cloudfree.api.calling import run
+from cloudfree.api.keywords import keywords_of
+from cloudfree.api.progress_bar import showing_in_notebook
+from cloudfree.api.summary import Summary
+from cloudfree.jobs.assessment import Assessment
+from cloudfree.jobs.composite import Classifying, Job
+from cloudfree.jobs.files import JobLike, build_job
+from cloudfree.jobs.options import Options
+from cloudfree.jobs.training import Training
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@contextmanager
+def _outside_event_loop() -> Iterator[None]:
+    """Hide a running loop, such as Jupyter's, in which Prefect's calls would turn asynchronous.
+
+    The loop waits for this call anyway. A thread would hide it too, but no interrupt reaches one.
+    """
+    loop = asyncio._get_running_loop()
+    asyncio._set_running_loop(None)
+    try:
+        yield
+    finally:
+        asyncio._set_running_loop(loop)
+
+
+def _summary(flow: str, job: Options) -> Summary:
+    with showing_in_notebook(), _outside_event_loop():
+        return Summary.of_run(run(flow, job))
+
+
+@keywords_of(Job)
+def composite(job: JobLike = None, /, **options: Any) -> Summary:
+    """Make a composite, and return the summary that is also saved as ``summary.json``.
+
+    ``job`` is a ``Job``, a mapping or the path of a job file, and the keywords override it:
+    ``composite(source="scenes/", bands=["red", "nir"], rule="p40")``. Raises ``InputError`` for a
+    wrong job, and ``CloudfreeError`` for a run that failed.
+    """
+    return _summary("composite", build_job(Job, job, options))
+
+
+@keywords_of(Job)
+def search(job: JobLike = None, /, **options: Any) -> Summary:
+    """List a job's passes, their cloud cover and the download that they would need."""
+    return _summary("composite", build_job(Job, job, options | {"dry_run": True}))
+
+
+@keywords_of(Job)
+def load(job: JobLike = None, /, **options: Any) -> "xarray.Dataset":
+    """The masked observations that ``composite`` would reduce, as a lazy Dataset.
+
+    It has one float32 variable a band over (time, y, x), in reflectance, with NaN where a pixel is
+    not clear. Pixels are masked and read when they are computed, through the job's store.
+    """
+    from cloudfree.api.observations import observations
+
+    with _outside_event_loop():
+        return observations(build_job(Job, job, options))
+
+
+@keywords_of(Classifying)
+def classify(job: JobLike = None, /, **options: Any) -> Summary:
+    """Write one class raster a pass."""
+    return _summary("classify", build_job(Classifying, job, options))
+
+
+@keywords_of(Training)
+def train(job: JobLike = None, /, **options: Any) -> Summary:
+    """Train cloud classifiers, and pick the best."""
+    return _summary("train", build_job(Training, job, options))
+
+
+@keywords_of(Assessment)
+def assess(job: JobLike = None, /, **options: Any) -> Summary:
+    """Score masks, rank methods, test products on land cover, or estimate areas."""
+    return _summary("assess", build_job(Assessment, job, options))

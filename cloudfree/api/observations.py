@@ -1,0 +1,127 @@
+"""A job's masked observations, read by the composite's own steps but with no flow."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray
+
+from cloudfree.api.calling import plan_here
+from cloudfree.api.datasets import Access, Cube, band_attributes, band_variable, georeferenced
+from cloudfree.errors import CloudfreeError, InputError, PassingError, SceneError
+from cloudfree.geo.grid import Window
+from cloudfree.hosts.host import back_off
+from cloudfree.jobs.composite import Job
+from cloudfree.jobs.selection import parse_bytes, parse_seconds
+from cloudfree.plan import Plan
+from cloudfree.plan.history import history_warnings
+from cloudfree.plan.inputs import ATTEMPTS
+from cloudfree.sensors import SENSORS
+from cloudfree.sensors.units import as_floats
+from cloudfree.steps import Subset, Workspace
+from cloudfree.steps.classifying import classify, download_for_masks
+from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
+from cloudfree.steps.results import bands_of
+from cloudfree.steps.stacking import read_pass
+from cloudfree.store import Stored, open_store
+
+
+class _Observations(Cube):
+    """float32 bands in reflectance, for the passes with these ``numbers``."""
+
+    def __init__(self, plan: Plan, numbers: list[int], access: Access) -> None:
+        self._plan, self._numbers, self._access = plan, numbers, access
+        self._workspace = Workspace.open(plan, open_store(plan.job.store_url))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Observations, (self._plan, self._numbers, self._access)
+
+    def read(self, place: int, window: Window) -> np.ndarray:
+        with self._access.granted():
+            for attempt in range(ATTEMPTS - 1):
+                with suppress(PassingError):
+                    return self._read(self._numbers[place], window)
+                time.sleep(back_off(attempt))
+            try:
+                return self._read(self._numbers[place], window)
+            except SceneError as error:
+                # Other chunks may have its pixels already, so it cannot be left out now.
+                raise CloudfreeError(
+                    f"{error}. To go on without it, load with exclude={list(error.reasons)}."
+                ) from None
+
+    def _mask(self, chunk: Subset) -> Stored:
+        workspace = self._workspace
+        key = mask_key(workspace, chunk)
+        with workspace.store.lock(key):  # every pass of the chunk wants it
+            if not workspace.store.has(key):
+                tiles = tuple(workspace.tiling.tiles_for(chunk))
+                download_for_masks(workspace, tiles)
+                for tile in tiles:
+                    classify(workspace, tile)
+            return make_mask(workspace, chunk)
+
+    def _read(self, number: int, window: Window) -> np.ndarray:
+        workspace, plan = self._workspace, self._plan
+        chunk = Subset(plan.period_of[number], window)
+        bands = np.full((len(plan.bands), *window.shape), np.nan, np.float32)
+        passes = workspace.passes.touching(chunk)
+        if number not in passes or not workspace.tiling.chunks_in(chunk.period, window):
+            return bands
+        mask, planes = self._mask(chunk), np.empty((len(plan.planes), bands[0].size), np.int16)
+        wanted = clear_pixels(mask, list(passes).index(number), window)
+        # With --one-a-day, a later pass of the day takes the pixels that it has.
+        day = passes[number].time.date()
+        later = [n for n, each in passes.items() if n > number and each.time.date() == day]
+        for other in (*later * plan.job.one_a_day, number):
+            clear = wanted & clear_pixels(mask, list(passes).index(other), window)
+            requests = ((scene, plan.reads, clear) for scene in passes[other].scenes if clear.any())
+            workspace.output_reader.download(requests, window)
+            origin = read_pass(workspace, passes[other], chunk, clear, planes)
+            wanted = wanted & (origin == 0).reshape(window.shape)
+        made = bands_of(plan, plan.planes, planes)
+        for band, name, steps in zip(bands, plan.bands, made, strict=True):
+            band[:] = as_floats(steps, name).reshape(window.shape)
+        return bands
+
+
+def _warnings(plan: Plan) -> Iterator[str]:
+    yield from (*plan.warnings, *history_warnings(plan.history, {}))
+    yield from (f"Skipped {each.id}: {each.reason}" for each in plan.skipped if each.faulty)
+    if plan.has_flags:
+        yield "load gives only what was observed. fill, water and smooth apply to a composite."
+
+
+def observations(job: Job) -> xarray.Dataset:
+    """As ``cloudfree.load``."""
+    if "trained" in job.mask or job.compare:
+        raise InputError(
+            "load takes a finished mask. Run cloudfree.train or cloudfree.assess first, and give "
+            "its result as mask."
+        )
+    limit = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
+    access = Access(job.store_url, limit, parse_seconds(job.max_wait))
+    with access.granted():
+        open_store(job.store_url).prepare()
+        plan: Plan = plan_here(job.model_copy(update={"dry_run": False}))
+    numbers = sorted(n for each in plan.periods if each.published for n in each.passes)
+    if not numbers:
+        raise InputError("No scene was found in the periods themselves. Widen the dates.")
+    for text in _warnings(plan):
+        warnings.warn(text, stacklevel=3)
+    shape, passes = (len(numbers), len(plan.bands)), [plan.passes[n] for n in numbers]
+    cube = _Observations(plan, numbers, access).lazily(shape, np.float32, plan.window, plan.chunk)
+    return georeferenced(
+        {band_variable(n): (cube[:, at], band_attributes(n)) for at, n in enumerate(plan.bands)},
+        {
+            "time": np.array([each.time.replace(tzinfo=None) for each in passes], "datetime64[ns]"),
+            "period": [plan.periods[plan.period_of[n]].label for n in numbers],
+            "platform": [each.scenes[0].platform for each in passes],
+        },
+        plan.grid,
+        plan.window,
+        {"sensor": plan.sensor, "credit": SENSORS[plan.sensor].credit},
+    )

@@ -1,0 +1,78 @@
+"""A summary as a picture, and as a notebook shows it."""
+
+import io
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from PIL import Image, ImageDraw
+
+from cloudfree.api.run_files import RunFiles, images_of
+from cloudfree.errors import CloudfreeError, InputError, unknown_name
+from cloudfree.products.pictures import data_uri
+from cloudfree.report.html import render_view
+from cloudfree.text.locations import file_name
+
+#: In pixels: one picture alone, a sheet of several, and the room for a label.
+_ONE, _SHEET, _LABEL, _GAP = 512, 960, 20, 6
+_MOST_PANELS, _MOST_TEXT = 48, 20_000
+
+
+def _pictures(files: RunFiles, images: Sequence[Mapping[str, Any]]) -> list[Image.Image]:
+    names = [file_name(each["quicklook"]) for each in images]
+    files.check_unreplaced(names)
+    return [Image.open(io.BytesIO(files.read(name))).convert("RGBA") for name in names]
+
+
+def _sheet(pictures: Sequence[Image.Image], labels: Sequence[str]) -> Image.Image:
+    """Labelled pictures in rows. Gaps are grey, since white would pass for cloud."""
+    columns = min(len(pictures), 4 if len(pictures) <= 16 else 6)
+    side, own = min(_ONE, _SHEET // columns), pictures[0].size
+    width, height = (max(round(each * side / max(own)), 1) for each in own)
+    across, down = max(width, _SHEET // 6) + _GAP, height + _LABEL + _GAP
+    size = (columns * across - _GAP, math.ceil(len(pictures) / columns) * down - _GAP)
+    sheet = Image.new("RGB", size, "white")
+    how = Image.Resampling.NEAREST if side > max(own) else Image.Resampling.BOX
+    for number, (picture, label) in enumerate(zip(pictures, labels, strict=True)):
+        left, top = number % columns * across, number // columns * down
+        whole = Image.alpha_composite(Image.new("RGBA", picture.size, "#888888"), picture)
+        sheet.paste(whole.resize((width, height), how), (left, top + _LABEL))
+        ImageDraw.Draw(sheet).text(
+            (left, top + 2), label.replace("_", " to "), "black", font_size=13
+        )
+    return sheet
+
+
+def plot(
+    summary: Mapping[str, Any], files: RunFiles, rule: str | None, period: str | None, ax: Any
+) -> Image.Image:
+    """As ``Summary.plot``. Of very many periods, an even choice is shown."""
+    images = images_of(summary, rule)
+    labels = [each["period"] for each in images]
+    if period is not None and period not in labels:
+        raise unknown_name("period", str(period), labels)
+    images = [each for each in images if period in (None, each["period"])]
+    if ax is not None and len(images) > 1:
+        raise InputError(f"Axes take one picture. Give period, such as {labels[0]!r}.")
+    images = images[:: math.ceil(len(images) / _MOST_PANELS)]
+    pictures = _pictures(files, images)
+    if ax is not None:
+        grid = summary["grid"]
+        width, _, left, _, height, top = grid["transform"]
+        edges = (left, left + width * grid["width"], top + height * grid["height"], top)
+        ax.imshow(pictures[0], extent=edges)
+    return _sheet(pictures, [each["period"] for each in images])
+
+
+def html_view(summary: Mapping[str, Any], files: RunFiles | None) -> str:
+    """The picture and the verdict. It says why, and does not fail, if the picture is gone."""
+    picture = fault = ""
+    if files:
+        try:
+            picture = data_uri(plot(summary, files, None, None, None), "WEBP", 2 * _SHEET)
+        except CloudfreeError as error:
+            fault = str(error)
+    text = json.dumps(summary, indent=1, default=str, ensure_ascii=False)
+    text = text if len(text) <= _MOST_TEXT else f"{text[:_MOST_TEXT]}\n..."
+    return render_view(summary, picture, fault, text)

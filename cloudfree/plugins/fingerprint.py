@@ -1,0 +1,137 @@
+"""A hash of all that a function's result can depend on, and not of the file or line it is in."""
+
+import dis
+import hashlib
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from importlib.util import resolve_name
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from typing import Any
+
+import cloudpickle
+
+_CODE = (
+    "co_code",
+    "co_consts",
+    "co_names",
+    "co_varnames",
+    "co_freevars",
+    "co_argcount",
+    "co_kwonlyargcount",
+    "co_exceptiontable",
+)
+#: What Python keeps in a class for itself.
+_NOT_OF_A_CLASS = ("__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl")
+
+
+def _package(module: str) -> str:
+    return module.partition(".")[0]
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    path = Path(file)
+    in_packages = bool({"site-packages", "dist-packages"} & set(path.parts))
+    return in_packages or path.suffix != ".py" or path.is_relative_to(sysconfig.get_path("stdlib"))
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _codes(inner)
+
+
+def _imported(function: FunctionType) -> Iterator[ModuleType]:
+    """The modules that it imports in its own body."""
+    for code in _codes(function.__code__):
+        steps = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname != "IMPORT_NAME":
+                continue
+            with suppress(ImportError):
+                package = function.__globals__.get("__package__")
+                name = resolve_name("." * level.argval + step.argval, package)
+                yield import_module(name)
+                for member in members.argval or ():
+                    with suppress(ImportError):
+                        yield import_module(f"{name}.{member}")
+
+
+class _Describer(cloudpickle.Pickler):
+    """Pickles into a hash, with the user's code spelled out and a library's by name and version."""
+
+    def __init__(self, home: str, modules: set[str]) -> None:
+        self.hash, self._home, self._modules = hashlib.sha256(), home, modules
+        #: By id, with the object itself, so that no other can take its id.
+        self._seen: dict[int, tuple[int, Any]] = {}
+        super().__init__(SimpleNamespace(write=self.hash.update))
+        self.fast = True  # or the bytes would depend on which equal values are one object
+
+    def _is_users(self, name: str) -> bool:
+        module, package = sys.modules.get(name), _package(name)
+        if module is None or name == "__main__":
+            return True
+        file = getattr(module, "__file__", None) or ""
+        if package == "cloudfree" or package in sys.stdlib_module_names:
+            return False
+        if not _is_installed(file) or (package == self._home and file.endswith(".py")):
+            self._modules.add(name)
+            return True
+        return False
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return tuple(getattr(value, name) for name in _CODE)
+        if isinstance(value, set | frozenset):  # whose order differs from process to process
+            return sorted(_hash(each, self._home, self._modules) for each in value)
+        if not isinstance(value, FunctionType | ModuleType | type):
+            # Such as a function that numba or lru_cache has wrapped.
+            inner = callable(value) and getattr(value, "__dict__", {}).get("__wrapped__")
+            return (type(value), inner) if inner else None
+        module = value.__name__ if isinstance(value, ModuleType) else value.__module__ or ""
+        name = getattr(value, "__qualname__", "")
+        if not self._is_users(module) and "<" not in name:
+            version = getattr(sys.modules.get(_package(module)), "__version__", "")
+            return module, name, str(version)
+        if id(value) in self._seen:
+            return "again", self._seen[id(value)][0]
+        self._seen[id(value)] = len(self._seen), value
+        return self._spelled_out(value)
+
+    def _spelled_out(self, value: FunctionType | ModuleType | type) -> Any:
+        if isinstance(value, ModuleType):
+            return {key: each for key, each in vars(value).items() if not key.startswith("__")}
+        if isinstance(value, type):
+            members = {key: each for key, each in vars(value).items() if key not in _NOT_OF_A_CLASS}
+            return value.__bases__, members
+        names = {name for code in _codes(value.__code__) for name in code.co_names}
+        return (
+            value.__code__,
+            (value.__defaults__, value.__kwdefaults__, vars(value)),
+            [cell.cell_contents for cell in value.__closure__ or ()],
+            {name: value.__globals__[name] for name in sorted(names & value.__globals__.keys())},
+            list(_imported(value)),
+        )
+
+
+def _hash(value: Any, home: str, modules: set[str]) -> str:
+    describer = _Describer(home, modules)
+    describer.dump(value)
+    return describer.hash.hexdigest()
+
+
+def fingerprint(function: Callable[..., Any]) -> tuple[str, set[str]]:
+    """The hash, and the names of the user's modules that it took in.
+
+    It follows the function's code, defaults and variables, through the user's helpers and the
+    function's own package. Raises whatever pickling does for a value that cannot be copied.
+    """
+    modules: set[str] = set()
+    home = _package(function.__module__ or "") if isinstance(function, FunctionType) else ""
+    return _hash(function, home, modules), modules

@@ -1,0 +1,76 @@
+"""From the steps that chunks hold to the data type of a file."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from cloudfree.geo.grid import Window
+from cloudfree.products.cog import Layout
+from cloudfree.rules import Rule
+from cloudfree.sensors.units import NODATA, as_int16, step_of, steps_a_unit
+from cloudfree.steps import Subset, Workspace
+from cloudfree.steps.compositing import load
+from cloudfree.steps.keys import chunk_keys, image_keys
+from cloudfree.store import Stored, make_key
+
+#: A formula whose every value is under this many steps would keep less than two digits in int16.
+_FEWEST_STEPS = 100
+
+
+def rule_chunk(workspace: Workspace, period: int, rule: str, chunk: Window) -> Stored:
+    """A rule's stored result for one chunk."""
+    subset = Subset(period, chunk)
+    return load(workspace, subset, chunk_keys(workspace, subset).images[rule])
+
+
+@lru_cache(maxsize=64)
+def _misfits(workspace: Workspace, rule: Rule) -> dict[str, float]:
+    """By band, the largest size of its values in all periods, if int16 cannot hold them."""
+    plan, store = workspace.plan, workspace.store
+    if not plan.holds_floats(rule) or plan.job.dtype == "float32":
+        return {}
+    key = make_key("assessments", "sizes", [image_keys(workspace, n, rule) for n in plan.made])
+    if not (stored := store.get(key)):
+        sizes = np.zeros(len(plan.bands))
+        for period, window in workspace.tiling.all_chunks():
+            image = rule_chunk(workspace, period, rule.name, window).array("image")
+            sizes = np.maximum(sizes, abs(image).max((1, 2), initial=0, where=image != NODATA))
+        stored = store.put(key, {"sizes": sizes.tolist()})
+    return {
+        band: size * step_of(band)
+        for band, size in zip(plan.bands, stored.record["sizes"], strict=True)
+        if round(size) > 32767 or (band in plan.terms and 0 < size < _FEWEST_STEPS)
+    }
+
+
+def export_warnings(workspace: Workspace) -> Iterator[str]:
+    """One for each rule whose files are float32 though the job did not ask for that."""
+    for rule in workspace.rules:
+        if misfits := _misfits(workspace, rule):
+            sizes = " and ".join(f"{band} reaches {size:.3g}" for band, size in misfits.items())
+            yield (
+                f"The {rule.name} is written as float32, because {sizes}, and int16 holds only "
+                "steps of 0.0001 up to 3.2767."
+            )
+
+
+def image_layout(
+    workspace: Workspace, rule: Rule, names: Sequence[str], tags: Mapping[str, str]
+) -> Layout:
+    """int16 with a scale tag, or float32. ``names`` stand for the plan's bands, over and over."""
+    plan = workspace.plan
+    tags = {"RULE": rule.name, **tags}
+    if plan.job.dtype == "float32" or _misfits(workspace, rule):
+        nodata = np.nan if plan.job.nodata is None else float(np.float32(plan.job.nodata))
+        return Layout(names, "float32", nodata, tags=tags, has_statistics=True)
+    steps = [step_of(band) for band in plan.bands] * (len(names) // len(plan.bands))
+    return Layout(names, "int16", NODATA, steps, tags=tags, has_statistics=True)
+
+
+def as_exported(image: np.ndarray, bands: Sequence[str], layout: Layout) -> np.ndarray:
+    """A chunk's (band, rows, columns) steps as the layout holds them."""
+    if layout.dtype == "int16":
+        return as_int16(image)
+    per_unit = np.array(list(map(steps_a_unit, bands)))[:, None, None]
+    return np.where(image == NODATA, np.array(layout.nodata), image / per_unit).astype(np.float32)

@@ -1,0 +1,98 @@
+"""Bilinear resampling as GDAL's warper does it, but whatever the window."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from cloudfree.geo.crs import transformer
+from cloudfree.geo.extent import Extent
+from cloudfree.geo.grid import Grid, Window
+from cloudfree.machine.compiled import kernel
+from cloudfree.rasters.base import Block
+from cloudfree.rasters.placement import TIE, Placement, source_position, source_positions
+from cloudfree.sensors.units import NODATA
+
+#: Up to this many source pixels to an output pixel, GDAL takes the nearest four.
+_FOUR_PIXELS = 1 / 0.95
+
+
+@lru_cache(maxsize=256)
+def _radii(grid: Grid, extent: Extent) -> tuple[float, float]:
+    """How many source rows and columns the weights reach, judged at the raster's middle."""
+    left, bottom, right, top = extent.bounds
+    x, y = transformer(extent.crs, grid.crs).transform((left + right) / 2, (bottom + top) / 2)
+    row, col = (grid.origin[1] - y) / grid.pixel[1], (x - grid.origin[0]) / grid.pixel[0]
+    near = source_position(grid, extent, row + np.array([0, 1, 0]), col + np.array([0, 0, 1]))
+    down, across = (round(float(np.hypot(*(each[1:] - each[0]))), 6) for each in near)
+    return (max(down, 1.0), max(across, 1.0)) if max(down, across) > _FOUR_PIXELS else (1.0, 1.0)
+
+
+class Bilinear(Placement):
+    """A pixel has a value where its nearest source pixel has. Gaps round it take no weight."""
+
+    def __init__(
+        self, rows: np.ndarray, cols: np.ndarray, nearest: Window, extent: Extent, grid: Grid
+    ) -> None:
+        self._rows, self._cols, self._radii = rows, cols, _radii(grid, extent)
+        reached = nearest.grown(math.ceil(max(self._radii)))
+        self.source = reached.overlap(Window(0, 0, *extent.shape)) or nearest
+
+    def gather(self, values: np.ndarray, fill: int, out: np.ndarray) -> None:
+        (top, left, _, _), (down, across) = self.source, self._radii
+        _interpolate(values, top, left, self._rows, self._cols, down, across, out)
+
+    def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
+        shape = np.broadcast_shapes(self._rows.shape, self._cols.shape)
+        rows, cols = (np.broadcast_to(each, shape) for each in (self._rows, self._cols))
+        at = np.isfinite(rows + cols) if wanted is None else np.isfinite(rows + cols) & wanted
+        if not at.any():
+            return []
+        rows, cols = rows[at], cols[at]
+        box = Window(*map(math.floor, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
+        if not (own := box.grown(math.ceil(max(self._radii))).overlap(self.source)):
+            return []
+        down = range(own.top // block[0], -(-own.bottom // block[0]))
+        across = range(own.left // block[1], -(-own.right // block[1]))
+        return [(row, col) for row in down for col in across]
+
+
+@lru_cache(maxsize=4)
+def bilinear(grid: Grid, window: Window, extent: Extent, nearest: Window) -> Bilinear:
+    """``nearest`` is the part of the raster that holds the window's nearest pixels."""
+    return Bilinear(*source_positions(grid, window, extent), nearest, extent, grid)
+
+
+@kernel
+def _interpolate(
+    band: np.ndarray,
+    top: int,
+    left: int,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    down: float,
+    across: float,
+    out: np.ndarray,
+) -> None:
+    """``band`` begins at (top, left). ``rows`` may have one column, and ``cols`` one row."""
+    bottom, right = top + band.shape[0], left + band.shape[1]
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            y, x = rows[i, min(j, rows.shape[1] - 1)], cols[min(i, len(cols) - 1), j]
+            out[i, j] = NODATA
+            if not (top <= y + TIE < bottom and left <= x + TIE < right):
+                continue
+            if band[math.floor(y + TIE) - top, math.floor(x + TIE) - left] == NODATA:
+                continue
+            total = weights = 0.0
+            first, last = math.ceil(x - 0.5 - across), math.floor(x - 0.5 + across)
+            for row in range(
+                max(math.ceil(y - 0.5 - down), top), min(math.floor(y - 0.5 + down) + 1, bottom)
+            ):
+                share = 1 - abs(row + 0.5 - y) / down
+                for col in range(max(first, left), min(last + 1, right)):
+                    value = band[row - top, col - left]
+                    weight = share * (1 - abs(col + 0.5 - x) / across) * (value != NODATA)
+                    total += weight * value
+                    weights += weight
+            out[i, j] = math.floor(total / weights + 0.5)  # GDAL rounds halves up
