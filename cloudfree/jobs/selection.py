@@ -253,7 +253,7 @@ class Selection(Options):
             value = as_text(given)
             if name == "source" and isinstance(value, list | tuple):
                 return [located(name, each) for each in value]
-            if not value or not isinstance(value, str) or is_inline_region(value):
+            if not isinstance(value, str) or not value or is_inline_region(value):
                 return given
             is_provider = re.sub("[_ ]", "-", value.lower()) in PROVIDER_NAMES
             return given if is_provider and name.endswith("source") else absolute(value, folder)

@@ -8,9 +8,12 @@ from contextlib import suppress
 from datetime import time
 from pathlib import Path
 
+import numpy as np
+
 from cloudfree.errors import InputError, ReadError
+from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job, is_model_file
-from cloudfree.rasters import read_header
+from cloudfree.rasters import open_raster, read_header
 from cloudfree.rasters.base import Header
 from cloudfree.sensors.classes import known_classes
 from cloudfree.sensors.scene import Asset, Pass, Scene, Skipped, are_together, group_passes
@@ -22,6 +25,7 @@ from cloudfree.store import Store
 from cloudfree.text.dates import AmbiguousDateError, find_time
 from cloudfree.text.locations import is_url
 
+_BLOCKS_TRIED = 16
 #: By the name in ``--mask``, and then by scene id.
 ClassRasters = dict[str, dict[str, tuple[Asset, ...]]]
 
@@ -34,6 +38,19 @@ def names_class_rasters(name: str) -> bool:
     """Whether a ``--mask`` is a raster, a folder or a glob, and not a model file or a name."""
     is_glob = "*" in name and not Path(name.partition("#")[0]).exists()
     return is_model_file(name) and (_is_raster(name) or Path(name).is_dir() or is_glob)
+
+
+def _check_whole(file: Asset, header: Header, store: Store) -> None:
+    """Refuse a raster of probabilities, every pixel of which would be a gap."""
+    if header.own_dtype.kind != "f":
+        return
+    blocks = list(header.blocks_in(Window(0, 0, *header.shape)))
+    with suppress(ReadError), open_raster(file, store) as raster:
+        for block in blocks[:: -(-len(blocks) // _BLOCKS_TRIED)]:
+            values = raster.read(1, header.block_window(block), [block])
+            values = values[np.isfinite(values) & (values != header.nodata)]
+            if (odd := values[values % 1 != 0]).size:
+                raise InputError(f"--mask: {file.href} holds {odd[0]:.3g}. {known_classes()}")
 
 
 def _headers(name: str, store: Store) -> dict[Asset, Header]:
@@ -53,6 +70,7 @@ def _headers(name: str, store: Store) -> dict[Asset, Header]:
                 f"--mask: {path} is not a class raster, which has one band and a georeference."
             )
         if header.names != ("percent clear",):  # which `classify --probability` puts beside them
+            _check_whole(file, header, store)
             found[file] = header
     if not found:
         raise InputError(

@@ -111,7 +111,8 @@ def lay_out_frame(
     grid, window = Grid.of(frame), Window(0, 0, *frame.shape)
     if job.tile:
         finest = min(nominal_metres(each.crs, each.pixel) for each in extents.values())
-        size = job.resolution or finest
+        side = frame.bounds[2] - frame.bounds[0]
+        size = job.resolution or side / round(side / finest)
         grid = grid.model_copy(update={"pixel": (size, size)})
         window = grid.cover(frame.bounds)
     clip: BaseGeometry = shapely.box(window.left, window.top, window.right, window.bottom)

@@ -11,7 +11,7 @@ from cloudfree.rules.base import Reduced, Rule, Stack
 
 
 class OwnRule(Rule):
-    """It gets every pass of the period, so that what it sees of a pixel is the same in any chunk."""
+    """It gets every pass of the period, so that it sees a pixel alike in any chunk."""
 
     gives_floats = uses_dates = True
 

@@ -55,7 +55,7 @@ def test_load_gives_the_clear_observations(load, corner):
 @pytest.mark.parametrize(
     "job",
     [
-        {"mask": "auto", "period": "quarter", "start": "2018-04", "buffer": 30, "chunk": 48},
+        {"mask": "auto", "period": "10d", "start": "2022-06-06", "buffer": 30, "chunk": 48},
         {"bands": "red,ndvi,x=nir/green", "crs": "EPSG:4326", "resampling": "bilinear"},
     ],
 )
@@ -75,8 +75,13 @@ def test_load_keeps_one_observation_a_day_if_the_job_does(load, tmp_path):
 
 
 def test_load_is_lazy_and_shares_the_store(run, load, web):
-    _, reds = scenes.write_series(web.root, days=3, shape=(512, 512))
-    source, job = f"{web.url}/catalog.json", {"mask": "scl", "bands": "red", "chunk": 128}
+    reds = np.stack([scenes.noise(day, (2048, 2048)) for day in (1, 2)])
+    for day, red in enumerate(reds, start=1):
+        layers = {"red": red, "scl": scenes.flat(4, (1024, 1024), "uint8")}
+        tiled = {"blockxsize": 256, "blockysize": 256, "overviews": [2, 4, 8]}
+        scenes.write_item(web.root, f"2021-06-0{day}", layers, **tiled)
+    scenes.write_catalog(web.root)
+    source, job = f"{web.url}/catalog.json", {"mask": "scl", "bands": "red", "chunk": 512}
 
     def fetched():
         log, web.log[:] = web.fetched(), []
@@ -84,7 +89,7 @@ def test_load_is_lazy_and_shares_the_store(run, load, web):
 
     red = load(source, **job).red
     at_first = fetched()
-    assert_allclose(red[:, 300, 300], reds[:, 300, 300] / 1e4, rtol=1e-6)
+    assert_allclose(red[:, 1900, 100], reds[:, 1900, 100] / 1e4, rtol=1e-6)
     pixel = fetched()
     red.compute()
     assert 0 < 4 * pixel < fetched() > at_first
@@ -132,14 +137,12 @@ def test_the_result_is_still_a_dict(composite, tmp_path):
 
 
 def test_to_xarray_has_the_files_values_and_the_layers_asked_for(composite, tmp_path):
-    made = composite(
-        period="quarter", rule="greenest,geomedian", fill="estimate", bands="red,nir,ndvi"
-    )
+    made = composite(period="4d", rule="greenest,geomedian", fill="estimate", bands="red,nir,ndvi")
     own = [each for each in made["products"] if each["rule"] == "greenest"]
     assert list(made.to_xarray()) == ["red", "nir", "ndvi"]
     found = made.to_xarray(layers=["count", "flags", "error", "days", "provenance"])
     assert found.red.chunks is None
-    assert found.time.dt.quarter.values.tolist() == [int(each["period"][-1]) for each in own]
+    assert found.time.dt.strftime("%F").values.tolist() == [each["period"][:10] for each in own]
     assert_on_grid(found, own[0]["image"])
     names = json.loads(found.scene.attrs["scenes"])
     for place, product in enumerate(own):
@@ -221,8 +224,8 @@ def test_plot_and_the_notebook_view(composite, browser, tmp_path):
     from matplotlib.figure import Figure
     from PIL import Image
 
-    made = composite(period="quarter", out=tmp_path / "<b id=bold>.tif")
-    product = made["products"][1]
+    made = composite(period="4d", out=tmp_path / "<b id=bold>.tif")
+    product = made["products"][0]
     axes = Figure().subplots()
     one = made.plot(period=product["period"], ax=axes)
     with rasterio.open(product["image"]) as raster:

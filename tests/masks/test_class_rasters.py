@@ -18,7 +18,7 @@ def test_an_edited_output_of_classify_is_the_mask(run, corner, tmp_path, monkeyp
     own = {"source": corner, "mask": "scl", "store": "store", "out": "edited", "probability": True}
     classes = cloudfree.classify(**own)["classes"]
     clear = bolzano_stack(corner)
-    job = {"mask": "edited", "period": "quarter"}
+    job = {"mask": "edited", "period": "10d"}
     assert_array_equal(run(corner, mask="edited").image, reduced(np.nanmedian, clear))
     before = run(corner, **job)
     with rasterio.open(classes[0]["image"], "r+", IGNORE_COG_LAYOUT_BREAK="YES") as raster:

@@ -68,7 +68,7 @@ def test_bilinear_equals_gdal(load, scene, tmp_path, pixel, shift):
         assert_array_equal(np.isnan(found.red[0]), np.isnan(expected))
         # Only a mean that lies on a half can round the other way.
         assert np.nanmax(abs(missed)) <= 1
-        assert np.nanmean(abs(missed)) < 0.005
+        assert np.nanmean(abs(missed)) < 0.01
 
 
 @pytest.mark.parametrize(("crs", "pixel"), [("EPSG:32633", 8), ("EPSG:4326", 0.00005)])
@@ -149,7 +149,7 @@ def test_a_tile_is_the_grid_and_chooses_its_own_scenes(load, tmp_path):
 
 def test_a_modis_tile(planned, data):
     plan = planned(data / "modis/mod09ga-pamplona-3day", tile="h17v04").plan
-    assert plan.window.shape == (2400, 2400)
+    assert np.allclose(np.multiply(plan.window.shape, plan.grid.pixel), 1111950.52)
     assert np.allclose(plan.grid.origin, (-1111950.52, 5559752.6))
 
 

@@ -38,7 +38,7 @@ def test_a_rule_gets_bands_and_dates_and_any_value_is_kept(run, corner):
     peak, own, ours = run(corner, **job, chunk=32)["products"]
     assert_array_equal(read(own["image"]), read(ours["image"]))
     assert own["assessment"]["withheld"] == ours["assessment"]["withheld"]
-    clear = bolzano_stack(corner)
+    clear = bolzano_stack(corner, needed=(0, 3))
     ratio = clear[:, 0] / clear[:, 3]
     days = np.array([np.datetime64(day).item().timetuple().tm_yday for day in dated(corner)])
     expected = np.where(np.isnan(ratio).all(0), np.nan, days[np.nan_to_num(ratio).argmax(0)])

@@ -23,7 +23,7 @@ from tests.support.results import NODATA, read
     ],
 )
 def test_colours_and_statistics_are_tagged(run, corner, options, colours):
-    made = run(corner, mask="scl", end="2018-05", **options)
+    made = run(corner, mask="scl", end="2022-06-07", **options)
     assert 0 < made["assessment"]["coverage"] < 1
     with rasterio.open(made.product["image"]) as raster:
         assert [each.name for each in raster.colorinterp] == colours
@@ -45,7 +45,7 @@ def test_colours_and_statistics_are_tagged(run, corner, options, colours):
 
 
 def test_visual_is_an_8_bit_cog_and_a_file_name_as_out_is_warned_of(run, planned, corner, tmp_path):
-    job = {"mask": "scl", "end": "2018-05", "bands": "blue,green,red", "out": tmp_path / "x.tif"}
+    job = {"mask": "scl", "end": "2022-06-07", "bands": "blue,green,red", "out": tmp_path / "x.tif"}
     assert "visual" not in run(corner, **job).product
     made = run(corner, **job, visual=True)
     with rasterio.open(made.product["visual"]) as raster:

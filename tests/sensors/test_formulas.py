@@ -31,7 +31,7 @@ def planned_bands(*bands, notes=None):
 @pytest.fixture(scope="module")
 def clear(corner):
     """Reflectance: red, green, blue and nir, each (date, row, column)."""
-    return bolzano_stack(corner).swapaxes(0, 1) / 10_000
+    return bolzano_stack(corner, needed=(0, 1, 3)).swapaxes(0, 1) / 10_000
 
 
 def test_a_formula_is_reduced_as_numpy_does_by_every_statistic(run, corner, clear):
@@ -92,7 +92,7 @@ def test_one_period_that_does_not_fit_makes_all_float32_and_a_division_by_0_is_a
 
 
 def test_an_estimate_of_a_wide_formula_has_an_unclipped_error(run, corner):
-    job = {"mask": "scl", "bands": "red,big=1000*red", "period": "month", "fill": "estimate"}
+    job = {"mask": "scl", "bands": "red,big=1000*red", "period": "5d", "fill": "estimate"}
     made = run(corner, **job, rule="median,smooth")
     estimated = 0
     for product in made["products"]:
@@ -105,7 +105,7 @@ def test_an_estimate_of_a_wide_formula_has_an_unclipped_error(run, corner):
 
 def test_every_awesome_index_of_sentinel2_equals_spyndex():
     steps = np.random.default_rng(0).integers(100, 6000, (len(BANDS), 50)).astype(np.int16)
-    by_number = dict(zip("1 2 3 4 5 6 7 8 8A 9 11 12".split(), steps / 10_000, strict=True))
+    by_number = dict(zip(map(str, [*range(1, 9), "8A", 9, 11, 12]), steps / 10_000, strict=True))
     given = {name: each.default for name, each in spyndex.constants.items()}
     for name, band in spyndex.bands.items():
         if own := getattr(band, "sentinel2a", None):

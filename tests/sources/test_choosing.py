@@ -146,7 +146,7 @@ def test_exclude(found, catalog, exclude, days):
 
 
 def test_an_excluded_scene_is_no_history_and_no_fault(found, planned, corner, catalog):
-    job = {"mask": "auto", "start": "2018-06", "end": "2018-08", "history": 366}
+    job = {"mask": "auto", "start": "2022-06-15"}
     first = planned(corner, **job).plan.history.passes[0]
     assert first not in planned(corner, **job, exclude=first.scenes[0].id).plan.history.passes
     (catalog.parent / "s2/red.tif").write_bytes(b"damaged")

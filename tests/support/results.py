@@ -65,11 +65,11 @@ def nanpercentile(values, percent, axis):
     return out
 
 
-def bolzano_stack(folder, keep=(4, 5, 6, 7)):
+def bolzano_stack(folder, keep=(4, 5, 6, 7), needed=(0, 1, 2, 3)):
     """float64 (date, band, row, column) in red, green, blue, nir; NaN where not clear."""
     raw = np.stack([read(path) for path in sorted(folder.glob("*.tif"))])
     bands = raw[:, [2, 1, 0, 3]]
-    clear = np.isin(raw[:, 4], keep) & (bands > 0).all(axis=1)
+    clear = np.isin(raw[:, 4], keep) & (bands[:, needed] > 0).all(axis=1)
     return np.where(clear[:, None], bands, np.nan)
 
 
