@@ -7,7 +7,6 @@ from prefect import flow
 from cloudfree.flows import chain
 from cloudfree.flows.composite import composite
 from cloudfree.jobs.assessment import Assessment
-from cloudfree.models.registry import classifier
 from cloudfree.report.summary import FINDINGS_CLOSING
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkRunner
@@ -30,12 +29,11 @@ def assess(job: Assessment) -> dict[str, Any]:
         runner.for_each_chunk(chain.as_far_as_classify, mask_key, "Classifying")
         return runner.scenes.attempt(lambda run: studies.compare_masks(run, job))
     if job.kind == "land cover":
-        kinds = dict.fromkeys(classifier(name).kind for name in job.model)
         study, trials = studies.sample_land_cover(job), []
-        progress.stage("Fitting", len(job.product) * len(kinds))
+        progress.stage("Fitting", len(job.product) * len(study.kinds))
         with study.out.discarding_drafts():
             for product in range(len(job.product)):
-                for kind in kinds:
+                for kind in study.kinds:
                     trials.append(studies.fit_land_cover(study, product, kind))
                     progress.advance()
             return studies.report_land_cover(study, trials)

@@ -39,6 +39,10 @@ class Classifier(ABC):
     def fit(self, samples: Samples) -> Self:
         """Learn, in the same way for the same samples and seed."""
 
+    def fit_briefly(self, samples: Samples) -> Self:
+        """The same for few labels. It differs only for a model that takes long however few."""
+        return self.fit(samples)
+
     @abstractmethod
     def predict(self, image: np.ndarray, where: np.ndarray) -> np.ndarray:
         """int16 class codes for the pixels of bool ``where`` in int16 (band, rows, columns)."""

@@ -15,6 +15,8 @@ from cloudfree.sensors.units import NODATA
 _WIDTHS = (16, 24, 32)
 _CROP, _BATCH = 48, 16
 _STEPS, _MOST_ROUNDS, _PATIENCE = 25, 60, 6
+#: The crop and the steps of a round for few labels. docs/assessment.md has what that costs.
+_BRIEF = 24, 10
 
 
 def _network(torch: Any, bands: int, classes: int) -> Any:
@@ -61,6 +63,12 @@ class Unet(Classifier):
         return np.where(image == NODATA, np.float32(0), (image - mean) / spread)
 
     def fit(self, samples: Samples) -> Self:
+        return self._fit(samples, _CROP, _STEPS)
+
+    def fit_briefly(self, samples: Samples) -> Self:
+        return self._fit(samples, *_BRIEF)
+
+    def _fit(self, samples: Samples, side: int, steps: int) -> Self:
         torch = import_extra("torch", "unet", "Training a U-Net")
         onnx = import_extra("onnx", "unet", "Training a U-Net")
         codes = np.unique(samples.labels)
@@ -71,7 +79,7 @@ class Unet(Classifier):
         }
         with torch.random.fork_rng():
             torch.manual_seed(self.seed)
-            network = self._train(torch, samples, codes)
+            network = self._train(torch, samples, codes, side, steps)
         exported, sides = io.BytesIO(), {2: "rows", 3: "columns"}
         with warnings.catch_warnings(action="ignore"):  # the newer exporter takes seconds longer
             torch.onnx.export(
@@ -84,7 +92,7 @@ class Unet(Classifier):
         self._open(model.SerializeToString())
         return self
 
-    def _train(self, torch: Any, samples: Samples, codes: np.ndarray) -> Any:
+    def _train(self, torch: Any, samples: Samples, codes: np.ndarray, side: int, steps: int) -> Any:
         """Stop when the loss on a fifth of the training patches has ceased to fall."""
         random = np.random.default_rng(self.seed)
         known = np.isin(samples.patch_labels, codes)
@@ -100,7 +108,7 @@ class Unet(Classifier):
         network = _network(torch, samples.pixels.shape[1], len(codes))
         optimiser = torch.optim.AdamW(network.parameters(), 3e-3)
         slower = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, factor=0.3, patience=2)
-        side = min(_CROP, targets.shape[1])
+        side = min(side, targets.shape[1])
 
         def crop(patch: int) -> tuple[np.ndarray, np.ndarray]:
             labelled = np.flatnonzero(known[patch])
@@ -116,7 +124,7 @@ class Unet(Classifier):
         best, least, waited = network, np.inf, 0
         for _ in range(_MOST_ROUNDS):
             network.train()
-            for _ in range(_STEPS):
+            for _ in range(steps):
                 images, labels = map(
                     np.stack, zip(*map(crop, random.choice(taught, _BATCH)), strict=True)
                 )

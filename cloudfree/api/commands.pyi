@@ -1,4 +1,4 @@
-"""Made by `make format` from the job models in cloudfree/jobs. Edit those, and not this."""
+"""Made by `make format` from cloudfree/jobs. Edit the options there."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date

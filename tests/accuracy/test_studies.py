@@ -2,6 +2,7 @@
 
 import csv
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -109,6 +110,24 @@ def test_a_masked_maximum_beats_an_unmasked_one_for_land_cover(run, assess, data
             if name.lower() == "forest"
         )
         assert (found.read(1) == forest)[read(folder / "landcover.tif")[0] == 2].mean() > 0.9
+
+
+def test_a_plain_install_skips_the_unet_unless_it_is_asked_for(assess, data, monkeypatch):
+    folder = data / "sentinel2/l1c_slovenia_landcover"
+    scene = str(min((folder / "scenes").glob("*.tif")))
+    options = {"product": scene, "labels": folder / "landcover.tif", "samples": 100}
+    monkeypatch.setitem(sys.modules, "torch", None)
+    summary = assess(**options)
+    assert [each["classifier"] for each in summary["results"]] == ["forest", "svm"]
+    assert "The U-Net was skipped" in summary["warnings"][0]
+    with pytest.raises(InputError, match="needs the 'unet' extra"):
+        assess(**options, model="forest,unet")
+
+
+def test_a_unet_learns_land_cover_from_few_labels(assess, data):
+    folder = data / "modis/mod13q1-mato-grosso-labelled"
+    summary = assess(product=folder / "ndvi.tif", labels=folder / "samples.csv", model="unet")
+    assert summary["results"][0]["overall_accuracy"] > 0.85
 
 
 def test_crop_years_are_split_by_location(assess, data):

@@ -15,7 +15,7 @@ from cloudfree.accuracy.findings import Figure, Findings, Table, score_tables
 from cloudfree.accuracy.resampling import block_intervals, paired_p
 from cloudfree.accuracy.scores import score
 from cloudfree.accuracy.studies.features import open_product, read_bands
-from cloudfree.errors import InputError
+from cloudfree.errors import InputError, import_extra
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.models.contract import UNLABELLED, Classifier, Samples
@@ -35,6 +35,8 @@ from cloudfree.store import open_store
 from cloudfree.text.locations import join
 
 _SIDE = 256
+#: Pixels. A U-Net's usual round would go over so few some fifty times.
+_FEW_LABELS = 20_000
 _COLOURS = (
     "#1b7837",
     "#e6ab02",
@@ -51,6 +53,19 @@ _COLOURS = (
 )
 
 
+def _classifiers(job: Assessment) -> tuple[list[str], list[str]]:
+    """The kinds to try, and a warning if a plain install leaves one of the usual out."""
+    kinds = list(dict.fromkeys(classifier(name).kind for name in job.model))
+    try:
+        for module in ("torch", "onnx", "onnxruntime") if "unet" in kinds else ():
+            import_extra(module, "unet", "The U-Net")
+    except InputError as error:
+        if job.model != Assessment.model_fields["model"].default:
+            raise
+        return [kind for kind in kinds if kind != "unet"], [f"The U-Net was skipped. {error}"]
+    return kinds, []
+
+
 class Study:
     """Labels and a blocked split, on the first product's grid, that all products share."""
 
@@ -58,6 +73,7 @@ class Study:
         self.out = StagedOutput(job.out)
         assert job.labels is not None
         self.job, self.store = job, open_store(job.store_url)
+        self.kinds, skipped = _classifiers(job)
         self.products = [open_product(each, job.date_order, self.store) for each in job.product]
         if len({each.name for each in self.products}) < len(self.products):
             raise InputError(
@@ -74,7 +90,7 @@ class Study:
             job.labels_crs,
             clouds=False,
         )
-        self.notes, self.names = list(self.labels.notes), dict(self.labels.names)
+        self.notes, self.names = [*skipped, *self.labels.notes], dict(self.labels.names)
         # Labels that each hold for some days, such as a crop year, go with those days' bands.
         self.spans = sorted(self.labels.dates, key=lambda day: day or date.min)
         self.widths = [
@@ -163,7 +179,9 @@ class Study:
 
     def trial(self, product: int, kind: str) -> tuple[dict[str, Any], np.ndarray, Figure]:
         """One classifier on one product: its scores, where it was right, and its map."""
-        model = classifier(kind)(self.job.seed).fit(self._own(self.drawn.train, product))
+        model, train = classifier(kind)(self.job.seed), self._own(self.drawn.train, product)
+        are_few = np.count_nonzero(train.patch_labels != UNLABELLED) < _FEW_LABELS
+        model = model.fit_briefly(train) if are_few else model.fit(train)
         test, name = self._own(self.drawn.test, product), self.products[product].name
         found = predict_patches(model.predict, test)
         file = (
