@@ -29,7 +29,9 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")],
+    ids=lambda page: page.name,
 )
 def test_the_examples_run(page, folder, prefect_server):
     env = os.environ | {

@@ -42,15 +42,22 @@ class Bilinear(Placement):
         (top, left, _, _), (down, across) = self.source, self._radii
         _interpolate(values, top, left, self._rows, self._cols, down, across, out)
 
+    def _under(self, wanted: np.ndarray) -> Window | None:
+        """The part of the raster that the box round the wanted pixels draws on."""
+        down, across = (np.flatnonzero(wanted.any(axis)) for axis in (1, 0))
+        if not down.size:
+            return None
+        box = np.s_[down[0] : down[-1] + 1, across[0] : across[-1] + 1]
+        inner = (np.broadcast_to(each, wanted.shape)[box] for each in (self._rows, self._cols))
+        # A projection keeps a box's edges outermost.
+        rows, cols = (np.concatenate([own[0], own[-1], own[:, 0], own[:, -1]]) for own in inner)
+        if not np.isfinite(rows + cols).all():
+            return self.source
+        own = Window(*map(math.floor, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
+        return own.grown(math.ceil(max(self._radii))).overlap(self.source)
+
     def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
-        shape = np.broadcast_shapes(self._rows.shape, self._cols.shape)
-        rows, cols = (np.broadcast_to(each, shape) for each in (self._rows, self._cols))
-        at = np.isfinite(rows + cols) if wanted is None else np.isfinite(rows + cols) & wanted
-        if not at.any():
-            return []
-        rows, cols = rows[at], cols[at]
-        box = Window(*map(math.floor, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
-        if not (own := box.grown(math.ceil(max(self._radii))).overlap(self.source)):
+        if not (own := self.source if wanted is None else self._under(wanted)):
             return []
         down = range(own.top // block[0], -(-own.bottom // block[0]))
         across = range(own.left // block[1], -(-own.right // block[1]))
@@ -76,12 +83,22 @@ def _interpolate(
 ) -> None:
     """``band`` begins at (top, left). ``rows`` may have one column, and ``cols`` one row."""
     bottom, right = top + band.shape[0], left + band.shape[1]
+    takes_four = down == 1 and across == 1
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             y, x = rows[i, min(j, rows.shape[1] - 1)], cols[min(i, len(cols) - 1), j]
             out[i, j] = NODATA
             if not (top <= y + TIE < bottom and left <= x + TIE < right):
                 continue
+            row, col = math.floor(y - 0.5) - top, math.floor(x - 0.5) - left
+            if takes_four and 0 <= row < band.shape[0] - 1 and 0 <= col < band.shape[1] - 1:
+                a, b = np.float64(band[row, col]), np.float64(band[row, col + 1])
+                c, d = np.float64(band[row + 1, col]), np.float64(band[row + 1, col + 1])
+                if min(a, b, c, d) > NODATA:  # the usual case, without the loops
+                    lower, later = y - 0.5 - (row + top), x - 0.5 - (col + left)
+                    above, below = a + (b - a) * later, c + (d - c) * later
+                    out[i, j] = math.floor(above + (below - above) * lower + 0.5)
+                    continue
             if band[math.floor(y + TIE) - top, math.floor(x + TIE) - left] == NODATA:
                 continue
             total = weights = 0.0

@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -93,6 +93,12 @@ def _names(term: Term) -> tuple[str, ...]:
     return (term,) if isinstance(term, str) else ()
 
 
+def _value(term: Term, given: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(term, tuple):
+        return _BY_NAME[term[0]](*(_value(each, given) for each in term[1:]))
+    return given[term] if isinstance(term, str) else term
+
+
 def _frozen(term: Any) -> Term:
     return tuple(map(_frozen, term)) if isinstance(term, list | tuple) else term
 
@@ -112,14 +118,9 @@ class Formula:
             own = values[planes.index(name)] if name in planes else INDICES[name].of(values, planes)
             return as_floats(own, name)
 
-        def value(term: Term) -> Any:
-            if isinstance(term, tuple):
-                return _BY_NAME[term[0]](*map(value, term[1:]))
-            return given[term] if isinstance(term, str) else term
-
         given = {name: plane(name) for name in self.names}
         with np.errstate(all="ignore"):
-            result = value(self._term)
+            result = _value(self._term, given)
         # NaN to the power of 0 is 1, so a gap is not sure to stay one by itself.
         return np.where(np.isfinite(result) & np.isfinite(given[self.names[0]]), result, np.nan)
 
