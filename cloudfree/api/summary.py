@@ -30,7 +30,8 @@ class Summary(dict[str, Any]):
     def of_run(cls, summary: Mapping[str, Any]) -> "Summary":
         """For a run that has just ended, or been opened. It notes which files are that run's."""
         own = cls(summary)
-        if own.get("products") or own.get("classes"):
+        # An estimate of areas has classes too, but no grid.
+        if "grid" in own and (own.get("products") or own.get("classes")):
             from cloudfree.api.run_files import RunFiles
 
             own._files = RunFiles(own)
@@ -152,10 +153,10 @@ def open(out: str | os.PathLike[str]) -> Summary:
     try:
         summary = json.loads(text)
         paths = [summary.get("report"), summary.get("model")]
-        paths += [each["image"] for each in summary.get("classes", ()) if "image" in each]
+        paths += [each["image"] for each in summary["classes"]] if name == "classes.json" else []
         written_to = next(filter(None, paths)).rpartition("/")[0]
         is_later = summary.get("format", FORMAT_VERSION) > FORMAT_VERSION
-    except (ValueError, TypeError, AttributeError, StopIteration):
+    except (ValueError, KeyError, TypeError, AttributeError, StopIteration):
         raise InputError(f"{join(folder.url, name)} is not a summary of cloudfree's.") from None
     if is_later:
         raise InputError(f"{folder.url} is of format {summary['format']}. Upgrade cloudfree.")

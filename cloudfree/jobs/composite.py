@@ -278,7 +278,7 @@ class Job(Masking):
     def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         name = str(given.get("recipe") or "").strip().lower().replace("_", "-")
         preset = normal_keys(yaml.safe_load(recipe_text(name))) if name else {}
-        if given.get("like") or given.get("tile"):
+        if given.keys() & {"like", "tile"}:
             preset = {key: each for key, each in preset.items() if key not in ("crs", "resolution")}
         if isinstance(given.get("train"), Mapping):
             return (

@@ -167,10 +167,15 @@ class Selection(Options):
     @field_validator("exclude", mode="before")
     @classmethod
     def _exclusions(cls, value: Any) -> Any:
+        value = value.__array__().ravel() if hasattr(value, "__array__") else value
         is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
         # A pystac item goes by its id, and a time by its day.
         texts = [str(getattr(each, "id", each)) for each in (value if is_many else [value])]
         texts = [re.sub(r"^(\d{4}-\d\d-\d\d)[T ][\d:.+Z-]+$", r"\1", each) for each in texts]
+        # The comma of "June 3, 2024" parts nothing.
+        texts = [
+            re.sub(r"(?i)\b([a-z]{3,9}\.? \d\d?(st|nd|rd|th)?),", r"\1", each) for each in texts
+        ]
         return [Exclusion.parse(each).text for each in as_list(texts)]
 
     @field_validator("query", mode="before")
@@ -303,7 +308,7 @@ def _as_geojson(value: Any) -> Any:
         declared = {key: each for key, each in parts[0].items() if key == "crs"}
         return {"type": "GeometryCollection", "geometries": parts} | declared
     # A GeoDataFrame's columns are not needed, and would go into the run's record.
-    shapes = value.geometry if hasattr(value, "columns") and hasattr(value, "crs") else value
+    shapes = value.geometry if hasattr(value, "index") and hasattr(value, "geometry") else value
     if not hasattr(shapes, "__geo_interface__"):
         return value
     crs = getattr(shapes, "crs", "")

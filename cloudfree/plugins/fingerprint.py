@@ -6,8 +6,8 @@ import sys
 import sysconfig
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
-from importlib import import_module
+from functools import cache, lru_cache
+from importlib import import_module, metadata
 from importlib.util import resolve_name
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
@@ -25,6 +25,7 @@ _CODE = (
     "co_kwonlyargcount",
     "co_exceptiontable",
 )
+_CACHED = type(cache(len))
 #: What Python keeps in a class for itself.
 _NOT_OF_A_CLASS = ("__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl")
 
@@ -38,6 +39,39 @@ def _is_installed(file: str) -> bool:
     path = Path(file)
     in_packages = bool({"site-packages", "dist-packages"} & set(path.parts))
     return in_packages or path.suffix != ".py" or path.is_relative_to(sysconfig.get_path("stdlib"))
+
+
+@cache
+def _version(package: str) -> str:
+    stated = getattr(sys.modules.get(package), "__version__", "")
+    with suppress(metadata.PackageNotFoundError):
+        if not stated and package not in sys.stdlib_module_names:
+            return metadata.version(package)
+    return str(stated)
+
+
+def _cached(function: FunctionType, settings: dict[str, Any]) -> Any:
+    return lru_cache(**settings)(function)
+
+
+def _compiled(function: FunctionType, signatures: list[Any], settings: dict[str, Any]) -> Any:
+    from numba import jit
+
+    return jit(signatures or None, **settings)(function)
+
+
+def made_anew(value: Any) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
+    """For a function under ``lru_cache`` or numba, the call that wraps it afresh. Else None.
+
+    Both remember what its variables were when it was first called, so a copy must not share them.
+    """
+    kind = type(value)
+    if kind is _CACHED:
+        return _cached, (value.__wrapped__, value.cache_parameters())
+    if kind.__name__ == "CPUDispatcher" and _package(kind.__module__) == "numba":
+        stated = [] if getattr(value, "_can_compile", True) else value.nopython_signatures
+        return _compiled, (value.py_func, stated, value.targetoptions | {"locals": value.locals})
+    return None
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -91,14 +125,11 @@ class _Describer(cloudpickle.Pickler):
         if isinstance(value, set | frozenset):  # whose order differs from process to process
             return sorted(_hash(each, self._home, self._modules) for each in value)
         if not isinstance(value, FunctionType | ModuleType | type):
-            # Such as a function that numba or lru_cache has wrapped.
-            inner = callable(value) and getattr(value, "__dict__", {}).get("__wrapped__")
-            return (type(value), inner) if inner else None
+            return made_anew(value)
         module = value.__name__ if isinstance(value, ModuleType) else value.__module__ or ""
         name = getattr(value, "__qualname__", "")
         if not self._is_users(module) and "<" not in name:
-            version = getattr(sys.modules.get(_package(module)), "__version__", "")
-            return module, name, str(version)
+            return module, name, _version(_package(module))
         if id(value) in self._seen:
             return "again", self._seen[id(value)][0]
         self._seen[id(value)] = len(self._seen), value

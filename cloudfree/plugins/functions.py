@@ -1,6 +1,7 @@
 """A registered function as one run has it: a copy that no later edit reaches, and that travels."""
 
 import inspect
+import io
 import pickle
 import sys
 import threading
@@ -12,10 +13,22 @@ from uuid import uuid4
 import cloudpickle
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.plugins.fingerprint import fingerprint
+from cloudfree.plugins.fingerprint import fingerprint, made_anew
 from cloudfree.plugins.registry import Kind, Registered
 
 _PICKLING = threading.Lock()
+
+
+class _Copier(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
+        super().__init__(file)
+        self._modules = {*modules, "__main__"}
+
+    def reducer_override(self, value: Any) -> Any:
+        anew = made_anew(value)
+        if anew and (value.__module__ in self._modules or value.__module__ not in sys.modules):
+            return anew
+        return super().reducer_override(value)
 
 
 def _pickled(function: Callable[..., Any], modules: set[str]) -> bytes:
@@ -27,7 +40,8 @@ def _pickled(function: Callable[..., Any], modules: set[str]) -> bytes:
         for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(function)
+            _Copier(file := io.BytesIO(), modules).dump(function)
+            return file.getvalue()
         finally:
             for module in added:
                 cloudpickle.unregister_pickle_by_value(module)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout
 from cloudfree.rules import Rule
 from cloudfree.sensors.units import NODATA, as_int16, step_of, steps_a_unit
@@ -14,7 +15,7 @@ from cloudfree.steps.compositing import load
 from cloudfree.steps.keys import chunk_keys, image_keys
 from cloudfree.store import Stored, make_key
 
-#: A formula whose every value is under this many steps would keep less than two digits in int16.
+#: A band whose every value is under this many steps would keep less than two digits in int16.
 _FEWEST_STEPS = 100
 
 
@@ -24,11 +25,16 @@ def rule_chunk(workspace: Workspace, period: int, rule: str, chunk: Window) -> S
     return load(workspace, subset, chunk_keys(workspace, subset).images[rule])
 
 
+def _is_always_float(plan: Plan, rule: Rule) -> bool:
+    """A user's spread has units of its own, for which steps of 0.0001 may be far too coarse."""
+    return plan.job.dtype == "float32" or (rule.gives_floats and rule.is_spread)
+
+
 @lru_cache(maxsize=64)
 def _misfits(workspace: Workspace, rule: Rule) -> dict[str, float]:
     """By band, the largest size of its values in all periods, if int16 cannot hold them."""
     plan, store = workspace.plan, workspace.store
-    if not plan.holds_floats(rule) or plan.job.dtype == "float32":
+    if not plan.holds_floats(rule) or _is_always_float(plan, rule):
         return {}
     key = make_key("assessments", "sizes", [image_keys(workspace, n, rule) for n in plan.made])
     if not (stored := store.get(key)):
@@ -40,7 +46,8 @@ def _misfits(workspace: Workspace, rule: Rule) -> dict[str, float]:
     return {
         band: size * step_of(band)
         for band, size in zip(plan.bands, stored.record["sizes"], strict=True)
-        if round(size) > 32767 or (band in plan.terms and 0 < size < _FEWEST_STEPS)
+        if round(size) > 32767
+        or ((rule.gives_floats or band in plan.terms) and 0 < size < _FEWEST_STEPS)
     }
 
 
@@ -61,7 +68,7 @@ def image_layout(
     """int16 with a scale tag, or float32. ``names`` stand for the plan's bands, over and over."""
     plan = workspace.plan
     tags = {"RULE": rule.name, **tags}
-    if plan.job.dtype == "float32" or _misfits(workspace, rule):
+    if _is_always_float(plan, rule) or _misfits(workspace, rule):
         nodata = np.nan if plan.job.nodata is None else float(np.float32(plan.job.nodata))
         return Layout(names, "float32", nodata, tags=tags, has_statistics=True)
     steps = [step_of(band) for band in plan.bands] * (len(names) // len(plan.bands))

@@ -44,14 +44,12 @@ SOURCES: tuple[Source, ...] = (remote_cube, stac_api, static_catalog, local_file
 
 
 def _listed(query: Query) -> Listing:
-    """All that the sources list. Files go together, since several may be one scene's bands."""
-    apart = [
-        each
-        for each in query.sources
-        if is_url(each) or find_provider(each) or is_local_catalog(each)
-    ]
-    files, whole = tuple(each for each in query.sources if each not in apart), Listing()
-    for sources in filter(None, (files, *((each,) for each in apart))):
+    """Files go together, since several may be one scene's bands, and so do local STAC files."""
+    groups = defaultdict(list)
+    for each in query.sources:
+        groups[each if is_url(each) or find_provider(each) else is_local_catalog(each)].append(each)
+    whole = Listing()
+    for sources in map(tuple, groups.values()):
         own = replace(query, sources=sources)
         listing = next(filter(None, (source(own) for source in SOURCES)), None)
         if listing is None:

@@ -60,20 +60,25 @@ def read_root(source: str, access: str = "public") -> Json:
         raise InputError(f"Cannot open the source: {error}. Check --source.") from None
 
 
-def static_catalog(query: Query) -> Listing | None:
-    """Walk a static catalogue. An unreadable item is skipped, but a branch fails the search."""
-    source = query.source
-    if not is_url(source) and not is_local_catalog(source):
-        return None
+def _root_of(source: str, access: str) -> tuple[str, Json]:
     if not is_url(source) and Path(source).is_dir():
         source = str(Path(source, "catalog.json"))
-    access = "own-bucket" if source.startswith("s3://") else "public"
     root = read_root(source, access)
     if (
         root.get("type") not in ("Catalog", "Collection", "Feature", "FeatureCollection")
         and "stac_version" not in root
     ):
         raise InputError(f"{redact(source)} is not a STAC catalogue, collection or item.")
+    return source, root
+
+
+def static_catalog(query: Query) -> Listing | None:
+    """Walk a static catalogue. An unreadable item is skipped, but a branch fails the search."""
+    source = query.source
+    if not is_url(source) and not is_local_catalog(source):
+        return None
+    access = "own-bucket" if source.startswith("s3://") else "public"
+    roots = dict(_root_of(each, access) for each in query.sources)
 
     def follow(link: tuple[str, str]) -> Json | Skipped:
         relation, location = link
@@ -84,8 +89,8 @@ def static_catalog(query: Query) -> Listing | None:
                 raise SearchError(f"Part of the catalogue cannot be read: {error}.") from None
             return Skipped(id=file_name(location), reason=f"its STAC item cannot be read: {error}")
 
-    items, listing, seen = [], Listing(), {source}
-    level: list[tuple[str, Json | Skipped]] = [(source, root)]
+    items, listing, seen = [], Listing(), set(roots)
+    level: list[tuple[str, Json | Skipped]] = list(roots.items())
     with Pool(CONNECTIONS if is_url(source) else 1) as pool:
         depth = branches = 0
         while level:

@@ -31,7 +31,7 @@ class Exclusion(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "Exclusion":
         """Raises ``ValueError`` for what is meant as a date and is none."""
-        first, is_span, last = text.partition("..")
+        first, is_span, last = (text, "", "") if "../" in text else text.partition("..")
         try:
             days = parse_day(first), parse_day(last if is_span else first, last=True)
         except ValueError as error:
@@ -44,18 +44,22 @@ class Exclusion(NamedTuple):
         return cls(text, days)
 
     def takes(self, names: list[str], day: date | None) -> bool:
-        """``names`` are a scene's id and those of its files."""
+        """``names`` are a scene's id and its files' paths, of which any last part will do."""
         if self.days:
             return day is not None and self.days[0] <= day <= self.days[1]
-        text = self.text.lower()
-        return any(name == text or fnmatchcase(name, text) for name in map(str.lower, names))
+        text = re.sub(r"^(\.\.?/)+", "", self.text.lower())
+        return any(
+            f"/{name}".endswith(f"/{text}") or fnmatchcase(name, text)
+            for name in map(str.lower, names)
+        )
 
 
 def _comparable(found: Any, typed: str) -> tuple[Any, Any]:
     """Both as numbers, or both as times, or else both as text in lower case."""
     text = json.dumps(found) if isinstance(found, bool) else str(found)
-    if re.fullmatch(r"\d{4}-\d\d-\d\d", typed):
-        return text[:10], typed
+    # A year, a month or a day stands for the whole of it.
+    if re.fullmatch(r"\d{4}(-\d\d){0,2}", typed) and re.match(r"\d{4}-\d\d-\d\d", text):
+        return text[: len(typed)], typed
     for read in (float, _time):
         try:
             return read(text), read(typed)
@@ -78,11 +82,11 @@ class Condition(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
-        parts = re.fullmatch(r"\s*([\w:.-]+)\s*(==?|!=|<=?|>=?)\s*([^<>=\s][^<>]*)", text)
+        parts = re.fullmatch(r"\s*([\w:.-]+)\s*(==?|!=|<=?|>=?)\s*([^<>=\s][^<>=]*)", text)
         if not parts:
             raise ValueError(
                 f"{text!r} is not a condition. Write it in quotes, as in 'eo:cloud_cover<20' or "
-                "'platform=sentinel-2a|sentinel-2b'"
+                "'platform=sentinel-2a|sentinel-2b', and give --query again for each further one"
             )
         values = tuple(each.strip().strip("'\"") for each in parts[3].split("|"))
         return cls(parts[1], parts[2].replace("==", "="), values)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -14,6 +15,8 @@ from scipy.ndimage import maximum_filter
 import cloudfree
 from cloudfree import CloudfreeError, InputError
 from cloudfree.plugins.fingerprint import fingerprint
+from cloudfree.plugins.functions import Function
+from cloudfree.plugins.registry import Registered
 from tests.support.results import bolzano_stack, dated, over_time, physical, read, reduced
 
 pytestmark = pytest.mark.usefixtures("registry")
@@ -43,6 +46,14 @@ def test_a_rule_gets_bands_and_dates_and_any_value_is_kept(run, corner):
     days = np.array([np.datetime64(day).item().timetuple().tm_yday for day in dated(corner)])
     expected = np.where(np.isnan(ratio).all(0), np.nan, days[np.nan_to_num(ratio).argmax(0)])
     assert_array_equal(physical(peak["image"])[1], expected)
+
+
+def test_a_rules_small_values_are_not_rounded_away(run, corner):
+    cloudfree.register_rule("tiny")(lambda values: np.nanmax(values, axis=0) / 1000)
+    cloudfree.register_rule("slight", spread=True)(lambda values: np.nanmax(values, axis=0) / 7)
+    products = run(corner, mask="scl", rule="tiny,slight,max")["products"]
+    tiny, slight, whole = (physical(each["image"]) for each in products)
+    assert_allclose([tiny * 1000, slight * 7], [whole, whole], rtol=1e-6)
 
 
 def test_a_rule_sees_every_pass_in_any_chunk(run, corner):
@@ -106,6 +117,7 @@ EDITS = {
     "partial": "from functools import *\nf = partial(np.nanpercentile, q={}, axis=0)",
     "cached": "from functools import *\n@cache\ndef g(): return {}\ndef f(x): return g()",
     "numba": "from numba import njit\n@njit\ndef g(): return {}\ndef f(x): return g()",
+    "wrapper": "from functools import *\ndef g(x, n): return n\nf = update_wrapper(partial(g, n={}), g)",
     "library": "g = [np.sin, np.cos, np.nanmedian][{}]\ndef f(x): return g(x)",
 }
 
@@ -115,6 +127,18 @@ def test_a_fingerprint_follows_the_meaning_and_not_the_line(text):
     texts = (text.format(1), f"\n\n{text.format(1)}", text.format(2))
     one, moved, other = (fingerprint(defined(each))[0] for each in texts)
     assert one == moved != other
+
+
+@pytest.mark.parametrize("wrapper", ["functools.cache", "numba.njit", "numba.njit('f8(i8)')"])
+def test_a_helper_that_remembers_is_wrapped_afresh_in_each_copy(wrapper):
+    text = f"import functools, numba\nN = 1.0\n@{wrapper}\ndef g(x): return N * x\ndef f(x): return g(x)"
+    function = defined(text)
+    before = Function("mask", "m", Registered(function, {}))
+    assert function(2) == 2
+    assert Function("mask", "m", Registered(function, {})).fingerprint == before.fingerprint
+    function.__globals__["N"] = 5.0
+    after = Function("mask", "m", Registered(function, {}))
+    assert (before(2), after(2), pickle.loads(pickle.dumps(after))(2)) == (2, 10, 10)
 
 
 def test_a_fingerprint_is_the_same_in_another_process():
@@ -245,3 +269,15 @@ def test_a_wrong_rule_or_name_is_explained(run, planned, corner):
     for name in ("../a", np.nanmean):
         with pytest.raises(InputError, match="name"):
             cloudfree.register_rule(name)
+
+
+def test_a_rule_goes_with_estimates_and_ranking(run, corner):
+    cloudfree.register_rule("middle")(lambda values: np.nanmedian(values, axis=0))
+    job = {"mask": "scl", "rule": "middle,median", "bands": "red,nir"}
+    made = run(corner, **job, period="4d", fill="estimate", end="2022-06-13")
+    assert made["assessment"]["estimated"] > 0.2
+    for own, ours in zip(made["products"][::2], made["products"][1::2], strict=True):
+        assert_array_equal(read(own["image"]), read(ours["image"]))
+        assert_allclose(read(own["error"]), read(ours["error"]), atol=1)
+    first, second = run(corner, **job, compare=True)["ranking"]
+    assert first["score"] == second["score"]

@@ -213,6 +213,15 @@ def test_a_model_is_fitted_again_from_the_stores_samples(upgraded, tmp_path):
     assert new == {"cart": old["cart"], "codebook": old["codebook"]}
 
 
+def test_an_output_opens_as_a_dataset(upgraded):
+    june = cloudfree.open("out/months").to_xarray(layers="count").sel(time="2018-06-01")
+    stored = read("out/months/median_2018-06.tif")[0]
+    assert_array_equal((june.red * 10_000).round().fillna(-32768), stored)
+    classified = upgraded.answers["classify cart"]["classes"]
+    found = cloudfree.open(Path(classified[-1]["image"]).parent).to_xarray()
+    assert_array_equal(found.classes[-1], read(classified[-1]["image"])[0])
+
+
 def test_the_store_is_pruned_whole(released, tmp_path):
     store = shutil.copytree(released.folder / "home/store", tmp_path / "store")
     objects = [path for path in store.glob("*/*/*") if path.parts[-3] != "plans"]

@@ -9,6 +9,7 @@ import numpy as np
 import pystac
 import pytest
 import shapely
+import xarray
 
 import cloudfree
 from cloudfree import InputError, Job
@@ -107,6 +108,7 @@ def test_a_region_from_python_keeps_its_crs(load, catalog):
         frame.geometry,
         in_degrees,
         in_degrees.geometry[0],
+        in_degrees.iloc[0],
         list(in_degrees.geometry),
         frame.to_crs(3857),
     ):
@@ -135,6 +137,8 @@ def test_a_region_too_large_for_prefect_still_runs(run, catalog):
         ("2021-06-02..2021-06-04, S5", [1]),
         ([date(2021, 6, 1), np.datetime64("2021-06-02T10:20:00"), "3 June 2021"], [4, 5]),
         ("s[12]", [3, 4, 5]),
+        ("June 3, 2021, ../in/s4/red.tif", [1, 2, 5]),
+        (xarray.DataArray(np.datetime64("2021-06-05T10:20:00", "ns")), [1, 2, 3, 4]),
     ],
 )
 def test_exclude(found, catalog, exclude, days):
@@ -163,6 +167,7 @@ def test_an_excluded_scene_is_no_history_and_no_fault(found, planned, corner, ca
         ("id=s1|s5", [1, 5]),
         ("instruments=camera3", [3]),
         ("created<=2022-01-02", [1, 2]),
+        ("created<=2022-01,datetime=2021", [1, 2, 3, 4, 5]),
         ({"eo:cloud_cover": {"gt": 8, "lte": 24}}, [2, 3]),
         ('{"eo:cloud_cover": {"in": [8, 40]}, "platform": "sentinel-2a"}', [1, 5]),
     ],
@@ -182,12 +187,18 @@ def test_query(found, catalog, query, days):
         ({"query": "eo:cloudcover<20"}, "Did you mean eo:cloud_cover"),
         ({"query": "eo:cloud_cover<20%"}, "is a number"),
         ({"query": "eo:cloud_cover"}, "is not a condition"),
+        ({"query": "platform!=a and id=b"}, "is not a condition"),
+        ({"like": np.ones((2, 2))}, "--like: .*"),
         ({"query": {"eo:cloud_cover": {"under": 2}}}, "is not a test"),
     ],
 )
 def test_a_wrong_choice_is_explained(found, catalog, options, message):
     with pytest.raises(InputError, match=message):
         found(catalog, **options)
+
+
+def test_a_query_chooses_among_a_list_of_item_files(found, catalog):
+    assert found(sorted(catalog.parent.glob("*/item.json")), query="eo:cloud_cover>30")[0] == [4, 5]
 
 
 def test_a_query_needs_stac(found, corner):

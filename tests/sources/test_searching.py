@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from pystac_client import Client
 
 from cloudfree.errors import CloudfreeError, InputError
 from tests.support import scenes
@@ -160,6 +161,11 @@ def test_a_real_stac_api(run, web, stac_server, tmp_path):
     stac_server.load("sentinel-2-l2a", items + older)
     stac_server.load("other", [items[0] | {"id": "elsewhere"}])
     place = {"bbox": (10, 46, 11, 47.5)}
+    days = {"start": "2021-06-02", "end": "2021-06-05"}
+    chosen = search(tmp_path, stac_server.url, **days, query="datetime>2021-06-03")
+    own = Client.open(stac_server.url).search(datetime="2021-06-04/2021-06-05")
+    assert [each["date"] for each in chosen["passes"]] == ["2021-06-04", "2021-06-05"]
+    assert search(tmp_path, own)["passes"] == chosen["passes"]
     result = run(stac_server.url, start="2021-06-02", end="2021-06-05", bands="red", mask="scl")
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds[1:]))
     assert len(search(tmp_path, stac_server.url, start=2019, end=2019, **place)["passes"]) == 250
