@@ -36,8 +36,11 @@ def _is_raster(name: str) -> bool:
 
 def names_class_rasters(name: str) -> bool:
     """Whether a ``--mask`` is a raster, a folder or a glob, and not a model file or a name."""
-    is_glob = "*" in name and not Path(name.partition("#")[0]).exists()
-    return is_model_file(name) and (_is_raster(name) or Path(name).is_dir() or is_glob)
+    if Path(name).exists():
+        return is_model_file(name) and (_is_raster(name) or Path(name).is_dir())
+    # A codebook's choices may name a raster, as in FILE#sea=water.tif.
+    has_choices = re.search(r"#\w+=", name)
+    return is_model_file(name) and not has_choices and (_is_raster(name) or "*" in name)
 
 
 def _check_whole(file: Asset, header: Header, store: Store) -> None:
