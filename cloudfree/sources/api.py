@@ -101,9 +101,8 @@ def _check_bounded(query: Query, provider: Provider) -> None:
     sensor = query.sensor or sentinel2.L2A
     if query.region is None or not query.start or not query.end:
         raise InputError(
-            f"Searching {provider.name} needs --bbox, --region, --tile or --like, and --start and "
-            "--end. "
-            "For files of your own, give --source."
+            f"Searching {provider.name} needs --bbox or --region, and --start and --end. --tile or "
+            "--like gives a region too. For files of your own, give --source."
         )
     latitude = math.radians(query.region.centroid.y)
     metres = max(sensor.metres, query.resolution or 0)
