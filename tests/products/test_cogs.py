@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
 from numpy.testing import assert_array_equal
+from rasterio.env import del_gdal_config
 
 from cloudfree.geo.crs import equal_area
 from cloudfree.geo.grid import Grid, Window
@@ -48,7 +50,7 @@ def described(path):
     ("shape", "big"), [((1100, 1301), False), ((1100, 1301), True), ((3, 5), False)]
 )
 @pytest.mark.parametrize("layout", LAYOUTS, ids=lambda each: each.names[0])
-def test_a_cog_is_what_gdal_would_write(tmp_path, monkeypatch, layout, shape, big):
+def test_a_cog_is_what_gdal_would_write(request, tmp_path, monkeypatch, layout, shape, big):
     def both(draft, *more, **options):
         predictor = "YES" if layout.averaged else "NO"
         rasterio.shutil.copy(draft, theirs, driver="COG", compress="DEFLATE", predictor=predictor)
@@ -62,6 +64,8 @@ def test_a_cog_is_what_gdal_would_write(tmp_path, monkeypatch, layout, shape, bi
         ("USE_RRD", "YES"),
     ):
         monkeypatch.setenv(name, value)
+        # On leaving an Env, rasterio sets the variable's value as GDAL's own, for all later tests.
+        request.addfinalizer(partial(del_gdal_config, name))
     values = np.random.default_rng(0).integers(-(2**31), 2**31, (len(layout.names), *shape))
     values = values.astype(layout.dtype)
     parts = image.squares(600)
