@@ -9,7 +9,7 @@ import pytest
 import rasterio
 import rasterio.shutil
 from numpy.testing import assert_array_equal
-from rasterio.env import del_gdal_config
+from rasterio._env import del_gdal_config
 
 from cloudfree.geo.crs import equal_area
 from cloudfree.geo.grid import Grid, Window
