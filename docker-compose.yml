@@ -14,6 +14,8 @@ x-cloudfree: &cloudfree
     AWS_SECRET_ACCESS_KEY: ${S3_SECRET_KEY:?set it in .env}
     CLOUDFREE_STORE: s3://data/store
     CLOUDFREE_OUT: s3://data/outputs
+    CLOUDFREE_VIEWER_URL: ${CLOUDFREE_VIEWER_URL:-http://127.0.0.1:4201}
+    CLOUDFREE_BASE_MAP: ${CLOUDFREE_BASE_MAP:-}
     CLOUDFREE_DASK: ${CLOUDFREE_DASK:-}
     EARTHDATA_TOKEN: ${EARTHDATA_TOKEN:-}
     CDSE_S3_ACCESS_KEY: ${CDSE_S3_ACCESS_KEY:-}
@@ -90,10 +92,19 @@ services:
 
   register:
     <<: *cloudfree
-    command: prefect --no-prompt deploy --all --prefect-file /app/deployments/prefect.yaml
+    command: cloudfree register
     restart: on-failure
     depends_on:
       worker: {condition: service_healthy}
+
+  viewer:
+    <<: *cloudfree
+    command: cloudfree view --host 0.0.0.0 --port 4201 --no-browser
+    ports:
+      - 127.0.0.1:4201:4201
+    depends_on:
+      prefect: {condition: service_healthy}
+      s3: {condition: service_healthy}
 
   dask-scheduler:
     <<: *cloudfree

@@ -1,6 +1,7 @@
 # `cloudfree serve` runs these itself. For a work pool, start a worker, which creates the pool:
 #   prefect worker start --pool cloudfree --type process --install-policy never
-#   prefect --no-prompt deploy --all --prefect-file deployments/prefect.yaml
+#   cloudfree register
+# Both keep what users have changed in the UI, which `prefect deploy` would undo.
 #
 # The job model checks parameters when a run starts. The server's own check is off, because it
 # would refuse spellings that the command line takes, such as a bbox as a list.
@@ -17,6 +18,12 @@ deployments:
     name: on-demand
     description: A cloud-free composite of any region and dates.
     entrypoint: cloudfree.flows.composite.composite
+
+  - <<: *shared
+    name: quick
+    description: The same as on-demand, with only the usual fields.
+    entrypoint: cloudfree.flows.composite.composite
+    tags: [short-form]
 
   - <<: *shared
     name: sentinel2-monthly

@@ -10,6 +10,7 @@ from cloudfree.jobs.assessment import Assessment
 from cloudfree.report.summary import FINDINGS_CLOSING
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkRunner
+from cloudfree.running.lineage import Lineage
 from cloudfree.running.resolving import resolve_job
 from cloudfree.running.terms import on_its_terms
 from cloudfree.steps.masking import mask_key
@@ -27,7 +28,8 @@ def assess(job: Assessment) -> dict[str, Any]:
     if job.kind == "masks":
         runner = ChunkRunner(search(job.reading_job(), closing=FINDINGS_CLOSING))
         runner.for_each_chunk(chain.as_far_as_classify, mask_key, "Classifying")
-        return runner.scenes.attempt(lambda run: studies.compare_masks(run, job))
+        comparing = Lineage(*runner.ended.values())
+        return runner.scenes.attempt(lambda run: comparing.call(studies.compare_masks, run, job))
     if job.kind == "land cover":
         study, trials = studies.sample_land_cover(job), []
         progress.stage("Fitting", len(job.product) * len(study.kinds))

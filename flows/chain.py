@@ -62,4 +62,4 @@ def whole_batch(chunk: ChunkInFlight) -> None:
 
 def from_cache(chunk: ChunkInFlight) -> dict[str, Any]:
     """The tally of a chunk that the store has whole. Prefect shows its task as cached."""
-    return composite_tasks.composite(chunk.run, chunk.subset)
+    return chunk.lineage.call(composite_tasks.composite, chunk.run, chunk.subset)

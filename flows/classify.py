@@ -8,6 +8,7 @@ from cloudfree.flows import chain
 from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
+from cloudfree.running.lineage import Lineage
 from cloudfree.running.naming import run_name
 from cloudfree.running.terms import on_its_terms
 from cloudfree.steps.masking import mask_key
@@ -32,4 +33,5 @@ def classify(job: Classifying) -> dict[str, Any]:
     runner.for_each_chunk(make_classes, mask_key, "Classifying", is_last=True)
 
     progress.stage("Writing")
-    return publish_classes(runner.scenes.run, runner.scenes.failed, job.probability)
+    writing = Lineage(*runner.ended.values())
+    return writing.call(publish_classes, runner.scenes.run, runner.scenes.failed, job.probability)

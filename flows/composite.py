@@ -13,12 +13,13 @@ from cloudfree.products.staging import OvertakenError
 from cloudfree.report.summary import CLOSING
 from cloudfree.running import progress
 from cloudfree.running.chunks import ChunkInFlight
+from cloudfree.running.lineage import Lineage
 from cloudfree.running.missing import Chains, make_missing_chunks
 from cloudfree.running.naming import run_name
 from cloudfree.running.resolving import resolve_job
 from cloudfree.running.terms import on_its_terms
 from cloudfree.tasks.assess import assess, calibrate_errors
-from cloudfree.tasks.publish import publish, publish_series
+from cloudfree.tasks.publish import publish, publish_pictures
 from cloudfree.tasks.search import search
 
 
@@ -52,22 +53,27 @@ def composite(job: Job) -> dict[str, Any]:
     )
     run, outcome = make_missing_chunks(run, chains)
     outcome.notes, outcome.ranking = warnings, ranking
+    composited = outcome.last_tasks
     if job.fits_through_time:
         progress.stage("Calibrating errors")
-        outcome.calibrations = calibrate_errors(run, outcome)
+        calibrating = Lineage(*composited.values())
+        outcome.calibrations = calibrating.call(calibrate_errors, run, outcome)
+        composited = dict.fromkeys(composited, calibrating.last)
 
     def write_and_assess() -> dict[str, Any]:
         progress.stage("Writing")
-        outcome.products = [
-            product
-            for period, tally in outcome.tallies.items()
-            for product in publish(run, period, tally.used, outcome.calibrations.get(period, {}))
-        ]
-        if len(outcome.tallies) > 1 or job.stack:
-            outcome.series = publish_series(run, outcome.products)
+        outcome.products, writing = (
+            [],
+            {period: Lineage(composited[period]) for period in composited},
+        )
+        for period, tally in outcome.tallies.items():
+            errors = outcome.calibrations.get(period, {})
+            outcome.products += writing[period].call(publish, run, period, tally.used, errors)
+        closing = Lineage(*(each.last for each in writing.values()))
+        closing.call(publish_pictures, run, outcome)
 
         progress.stage("Assessing")
-        return assess(run, outcome)
+        return closing.call(assess, run, outcome)
 
     with run.out.discarding_drafts():
         # Files that were found in place are not written again, unless another run replaces them.

@@ -12,8 +12,14 @@ from cloudfree.jobs.composite import Job
 from cloudfree.machine.resources import trim_heap
 from cloudfree.plan.methods import build_masks
 from cloudfree.products.staging import StagedOutput
-from cloudfree.report.summary import FINDINGS_CLOSING, Outcome, conclude, publish_findings
-from cloudfree.running import artifacts
+from cloudfree.report.summary import (
+    FINDINGS_CLOSING,
+    Outcome,
+    conclude,
+    plan_record_key,
+    publish_findings,
+)
+from cloudfree.running import artifacts, story
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
 
@@ -24,8 +30,11 @@ def assess(run: Run, outcome: Outcome) -> dict[str, Any]:
     trim_heap()
     workspace = run.workspace
     summary, scenes = conclude(workspace, run.out, outcome)
+    workspace.store.put(plan_record_key(summary), {"plan": run.plan, "without": run.without})
+    faulty = (each.id for each in workspace.plan.skipped if each.faulty)
+    story.tell_result(summary, told=(*workspace.plan.warnings, *faulty, *outcome.failed))
+    artifacts.show_products(workspace, outcome.products)
     artifacts.show_summary(summary, scenes)
-    artifacts.show_products(workspace.plan, workspace.store, outcome.products)
     return summary
 
 

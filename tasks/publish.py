@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cloudfree.products import classes, publishing, series
+from cloudfree.products import classes, publishing, quicklooks, series
+from cloudfree.report.summary import Outcome
 from cloudfree.running import artifacts
 from cloudfree.running.naming import period_task_name
 from cloudfree.running.run import Run
@@ -13,14 +14,17 @@ from cloudfree.running.tasks import step
 def publish(
     run: Run, period: int, scenes: list[str], calibrations: dict[str, Any]
 ) -> list[dict[str, Any]]:
-    """Write a period's images, count, quick-looks and STAC items."""
+    """Write a period's images, count and STAC items."""
     return publishing.publish(run.workspace, run.out, period, scenes, calibrations)
 
 
-@step("publish", "publish series")
-def publish_series(run: Run, products: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Write each rule's animation over the periods, and its stack if the job asks for one."""
-    return series.publish_series(run.workspace, run.out, products)
+@step("publish", "publish pictures")
+def publish_pictures(run: Run, outcome: Outcome) -> None:
+    """Write what takes all periods: the quick-looks, and each rule's animation and stack."""
+    workspace = run.workspace
+    outcome.products = quicklooks.publish_quicklooks(workspace, run.out, outcome.products)
+    if len(outcome.tallies) > 1 or workspace.plan.job.stack:
+        outcome.series = series.publish_series(workspace, run.out, outcome.products)
 
 
 @step("publish", "publish classes")

@@ -2,11 +2,10 @@
 
 from contextlib import nullcontext
 
-from prefect import get_run_logger
-
 from cloudfree.jobs.composite import Job
 from cloudfree.plan import make_plan
 from cloudfree.products.publishing import check_output
+from cloudfree.running import story
 from cloudfree.running.disk import fit_to_disks
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
@@ -30,13 +29,5 @@ def search(job: Job, assessed: bool = False, closing: tuple[str, ...] = ()) -> R
         plan = make_plan(job, store, assessed)
     if not job.dry_run and (allowance := current_allowance()):
         fit_to_disks(plan, allowance, writes_images=assessed)
-    logger = get_run_logger()
-    logger.info("%d scenes in %d passes", len(plan.extents), len(plan.passes))
-    if history := plan.history.passes:
-        logger.info("%d more passes serve as history", len(history))
-    for warning in plan.warnings:
-        logger.warning("%s", warning)
-    for skipped in plan.skipped:
-        if skipped.faulty:
-            logger.warning("Skipped %s: %s", skipped.id, skipped.reason)
+    story.tell_plan(plan)
     return Run.save(plan)

@@ -1,14 +1,13 @@
 """What an assessment found, in a form that a page, CSV files and artifacts can all show."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudfree.products import pictures
-
-Legend = Sequence[tuple[int, str, str]]
+from cloudfree.products.legends import Legend, legend_picture
 
 
 @dataclass
@@ -18,6 +17,8 @@ class Table:
     name: str
     title: str
     rows: list[dict[str, Any]]
+    #: What its figures mean.
+    note: str = ""
 
 
 class Picture(NamedTuple):
@@ -38,7 +39,7 @@ class Figure:
 
     def drawn(self, longest: int) -> Picture:
         step = -(-max(self.values.shape) // longest)
-        image = pictures.legend_picture(self.values[::step, ::step], self.legend)
+        image = legend_picture(self.values[::step, ::step], self.legend)
         return Picture(self.caption, pictures.data_uri(image, "PNG", longest), self.legend)
 
 

@@ -81,6 +81,7 @@ def composite(
     train: Mapping[str, Any] | None = None,
     stack: bool | None = None,
     visual: bool | None = None,
+    stretch: str | Sequence[float] | None = None,
     resampling: Literal["nearest", "bilinear"] | None = None,
     dtype: Literal["int16", "float32"] | None = None,
     nodata: float | None = None,
@@ -170,6 +171,8 @@ def composite(
         train: For --mask trained, in a job file.
         stack: Also write all periods into one file.
         visual: Also write an 8-bit image in true colour.
+        stretch: The values that pictures show darkest and brightest, such as 0 0.3. By default from
+            the data, the same for all periods.
         resampling: nearest or bilinear, for bands on another grid. With nearest, a coarser pixel is
             a mean. Default: nearest.
         dtype: int16 or float32. Default: int16.
@@ -244,6 +247,7 @@ def search(
     train: Mapping[str, Any] | None = None,
     stack: bool | None = None,
     visual: bool | None = None,
+    stretch: str | Sequence[float] | None = None,
     resampling: Literal["nearest", "bilinear"] | None = None,
     dtype: Literal["int16", "float32"] | None = None,
     nodata: float | None = None,
@@ -329,6 +333,8 @@ def search(
         train: For --mask trained, in a job file.
         stack: Also write all periods into one file.
         visual: Also write an 8-bit image in true colour.
+        stretch: The values that pictures show darkest and brightest, such as 0 0.3. By default from
+            the data, the same for all periods.
         resampling: nearest or bilinear, for bands on another grid. With nearest, a coarser pixel is
             a mean. Default: nearest.
         dtype: int16 or float32. Default: int16.
@@ -403,6 +409,7 @@ def load(
     train: Mapping[str, Any] | None = None,
     stack: bool | None = None,
     visual: bool | None = None,
+    stretch: str | Sequence[float] | None = None,
     resampling: Literal["nearest", "bilinear"] | None = None,
     dtype: Literal["int16", "float32"] | None = None,
     nodata: float | None = None,
@@ -491,6 +498,8 @@ def load(
         train: For --mask trained, in a job file.
         stack: Also write all periods into one file.
         visual: Also write an 8-bit image in true colour.
+        stretch: The values that pictures show darkest and brightest, such as 0 0.3. By default from
+            the data, the same for all periods.
         resampling: nearest or bilinear, for bands on another grid. With nearest, a coarser pixel is
             a mean. Default: nearest.
         dtype: int16 or float32. Default: int16.

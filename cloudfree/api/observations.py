@@ -22,7 +22,7 @@ from cloudfree.plan.inputs import ATTEMPTS
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import as_floats
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.classifying import classify, download_for_masks
+from cloudfree.steps.classifying import gather_evidence
 from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
 from cloudfree.steps.results import bands_of
 from cloudfree.steps.stacking import read_pass
@@ -58,10 +58,7 @@ class _Observations(Cube):
         key = mask_key(workspace, chunk)
         with workspace.store.lock(key):  # every pass of the chunk wants it
             if not workspace.store.has(key):
-                tiles = tuple(workspace.tiling.tiles_for(chunk))
-                download_for_masks(workspace, tiles)
-                for tile in tiles:
-                    classify(workspace, tile)
+                gather_evidence(workspace, tuple(workspace.tiling.tiles_for(chunk)))
             return make_mask(workspace, chunk)
 
     def _read(self, number: int, window: Window) -> np.ndarray:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import xarray
@@ -15,6 +14,7 @@ from cloudfree.geo.grid import Grid, Window
 from cloudfree.hosts.traffic import PATIENCE_OUTSIDE_A_RUN
 from cloudfree.jobs.selection import Selection
 from cloudfree.machine.threads import Pool
+from cloudfree.products.layers import read_parts
 from cloudfree.rasters import open_raster, read_header
 from cloudfree.sensors.scene import Asset
 from cloudfree.sources.base import local_version, raster_at
@@ -37,21 +37,6 @@ _MADE_BY = {
 Variables = dict[str, tuple[Any, Mapping[str, Any]]]
 
 
-def _parts(files: RunFiles, name: str, image: Window) -> dict[Window, str]:
-    """The COGs of a layer, which are several where it is a VRT."""
-    if not name.endswith(".vrt"):
-        return {image: name}
-    parts = {}
-    for source in ElementTree.fromstring(files.read(name)).iterfind(".//SimpleSource"):
-        box = {key: int(each) for key, each in source.findall("DstRect")[0].items()}
-        window = Window(box["yOff"], box["xOff"], box["yOff"], box["xOff"])
-        window = window._replace(bottom=window.top + box["ySize"], right=window.left + box["xSize"])
-        parts[window] = (
-            f"{name.removesuffix('.vrt')}/{file_name(source.findtext('SourceFilename', ''))}"
-        )
-    return parts
-
-
 class _Layer(Cube):
     """One kind of file through all periods. Floats and scaled values become float32 with NaN."""
 
@@ -61,7 +46,7 @@ class _Layer(Cube):
         with self._access.granted(), Pool(_OPENING) as pool:
             if is_url(files.url):  # its blocks are kept there, as a source's are
                 open_store(self._store).prepare()
-            parts = [_parts(files, file_name(path), image) for path in paths]
+            parts = [read_parts(files.folder, file_name(path), image) for path in paths]
             files.check_unreplaced([name for each in parts for name in each.values()])
             self._parts = list(pool.map(lambda own: self._open(files, own), parts))
             store = open_store(self._store)

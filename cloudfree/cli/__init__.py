@@ -9,8 +9,8 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from cloudfree.cli import label, service
-from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_bbox_split
+from cloudfree.cli import label, service, view
+from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_values_split
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
@@ -156,7 +156,9 @@ def demo(
 
 
 label.register(app)
+app.command()(view.view)
 app.command()(service.serve)
+app.command()(service.register)
 app.command()(service.store)
 
 
@@ -164,7 +166,7 @@ def main() -> None:
     """Exit with 0 when done, 1 when the run failed, and 2 for bad input."""
     atexit.register(gc.freeze)  # or Python walks every object once more as it leaves
     try:
-        app(with_bbox_split(sys.argv[1:]), prog_name="cloudfree")
+        app(with_values_split(sys.argv[1:]), prog_name="cloudfree")
     except CloudfreeError as error:
         print(f"Error: {redact(error)}", file=sys.stderr)
         _leave(2 if isinstance(error, InputError) else 1)

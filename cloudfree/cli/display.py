@@ -1,6 +1,7 @@
 """The result, as the terminal shows it."""
 
 import json
+import shlex
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -86,6 +87,7 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     for each in summary["series"]:
         yield from (f"Series: {each[kind]}" for kind in ("image", "animation") if kind in each)
     yield f"Report: {summary['report']}"
+    yield f"Map:    cloudfree view {shlex.quote(summary['report'].rpartition('/')[0])}"
 
 
 def _classify(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """``cloudfree label``."""
 
 import sys
+import threading
 from contextlib import suppress
 from typing import Annotated, Any
 
@@ -36,7 +37,7 @@ def label(
         )
         if job.browser:
             webbrowser.open(server.url)
-        server.serve_forever()
+        threading.Event().wait()
 
 
 def register(app: typer.Typer) -> None:

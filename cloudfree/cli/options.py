@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection
 from pathlib import Path
+from types import GenericAlias
 from typing import Annotated, Any, TypeVar, get_origin
 
 import typer
@@ -31,17 +32,20 @@ _PANELS = {
     ),
     "Training": "labels label_field labels_crs model",
     "Assessment": "reference product block map design matrix",
-    "Output": "crs resolution like tile resampling stack visual dtype nodata file_size",
+    "Output": "crs resolution like tile resampling stack visual stretch dtype nodata file_size",
     "Running": "out store store_limit max_wait strict chunk memory max_size dask dry_run",
 }
 _METAVARS = {
     "bbox": "W S E N",
+    "stretch": "LOW HIGH",
     "start": "DATE",
     "end": "DATE",
     "like": "FILE",
     "store_limit": "SIZE",
     "max_wait": "TIME",
 }
+#: The options that take several values after one flag, and how many.
+_VALUES = {"--bbox": 4, "--stretch": 2}
 #: By how an option's title ends.
 _UNITS = {"(m)": "METRES", "(%)": "PERCENT", "(pixels)": "PIXELS", "(days)": "DAYS"}
 
@@ -51,13 +55,13 @@ def _metavar(name: str, field: FieldInfo) -> str:
     return unit or _METAVARS.get(name, name.split("_")[-1].upper())
 
 
-def with_bbox_split(arguments: list[str]) -> list[str]:
-    """Let ``--bbox W,S,E,N`` stand for its four values."""
+def with_values_split(arguments: list[str]) -> list[str]:
+    """Let ``--bbox W,S,E,N`` stand for its four values, and likewise ``--stretch``."""
     split = []
     for before, each in zip(["", *arguments], arguments, strict=False):
-        flag, _, box = each.rpartition("=")
-        is_box = (flag or before) == "--bbox" and box.count(",") == 3
-        split += [*filter(None, [flag]), *box.split(",")] if is_box else [each]
+        flag, _, text = each.rpartition("=")
+        is_whole = _VALUES.get(flag or before) == text.count(",") + 1
+        split += [*filter(None, [flag]), *text.split(",")] if is_whole else [each]
     return split
 
 
@@ -67,8 +71,8 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     kind: Any = str
     if field.annotation is bool:
         kind, flag = bool, f"{flag}/--no-{flag[2:]}" if field.default else flag
-    elif name == "bbox":
-        kind = tuple[str, str, str, str]
+    elif flag in _VALUES:
+        kind = GenericAlias(tuple, (str,) * _VALUES[flag])
     elif get_origin(field.annotation) is tuple:
         kind = list[str]
     option = typer.Option(

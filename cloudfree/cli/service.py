@@ -1,4 +1,4 @@
-"""``cloudfree serve`` and ``cloudfree store``, and starting many runs or remote ones."""
+"""``cloudfree serve``, ``register`` and ``store``, and starting many runs or remote ones."""
 
 import json
 import re
@@ -10,6 +10,7 @@ from uuid import UUID
 import typer
 
 from cloudfree.cli.options import Json
+from cloudfree.cli.view import BaseMap
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import Selection, parse_bytes
@@ -44,6 +45,7 @@ Repeat = Annotated[
         rich_help_panel=_PANEL,
     ),
 ]
+Deployments = Annotated[Path | None, typer.Option(help="Your own copy of prefect.yaml.")]
 
 _SECONDS = {"h": 3600, "d": 86_400, "w": 604_800}
 
@@ -105,13 +107,23 @@ def serve(
         int, typer.Option(min=1, max=65535, help="The port of the UI and the API.")
     ] = 4200,
     host: Annotated[str, typer.Option(help="Beyond loopback, a password is needed.")] = "127.0.0.1",
-    deployments: Annotated[Path | None, typer.Option(help="Your own copy of prefect.yaml.")] = None,
+    deployments: Deployments = None,
     limit: Annotated[int, typer.Option(min=1, help="The most runs at once.")] = 2,
+    base_map: BaseMap = None,
 ) -> None:
-    """Start the Prefect UI, and run jobs from it, from schedules and from the API."""
+    """Start the Prefect UI and the viewer, and run jobs from them, from schedules and the API."""
     from cloudfree.service.serving import serve as run_service
+    from cloudfree.viewer.app import service_app
+    from cloudfree.viewer.base_map import read_base_map
 
-    run_service(host, port, deployments, limit)
+    run_service(host, port, deployments, limit, service_app(read_base_map(base_map)))
+
+
+def register(deployments: Deployments = None) -> None:
+    """Put the deployments in a server's work pool, and keep what users have changed in its UI."""
+    from cloudfree.service.serving import register_for_workers
+
+    print(f"Registered {', '.join(register_for_workers(deployments))}.")
 
 
 def store(

@@ -22,6 +22,13 @@ CRS84 = "OGC:CRS84"
 _TEXT_SUFFIXES = (".geojson", ".json", ".wkt", ".txt")
 # Formats that can point at other files or hosts, such as VRT, are not among them.
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".kml", ".kmz", ".fgb")
+_STARTS = {
+    ".gpkg": rb"SQLite format 3",
+    ".shp": rb"\0\0\x27\x0a",
+    ".fgb": rb"fgb",
+    ".kml": rb"(?!.*<OGRVRT).*<(\w+:)?kml\b",
+}
+_START_BYTES = 2**16
 
 #: Each is a geometry, its CRS and its attributes.
 Features = list[tuple[BaseGeometry, Any, dict[str, Any]]]
@@ -130,6 +137,11 @@ def _unzip(path: Path, folder: Path) -> Path:
 def _read_layers(source: str, path: Path) -> Features:
     import pyogrio
 
+    # GDAL goes by what a file holds, so a VRT under another name would be followed.
+    with Path(source).open("rb") as file:
+        start = file.read(_START_BYTES)
+    if not re.match(_STARTS[Path(source).suffix.lower()], start, re.DOTALL):
+        raise InputError(f"Cannot read {path}: it is not what its name says. Export it again.")
     features = []
     try:
         with warnings.catch_warnings(action="ignore"):

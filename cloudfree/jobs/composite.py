@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -255,6 +256,12 @@ class Job(Masking):
     train: InRunTraining = option(InRunTraining(), "Training", "For --mask trained, in a job file.")
     stack: bool = option(False, "Stack periods", "Also write all periods into one file.")
     visual: bool = option(False, "Visual", "Also write an 8-bit image in true colour.")
+    stretch: tuple[float, ...] = option(
+        (),
+        "Stretch",
+        "The values that pictures show darkest and brightest, such as 0 0.3. By default from the "
+        "data, the same for all periods.",
+    )
     resampling: Annotated[Literal["nearest", "bilinear"], Keyword] = option(
         "nearest",
         "Resampling",
@@ -287,6 +294,17 @@ class Job(Masking):
                 | {"train": normal_keys(preset.get("train", {})) | normal_keys(given["train"])}
             )
         return preset | dict(given)
+
+    @field_validator("stretch", mode="before")
+    @classmethod
+    def _two_ends(cls, value: Any) -> Any:
+        text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        ends = re.sub(r"\.\.|[,;]", " ", text).split()
+        with suppress(ValueError):
+            low, high = map(float, ends)
+            if low < high:
+                return low, high
+        raise ValueError(f"{text!r} is not a low and a higher value. Give two, such as 0 0.3")
 
     @field_validator("rule")
     @classmethod

@@ -1,5 +1,6 @@
 """Shaping a job's JSON schema into a form that an analyst can fill in, in the Prefect UI."""
 
+from copy import deepcopy
 from typing import Any
 
 from cloudfree.jobs.recipes import recipe_names
@@ -22,6 +23,10 @@ _FIRST = (
     "out",
 )
 
+_SHORT = ("bbox", "region", "start", "end", "source", "period", "bands", "mask", "rule")
+#: These take more than a drop-down can list: a model file, p33, or 7d.
+_TYPED = ("mask", "rule", "period")
+
 
 def mask_choices() -> list[str]:
     """Every mask that has a name."""
@@ -34,7 +39,7 @@ def mask_choices() -> list[str]:
 
 
 def _choices() -> dict[str, list[str]]:
-    """For drop-downs. The API and job files take more, such as p33 or a model file."""
+    """The usual values. Some fields take more, such as p33 or a model file."""
     from cloudfree.plugins.registry import registered_names
     from cloudfree.rules import RULES
     from cloudfree.sensors import SENSORS
@@ -69,3 +74,20 @@ def shape_form(schema: dict[str, Any]) -> None:
         field.pop("minItems", None)
         del fields[name]
         fields[name] = field
+
+
+def deployed_form(parameters: dict[str, Any], is_short: bool) -> dict[str, Any]:
+    """A flow's parameter schema as a deployment shows it. A short form's job takes any key too."""
+    form = deepcopy(parameters)
+    kind = form.get("properties", {}).get("job", {}).get("$ref", "").rpartition("/")[2]
+    job = form.get("definitions", {}).get(kind, {})
+    fields = job.get("properties", {})
+    for name in fields.keys() & _TYPED:
+        fields[name].get("items", fields[name]).pop("enum", None)
+    if is_short:
+        job["properties"] = {name: fields[name] for name in fields if name in _SHORT}
+        job.pop("additionalProperties", None)
+        for field in job["properties"].values():
+            if field.pop("items", None):  # one line, with commas, in place of a list of boxes
+                field["type"] = "string"
+    return form

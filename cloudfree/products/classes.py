@@ -13,6 +13,7 @@ from cloudfree.plan.estimate import checks_summary, grid_summary, history_summar
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import pictures
 from cloudfree.products.cog import Layout, write_cog
+from cloudfree.products.legends import CLASS_LEGEND, legend_picture
 from cloudfree.products.staging import StagedOutput
 from cloudfree.sensors.classes import CLASS_NAMES, NO_CLASS
 from cloudfree.steps import Workspace
@@ -26,7 +27,7 @@ _LAYOUT = Layout(
     NO_CLASS,
     averaged=False,
     tags={"CLASSES": json.dumps(CLASS_NAMES)},
-    colours={code: colour for code, colour, _ in pictures.CLASS_LEGEND},
+    colours={code: colour for code, colour, _ in CLASS_LEGEND},
 )
 
 
@@ -67,7 +68,7 @@ def _publish_pass(
         layout = replace(_LAYOUT, tags={**_LAYOUT.tags, **tags})
         write_cog(path, plan.grid, plan.window, layout, chunks())
     shown = np.where(thumbnail.values[0] == NO_CLASS, -1, thumbnail.values[0].astype(int))
-    out.write(f"{stem}.png", pictures.encode(pictures.legend_picture(shown, pictures.CLASS_LEGEND)))
+    out.write(f"{stem}.png", pictures.encode(legend_picture(shown, CLASS_LEGEND)))
     seen = max(int(counts[:NO_CLASS].sum()), 1)
     return {
         "date": plan.passes[number].time.date().isoformat(),

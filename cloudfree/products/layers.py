@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
 
 import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
+from cloudfree.errors import InputError
 from cloudfree.geo.crs import parse_crs
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout, write_cog
 from cloudfree.products.statistics import Statistics
 from cloudfree.store.folder import Folder
+from cloudfree.text.locations import file_name
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,21 @@ def write_layer(
         return Written(parts[image], parts)
     out.write(f"{stem}.vrt", _vrt(plan, layout, parts, statistics))
     return Written(f"{stem}.vrt", parts)
+
+
+def read_parts(folder: Folder, name: str, image: Window) -> dict[Window, str]:
+    """The COGs of a layer that was written, which are several where it is a VRT."""
+    if not name.endswith(".vrt"):
+        return {image: name}
+    if (text := folder.read(name)) is None:
+        raise InputError(f"{name} is no longer in {folder.url}. Run the job again.")
+    parts = {}
+    for source in fromstring(text).iterfind(".//SimpleSource"):
+        box = {key: int(each) for key, each in source.findall("DstRect")[0].items()}
+        top, left, file = box["yOff"], box["xOff"], file_name(source.findtext("SourceFilename", ""))
+        window = Window(top, left, top + box["ySize"], left + box["xSize"])
+        parts[window] = f"{name.removesuffix('.vrt')}/{file}"
+    return parts
 
 
 def _vrt(plan: Plan, layout: Layout, parts: dict[Window, str], statistics: Statistics) -> bytes:

@@ -20,6 +20,7 @@ from cloudfree.products.errors import calibrated
 from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
+from cloudfree.products.stretch import given_stretch, percentiles_of_steps
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.sensors import SENSORS
@@ -33,7 +34,9 @@ from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 from cloudfree.version import __version__
 
-_VERSION = 3
+_VERSION = 4
+#: Reflectance. A visual image is laid beside those of other runs, so it does not follow the data.
+_VISUAL_STRETCH = (0, 0.32)
 _AT_ONCE = 2  # layers: one is drafted while another is packed
 
 
@@ -96,8 +99,13 @@ class _Publisher:
         return "float32" if self.workspace.plan.holds_floats(rule) else "int16"
 
     def _visual(self, rule: Rule, stem: str) -> _Layer:
+        """Only a gap is 0."""
+        plan = self.workspace.plan
+        stretch = given_stretch(TRUE_COLOUR, *plan.job.stretch or _VISUAL_STRETCH)
+
         def read(chunk: Window) -> np.ndarray:
-            return pictures.visual(self._array(rule, "image", chunk), self.workspace.plan.bands)
+            colours = stretch.colours(stretch.shown(self._array(rule, "image", chunk), plan.bands))
+            return colours[:3].clip(1) & colours[3]
 
         layout = Layout(TRUE_COLOUR, "uint8", 0, tags={"RULE": rule.name})
         return self.start(f"{stem}_visual", layout, read)
@@ -181,14 +189,12 @@ class _Publisher:
         return layers
 
     def product(self, rule: Rule, layers: Mapping[str, _Layer], made_by: str) -> dict[str, Any]:
-        """Wait for the layers, add the quick-look and STAC, and return the product's record."""
+        """Wait for the layers, add STAC, and return the product's record."""
         workspace, plan, label = self.workspace, self.workspace.plan, self.period.label
         written = {kind: (each.layout, each.file.result()) for kind, each in layers.items()}
         shown = {kind: each.thumbnail.values for kind, each in layers.items() if each.thumbnail}
         files = {kind: file.name for kind, (_, file) in written.items()}
         files["quicklook"] = f"{rule.name}_{label}.png"
-        picture = pictures.colour_picture(shown["image"], plan.bands)
-        self.out.write(files["quicklook"], pictures.encode(picture))
         items = stac.items(plan, self.period, rule.name, written, self.scenes, made_by)
         key = make_key(
             "thumbnails",
@@ -205,6 +211,7 @@ class _Publisher:
             **{kind: join(self.out.url, name) for kind, name in files.items()},
             "items": [self.out.write_json(f"{item['id']}.json", item) for item in items],
             "thumbnails": key,
+            "percentiles": percentiles_of_steps(shown["image"], plan.bands),
         }
 
 
@@ -215,13 +222,14 @@ def publish(
     scenes: Sequence[str],
     calibrations: Mapping[str, Any],
 ) -> list[dict[str, Any]]:
-    """Write the period's files, unless they are there already.
+    """Write the period's files but for the quick-looks, unless they are there already.
 
     ``calibrations`` are those of the rules that have an error layer. Returns a record of each
     product, with its pictures' key and the fingerprints of the period's files.
     """
     plan, period, store = workspace.plan, workspace.plan.periods[number], workspace.store
     form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size", "visual"})
+    form["stretch"] = plan.job.visual and plan.job.stretch
     # Another period's values may have made all of them float32.
     form["types"] = [
         image_layout(workspace, rule, plan.bands, {}).dtype for rule in workspace.rules

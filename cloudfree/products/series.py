@@ -9,30 +9,23 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from cloudfree.geo.grid import Window
-from cloudfree.plan import Plan
-from cloudfree.products import pictures
 from cloudfree.products.cog import Layout
 from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
 from cloudfree.products.layers import write_layer
+from cloudfree.products.legends import with_legend
+from cloudfree.products.quicklooks import quicklook
 from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
 from cloudfree.steps import Workspace
-from cloudfree.store import Store
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 
 _FRAME_SIDE, _FRAME_MILLISECONDS, _MOST_FRAMES = 512, 700, 200
 
 
-def _frame(plan: Plan, store: Store, product: Mapping[str, Any]) -> Image.Image | None:
-    if not (stored := store.get(product["thumbnails"])):
-        return None
-    picture = pictures.colour_picture(stored.array("image"), plan.bands)
-    size = [max(1, round(side * _FRAME_SIDE / max(picture.size))) for side in picture.size]
-    frame = Image.alpha_composite(Image.new("RGBA", picture.size, "#888888"), picture).convert(
-        "RGB"
-    )
-    frame = frame.resize((size[0], size[1]), Image.Resampling.BOX)
+def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
+    stretch = product["stretch"].described()
+    frame = with_legend(quicklook(workspace, product), _FRAME_SIDE, stretch=stretch)
     ImageDraw.Draw(frame).text(
         (6, 4),
         product["period"].replace("_", " to "),
@@ -43,11 +36,11 @@ def _frame(plan: Plan, store: Store, product: Mapping[str, Any]) -> Image.Image 
     return frame
 
 
-def _animation(plan: Plan, store: Store, products: Sequence[Mapping[str, Any]]) -> bytes | None:
+def _animation(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> bytes | None:
     """A GIF of the products' quick-looks, if there are several."""
     shown = products[:: -(-len(products) // _MOST_FRAMES)]
-    frames = list(filter(None, (_frame(plan, store, each) for each in shown)))
-    if len(frames) < 2:
+    frames = [_frame(workspace, each) for each in shown] if len(shown) > 1 else []
+    if not frames:
         return None
     buffer = io.BytesIO()
     frames[0].save(
@@ -84,7 +77,7 @@ def publish_series(
         rule = made_by.name
         own = [product for product in products if product["rule"] == rule]
         record: dict[str, Any] = {"rule": rule, "periods": [product["period"] for product in own]}
-        if animation := _animation(plan, workspace.store, own):
+        if animation := _animation(workspace, own):
             out.write(f"{rule}.gif", animation)
             record["animation"] = join(out.url, f"{rule}.gif")
         if plan.job.stack:

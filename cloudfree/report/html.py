@@ -4,34 +4,33 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import cache
 from typing import Any
+from urllib.parse import quote
 
-import numpy as np
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cloudfree.accuracy.findings import Figure, Findings, Picture, Table, cell
+from cloudfree.accuracy.findings import Findings, Table, cell
 from cloudfree.plan import Plan
-from cloudfree.products import pictures
-from cloudfree.report.swipe import swipe, swiped_period
+from cloudfree.products.legends import stretch_text
+from cloudfree.report.illustrations import NOTES, longest_side
+from cloudfree.report.methods import mask_lines, rule_lines
+from cloudfree.report.place import Place, days_between, extent_of, length
 from cloudfree.sensors import SENSORS
-from cloudfree.sensors.units import NO_DAYS
-from cloudfree.steps import Workspace
-from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name
 
-# Together these keep a report under 10 MB, however large the job.
-_PIXEL_BUDGET = 3 * 1024**2
-MOST_PRODUCTS, MOST_ROWS, _MOST_JOB_TEXT = 24, 1500, 200_000
-_DATE_COLOURS = (
-    "#440154",
-    "#46327e",
-    "#365c8d",
-    "#277f8e",
-    "#1fa187",
-    "#4ac16d",
-    "#a0da39",
-    "#fde725",
-)
+MOST_ROWS, _MOST_JOB_TEXT = 1500, 200_000
+#: The kinds of file that a product may have, and what each holds.
+FILE_KINDS = {
+    "image": "the composite, as a GeoTIFF",
+    "quicklook": "a picture of it",
+    "visual": "it in 8-bit true colour",
+    "count": "each pixel's number of clear observations",
+    "provenance": "each pixel's date and scene",
+    "flags": "which pixels were filled, and how",
+    "error": "each estimate's standard error",
+    "days": "each estimate's days to a clear observation",
+    "deviations": "how far the observations are from the geomedian",
+}
 
 
 def percent(share: float | None) -> str:
@@ -43,47 +42,9 @@ def percent(share: float | None) -> str:
     return ">99.9%" if 0.9995 <= share < 1 else f"{100 * share:.1f}%".replace(".0%", "%")
 
 
-def _date_map(days: np.ndarray) -> Figure:
-    """``days`` is YYYYMMDD, or 0. Neighbouring dates share a colour when there are over eight."""
-    taken = np.unique(days[days > 0])
-    groups = [each for each in np.array_split(taken, len(_DATE_COLOURS)) if each.size]
-    legend = []
-    for at, group in enumerate(groups):
-        ends = dict.fromkeys(
-            str(date(day // 10_000, day // 100 % 100, day % 100)) for day in group[[0, -1]].tolist()
-        )
-        legend.append(
-            (int(group[0]), _DATE_COLOURS[at * 7 // max(len(groups) - 1, 1)], " to ".join(ends))
-        )
-    return Figure("The date that each pixel is from", days, legend)
-
-
-def product_pictures(
-    plan: Plan, store: Store, product: Mapping[str, Any], longest: int
-) -> list[Picture]:
-    """A product's picture and then its maps. Nothing if the store has lost them."""
-    key = make_key("thumbnails", product["thumbnails"], plan.bands, longest)
-    if not (drawn := store.get(key)):
-        if not (stored := store.get(product["thumbnails"])):
-            return []
-        maps = [Figure("Clear observations", stored.array("count"), pictures.COUNT_LEGEND)]
-        if "provenance" in product:
-            maps.append(_date_map(stored.array("provenance")[0]))
-        if "error" in product:
-            days = stored.array("days")[0].astype(np.int32)
-            days[days == NO_DAYS] = -1
-            maps += [
-                Figure(
-                    "Standard error, in the worst band",
-                    stored.array("error")[0],
-                    pictures.ERROR_LEGEND,
-                ),
-                Figure("Days to the nearest clear observation", days, pictures.DAYS_LEGEND),
-            ]
-        image = pictures.colour_picture(stored.array("image"), plan.bands)
-        own = Picture("The composite", pictures.data_uri(image, "WEBP", longest), ())
-        drawn = store.put(key, {"pictures": [own, *(each.drawn(longest) for each in maps)]})
-    return [Picture(*each) for each in drawn.record["pictures"]]
+def _link(location: str) -> str:
+    """To a file beside the report, so that it still works when the folder is sent on."""
+    return quote(location.rpartition("/")[2])
 
 
 @cache
@@ -95,23 +56,19 @@ def _pages() -> Environment:
         trim_blocks=True,
     )
     pages.filters.update(percent=percent, file_name=file_name, cell=cell)
+    pages.filters.update(link=_link, length=length, stretch_text=stretch_text)
     pages.globals.update(most_rows=MOST_ROWS)
     return pages
 
 
-def _render(template: str, summary: Mapping[str, Any], pictures_shown: int, **values: Any) -> str:
+def _render(template: str, summary: Mapping[str, Any], **values: Any) -> str:
     job = yaml.safe_dump(summary["job"], sort_keys=False, allow_unicode=True)
     page = _pages().get_template(template)
     return page.render(
         summary=summary,
         job=job if len(job) < _MOST_JOB_TEXT else None,
-        longest=_longest(pictures_shown),
         **values,
     )
-
-
-def _longest(pictures_shown: int) -> int:
-    return min(pictures.LONGEST_SIDE, int((_PIXEL_BUDGET / max(pictures_shown, 1)) ** 0.5))
 
 
 def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
@@ -129,19 +86,6 @@ def _timeline(scenes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
         }
         for day, n in numbers.items()
     ]
-
-
-def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """The pictures of a composite's report, which can be drawn while its figures are measured."""
-    plan, shown = workspace.plan, products[:MOST_PRODUCTS]
-    first = swiped_period(plan)
-    return {
-        "swipe": {} if first is None else swipe(workspace, first),
-        "products": [
-            (each, product_pictures(workspace.plan, workspace.store, each, _longest(len(shown))))
-            for each in shown
-        ],
-    }
 
 
 def _estimates_row(product: Mapping[str, Any]) -> dict[str, Any]:
@@ -187,19 +131,31 @@ def render_composite(
             "quality",
             "Leftover cloud and shadow, and the error against withheld clear passes",
             quality,
+            "On a sample, of which the checked share could be compared with other passes. Speckle "
+            "is graininess, where 1 is that of a clear pass. RMSE and bias are in reflectance, and "
+            "the angle is that between the spectra.",
         )
     ]
     if rows := [_estimates_row(each) for each in summary["products"] if "error" in each]:
         title = "What was seen, what is estimated, and its error by hidden observations"
-        tables.insert(0, Table("estimates", title, rows))
+        tables.insert(
+            0, Table("estimates", title, rows, "RMSE is the typical error, in reflectance.")
+        )
     if "ranking" in summary:
         tables.append(
             Table("ranking", "Methods tried on a sample; the first was built", summary["ranking"])
         )
+    place, made = Place(extent_of(summary["grid"])), [plan.periods[n] for n in plan.made]
     return _render(
         "composite.html",
         summary,
-        len(drawn["products"]),
+        place=place,
+        days=days_between(min(each.start for each in made), max(each.end for each in made)),
+        scale_bar=place.scale_bar(plan.window.shape[1]),
+        masks=mask_lines(plan.job),
+        rules=rule_lines(plan.job),
+        notes=NOTES,
+        file_kinds=FILE_KINDS,
         sensor=SENSORS[plan.sensor],
         metres=plan.grid.metres(plan.window)[1],
         scenes=scenes,
@@ -211,7 +167,8 @@ def render_composite(
 
 def render_findings(findings: Findings, summary: Mapping[str, Any]) -> str:
     """The report of an assessment against labels."""
-    return _render("findings.html", summary, len(findings.figures), findings=findings)
+    longest = longest_side(len(findings.figures))
+    return _render("findings.html", summary, findings=findings, longest=longest)
 
 
 def render_view(summary: Mapping[str, Any], picture: str, fault: str, text: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -22,8 +23,10 @@ from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
 from cloudfree.products.exporting import export_warnings
 from cloudfree.products.staging import Earlier, StagedOutput
-from cloudfree.report.html import illustrations, render_composite, render_findings
+from cloudfree.report.html import render_composite, render_findings
+from cloudfree.report.illustrations import illustrations
 from cloudfree.steps import Workspace
+from cloudfree.store import digest, make_key
 from cloudfree.store.allowance import limit_warnings
 from cloudfree.text.locations import file_name, join
 from cloudfree.text.tables import write_table
@@ -33,6 +36,8 @@ FORMAT_VERSION = 1
 #: What a composite and an assessment write last.
 CLOSING = ("summary.json", "report.html", "catalog.json")
 FINDINGS_CLOSING = ("assessment.json", "assessment.html")
+#: The keys of a product that only its pictures and the closing need.
+_PRIVATE = ("thumbnails", "files", "percentiles", "stretch")
 
 
 class Outcome:
@@ -49,6 +54,8 @@ class Outcome:
         self.unread_history: dict[str, str] = {}
         #: By period.
         self.tallies: dict[int, Tally] = {}
+        #: By period, the ids of the tasks that finished its chunks.
+        self.last_tasks: dict[int, frozenset[UUID]] = {}
         #: By period and then by rule, what hiding showed of the estimates.
         self.calibrations: dict[int, dict[str, Any]] = {}
         self.products: list[dict[str, Any]] = []
@@ -202,8 +209,18 @@ def conclude(
     return out.close("summary.json", write_report, kept, is_like), rows
 
 
+def result_id(summary: Mapping[str, Any]) -> str:
+    """Tells a composite from another that is written to the same folder. A rerun has the same."""
+    return digest(summary["job"], summary["scenes"], summary["assessment"])
+
+
+def plan_record_key(summary: Mapping[str, Any]) -> str:
+    """Where the store says which ``plan`` made a composite, and ``without`` which scenes."""
+    return make_key("plans", "of", result_id(summary))
+
+
 def _public(product: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in product.items() if key not in ("thumbnails", "files")}
+    return {key: value for key, value in product.items() if key not in _PRIVATE}
 
 
 def _empty_periods(products: Sequence[Mapping[str, Any]]) -> Sequence[str]:

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from cloudfree.errors import SceneError
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.products.exporting import rule_chunk
-from cloudfree.products.pictures import colour_picture, data_uri
+from cloudfree.products.pictures import data_uri
+from cloudfree.products.stretch import Stretch
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.keys import image_keys
 from cloudfree.steps.masking import clear_pixels, make_mask
@@ -95,9 +97,9 @@ def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int, Window
     return chunk, list(workspace.passes.touching(chunk))[place], window
 
 
-def _pair(workspace: Workspace, period: int) -> dict[str, str]:
+def _pair(workspace: Workspace, period: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if not (chosen := _half_cloudy(workspace, period)):
-        return {}
+        return {}, {}
     (chunk, number, window), rule = chosen, workspace.rules[0]
     each, inside = workspace.passes.touching(chunk)[number], workspace.clip.inside_or_all(window)
     planes = np.empty((len(workspace.plan.planes), inside.size), np.int16)
@@ -107,18 +109,21 @@ def _pair(workspace: Workspace, period: int) -> dict[str, str]:
         "before": output_bands(workspace.plan, rule, planes).reshape(-1, *window.shape),
         "after": made[:, *window.within(chunk.window)],
     }
-    step, bands = -(-max(window.shape) // _LONGEST), workspace.plan.bands
-    return {"date": each.time.date().isoformat()} | {
-        name: data_uri(colour_picture(side[:, ::step, ::step], bands), "WEBP", _LONGEST)
-        for name, side in sides.items()
-    }
+    step = -(-max(window.shape) // _LONGEST)
+    record = {"date": each.time.date().isoformat(), "shape": window.shape}
+    return record, {name: side[:, ::step, ::step].copy() for name, side in sides.items()}
 
 
-def swipe(workspace: Workspace, period: int) -> dict[str, str]:
-    """A ``date``, and ``before`` and ``after`` as data URIs. Empty if there is no such pair."""
+def swipe(workspace: Workspace, period: int, stretch: Stretch) -> dict[str, Any]:
+    """A ``date``, a ``shape``, and ``before`` and ``after`` as data URIs, or else nothing."""
     store, images = workspace.store, image_keys(workspace, period, workspace.rules[0])
-    key = make_key("thumbnails", __version__, "pair", images)
+    key = make_key("thumbnails", __version__, "sides", images)
     try:
-        return (store.get(key) or store.put(key, _pair(workspace, period))).record
+        stored = store.get(key) or store.put(key, *_pair(workspace, period))
     except SceneError:  # the composite did not need these pixels, and must not fail for them
         return {}
+    if "date" not in stored.record:
+        return {}
+    sides = {n: stretch.shown(stored.array(n), workspace.plan.bands) for n in ("before", "after")}
+    uris = {name: data_uri(stretch.picture(each), "WEBP", _LONGEST) for name, each in sides.items()}
+    return {"date": stored.record["date"], "shape": stored.record["shape"], **uris}

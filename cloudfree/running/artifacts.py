@@ -1,11 +1,12 @@
 """What a run shows under Artifacts in the Prefect UI."""
 
 import re
+import shlex
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from prefect.artifacts import (
     create_image_artifact,
@@ -16,13 +17,19 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 
-from cloudfree.accuracy.findings import Findings, cell
-from cloudfree.plan import Plan
-from cloudfree.report.html import percent, product_pictures
+from cloudfree.accuracy.findings import Findings, Picture, cell
+from cloudfree.products.legends import with_legend
+from cloudfree.products.pictures import data_uri, from_data_uri
+from cloudfree.report.html import percent
+from cloudfree.report.illustrations import product_pictures
+from cloudfree.report.summary import result_id
+from cloudfree.running.links import map_of_this_run
 from cloudfree.running.server_watch import if_server_answers
-from cloudfree.store import Store
-from cloudfree.text.locations import is_url
+from cloudfree.steps import Workspace
+from cloudfree.text.locations import file_name
 
+#: The key of the artifact by which the viewer finds a run's files.
+OUTPUT = "output"
 _MOST_PICTURES = 12
 _MOST_ROWS = 500
 _PICTURE_SIDE = 512
@@ -60,10 +67,21 @@ def _as_text(rows: Rows) -> list[dict[str, str]]:
     return [{key: cell(value) for key, value in row.items()} for row in rows]
 
 
-def _headlines(summary: Mapping[str, Any]) -> str:
-    figures, scenes = summary["assessment"], summary["scenes"]
+def _file(label: str, location: str, page: str | None) -> str:
+    path = f"**{label}:** {_plain(location)}"
+    return f"{path} ([open]({page}files/{quote(file_name(location))}))" if page else path
+
+
+def _show_output(report: str, **more: str) -> None:
+    create_table_artifact([{"report": report, **more}], key=OUTPUT, description="The output")
+
+
+def _headlines(summary: Mapping[str, Any], page: str | None) -> str:
+    figures, scenes, products = summary["assessment"], summary["scenes"], summary["products"]
+    command = f"cloudfree view {shlex.quote(summary['report'].rpartition('/')[0])}"
     lines = [
         f"**Verdict: {figures['verdict']}**",
+        f"**Map:** [see the result]({page})" if page else f"**Map:** {_plain(command)}",
         *map(_plain, figures["advice"]),
         f"**Coverage:** {_plain(percent(figures['coverage']))}",
         *(
@@ -72,8 +90,8 @@ def _headlines(summary: Mapping[str, Any]) -> str:
         ),
         f"**Clear observations, median:** {figures['clear_count']['median']}",
         f"**Scenes used:** {scenes['used']} of {scenes['found']}",
-        *(f"**Image:** {_plain(each['image'])}" for each in summary["products"][:_MOST_PICTURES]),
-        f"**Report:** {_plain(summary['report'])}",
+        *(_file("Image", each["image"], page) for each in products[:_MOST_PICTURES]),
+        _file("Report", summary["report"], page),
         *(f"**Warning:** {_plain(warning)}" for warning in summary["warnings"]),
     ]
     return "\n".join(f"- {line}" for line in lines)
@@ -81,12 +99,16 @@ def _headlines(summary: Mapping[str, Any]) -> str:
 
 @if_server_answers
 def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
-    """A composite's report, its headline figures, and what became of each scene."""
-    report = summary["report"]
-    create_link_artifact(
-        report if is_url(report) else Path(report).as_uri(), "The report", key="report"
-    )
-    create_markdown_artifact(_headlines(summary), key="summary", description="Summary")
+    """A composite's links, its headline figures, and what became of each scene."""
+    verdict = summary["assessment"]["verdict"]
+    _show_output(summary["report"], verdict=verdict, result=result_id(summary))
+    if page := map_of_this_run():
+        image = quote(file_name(summary["products"][0]["image"]))
+        links = {"map": "", "report": "files/report.html", "image": f"files/{image}"}
+        for key, path in links.items():
+            link = f"[The {key}]({page}{path})"
+            create_link_artifact(page + path, f"The {key}", key=key, description=link)
+    create_markdown_artifact(_headlines(summary, page), key="summary", description="Summary")
     table = [
         {
             "date": row["date"] or "",
@@ -99,16 +121,23 @@ def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
     create_table_artifact(table, key="scenes", description="Each scene, the skipped ones first")
 
 
+def _show_picture(
+    picture: Picture, key: str, about: str, stretch: Mapping[str, Any] | None = None
+) -> None:
+    """The UI shows an image alone, so its legend is drawn into it."""
+    image = with_legend(from_data_uri(picture.uri), _PICTURE_SIDE, picture.legend, stretch)
+    uri = data_uri(image, "WEBP" if stretch else "PNG", 2 * _PICTURE_SIDE)
+    create_image_artifact(uri, key=key, description=_plain(about))
+
+
 @if_server_answers
-def show_products(plan: Plan, store: Store, products: Rows) -> None:
+def show_products(workspace: Workspace, products: Rows) -> None:
     """Each product's quick-look and maps."""
     for product in products[:_MOST_PICTURES]:
-        pictures = product_pictures(plan, store, product, _PICTURE_SIDE)
-        keys = ["quicklook", "count", *["dates"] * ("provenance" in product), "error", "days"]
-        for key, picture in zip(keys, pictures, strict=False):
-            caption = product["rule"] if key == "quicklook" else picture.caption
-            about = _plain(f"{caption}, {product['period']}")
-            create_image_artifact(picture.uri, key=key, description=about)
+        for key, picture in product_pictures(workspace, product, _PICTURE_SIDE).items():
+            stretch = product["stretch"].described() if key == "quicklook" else None
+            caption = product["rule"] if stretch else picture.caption
+            _show_picture(picture, key, f"{caption}, {product['period']}", stretch)
 
 
 @if_server_answers
@@ -148,11 +177,11 @@ def show_models(summary: Mapping[str, Any]) -> None:
 @if_server_answers
 def show_findings(findings: Findings, report: str) -> None:
     """A study's headline, tables and maps."""
-    text = f"{_plain(findings.headline)}\n\nReport: {_plain(report)}"
+    text = f"{_plain(findings.headline)}\n\n{_file('Report', report, map_of_this_run())}"
+    _show_output(report)
     create_markdown_artifact(text, key="summary")
     for table in findings.tables[:_MOST_PICTURES]:
         rows, key = _as_text(table.rows[:_MOST_ROWS]), table.name.replace("_", "-")
         create_table_artifact(rows, key=key, description=_plain(table.title))
     for figure in findings.figures[:_MOST_PICTURES]:
-        uri = figure.drawn(_PICTURE_SIDE).uri
-        create_image_artifact(uri, key="map", description=_plain(figure.caption))
+        _show_picture(figure.drawn(_PICTURE_SIDE), "map", figure.caption)

@@ -4,9 +4,12 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from itertools import groupby
+from typing import Any, TypeVar
 
 from cloudfree.machine.shares import part
 from cloudfree.steps import Batch, Subset
+
+T = TypeVar("T")
 
 
 def batches(chunks: Sequence[Subset], size: int, at_once: int) -> dict[Subset, Batch]:
@@ -31,26 +34,26 @@ class SharedWork:
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._taken: defaultdict[Hashable, set[Subset]] = defaultdict(set)
-        self._done: defaultdict[Hashable, set[Subset]] = defaultdict(set)
+        self._done: defaultdict[Hashable, dict[Subset, Any]] = defaultdict(dict)
 
     def complete(
-        self, kind: Hashable, subsets: Sequence[Subset], work: Callable[[Batch], object], size: int
-    ) -> None:
+        self, kind: Hashable, subsets: Sequence[Subset], work: Callable[[Batch], T], size: int
+    ) -> list[T]:
         """Return once ``work`` of this kind is done for every subset, taking ``size`` at a time.
 
-        What fails in another thread is tried again in this one.
+        What fails in another thread is tried again in this one. Returns what it gave for each.
         """
         while batch := self._take(kind, subsets, size):
-            done: Batch = ()
+            done: dict[Subset, T] = {}
             try:
                 with part(len(batch) / len(subsets)):
-                    work(batch)
-                done = batch
+                    done = dict.fromkeys(batch, work(batch))
             finally:
                 with self._changed:
                     self._done[kind].update(done)
                     self._taken[kind].difference_update(batch)
                     self._changed.notify_all()
+        return [self._done[kind][subset] for subset in subsets]
 
     def _take(self, kind: Hashable, subsets: Sequence[Subset], size: int) -> Batch:
         with self._changed:

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -22,6 +22,7 @@ from cloudfree.running.artifacts import ProgressArtifact
 from cloudfree.running.batches import SharedWork, batches
 from cloudfree.running.cluster import Cluster
 from cloudfree.running.disk import chunks_that_fit
+from cloudfree.running.lineage import Ancestors, Lineage, call_here
 from cloudfree.running.needs import Needs
 from cloudfree.running.run import Run
 from cloudfree.running.skipping import SceneSkipper
@@ -82,6 +83,7 @@ class ChunkInFlight:
     subset: Subset
     #: The chunks that share their quick tasks with this one, which is among them.
     batch: Batch
+    lineage: Lineage
 
     @cached_property
     def tiles(self) -> list[Subset]:
@@ -105,12 +107,12 @@ class ChunkInFlight:
     def compute(self, task: Callable[[Run, Subset], T]) -> T:
         """Call a task for this chunk, once a core is free."""
         with part(self.runner.shares.compute):
-            return self.runner.compute(task, self.run, self.subset)
+            return self.runner.compute(self.lineage, task, self.run, self.subset)
 
     def download(self, task: Callable[[Run, Batch], None]) -> None:
         """Call a download task for this chunk. It needs no core."""
         with part(self.runner.shares.download):
-            self.runner.download(task, self.run, (self.subset,))
+            self.runner.download(self.lineage, task, self.run, (self.subset,))
 
     def for_series(
         self,
@@ -121,10 +123,22 @@ class ChunkInFlight:
         """Fetch all that these chunks of this window read, and then call one task for them all."""
         around = (each for chunk in chunks for each in self.run.workspace.tiling.around(chunk))
         if read := tuple(dict.fromkeys(around)):
+            self.lineage.follow(self.runner.last_tasks(read))
             with part(self.runner.shares.download):
-                self.runner.download(download, self.run, read)
+                self.runner.download(self.lineage, download, self.run, read)
         with part(1 - self.runner.shares.download):
-            self.runner.compute(task, self.run, chunks)
+            self.runner.compute(self.lineage, task, self.run, chunks)
+        self.runner.ended |= dict.fromkeys(chunks, self.lineage.last)
+
+    def _shared(
+        self, call: Callable[..., object], task: Any, subsets: Sequence[Subset], size: int
+    ) -> None:
+        def work(batch: Batch) -> Ancestors:
+            call(own := Lineage(self.lineage.last), task, self.run, batch)
+            return own.last
+
+        done = self.runner.shared.complete((task, self.run), subsets, work, size)
+        self.lineage.follow(chain.from_iterable(done))
 
     def compute_shared(
         self, task: Callable[[Run, Batch], Any], subsets: Sequence[Subset], size: int | None = None
@@ -133,21 +147,21 @@ class ChunkInFlight:
 
         One call takes ``size`` of them, or else as many as suit the masks.
         """
-        work, size = partial(self.runner.compute, task, self.run), size or self.runner.batch_size
+        size = size or self.runner.batch_size
         # A tile that spans several chunks is a task's worth, and leaves the next to another core.
         if any(min(each.window.shape) > _LONG for each in subsets):
             size = 1
         with part(self.runner.shares.compute_shared * bool(subsets)):
-            self.runner.shared.complete((task, self.run), subsets, work, size)
+            self._shared(self.runner.compute, task, subsets, size)
 
     def download_shared(
         self, task: Callable[[Run, Batch], None], tiles: Sequence[Subset], size: int | None = None
     ) -> None:
         """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
-        work, plan = partial(self.runner.download, task, self.run), self.run.workspace.plan
+        plan = self.run.workspace.plan
         size = size or self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
         with part(self.runner.shares.download_shared):
-            self.runner.shared.complete((task, self.run), tiles, work, size)
+            self._shared(self.runner.download, task, tiles, size)
 
 
 class ChunkRunner:
@@ -176,28 +190,39 @@ class ChunkRunner:
         #: The store cannot hold the masks' overviews beside a chunk's blocks.
         self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
         self._cores = threading.Semaphore(workers)
-        self._checked: set[str] = set()
+        #: By scene id, the task that checked its files. By chunk, the task that had it last.
+        self._checked: dict[str, Ancestors] = {}
+        self.ended: dict[Subset, Ancestors] = {}
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
-    def _call(self, task: Callable[..., T], *arguments: Any) -> T:
+    def last_tasks(self, chunks: Iterable[Subset]) -> Ancestors:
+        """The tasks that had these chunks last."""
+        return frozenset(chain.from_iterable(self.ended.get(each, ()) for each in chunks))
+
+    def _call(self, lineage: Lineage, task: Callable[..., T], *arguments: Any) -> T:
         if self._stopped.is_set():
             raise _StoppedError
-        return self._cluster.call(task, *arguments) if self._cluster else task(*arguments)
+        caller = self._cluster.call if self._cluster else call_here
+        return lineage.call(task, *arguments, caller=caller)
 
-    def compute(self, task: Callable[..., T], *arguments: Any) -> T:
+    def compute(self, lineage: Lineage, task: Callable[..., T], *arguments: Any) -> T:
         """Run a task that needs a core and a chunk's memory."""
         with self._cores:
-            return self._call(task, *arguments)
+            return self._call(lineage, task, *arguments)
 
-    def download(self, task: Callable[[Run, Batch], None], run: Run, batch: Batch) -> None:
+    def download(
+        self, lineage: Lineage, task: Callable[[Run, Batch], None], run: Run, batch: Batch
+    ) -> None:
         """Local files are read in place and only checked, so a scene needs but one such task."""
         passes = run.workspace.passes
         touching = (each for subset in batch for each in passes.touching(subset).values())
         scenes = {scene.id for each in touching for scene in each.scenes}
-        if passes.is_remote or not self._checked or not scenes <= self._checked:
-            self._call(task, run, batch)
+        if passes.is_remote or not self._checked or not scenes <= self._checked.keys():
+            self._call(lineage, task, run, batch)
             with self._lock:
-                self._checked |= scenes
+                self._checked |= dict.fromkeys(scenes, lineage.last)
+        elif not lineage.last:
+            lineage.follow(chain.from_iterable(self._checked[scene] for scene in scenes))
 
     def for_each_chunk(
         self,
@@ -219,7 +244,9 @@ class ChunkRunner:
 
         def attempt(chunk: Subset, batch: Batch) -> tuple[Any, T]:
             def keyed(run: Run) -> tuple[Any, T]:
-                made = key(run.workspace, chunk), work(ChunkInFlight(self, run, chunk, batch))
+                own = ChunkInFlight(self, run, chunk, batch, Lineage(self.last_tasks([chunk])))
+                made = key(run.workspace, chunk), work(own)
+                self.ended[chunk] = own.lineage.last
                 self.needs.finish(run.workspace, [chunk] * is_last)
                 return made
 

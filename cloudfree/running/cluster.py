@@ -3,14 +3,16 @@
 import inspect
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
+from uuid import UUID
 
 from cloudfree.errors import CloudfreeError, import_extra
 from cloudfree.hosts import traffic
 from cloudfree.machine.threads import Pool
+from cloudfree.running.lineage import Caller
 from cloudfree.running.run import Run
 from cloudfree.running.terms import Report, report
 from cloudfree.store.allowance import current_allowance
@@ -22,9 +24,9 @@ _REPORT_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class Cluster:
-    """``call(task, *arguments)`` runs a task there and waits for it."""
+    """``call`` runs a task there and waits for it."""
 
-    call: Callable[..., Any]
+    call: Caller
     threads: int
 
 
@@ -100,10 +102,10 @@ def dask_cluster(address: str | None, run: Run) -> Iterator[Cluster | None]:
                 f"No Dask worker answers at {redact(address)} ({error}). Start the cluster."
             ) from None
 
-        def call(task: Any, *arguments: Any) -> Any:
-            return runner.submit(
-                task, dict(inspect.signature(task.fn).bind(*arguments).arguments)
-            ).result()
+        def call(task: Any, arguments: tuple[Any, ...], after: list[Any]) -> tuple[Any, UUID]:
+            named = dict(inspect.signature(task.fn).bind(*arguments).arguments)
+            future = runner.submit(task, named, wait_for=after)
+            return future.result(), future.task_run_id
 
         stack.enter_context(_hearing(runner.client, run.draft_id))
         yield Cluster(call, sum(runner.client.nthreads().values()))

@@ -12,6 +12,7 @@ from cloudfree.accuracy.coverage import Tally
 from cloudfree.errors import StoreError
 from cloudfree.machine.threads import Pool
 from cloudfree.report.summary import Outcome
+from cloudfree.running import story
 from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
 from cloudfree.running.cluster import dask_cluster
 from cloudfree.running.run import Run
@@ -106,8 +107,11 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
             computed |= _read_series(runner, chains)
         tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing", is_last=True)
     cached = len(tallies) - len(computed)
+    story.tell_chunks(len(computed), cached, runner.scenes.failed)
     outcome = Outcome(runner.scenes.failed, len(computed), cached)
     untouched = asdict(Tally([run.workspace.tiling.untouched_pixels]))
     for period, chunks in groupby(tallies, lambda chunk: chunk.period):
-        outcome.tallies[period] = Tally.of([untouched, *(tallies[chunk] for chunk in chunks)])
+        own = list(chunks)
+        outcome.tallies[period] = Tally.of([untouched, *(tallies[chunk] for chunk in own)])
+        outcome.last_tasks[period] = runner.last_tasks(own)
     return runner.scenes.run, outcome

@@ -1,34 +1,17 @@
 """What flow runs and task runs are called, so that an analyst can tell them apart."""
 
-import json
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import UTC
-from pathlib import Path
 from typing import Any
 
 from prefect.runtime import flow_run
 
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job
+from cloudfree.jobs.naming import place_name
 from cloudfree.jobs.selection import Selection
 from cloudfree.plan import Plan
 from cloudfree.plan.periods import scheduled_window
-from cloudfree.text.locations import file_name, is_inline_region
-
-
-def place_name(job: Selection) -> str:
-    """The box, the region's file or ``name`` property, the tile, or else the source."""
-    if job.bbox:
-        return f"{job.bbox.west:g},{job.bbox.south:g} to {job.bbox.east:g},{job.bbox.north:g}"
-    if not job.region:
-        return job.tile or file_name(job.like or job.sources[0].removesuffix("/catalog.json"))
-    if not is_inline_region(job.region):
-        return Path(job.region).stem
-    with suppress(ValueError, LookupError, TypeError):
-        document = json.loads(job.region)
-        return str(document.get("features", [document])[0]["properties"]["name"])[:80]
-    return "region"
 
 
 def run_name() -> str:

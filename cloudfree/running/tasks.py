@@ -1,5 +1,6 @@
 """What all tasks have in common: when they are tried again, and what Prefect keeps of them."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -23,6 +24,7 @@ last_ended: deque[UUID] = deque(maxlen=8)
 
 #: Requests have been retried already, and a run can do without a scene but not without its store.
 SOURCE_ATTEMPTS = 3
+_ENDED_WELL = ("Finished in state Completed", "Finished in state Cached")
 
 
 def _may_pass(task: Any, run: TaskRun, state: State) -> bool:
@@ -30,6 +32,16 @@ def _may_pass(task: Any, run: TaskRun, state: State) -> bool:
     if isinstance(error, SceneError | SearchError):
         return run.run_count < SOURCE_ATTEMPTS
     return isinstance(error, PassingError)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Prefect says of each task that it has ended well, which would bury the run's own story."""
+    context = TaskRunContext.get()
+    is_ours = context and context.task.fn.__module__.startswith("cloudfree.")
+    return not (is_ours and str(record.msg).startswith(_ENDED_WELL))
+
+
+logging.getLogger("prefect.task_runs").addFilter(_is_news)
 
 
 def step(name: str, run_name: Any = None, **caching: Any) -> Callable[[Callable[P, R]], Task[P, R]]:

@@ -14,6 +14,7 @@ from cloudfree.jobs.composite import Job
 from cloudfree.jobs.options import Options
 from cloudfree.jobs.selection import PROVIDER_NAMES
 from cloudfree.plan.methods import check_names
+from cloudfree.running.links import viewer_beside_the_ui
 from cloudfree.running.server_watch import ServerWatch, is_servers_fault, watching_server
 from cloudfree.running.terms import on_finishing
 from cloudfree.running.warm_up import compiling_ahead
@@ -34,6 +35,7 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
             with compiling_ahead(job):
                 url = embedded_server().url()
             stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+            stack.enter_context(viewer_beside_the_ui())
         if not verbose:
             stack.enter_context(_quiet_console())
         check_server()

@@ -12,15 +12,18 @@ import requests
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.service.embedded import RECORDING, START_SECONDS
+from cloudfree.web.server import url_of
 
 
 @contextmanager
 def prefect_server(
-    host: str, port: int, folder: Path, settings: Mapping[str, str] | None = None
+    host: str, port: int, folder: Path, settings: Mapping[str, str] | None = None, viewer: str = ""
 ) -> Iterator[str]:
-    """Yield the API's address once it answers. ``folder`` takes its log and the UI's files."""
-    near = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
-    url, log = f"http://{near}:{port}/api", folder / "serve.log"
+    """Yield the API's address once it answers. ``folder`` takes its log and the UI's files.
+
+    ``viewer`` is the address of the server that has the viewer's pages, if there is one.
+    """
+    url, log = f"{url_of(host, port)}/api", folder / "serve.log"
     folder.mkdir(parents=True, exist_ok=True)
     defaults = RECORDING | {
         "PREFECT_SERVER_UI_API_URL": "/api",
@@ -29,7 +32,7 @@ def prefect_server(
     with log.open("w") as file:
         # In a session of its own, so that it outlives Ctrl-C long enough to record how runs ended.
         server = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, host, str(port)],
+            [sys.executable, "-P", "-m", __name__, host, str(port), viewer],
             env={**defaults, **os.environ, **(settings or {}), "PREFECT_API_URL": url},
             stdout=file,
             stderr=file,
@@ -56,17 +59,19 @@ def _wait_for(server: subprocess.Popen[bytes], url: str, log: Path) -> None:
     raise CloudfreeError(f"The Prefect server did not start. See {log}.")
 
 
-def _serve(host: str, port: str) -> None:
+def _serve(host: str, port: str, viewer: str) -> None:
     """As ``prefect server start``, which cannot be given a middleware."""
     import uvicorn
     from prefect.server.api.server import create_app
     from prefect.settings import get_current_settings
 
+    from cloudfree.running.links import BESIDE_THE_UI
+    from cloudfree.service.forwarding import Forward
     from cloudfree.service.retrying import RetryWhileBusy
 
-    settings = get_current_settings().server
+    settings, app = get_current_settings().server, RetryWhileBusy(create_app(final=True))
     uvicorn.run(
-        RetryWhileBusy(create_app(final=True)),
+        Forward(app, BESIDE_THE_UI, viewer) if viewer else app,
         host=host,
         port=int(port),
         timeout_keep_alive=settings.api.keepalive_timeout,

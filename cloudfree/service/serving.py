@@ -1,121 +1,133 @@
-"""``cloudfree serve``: a Prefect server, and the deployments run beside it."""
+"""``cloudfree serve``: a Prefect server, and the deployments and the viewer run beside it."""
 
-import ipaddress
 import os
 import signal
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
-import yaml
+import requests
 from prefect import serve as serve_deployments
-from prefect.deployments.runner import EntrypointType
+from prefect.deployments.runner import RunnerDeployment
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_URL,
     get_current_settings,
     temporary_settings,
 )
+from starlette.types import ASGIApp
 
 from cloudfree.errors import InputError
+from cloudfree.running.links import BESIDE_THE_UI, announce_viewer
+from cloudfree.service.deployments import Described, read_deployments, register
 from cloudfree.service.launch import check_server
 from cloudfree.service.server import prefect_server
-from cloudfree.text.encodings import read_text
-from cloudfree.text.limits import check_yaml
+from cloudfree.service.submitting import need_server, ui_address
 from cloudfree.text.locations import home, redact
+from cloudfree.web.guard import Guard, is_loopback
+from cloudfree.web.server import PageServer
 
 
-def _deployments(path: Path | None) -> list[Any]:
-    text = (
-        read_text(path, "deployments file")
-        if path
-        else files("cloudfree.deployments").joinpath("prefect.yaml").read_text()
-    )
-    made = []
-    try:
-        check_yaml(text, str(path))
-        for each in yaml.safe_load(text)["deployments"]:
-            module, _, name = each["entrypoint"].replace(":", ".").rpartition(".")
-            schedules = [
-                {
-                    "active": one.get("active", True),
-                    "schedule": {k: v for k, v in one.items() if k != "active"},
-                }
-                for one in each.get("schedules", [])
-            ]
-            deployment = getattr(import_module(module), name).to_deployment(
-                each["name"],
-                description=each.get("description"),
-                parameters=each.get("parameters"),
-                schedules=schedules or None,
-                enforce_parameter_schema=each.get("enforce_parameter_schema", False),
-                entrypoint_type=EntrypointType.MODULE_PATH,
-            )
-            made.append(deployment)
-    except (yaml.YAMLError, KeyError, TypeError, ValueError, ImportError, AttributeError) as error:
-        raise InputError(f"{path} is not like deployments/prefect.yaml: {error!r}.") from None
-    return made
+class _Registered(RunnerDeployment):
+    """Prefect's runner applies each deployment that it is given, which would undo users' edits."""
+
+    id: UUID
+
+    def apply(self, *args: Any, **kwargs: Any) -> UUID:
+        return self.id
+
+    async def aapply(self, *args: Any, **kwargs: Any) -> UUID:
+        return self.id
 
 
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
+def _register_all(deployments: Sequence[Described], in_pool: bool) -> Iterator[_Registered]:
+    for each in deployments:
+        known, warnings = register(each, in_pool)
+        for warning in warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+        yield _Registered(id=known, name=each.deployment.name, flow_name=each.deployment.flow_name)
+
+
+def register_for_workers(deployments_file: Path | None) -> list[str]:
+    """Put the deployments in their work pools. Returns their names."""
+    deployments = read_deployments(deployments_file)
+    need_server("register")
+    return [each.full_name for each in _register_all(deployments, in_pool=True)]
 
 
 @contextmanager
-def _own_server(host: str, port: int) -> Iterator[None]:
-    password = os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
-    if not _is_loopback(host) and not password.partition(":")[2]:
-        raise InputError(
-            f"--host {host} lets other machines start runs, so it needs a password. Set "
-            "PREFECT_SERVER_API_AUTH_STRING=name:password."
-        )
-    try:
-        socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        ).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot listen on {host}:{port} ({error.strerror}). Give another --port."
-        ) from None
-    login = {PREFECT_API_AUTH_STRING: password} if password else {}
+def _own_server(guard: Guard, port: int, viewer: ASGIApp) -> Iterator[str]:
+    """The server passes the viewer's requests on, so that one port serves both."""
+    guard.check()
+    with PageServer(guard.host, port):
+        pass
+    login = {PREFECT_API_AUTH_STRING: guard.password} if guard.password else {}
     with (
-        prefect_server(host, port, home()) as url,
+        PageServer("127.0.0.1", 0) as pages,
+        prefect_server(guard.host, port, home(), viewer=pages.url) as url,
         temporary_settings({PREFECT_API_URL: url} | login),
+        pages.serving(viewer, guard),
     ):
-        yield
+        announce_viewer(BESIDE_THE_UI)
+        yield f"{ui_address()}{BESIDE_THE_UI}/"
 
 
-def serve(host: str, port: int, deployments_file: Path | None, limit: int) -> None:
+def _has_viewer(address: str) -> bool:
+    with suppress(requests.RequestException):
+        return requests.get(address, timeout=5).headers.get("X-Served-By") == "cloudfree"
+    return False
+
+
+def _free_server(host: str, port: int) -> PageServer:
+    """The Prefect server that was joined is often on ``port`` itself."""
+    for each in (port, min(port + 1, 65535)):
+        with suppress(InputError):
+            return PageServer(host, each)
+    return PageServer(host, 0)
+
+
+@contextmanager
+def _joined_server(guard: Guard, port: int, viewer: ASGIApp) -> Iterator[str]:
+    check_server()
+    if _has_viewer(theirs := f"{ui_address()}{BESIDE_THE_UI}/"):
+        yield theirs
+        return
+    if guard.lacks_password:
+        print("Warning: With no password, the viewer stays on loopback.", file=sys.stderr)
+        guard = Guard()
+    with _free_server(guard.host, port) as pages, pages.serving(viewer, guard):
+        yield announce_own_viewer(pages)
+
+
+def announce_own_viewer(pages: PageServer) -> str:
+    """Have later runs link to a viewer that has a port of its own. Returns its address."""
+    named = pages.url if is_loopback(pages.host) else f"http://{socket.getfqdn()}:{pages.port}"
+    address = (os.environ.get("CLOUDFREE_VIEWER_URL") or named).rstrip("/")
+    announce_viewer(address)
+    return f"{address}/"
+
+
+def serve(host: str, port: int, deployments_file: Path | None, limit: int, viewer: ASGIApp) -> None:
     """Run until interrupted. Joins the configured server if there is one."""
-    deployments = _deployments(deployments_file)
+    deployments = read_deployments(deployments_file)
     os.environ.setdefault("CLOUDFREE_OUT", str(Path("out").absolute()))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        if not get_current_settings().api.url:
-            stack.enter_context(_own_server(host, port))
-        check_server()
-        for deployment in deployments:
-            deployment.apply()
-        settings = get_current_settings()
-        address = (
-            str(settings.api.url).removesuffix("/api")
-            if "prefect.cloud" not in str(settings.api.url)
-            else settings.ui_url
-        )
+        joins = bool(get_current_settings().api.url)
+        server = _joined_server if joins else _own_server
+        address = stack.enter_context(server(Guard.of_service(host, joins), port, viewer))
+        served = list(_register_all(deployments, in_pool=False))
         print(
-            f"Prefect UI: {redact(address)}\nOutputs:    {os.environ['CLOUDFREE_OUT']}\nPress "
-            "Ctrl-C to stop.",
+            f"Prefect UI: {ui_address()}\nViewer:     {redact(address)}\n"
+            f"Outputs:    {os.environ['CLOUDFREE_OUT']}\nPress Ctrl-C to stop.",
             flush=True,
         )
         serve_deployments(
-            *deployments,
+            *served,
             pause_on_shutdown=False,
             print_starting_message=False,
             limit=limit,

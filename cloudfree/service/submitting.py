@@ -14,19 +14,26 @@ from cloudfree.text.locations import redact
 DEPLOYMENT = "composite/on-demand"
 
 
-def _need_server(flag: str) -> str:
-    if not (url := get_current_settings().api.url):
+def need_server(flag: str) -> None:
+    """Say so if no server is configured, or if it does not answer."""
+    if not get_current_settings().api.url:
         raise InputError(
             f"{flag} needs a server. Start `cloudfree serve`, and set PREFECT_API_URL to its "
             "address with /api added."
         )
     check_server()
-    return url
+
+
+def ui_address() -> str:
+    """That of the configured server's UI, with no password in it."""
+    settings = get_current_settings()
+    is_cloud = "prefect.cloud" in str(settings.api.url)
+    return redact(settings.ui_url if is_cloud else str(settings.api.url).removesuffix("/api"))
 
 
 def submit(options: dict[str, Any], key: str | None) -> dict[str, str]:
     """Queue a run. The same ``key`` gives the same run again."""
-    url = _need_server("--submit")
+    need_server("--submit")
     check_job_size(options)
     with get_client(sync_client=True) as client:
         try:
@@ -39,12 +46,12 @@ def submit(options: dict[str, Any], key: str | None) -> dict[str, str]:
         run = client.create_flow_run_from_deployment(
             deployment.id, parameters={"job": job}, idempotency_key=key
         )
-    return {"id": str(run.id), "url": redact(f"{url.removesuffix('/api')}/runs/flow-run/{run.id}")}
+    return {"id": str(run.id), "url": f"{ui_address()}/runs/flow-run/{run.id}"}
 
 
 def job_of_run(run: UUID) -> dict[str, Any]:
     """The options that a flow run was given."""
-    _need_server("--repeat with a run's id")
+    need_server("--repeat with a run's id")
     with get_client(sync_client=True) as client:
         try:
             return dict(client.read_flow_run(run).parameters["job"])

@@ -162,6 +162,13 @@ def classify(workspace: Workspace, tile: Subset) -> int:
     return sum(map(len, missing.values()))
 
 
+def gather_evidence(workspace: Workspace, tiles: Batch) -> None:
+    """Download and classify in one go, for a reader that runs no flow."""
+    download_for_masks(workspace, tiles)
+    for tile in tiles:
+        classify(workspace, tile)
+
+
 def _classify(
     workspace: Workspace, mask: Mask, tile: Subset, numbers: Sequence[int]
 ) -> dict[int, Stored]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -150,6 +151,25 @@ def pass_classes(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray
     classes[~combined.seen] = NO_CLASS
     classes, inside = classes[masking.own_part(chunk.window)], workspace.clip.inside(chunk.window)
     return classes if inside is None else np.where(inside, classes, np.uint8(NO_CLASS))
+
+
+class Judgement(NamedTuple):
+    """What the masks made of one observation."""
+
+    code: int
+    is_kept: bool
+    #: It is rejected only for lying within ``--buffer`` of what the masks found.
+    is_buffer: bool
+
+
+def judge_pixel(workspace: Workspace, pixel: Subset, number: int) -> Judgement:
+    """For a window of one pixel. It is kept exactly where ``make_mask`` has it clear."""
+    masking, combined = workspace.masking, _combined(workspace, pixel, number)
+    own = masking.own_part(pixel.window)
+    seen = combined.seen[own].item() and workspace.clip.inside_or_all(pixel.window).item()
+    rejected = masking.buffered(combined.rejected)[own].item()
+    code = pass_classes(workspace, pixel, number).item()
+    return Judgement(code, seen and not rejected, rejected and not combined.rejected[own].item())
 
 
 def percent_clear(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray:

@@ -33,6 +33,8 @@ class Labels(ABC):
     dates: set[date | None]
     #: For land-cover labels that hold from a date, the day on which they cease to.
     until: Mapping[date | None, date | None] = MappingProxyType({})
+    #: By class code, as #rrggbb, for the classes to which the file gives a colour.
+    colours: Mapping[int, str] = MappingProxyType({})
     notes: list[str]
 
     def check_dates(self, days: Sequence[date]) -> list[str]:

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+from rasterio.enums import ColorInterp
 
 from cloudfree.errors import InputError, ReadError
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.models.labels.base import Labels, cloud_code, merge
+from cloudfree.models.labels.colours import style_colours
 from cloudfree.rasters import open_raster, read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.rasters.placement import place
@@ -59,6 +61,7 @@ class RasterLabels(Labels):
             )
         found: set[float] = set()
         with rasterio.open(path) as raster:
+            palette = raster.colormap(1) if raster.colorinterp[0] == ColorInterp.palette else {}
             for _, window in raster.block_windows(1):
                 found.update(np.unique(raster.read(1, window=window)).tolist())
                 if len(found) > 256:
@@ -72,6 +75,9 @@ class RasterLabels(Labels):
             raise InputError(
                 f"{path} holds {odd[0]:g}, which is not a class code. Set it as the nodata value."
             )
+        own = {n: f"#{bytes(palette[n][:3]).hex()}" for n in map(int, found) if n in palette}
+        styled = {int(n): each for n, each in style_colours(path).items() if n.isdecimal()}
+        self.colours = {**self.colours, **own, **styled}
         if self._clouds:
             return {int(each): classes.CLASS_NAMES[cloud_code(each, str(path))] for each in found}
         named = json.loads(header.tags.get("CLASSES", "{}"))

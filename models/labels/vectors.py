@@ -19,6 +19,7 @@ from cloudfree.geo.region import polygons, reproject
 from cloudfree.geo.vectors import Features, read_features
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.models.labels.base import Labels, as_name, cloud_code, merge
+from cloudfree.models.labels.colours import attribute_colour, style_colours
 from cloudfree.sensors import classes
 from cloudfree.text.dates import find_time, parse_day
 from cloudfree.text.tables import column_key, read_table
@@ -116,7 +117,12 @@ class VectorLabels(Labels):
             order = sorted(spelt, key=lambda key: (int(key) if key.isdigit() else 0, key))
             self.names = {number: spelt[key] for number, key in enumerate(order, start=1)}
             codes = [order.index(name.casefold()) + 1 for _, _, name, _ in features]
-        self._codes = np.array(codes)
+        self._codes, styled = np.array(codes), style_colours(path)
+        self.colours = {
+            code: colour
+            for code, (*_, name, values) in zip(codes, features, strict=True)
+            if (colour := styled.get(name.casefold()) or attribute_colour(values))
+        }
         if clouds:
             self._days = [_day(values, path) for *_, values in features]
         else:

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 import cloudfree
-from cloudfree.cli.options import with_bbox_split
+from cloudfree.cli.options import with_values_split
 from cloudfree.errors import InputError
 from cloudfree.service import launch
 from tests.support.scenes import CORNER, flat, write_raster
@@ -35,7 +35,7 @@ def test_a_mistake_is_named_without_a_server(scenes, monkeypatch, options, messa
 @pytest.mark.parametrize("typed", ["--bbox -1,2,3,4", "--bbox=-1,2,3,4", "--bbox -1 2 3 4"])
 def test_a_box_may_have_commas(typed):
     others = ["--bands", "a,b,c,d", "--out=a,b,c,d"]
-    assert with_bbox_split([*typed.split(), *others]) == ["--bbox", "-1", "2", "3", "4", *others]
+    assert with_values_split([*typed.split(), *others]) == ["--bbox", "-1", "2", "3", "4", *others]
 
 
 def test_a_region_mostly_beyond_the_scenes_is_warned_of(scenes, tmp_path):

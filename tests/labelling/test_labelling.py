@@ -4,7 +4,6 @@ import json
 import shutil
 import subprocess
 import sys
-import threading
 from contextlib import contextmanager
 
 import numpy as np
@@ -152,9 +151,7 @@ def halves(path, bright_side):
 def serving(source, tmp_path, **options):
     own = {"source": source, "out": tmp_path / "labels", "store": tmp_path / "store", "clusters": 2}
     with label_server(Labelling.from_options(own | options)) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
-        server.shutdown()
 
 
 def post(server, change, **headers):
@@ -165,7 +162,7 @@ def post(server, change, **headers):
 def test_other_origins_stale_pages_and_bad_changes_are_refused(tmp_path):
     change = {"action": "add", "code": 1, "clusters": [0]}
     with serving(halves(tmp_path / "S2_L2A_2021-06-01.tif", "west"), tmp_path) as server:
-        assert server.server_address[0] == "127.0.0.1"
+        assert server.url.startswith("http://127.0.0.1:")
         assert post(server, change, Origin="http://other.example").status_code == 403
         assert (
             requests.get(server.url + "index", headers={"Host": "other.example"}).status_code == 403

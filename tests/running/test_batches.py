@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 from cloudfree.geo.grid import Window
 from cloudfree.running.batches import SharedWork, batches
+from cloudfree.running.lineage import call_here
 from cloudfree.steps import Subset
 from tests.support import scenes
 from tests.support.results import reduced
@@ -97,7 +98,7 @@ def test_a_cluster_gets_many_small_chunks_in_few_tasks(run, tmp_path, monkeypatc
     from cloudfree.running.cluster import Cluster
 
     sent = []
-    cluster = Cluster(lambda task, *arguments: sent.append(task.name) or task(*arguments), 2)
+    cluster = Cluster(lambda task, *rest: sent.append(task.name) or call_here(task, *rest), 2)
     monkeypatch.setattr(missing, "dask_cluster", lambda *address: nullcontext(cluster))
     monkeypatch.setattr(chunks, "_SMALL_BATCH", 4)
     source, reds = scenes.write_series(tmp_path / "in")

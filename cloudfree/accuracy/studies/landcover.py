@@ -149,7 +149,7 @@ class Study:
     @property
     def legend(self) -> list[tuple[int, str, str]]:
         return [
-            (code, _COLOURS[at % len(_COLOURS)], name)
+            (code, self.labels.colours.get(code) or _COLOURS[at % len(_COLOURS)], name)
             for at, (code, name) in enumerate(self.names.items())
         ]
 

@@ -1,0 +1,117 @@
+"""One pixel through time: every observation, what the mask made of it, and the composites."""
+
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from cloudfree.errors import InputError, SceneError
+from cloudfree.geo.grid import Window
+from cloudfree.machine.threads import Pool
+from cloudfree.products.legends import CLASS_LEGEND
+from cloudfree.sensors.classes import CLASS_NAMES, CLEAR, NO_CLASS
+from cloudfree.sensors.scene import Pass
+from cloudfree.steps import Subset
+from cloudfree.steps.classifying import gather_evidence
+from cloudfree.steps.masking import Judgement, judge_pixel
+from cloudfree.text.locations import redact
+from cloudfree.viewer.output import Output, finite
+from cloudfree.viewer.passes import Passes, passes_of
+
+_AT_ONCE = 8  # passes or files
+_COLOURS = {code: colour for code, colour, _ in CLASS_LEGEND}
+
+
+def _fate(judged: Judgement) -> str:
+    name = CLASS_NAMES[judged.code]
+    if judged.is_kept:
+        return "kept" if judged.code in (CLEAR, NO_CLASS) else f"kept, as {name}"
+    if judged.code == NO_CLASS:
+        return "not used: the mask has no data"
+    if judged.is_buffer:
+        return "masked, in the buffer" + f" round {name}" * (judged.code != CLEAR)
+    return "masked" + f" as {name}" * (judged.code != CLEAR)
+
+
+def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict[str, Any]:
+    plan = passes.workspace.plan
+    known = {
+        "number": number,
+        "time": f"{each.time:%Y-%m-%d %H:%M}",
+        "period": plan.periods[pixel.period].published and plan.periods[pixel.period].label,
+        "values": None,
+        "is_kept": False,
+    }
+    try:
+        values = list(map(finite, passes.read(each.scenes, pixel.window).ravel().tolist()))
+        judged = judge_pixel(passes.workspace, pixel, number)
+    except SceneError as error:
+        return known | {"fate": f"cannot be read: {redact(error)}"}
+    if all(value is None for value in values):
+        return known | {"fate": "no data"}
+    return known | {
+        "values": dict(zip(plan.bands, values, strict=True)),
+        "is_kept": judged.is_kept,
+        "fate": _fate(judged),
+        "colour": _COLOURS[CLEAR] if judged.is_kept else _COLOURS.get(judged.code, "#888888"),
+    }
+
+
+def _observations(passes: Passes, window: Window, pool: Pool) -> list[dict[str, Any]]:
+    workspace, waiting = passes.workspace, []
+    for period in range(len(workspace.plan.periods)):
+        if touching := workspace.passes.touching(pixel := Subset(period, window)):
+            # A scene that has gone is met again below, where its own row says so.
+            with suppress(SceneError):
+                gather_evidence(workspace, tuple(workspace.tiling.tiles_for(pixel)))
+            waiting += [
+                pool.submit(_observation, passes, pixel, *each) for each in touching.items()
+            ]
+    found = sorted((each.result() for each in waiting), key=lambda each: each["number"])
+    if workspace.plan.job.one_a_day:
+        latest = {each["time"][:10]: each for each in found if each["is_kept"]}
+        for each in found:
+            if each["is_kept"] and each is not latest[each["time"][:10]]:
+                each |= {"is_kept": False, "fate": "clear, but not the last of its day"}
+    return found
+
+
+def _composite(output: Output, row: int, col: int, product: int) -> dict[str, Any]:
+    values, tags = output.cog(product, "image").pixel(row, col)
+    return {
+        "period": output.products[product]["period"],
+        "start": tags.get("START"),
+        "end": tags.get("END"),
+        "values": {name: finite(each) for name, each in values.items()},
+        "count": int(output.cog(product, "count").pixel(row, col)[0].get("count", 0)),
+    }
+
+
+def inspect(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
+    """The ``observations``, the ``composites`` of the product's rule, and any ``warning``.
+
+    The observations are read anew, so they are held against the count that the run wrote.
+    """
+    passes, numbers = passes_of(output), output.like(product) if output.bands else []
+    image = passes.workspace.plan.window
+    window = Window(image.top + row, image.left + col, image.top + row + 1, image.left + col + 1)
+    if not passes.workspace.clip.inside_or_all(window).item():
+        raise InputError("This pixel lies outside the run's region, so nothing was read for it.")
+    with passes.access.granted(), Pool(_AT_ONCE) as pool:
+        composites = list(pool.map(partial(_composite, output, row, col), numbers))
+        observations = _observations(passes, window, pool)
+    kept, warning = Counter(each["period"] for each in observations if each["is_kept"]), None
+    if odd := next((each for each in composites if each["count"] != kept[each["period"]]), None):
+        warning = (
+            f"The run counted {odd['count']} clear observations here in {odd['period']}, and "
+            f"{kept[odd['period']]} are found now. The scenes or the mask may have changed since, "
+            "so this chart may not be what the run saw."
+        )
+    elif passes.is_searched_anew:
+        warning = "The store no longer has this run's plan, so its scenes were searched for again."
+    return {
+        "bands": passes.workspace.plan.bands,
+        "observations": observations,
+        "composites": composites,
+        "warning": warning,
+    }

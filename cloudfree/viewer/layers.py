@@ -1,0 +1,174 @@
+"""What one side of the map shows: its tiles, its legend, and its value at a pixel."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Annotated, Any, Self
+
+import numpy as np
+import shapely
+from PIL import Image
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from cloudfree.errors import InputError
+from cloudfree.machine.threads import Pool
+from cloudfree.products import legends
+from cloudfree.products.stretch import (
+    Stretch,
+    fitted_stretch,
+    given_stretch,
+    percentiles,
+    shown_bands,
+)
+from cloudfree.sensors.indices import INDICES
+from cloudfree.sensors.units import as_floats, as_int16, as_steps, steps_a_unit
+from cloudfree.steps.tiling import spread
+from cloudfree.viewer.output import LAYERS, Output, finite
+from cloudfree.viewer.passes import passes_of
+from cloudfree.viewer.tiles import MapTile, map_crs
+
+_LEGENDS: dict[str, legends.Legend] = {
+    "classes": legends.CLASS_LEGEND,
+    "count": legends.COUNT_LEGEND,
+    "flags": legends.FLAG_LEGEND,
+    "error": legends.ERROR_LEGEND,
+    "days": legends.DAYS_LEGEND,
+}
+_MOST_PERIODS = 24  # that settle a stretch
+_OPENING = 8  # files at once
+
+
+class View(BaseModel):
+    """As a tile's address gives it. The layer ``pass`` is the pass of that ``number``."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    layer: str = "image"
+    product: int = 0
+    number: int = 0
+    bands: Annotated[tuple[str, ...], BeforeValidator(lambda text: text.split(","))] = ()
+    low: float | None = None
+    high: float | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if len(self.bands) not in (0, 1, 3):
+            raise InputError("A picture has one band or three. Choose so many.")
+        ends = [each for each in (self.low, self.high) if each is not None]
+        if ends and (len(ends) < 2 or ends[0] >= ends[1]):
+            raise InputError("A stretch is a low value and a higher one. Give both, or neither.")
+        return self
+
+    @property
+    def is_stretched(self) -> bool:
+        return self.layer in ("image", "pass")
+
+
+def _shown(values: np.ndarray, bands: Sequence[str], shown: Sequence[str]) -> np.ndarray:
+    """From floats of ``bands``, those of the bands or indices that are ``shown``."""
+    if set(shown) <= set(bands):
+        return values[list(map(bands.index, shown))]
+    steps = np.stack([as_int16(as_steps(*each)) for each in zip(values, bands, strict=True)])
+    return np.stack(
+        [
+            values[bands.index(name)]
+            if name in bands
+            else as_floats(INDICES[name].of(steps, bands), name)
+            for name in shown
+        ]
+    )
+
+
+def _numbers(output: Output, bands: Sequence[str]) -> list[int]:
+    return [output.bands.index(name) + 1 for name in bands]
+
+
+@lru_cache(maxsize=64)
+def _fitted(output: Output, first: int, shown: tuple[str, ...]) -> Stretch:
+    needed = output.needs(shown)
+
+    def of_product(product: int) -> Any:
+        small = output.cog(product, "image").small(_numbers(output, needed))
+        return percentiles(_shown(small, needed, shown), shown)
+
+    with Pool(_OPENING) as pool:
+        periods = list(pool.map(of_product, spread(output.like(first), _MOST_PERIODS)))
+    return fitted_stretch(shown, periods, output.products[first]["rule"] == "std")
+
+
+def _stretch(output: Output, view: View) -> Stretch:
+    """A pass has the composite's, so that the two can be compared."""
+    if not output.bands:
+        raise InputError("This run has classes, and no image. Choose that layer.")
+    shown, usual = view.bands or shown_bands(output.bands), shown_bands(output.bands)
+    if view.low is not None and view.high is not None:
+        return given_stretch(shown, view.low, view.high)
+    if shown == usual and (ends := output.summary["job"].get("stretch")):
+        return given_stretch(shown, *ends)
+    return _fitted(output, output.like(view.product)[0], shown)
+
+
+@lru_cache(maxsize=64)
+def _keys(output: Output, product: int, layer: str) -> legends.Legend:
+    cog = output.cog(product, layer)
+    return _LEGENDS.get(layer) or legends.date_legend(cog.distinct())
+
+
+def legend(output: Output, view: View) -> dict[str, Any]:
+    """A ``stretch``, or else the ``keys`` of a map of whole numbers."""
+    if view.is_stretched:
+        return {"stretch": _stretch(output, view).described()}
+    return {"keys": _keys(output, view.product, view.layer)}
+
+
+def _whole_numbers(output: Output, view: View, tile: MapTile) -> np.ndarray:
+    """(rows, columns), as the layer's legend counts them, and NaN where it has none."""
+    cog = output.cog(view.product, view.layer)
+    if view.layer == "error":
+        per_unit = np.array(list(map(steps_a_unit, output.bands)))[:, None, None]
+        errors = cog.tile(tile, _numbers(output, output.bands)) * per_unit
+        return np.fmax.reduce(np.where(errors > 0, np.rint(errors).clip(1), errors))
+    (values,) = cog.tile(tile, [1])
+    # These two files have no nodata, and hold 0 in gaps and outside the region.
+    if view.layer == "flags":
+        values[np.isnan(output.cog(view.product, "image").tile(tile, [1])[0])] = np.nan
+    elif view.layer == "count" and output.region and (unseen := values == 0).any():
+        lons, lats = (each[unseen] for each in tile.places())
+        inside = [shapely.contains_xy(output.region, lons + by, lats) for by in (0, 360)]
+        values[unseen] = np.where(np.any(inside, axis=0), 0, np.nan)
+    return values
+
+
+def draw(output: Output, view: View, x: int, y: int, zoom: int) -> Image.Image:
+    """One tile, as RGBA."""
+    tile = MapTile(map_crs(output.extent), x, y, zoom)
+    if not view.is_stretched:
+        values = np.nan_to_num(_whole_numbers(output, view, tile), nan=-1)
+        return legends.legend_picture(values, _keys(output, view.product, view.layer))
+    stretch = _stretch(output, view)
+    bands = output.needs(stretch.bands)
+    if view.layer == "pass":
+        values = passes_of(output).tile(view.number, tile, bands)
+    else:
+        values = output.cog(view.product, "image").tile(tile, _numbers(output, bands))
+    return stretch.picture(_shown(values, bands, stretch.bands))
+
+
+def _in_words(output: Output, product: int, layer: str, own: dict[str, float]) -> str:
+    if not (known := [each for each in own.values() if not np.isnan(each)]):
+        return "none"
+    if layer == "provenance":
+        scene = output.products[product]["sources"].get(f"{own['scene']:.0f}", "")
+        return f"{legends.as_date(int(own['date']))} {scene}"
+    labels = {code: label for code, _, label in _LEGENDS[layer]}
+    return labels[int(known[0])] if layer in ("flags", "classes") else f"{max(known):g}"
+
+
+def pixel_values(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
+    """What a product's files hold there: the image's ``values``, and its other ``layers``."""
+    kinds = [each for each in LAYERS if each in output.products[output.like(product)[0]]]
+    found = {kind: output.cog(product, kind).pixel(row, col)[0] for kind in kinds}
+    values = {name: finite(each) for name, each in found.pop("image", {}).items()}
+    if all(each is None for each in values.values()):
+        found.pop("flags", None)
+    words = {LAYERS[kind]: _in_words(output, product, kind, own) for kind, own in found.items()}
+    return {"values": values, "layers": words}

@@ -1,0 +1,135 @@
+"""The passes behind a run, read again from its sources by the run's own steps."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudfree.api.calling import plan_here
+from cloudfree.api.datasets import Access
+from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.geo.grid import Window
+from cloudfree.jobs.composite import Job
+from cloudfree.jobs.selection import parse_bytes
+from cloudfree.plan import Plan
+from cloudfree.plan.estimate import grid_summary
+from cloudfree.report.place import extent_of
+from cloudfree.report.summary import plan_record_key
+from cloudfree.rules import is_built_in
+from cloudfree.sensors.scene import Scene
+from cloudfree.sensors.units import as_floats
+from cloudfree.steps import Workspace
+from cloudfree.steps.masking import mask_key
+from cloudfree.steps.results import bands_of
+from cloudfree.store import Store, open_store
+from cloudfree.text.locations import is_url
+from cloudfree.viewer.output import Output
+from cloudfree.viewer.tiles import SIDE, MapTile, to_pixels
+
+#: Seconds to wait for a host that is down. Somebody is looking at the page.
+_PATIENCE = 15
+_opening = threading.Lock()
+
+
+def _with_known_rules(job: Job) -> Job:
+    """A user's own rule is not here, and the observations do not depend on it."""
+    return job.model_copy(update={"rule": tuple(filter(is_built_in, job.rule)) or ("median",)})
+
+
+def _job(output: Output) -> Job:
+    job = _with_known_rules(Job.from_options(output.summary["job"]))
+    # The run may have been made on another machine, whose store is not to be made again here.
+    has_store = is_url(job.store_url) or Path(job.store_url).is_dir()
+    return job if has_store else job.model_copy(update={"store": None})
+
+
+def _stored_plan(output: Output, store: Store) -> tuple[Plan, list[str]] | None:
+    record = "assessment" in output.summary and store.get(plan_record_key(output.summary))
+    if record and (stored := store.get(record.record["plan"])):
+        with suppress(ValueError):  # a plan of another version
+            plan = Plan.model_validate_json(bytes(stored.payload))
+            plan = plan.model_copy(update={"job": _with_known_rules(plan.job)})
+            return plan, record.record["without"]
+    return None
+
+
+class Passes:
+    """By the run's own plan while the store has it, and else by a new search for its job."""
+
+    def __init__(self, output: Output) -> None:
+        job, self._extent = _job(output), output.extent
+        limit = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
+        self.access, store = Access(job.store_url, limit, _PATIENCE), open_store(job.store_url)
+        with self.access.granted():
+            store.prepare()
+            stored = _stored_plan(output, store)
+            plan, without = stored or (plan_here(job), [])
+            self.workspace = Workspace.open(plan, store, without)
+        self.is_searched_anew = not stored
+        if extent_of(grid_summary(plan)) != output.extent:
+            raise InputError("The source no longer gives this run's grid. Run the job again.")
+
+    def listed(self) -> dict[str, Any]:
+        """The ``passes``, oldest first, and the number of one that is partly ``cloudy``."""
+        plan = self.workspace.plan
+        numbers = [n for n in sorted(plan.period_of) if self.workspace.passes.scenes_of(n)]
+        passes = [{"number": n, "time": f"{plan.passes[n].time:%Y-%m-%d %H:%M}"} for n in numbers]
+        return {"passes": passes, "cloudy": self._partly_cloudy() or numbers[0]}
+
+    def _partly_cloudy(self) -> int | None:
+        workspace, shares = self.workspace, {}
+        chunks = workspace.tiling.chunks(workspace.plan.made[0])
+        chunk = max(chunks, key=lambda each: min(each.window.shape))
+        with self.access.granted():
+            if mask := workspace.store.get(mask_key(workspace, chunk)):
+                found = (
+                    workspace.passes.touching(chunk),
+                    mask.record["seen"],
+                    mask.record["clear"],
+                )
+                shares = {n: clear / seen for n, seen, clear in zip(*found, strict=True) if seen}
+        return min(shares, key=lambda n: abs(shares[n] - 0.5), default=None)
+
+    def read(self, scenes: Sequence[Scene], window: Window, cell: int = 1) -> np.ndarray:
+        """float64 (output band, rows, columns), unmasked, on a window of cells. NaN is unseen."""
+        workspace, plan = self.workspace, self.workspace.plan
+        reader = workspace.reader.of_cells(cell) if cell > 1 else workspace.output_reader
+        reader.download(((scene, plan.reads, None) for scene in scenes), window)
+        layer = workspace.masking.quality_layer if cell == 1 else None
+        planes, _ = reader.bands(scenes, plan.reads, window, mask_layer=layer)
+        steps = bands_of(plan, plan.reads, planes.reshape(len(planes), -1))
+        return np.stack(list(map(as_floats, steps, plan.bands))).reshape(-1, *window.shape)
+
+    def tile(self, number: int, tile: MapTile, bands: Sequence[str]) -> np.ndarray:
+        """float64 (band, SIDE, SIDE) of a pass, from cells about as large as the tile's pixels."""
+        plan, out = self.workspace.plan, np.full((len(bands), SIDE, SIDE), np.nan)
+        if number not in plan.period_of:
+            raise InputError(f"There is no pass {number}. Reload the page.")
+        rows, cols, inside = to_pixels(self._extent, *tile.places())
+        if not inside.any() or not (scenes := self.workspace.passes.scenes_of(number)):
+            return out
+        rows, cols = rows[inside] + plan.window.top, cols[inside] + plan.window.left
+        covered = (np.ptp(rows) + 1) * (np.ptp(cols) + 1) / rows.size
+        cell = 2 ** max(round(np.log2(covered) / 2), 0)
+        rows, cols = rows // cell, cols // cell
+        window = Window(*map(int, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
+        with self.access.granted():
+            values = self.read(scenes, window, cell)[list(map(plan.bands.index, bands))]
+        out[:, inside] = values[:, rows - window.top, cols - window.left]
+        return out
+
+
+_opened = lru_cache(maxsize=8)(Passes)
+
+
+def passes_of(output: Output) -> Passes:
+    """Opened once, however many tiles ask at a time."""
+    try:
+        with _opening:
+            return _opened(output)
+    except CloudfreeError as error:
+        raise InputError(f"The run's passes cannot be read here. {error}") from None

@@ -1,0 +1,1 @@
+"""The server core that the labelling page and the viewer share."""
