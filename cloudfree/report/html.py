@@ -14,7 +14,7 @@ from cloudfree.plan import Plan
 from cloudfree.products.legends import stretch_text
 from cloudfree.report.illustrations import NOTES, longest_side
 from cloudfree.report.methods import mask_lines, rule_lines
-from cloudfree.report.place import Place, days_between, extent_of, length
+from cloudfree.report.place import Place, days_between, distance, extent_of
 from cloudfree.sensors import SENSORS
 from cloudfree.text.locations import file_name
 
@@ -56,7 +56,7 @@ def _pages() -> Environment:
         trim_blocks=True,
     )
     pages.filters.update(percent=percent, file_name=file_name, cell=cell)
-    pages.filters.update(link=_link, length=length, stretch_text=stretch_text)
+    pages.filters.update(link=_link, distance=distance, stretch_text=stretch_text)
     pages.globals.update(most_rows=MOST_ROWS)
     return pages
 

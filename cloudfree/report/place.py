@@ -29,7 +29,7 @@ def _latitude(degrees: float, digits: int) -> str:
     return f"{abs(degrees):.{digits}f}° {'NS'[degrees < 0]}"
 
 
-def length(metres: float) -> str:
+def distance(metres: float) -> str:
     """In metres or kilometres, to three digits."""
     value, unit = (metres / 1000, "km") if metres >= 1000 else (metres, "m")
     return f"{float(f'{value:.3g}'):,g} {unit}"
@@ -95,4 +95,4 @@ class Place:
             return None
         power = 10 ** math.floor(math.log10(whole / 3))
         metres = max(each * power for each in (1, 2, 5) if each * power <= whole / 3 * 1.000001)
-        return {"share": metres / whole, "label": length(metres)}
+        return {"share": metres / whole, "label": distance(metres)}

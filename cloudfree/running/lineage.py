@@ -9,7 +9,8 @@ from itertools import islice
 from typing import Any, TypeVar
 from uuid import UUID
 
-from prefect.client.schemas.objects import State, StateDetails, StateType
+from prefect.client.schemas.objects import State, StateDetails
+from prefect.states import Completed
 from prefect.utilities.annotations import quote
 
 T = TypeVar("T")
@@ -36,8 +37,9 @@ class Lineage:
 
     def call(self, task: Callable[..., T], *arguments: Any, caller: Caller = call_here) -> T:
         """Run a task after the last ones. It is then the last."""
+        # Prefect asks for the data of what a task waits for, and takes None for lost data.
         after: list[State[Any]] = [
-            State(type=StateType.COMPLETED, state_details=StateDetails(task_run_id=each))
+            Completed(data=True, state_details=StateDetails(task_run_id=each))
             for each in islice(sorted(self.last), _MOST_EDGES)
         ]
         # Prefect does not look inside a quote for the results of other tasks.

@@ -15,16 +15,18 @@ function ticksFor(low, high) {
 }
 
 // Places are in percent, so that the chart fits any width and its text keeps its size.
-export function drawChart(svg, observations, composites, band) {
+export function drawChart(svg, observations, composites, band, isCloseUp) {
   const hasValue = each => Number.isFinite(each.values?.[band]);
   const dots = observations.filter(hasValue), lines = composites.filter(hasValue);
-  const values = [...dots, ...lines].map(each => each.values[band]);
+  const kept = dots.filter(each => each.is_kept), scaledTo = isCloseUp && kept.length ? kept : dots;
+  const values = [...scaledTo, ...lines].map(each => each.values[band]);
   if (!values.length) return svg.replaceChildren(make("text", {y: "50%"}, "No pass has a value here."));
   const times = [...dots.map(each => timeOf(each.time)), ...lines.flatMap(each => [timeOf(each.start), timeOf(each.end) + DAY - 1])];
   const first = Math.min(...times), span = Math.max(...times) - first || DAY;
   const ticks = ticksFor(Math.min(...values), Math.max(...values));
   const x = time => `${100 * (time - first) / span}%`;
-  const y = value => `${100 * (ticks.at(-1) - value) / (ticks.at(-1) - ticks[0])}%`;
+  // What is off the scale stands just beyond its end.
+  const y = value => `${Math.min(Math.max(100 * (ticks.at(-1) - value) / (ticks.at(-1) - ticks[0]), -6), 104)}%`;
   const dates = Array.from({length: MOST_DATES}, (_, at) => first + span * at / (MOST_DATES - 1));
   svg.replaceChildren(
     ...ticks.flatMap(tick => [

@@ -10,7 +10,7 @@ export class Inspector {
   constructor(map, output) {
     Object.assign(this, {map, output, valuesTurn: turns(), chartTurn: turns(), product: 0});
     this.outline = L.polygon([], {color: "#ffd400", weight: 3, fill: false, interactive: false}).addTo(map);
-    byId("charted").onchange = () => this.showObservations();
+    byId("charted").onchange = byId("close-up").onchange = () => this.showObservations();
     byId("close").onclick = () => this.open(null);
   }
 
@@ -70,7 +70,7 @@ export class Inspector {
   showObservations() {
     if (!this.found) return;
     const band = byId("charted").value, {observations, composites} = this.found;
-    drawChart(byId("chart"), observations, composites, band);
+    drawChart(byId("chart"), observations, composites, band, byId("close-up").checked);
     const drawn = observations.filter(each => each.values);
     const count = fate => drawn.filter(each => each.fate === fate).length;
     const fates = [...new Map(drawn.map(each => [each.fate, each.colour]))];
