@@ -13,6 +13,7 @@ _FIRST = (
     "source",
     "sensor",
     "period",
+    "look_back",
     "bands",
     "mask",
     "rule",
@@ -23,7 +24,19 @@ _FIRST = (
     "out",
 )
 
-_SHORT = ("bbox", "region", "start", "end", "source", "period", "bands", "mask", "rule")
+_SHORT = (
+    "bbox",
+    "region",
+    "start",
+    "end",
+    "source",
+    "sensor",
+    "period",
+    "look_back",
+    "bands",
+    "mask",
+    "rule",
+)
 #: These take more than a drop-down can list: a model file, p33, or 7d.
 _TYPED = ("mask", "rule", "period")
 
@@ -88,6 +101,6 @@ def deployed_form(parameters: dict[str, Any], is_short: bool) -> dict[str, Any]:
         job["properties"] = {name: fields[name] for name in fields if name in _SHORT}
         job.pop("additionalProperties", None)
         for field in job["properties"].values():
-            if field.pop("items", None):  # one line, with commas, in place of a list of boxes
+            if field.pop("items", None) or field.pop("$ref", None):  # one line, with commas
                 field["type"] = "string"
     return form

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import time
+from datetime import time, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +82,10 @@ def _headers(name: str, store: Store) -> dict[Asset, Header]:
     return found
 
 
+#: Longer than a Sentinel-2 strip takes, and under half an orbit.
+_LONGEST_STRIP = timedelta(minutes=45)
+
+
 def _scenes_of(path: Path, header: Header, passes: Sequence[Pass], job: Job) -> list[Scene] | None:
     """By its tag, or by the id or date in its name or its folder's. None if it has no date."""
     tagged: list[str] = []
@@ -95,7 +99,7 @@ def _scenes_of(path: Path, header: Header, passes: Sequence[Pass], job: Job) -> 
         # A file that was copied for another day keeps its tag, so the date comes first.
         own = [each for each in passes if when is None or are_together(each.time, when)]
         if when and not own:  # a Sentinel-2 product is named for the start of its strip
-            own = [each for each in passes if each.time.date() == when.date()]
+            own = [each for each in passes if abs(each.time - when) <= _LONGEST_STRIP]
         if named := [s for each in own for s in each.scenes if _is_named(s.id, text)]:
             return named
         if by_tag := [each for each in own if any(s.id in tagged for s in each.scenes)]:

@@ -104,10 +104,9 @@ def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
     _show_output(summary["report"], verdict=verdict, result=result_id(summary))
     if page := map_of_this_run():
         image = quote(file_name(summary["products"][0]["image"]))
-        links = {"map": "", "report": "files/report.html", "image": f"files/{image}"}
+        links = {"image": f"files/{image}", "report": "files/report.html", "map": ""}
         for key, path in links.items():
-            link = f"[The {key}]({page}{path})"
-            create_link_artifact(page + path, f"The {key}", key=key, description=link)
+            create_link_artifact(page + path, f"The {key}", key=key, description="A link to it")
     create_markdown_artifact(_headlines(summary, page), key="summary", description="Summary")
     table = [
         {

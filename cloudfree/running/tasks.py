@@ -36,8 +36,8 @@ def _may_pass(task: Any, run: TaskRun, state: State) -> bool:
 
 def _is_news(record: logging.LogRecord) -> bool:
     """Prefect says of each task that it has ended well, which would bury the run's own story."""
-    context = TaskRunContext.get()
-    is_ours = context and context.task.fn.__module__.startswith("cloudfree.")
+    flow = getattr(FlowRunContext.get(), "flow", None)
+    is_ours = flow and flow.fn.__module__.startswith("cloudfree.")
     return not (is_ours and str(record.msg).startswith(_ENDED_WELL))
 
 

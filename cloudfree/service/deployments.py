@@ -15,11 +15,9 @@ from uuid import UUID
 
 import yaml
 from prefect.client.orchestration import SyncPrefectClient, get_client
-from prefect.client.schemas.actions import DeploymentUpdate
 from prefect.client.schemas.responses import DeploymentResponse
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.exceptions import ObjectNotFound
-from prefect.utilities.callables import ParameterSchema
 
 from cloudfree.errors import InputError
 from cloudfree.jobs.form import deployed_form
@@ -39,7 +37,7 @@ class Described(NamedTuple):
     """One entry of the file."""
 
     deployment: RunnerDeployment
-    form: ParameterSchema
+    form: dict[str, Any]
     work_pool: str | None
 
 
@@ -62,9 +60,7 @@ def _described(entry: dict[str, Any]) -> Described:
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
     form = deployed_form(flow.parameters.model_dump_for_openapi(), _SHORT_FORM in tags)
-    return Described(
-        deployment, ParameterSchema(**form), (entry.get("work_pool") or {}).get("name")
-    )
+    return Described(deployment, form, (entry.get("work_pool") or {}).get("name"))
 
 
 def read_deployments(path: Path | None) -> list[Described]:
@@ -155,13 +151,12 @@ def _update(
         yield "schedules"
     if not (pool and found.work_pool_name):  # a user may have moved it to another pool
         changes |= {"work_pool_name": pool, "pull_steps": [] if pool else None}
-    update = DeploymentUpdate(
-        version=_version(wanted),
-        entrypoint=wanted.entrypoint,
-        parameter_openapi_schema=described.form,
-        **changes,
-    )
-    client.update_deployment(found.id, update)
+    changes |= {
+        "version": _version(wanted),
+        "entrypoint": wanted.entrypoint,
+        "parameter_openapi_schema": described.form,
+    }
+    client.request("PATCH", "/deployments/{id}", path_params={"id": found.id}, json=changes)
 
 
 def register(described: Described, in_pool: bool) -> tuple[UUID, list[str]]:

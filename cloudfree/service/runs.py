@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -62,10 +63,10 @@ def output_of_run(run: UUID) -> dict[str, str] | None:
 
 def composite_runs(offset: int) -> list[dict[str, Any]]:
     """A page of them, the newest first, without those that a schedule has yet to start."""
-    planned = {"state": {"name": {"not_any_": ["Scheduled"]}}, "tags": {"is_null_": True}}
+    soon = datetime.now(UTC) + timedelta(minutes=1)  # the server's clock may be ahead
     query = {
         "flows": {"name": {"any_": ["composite"]}},
-        "flow_runs": {"operator": "or_", **planned},
+        "flow_runs": {"expected_start_time": {"before_": soon.isoformat()}},
         "sort": "EXPECTED_START_TIME_DESC",
         "limit": PAGE,
         "offset": offset,

@@ -2,9 +2,12 @@
 
 import csv
 import json
+import re
+import shutil
 import sys
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pytest
 import rasterio
@@ -110,6 +113,35 @@ def test_a_masked_maximum_beats_an_unmasked_one_for_land_cover(run, assess, data
             if name.lower() == "forest"
         )
         assert (found.read(1) == forest)[read(folder / "landcover.tif")[0] == 2].mean() > 0.9
+
+
+_QGIS_STYLES = {
+    "tif": '<qgis><colorPalette><paletteEntry value="2" color="#0a0B0c"/></colorPalette></qgis>',
+    "gpkg": """<qgis><renderer-v2><categories><category value="FOREST" symbol="0"/></categories>
+        <symbols><symbol name="0"><layer><Option name="color" value="10,11,12,255,rgb:0,0,0,1"/>
+        </layer></symbol></symbols></renderer-v2></qgis>""",
+}
+
+
+@pytest.mark.parametrize("kind", ["palette", "attribute", "tif", "gpkg"])
+def test_a_land_cover_map_keeps_the_labels_colours(assess, data, tmp_path, kind):
+    folder = data / "sentinel2/l1c_slovenia_landcover"
+    suffix = {"palette": "tif", "attribute": "gpkg"}.get(kind, kind)
+    labels = Path(shutil.copyfile(folder / f"landcover.{suffix}", tmp_path / f"labels.{suffix}"))
+    if kind == "palette":
+        with rasterio.open(labels, "r+") as file:
+            file.write_colormap(1, {2: (10, 11, 12, 255)})
+    elif kind == "attribute":
+        parcels = geopandas.read_file(labels)
+        labels.unlink()
+        parcels.assign(Colour=np.where(parcels.LULC_ID == 2, "0A0B0C", "")).to_file(labels)
+    else:
+        labels.with_suffix(".qml").write_text(_QGIS_STYLES[kind])
+    scene = str(min((folder / "scenes").glob("*.tif")))
+    field = {"label_field": "LULC_NAME"} if suffix == "gpkg" else {}
+    summary = assess(product=scene, labels=labels, model="cart", **field)
+    keys = re.findall(r'#0a0b0c"></i>(\w+)', Path(summary["report"]).read_text())
+    assert keys == ["forest" if field else "2"]
 
 
 def test_a_plain_install_skips_the_unet_unless_it_is_asked_for(assess, data, monkeypatch):

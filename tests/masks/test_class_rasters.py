@@ -79,6 +79,10 @@ def test_two_passes_of_a_day_are_told_apart(prefect_server, load, tmp_path):
     untagged = write_raster(tmp_path / "u/2021-06-01.tif", flat(0, dtype="uint8"))
     with pytest.raises(InputError, match="any of the 2 passes"):
         load(catalog, mask=untagged)
+    timed = write_raster(tmp_path / "t/20210601T083500.tif", flat(1, dtype="uint8"))
+    assert load(catalog, mask=timed, exclude="noon").red.count() == 0
+    with pytest.raises(InputError, match="none of the 1 class rasters"):
+        load(catalog, mask=timed, exclude="morning")
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_visual_is_an_8_bit_cog_and_a_file_name_as_out_is_warned_of(run, planned
         assert [each.name for each in raster.colorinterp] == ["red", "green", "blue"]
         assert raster.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
     image = made.image[::-1]
-    expected = np.rint(255 * (image / 3200).clip(0, 1) ** (1 / 1.6)).clip(1) * (image != NODATA)
+    expected = np.rint(255 * (image / 3200).clip(0, 1) ** (1 / 1.4)).clip(1) * (image != NODATA)
     assert abs(read(made.product["visual"]) - expected).max() <= 1
     assert_array_equal(read(made.product["visual"]) == 0, image == NODATA)
     assert Path(made.product["image"]).parent == tmp_path / "x.tif"

@@ -22,6 +22,7 @@ from tests.releases import program
 from tests.support import scenes, servers
 from tests.support.results import read
 from tests.support.servers import BIN, REPOSITORY, call, wait_until
+from tests.support.viewer import viewing
 from tests.support.web import WebServer
 
 
@@ -228,6 +229,17 @@ def test_the_store_is_pruned_whole(released, tmp_path):
     done = servers.cloudfree("store", "--store", store, "--older-than", "0h", "--json")
     assert json.loads(done.stdout)["pruned"]["objects"] == len(objects) > 100
     assert not any(path.exists() for path in objects)
+
+
+def test_an_output_opens_in_the_viewer(upgraded, tmp_path):
+    out = shutil.copytree("out/months", tmp_path / "months")
+    with viewing(out) as viewer, rasterio.open(out / "median_2018-06.tif") as file:
+        june = [each["period"] for each in viewer.json("output")["products"]].index("2018-06")
+        found = viewer.at(file, 20, 30, "pixel", product=june)
+        assert list(found["values"].values()) == (file.read()[:, 20, 30] / 10_000).tolist()
+        assert "searched for again" in viewer.at(file, 20, 30, "observations")["warning"]
+        for name in ("report.html", "summary.json", "median_2018-06.png"):
+            assert viewer.get(f"files/{name}").content == (out / name).read_bytes()
 
 
 def test_an_output_can_be_a_source_and_be_made_again_in_place(upgraded, expected, tmp_path):

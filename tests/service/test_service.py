@@ -14,16 +14,19 @@ from datetime import date
 
 import numpy as np
 import pytest
+import rasterio
+import requests
 import yaml
 from numpy.testing import assert_array_equal
 
 from cloudfree.jobs.composite import Job
 from cloudfree.plan.periods import scheduled_window
+from cloudfree.running.resolving import folder_name
 from tests.support import scenes, servers
 from tests.support.results import read, reduced
 from tests.support.servers import BIN, REPOSITORY, call, cloudfree, wait_until
 
-DEPLOYMENTS = {"on-demand", "sentinel2-monthly", "modis-16-day", "train", "assess"}
+DEPLOYMENTS = {"on-demand", "quick", "sentinel2-monthly", "modis-16-day", "train", "assess"}
 
 
 @pytest.mark.parametrize(
@@ -47,12 +50,22 @@ def test_a_schedule_takes_whole_periods(period, look_back, day, expected):
     )
 
 
+def test_a_schedule_writes_to_the_folder_that_the_first_release_gave_it():
+    job = {"bbox": "11.25,46.42,11.45,46.55", "period": "month", "look_back": 40}
+    assert folder_name(Job(**job)) == "11.25_46.42_to_11.45_46.55_c5bb9e40"
+    assert folder_name(Job(**job, history=0)) != folder_name(Job(**job))
+
+
 class Service:
     def __init__(self, url, password=None):
         self.url, self.password = url, password
 
     def api(self, path, body=None, method=None):
         return call(f"{self.url}/api/{path}", body, self.password, method, once=True)
+
+    def artifacts(self, run):
+        found = self.api("artifacts/filter", {"flow_runs": {"id": {"any_": [run]}}})
+        return {each["key"]: each["data"] for each in found}
 
     def deployment(self, name):
         return self.api(f"deployments/name/composite/{name}")["id"]
@@ -74,12 +87,9 @@ class Service:
         """A completed run's first image, found through its artifacts and fetched from S3."""
         found = self.ended(run)
         assert found["state_type"] == "COMPLETED", found["state"]["message"]
-        artifacts = {
-            each["key"]: each["data"]
-            for each in self.api("artifacts/filter", {"flow_runs": {"id": {"any_": [run]}}})
-        }
+        artifacts = self.artifacts(run)
         assert artifacts["quicklook"].startswith("data:image")
-        files.get(re.search(r"s3://\S+tif", artifacts["summary"].replace("\\", ""))[0], str(path))
+        files.get(re.search(r"s3://\S+?tif", artifacts["summary"].replace("\\", ""))[0], str(path))
         return read(path)[0]
 
 
@@ -100,25 +110,30 @@ def service(s3_server, tmp_path_factory):
         "CLOUDFREE_OUT": "s3://data/served",
         "CLOUDFREE_STORE": str(folder / "store"),
     }
-    log = folder / "serve.out"
-    process = servers.start(
-        [BIN / "cloudfree", "serve", "--port", port],
-        log,
-        lambda: "Prefect UI" in log.read_text(),
-        env,
-        cwd=folder,
-    )
-    service = Service(f"http://127.0.0.1:{port}")
+    log, service = folder / "serve.out", Service(f"http://127.0.0.1:{port}")
     service.store, service.database = folder / "store", folder / "prefect/prefect.db"
-    assert f"Prefect UI: {service.url}\n" in log.read_text()
-    try:
-        yield service
-        process.send_signal(signal.SIGTERM)
-        assert process.wait(60) == 0
+
+    def start():
+        log.write_text("")
+        command = [BIN / "cloudfree", "serve", "--port", port]
+        service.process = servers.start(
+            command, log, lambda: "Ctrl-C" in log.read_text(), env, cwd=folder
+        )
+        assert f"Prefect UI: {service.url}\nViewer:     {service.url}/viewer/\n" in log.read_text()
+
+    def end():
+        service.process.send_signal(signal.SIGTERM)
+        assert service.process.wait(60) == 0
         with pytest.raises(OSError, match="refused"):
             service.api("health")
+
+    service.restart = lambda: (end(), start())
+    start()
+    try:
+        yield service
+        end()
     finally:
-        servers.stop(process)
+        servers.stop(service.process)
 
 
 def test_the_example_schedules_start_paused(service):
@@ -132,23 +147,123 @@ def test_the_example_schedules_start_paused(service):
         assert Job(**each["parameters"]["job"]).look_back
 
 
-def test_a_run_from_the_form_in_a_browser(service, series, browser, s3_server, tmp_path):
+def test_from_the_form_to_the_map_and_on_to_a_new_region(
+    service, series, browser, s3_server, tmp_path
+):
     def fill_in(page):
-        page.goto(f"{service.url}/v2/deployments/deployment/{service.deployment('on-demand')}/run")
-        page.get_by_label("Source", exact=False).first.fill(series[0]["source"])
-        page.screenshot(path=tmp_path / "form.png", full_page=True)
+        page.goto(f"{service.url}/v2/deployments/deployment/{service.deployment('quick')}/run")
+        page.get_by_label("Source").first.fill(series[0]["source"])
+        page.get_by_label("Masks").fill("scl")
+        assert page.evaluate("Math.max(...[...document.all].map(each => each.scrollHeight))") < 2000
         page.get_by_role("button", name="Submit").click()
         return wait_until(lambda: service.api("flow_runs/filter", {}), "the run")[0]["id"]
 
     run = browser(fill_in)
-    assert service.image(run, s3_server.files, tmp_path / "image.tif").shape == (256, 256)
+    assert_array_equal(service.image(run, s3_server.files, tmp_path / "image.tif"), series[1])
+
+    def follow(page, name):
+        page.goto(f"{service.url}/v2/runs/flow-run/{run}?tab=Artifacts")
+        page.get_by_text(name, exact=True).click()
+        page.get_by_role("link", name=f"The {name}").click()
 
     def look(page):
-        page.goto(f"{service.url}/v2/runs/flow-run/{run}?tab=Artifacts")
-        page.get_by_text("quicklook").first.wait_for()
-        page.screenshot(path=tmp_path / "run.png", full_page=True)
+        follow(page, "report")
+        page.wait_for_selector("#verdict")
+        with page.expect_download() as download:
+            follow(page, "image")
+        assert download.value.path().read_bytes() == (tmp_path / "image.tif").read_bytes()
 
-    browser(look)
+        follow(page, "map")
+        page.wait_for_selector(".leaflet-tile-loaded")
+        page.mouse.click(500, 400)
+        page.wait_for_selector("#values tr")
+        page.wait_for_selector("#chart circle")
+        row, col = map(int, re.findall(r"\d+", page.inner_text("#pixel")))
+        assert float(page.inner_text("#values td + td")) == series[1][row, col] / 10_000
+        assert page.locator("#chart circle.kept").count() == 5
+
+        page.click("#close")
+        page.click("#draw")
+        page.mouse.move(420, 380)
+        page.mouse.down()
+        page.mouse.move(560, 500, steps=3)
+        page.mouse.up()
+        page.wait_for_selector("#start:enabled")
+        box, said = page.input_value("#box"), page.inner_text("#estimate")
+        page.click("#start")
+        page.click("#started a")
+        page.wait_for_selector("tr.own:has-text('Completed')", timeout=150_000)
+        assert page.inner_text("tr.own span") in ("good", "fair", "poor", "unknown")
+        return page.get_attribute("tr.own", "data-run"), box, said
+
+    second, box, said = browser(look)
+    image = service.image(second, s3_server.files, tmp_path / "second.tif")
+    job = service.ended(second)["parameters"]["job"]
+    assert (job["mask"], list(job["bbox"].values())) == (["scl"], list(map(float, box.split())))
+    assert said.startswith(f"{image.shape[1]} \u00d7 {image.shape[0]} pixels from 5 passes")
+    with (
+        rasterio.open(tmp_path / "second.tif") as part,
+        rasterio.open(tmp_path / "image.tif") as whole,
+    ):
+        same = whole.read(1, window=whole.window(*part.bounds))
+    assert 1000 < np.count_nonzero(seen := image != -32768) < 128**2
+    assert_array_equal(image[seen], same[seen])
+
+
+def test_a_dropped_region_is_estimated_and_a_path_is_never_read(service, series, browser, tmp_path):
+    run = service.ended(service.start(series[0]))["id"]
+    page_url = f"{service.url}/viewer/runs/{run}/"
+    file = tmp_path / "<b>meadow.wkt"
+    ring = "600100 5199900, 600500 5199900, 600500 5199700, 600100 5199700, 600100 5199900"
+    file.write_text(f"SRID=32632;POLYGON(({ring}))", encoding="utf-16")
+    (tmp_path / "far.gpkg").write_text("<OGRVRTDataSource></OGRVRTDataSource>")
+
+    def drop(page):
+        page.goto(page_url)
+        page.wait_for_selector(".leaflet-tile-loaded")
+        page.set_input_files("#file", tmp_path / "far.gpkg")
+        assert "far.gpkg: it is not what its name says" in page.inner_text("#estimate .warning")
+        page.set_input_files("#file", file)
+        page.wait_for_selector("#start:enabled")
+        return page.inner_text("#estimate")
+
+    assert browser(drop).startswith("40 \u00d7 20 pixels from 5 passes: 1 image, 1.6 kB")
+    assert requests.post(f"{page_url}estimate", json={"region": str(file)}).status_code == 400
+    box = {"bbox": "10.32 46.93 10.33 46.94"}
+    foreign = requests.post(
+        f"{page_url}start", json=box, headers={"Origin": "http://other.example"}
+    )
+    assert foreign.status_code == 403
+    assert requests.get(page_url, headers={"Host": "other.example"}).status_code == 403
+    unknown = page_url.replace(run, "00000000-0000-0000-0000-000000000000")
+    assert requests.get(f"{unknown}output").status_code == 404
+
+
+def test_what_users_set_up_outlives_a_restart(service, browser):
+    quick, monthly = service.deployment("quick"), service.deployment("sentinel2-monthly")
+
+    def add_schedule(page):
+        page.goto(f"{service.url}/v2/deployments/deployment/{quick}")
+        page.get_by_role("button", name="Schedule").first.click()
+        page.get_by_role("switch", name="Active").click()
+        page.get_by_role("button", name="Save").click()
+        wait_until(lambda: service.api(f"deployments/{quick}/schedules"), "the schedule")
+
+    def settings():
+        found = (service.api(f"deployments/{each}") for each in (quick, monthly))
+        return [{key: each[key] for key in ("schedules", "parameters", "paused")} for each in found]
+
+    browser(add_schedule)
+    edited = {"job": {"bbox": "1,2,3,4", "period": "month", "look_back": 0}}
+    service.api(f"deployments/{monthly}", {"parameters": edited, "paused": True}, "PATCH")
+    before = settings()
+    service.restart()
+    # The runner is the last to touch the deployments, and then marks them ready.
+    polled = service.api(f"deployments/{quick}")["last_polled"]
+    wait_until(lambda: service.api(f"deployments/{quick}")["last_polled"] != polled, "the runner")
+    assert settings() == before
+    assert (len(before[0]["schedules"]), before[1]["parameters"]) == (1, edited)
+    service.api(f"deployments/{monthly}", {"paused": False}, "PATCH")
 
 
 def test_a_new_region_by_rest_and_by_submit_starts_one_run(service, series, s3_server, tmp_path):
@@ -239,9 +354,10 @@ def test_cancel_stops_the_work_and_retry_resumes_it(service, web, s3_server, tmp
     wait_until(lambda: service.api("task_runs/count", cached) >= done - 3, "cached chunks", 20)
 
 
-def test_listening_beyond_loopback_needs_a_password():
+@pytest.mark.parametrize("command", ["serve", "view"])
+def test_listening_beyond_loopback_needs_a_password(command):
     done = cloudfree(
-        "serve",
+        command,
         "--host",
         "0.0.0.0",
         env={k: v for k, v in os.environ.items() if k != "PREFECT_API_URL"},
@@ -313,9 +429,12 @@ def test_the_compose_services_as_processes_survive_a_killed_dask_worker(
 ):
     """Each has its command and variables from the file, with loopback in place of the hosts."""
     pytest.importorskip("prefect_dask")
-    ports = {"4200": servers.free_port(), "8786": servers.free_port(), "8333": s3_server.port}
+    ports = {own: servers.free_port() for own in ("4200", "4201", "8786")} | {
+        "8333": s3_server.port
+    }
     secrets = {
         "PREFECT_PASSWORD": "hush",
+        "CLOUDFREE_VIEWER_URL": "http://127.0.0.1:4201",
         "S3_ACCESS_KEY": "store-key",
         "S3_SECRET_KEY": "store-secret",
         "CLOUDFREE_DASK": "tcp://dask-scheduler:8786",
@@ -325,7 +444,7 @@ def test_the_compose_services_as_processes_survive_a_killed_dask_worker(
         text = re.sub(r"\$\{(\w+)[^}]*\}", lambda found: secrets.get(found[1], ""), text)
         text = re.sub(r"(prefect|s3|postgres|dask-scheduler)(?=:\d)|0\.0\.0\.0", "127.0.0.1", text)
         return re.sub(
-            r"\b(4200|8786|8333|5432)\b", lambda found: str(ports[found[1]]), text
+            r"\b(4200|4201|8786|8333|5432)\b", lambda found: str(ports[found[1]]), text
         ).replace("/app/", f"{REPOSITORY}/")
 
     def described(name, *more):
@@ -365,9 +484,18 @@ def test_the_compose_services_as_processes_survive_a_killed_dask_worker(
         command, env = described("register")
         subprocess.run(command, env=os.environ | env, cwd=tmp_path, check=True, capture_output=True)
         assert {each["name"] for each in service.api("deployments/filter", {})} == DEPLOYMENTS
+        viewer = f"http://127.0.0.1:{ports['4201']}"
+        start("viewer", lambda: requests.get(viewer).status_code == 401)
 
         run = service.start(series[0] | {"chunk": 64})
         wait_until(lambda: len(s3_server.files.find("data/store/counts")) >= 3, "some chunks")
         servers.stop(workers[0])
         assert len(s3_server.files.find("data/store/counts")) < 16
         assert_array_equal(service.image(run, s3_server.files, tmp_path / "image.tif"), series[1])
+        link = re.search(r"\((.+)\)", service.artifacts(run)["image"])[1]
+        assert link.startswith(f"{viewer}/runs/{run}/")
+        assert requests.get(link, auth=("admin", "wrong")).status_code == 401
+        assert (
+            requests.get(link, auth=("admin", "hush")).content
+            == (tmp_path / "image.tif").read_bytes()
+        )
