@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import rasterio
-from rasterio.crs import CRS
+from affine import Affine
 from rasterio.errors import RasterioError
+from rasterio.transform import from_bounds
 from rio_tiler import reader
 
 from cloudfree.errors import CloudfreeError
@@ -17,14 +18,13 @@ from cloudfree.products.layers import read_parts
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import redact
 from cloudfree.viewer.files import is_inside
+from cloudfree.viewer.s3 import S3Session
 from cloudfree.viewer.tiles import SIDE, MapTile
 
 _SETTINGS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 #: In the image's pixels. GDAL's own is an eighth, which shows when a pixel fills the screen.
 _WARP_TOLERANCE = 0.01
 _SMALL_SIDE = 256
-#: About one block of one band, and the header of a whole Sentinel-2 tile.
-_FETCH_BYTES = 2**19
 
 
 def _as_floats(values: np.ma.MaskedArray, file: Any, bands: Sequence[int]) -> np.ndarray:
@@ -42,41 +42,45 @@ class Cog:
     def __init__(self, folder: Folder, name: str, extent: Extent) -> None:
         self._folder, self._extent = folder, extent
         self._parts = read_parts(folder, name, Window(0, 0, *extent.shape))
-
-    def _remote_file(self, path: str, mode: str = "rb") -> Any:
-        # rasterio tries an opener on a name of its own before it uses it.
-        if not path.startswith(self._folder.root):
-            raise FileNotFoundError(path)
-        return self._folder.fs.open(path, mode, block_size=_FETCH_BYTES, cache_type="blockcache")
+        self._session = S3Session(folder) if folder.fs else None
+        self._factors: dict[str, list[int]] = {}
 
     @contextmanager
-    def _opened(self, name: str) -> Iterator[Any]:
+    def _opened(self, name: str, **options: int) -> Iterator[Any]:
         folder = self._folder
         if not is_inside(folder, name):
             raise CloudfreeError(f"{name} does not lie in the run's folder.")
-        how = {"driver": "GTiff", "opener": self._remote_file if folder.fs else None}
+        path = f"{'/vsis3/' * bool(folder.fs)}{folder.root}/{name}"
         try:
-            with rasterio.Env(**_SETTINGS), rasterio.open(f"{folder.root}/{name}", **how) as file:
+            with (
+                rasterio.Env(self._session, **_SETTINGS),
+                rasterio.open(path, driver="GTiff", **options) as file,
+            ):
                 yield file
         except (RasterioError, OSError) as error:
             raise CloudfreeError(f"Cannot read {name}: {redact(error)}") from None
 
+    def _overviews(self, name: str) -> list[int]:
+        if name not in self._factors:
+            with self._opened(name) as file:
+                self._factors[name] = file.overviews(1)
+        return self._factors[name]
+
     def tile(self, tile: MapTile, bands: Sequence[int]) -> np.ndarray:
         """(band, SIDE, SIDE), each the nearest pixel of the image or of an overview."""
         out, grid = np.full((len(bands), SIDE, SIDE), np.nan), Grid.of(self._extent)
+        # Left to itself, rio-tiler warps at the image's own pixel size, which is slow from afar.
+        warp = {"crs": tile.crs, "transform": from_bounds(*tile.bounds, SIDE, SIDE)}
+        warp |= {"width": SIDE, "height": SIDE, "tolerance": _WARP_TOLERANCE}
         for window, name in self._parts.items():
             own = Extent(crs=grid.crs, transform=grid.transform(window)[:6], shape=window.shape)
-            if tile.meets(own):
-                with self._opened(name) as file:
-                    part = reader.part(
-                        file,
-                        tile.bounds,
-                        SIDE,
-                        SIDE,
-                        dst_crs=CRS.from_user_input(tile.crs),
-                        indexes=bands,
-                        vrt_options={"tolerance": _WARP_TOLERANCE},
-                    )
+            for turn in tile.turns_to(own):
+                finer = sum(each <= tile.coarsening(own) for each in self._overviews(name))
+                with self._opened(name, **({"overview_level": finer - 1} if finer else {})) as file:
+                    # A grid in degrees may go on past 180, where the map starts again at -180.
+                    shift = Affine.translation(-turn * file.crs.is_geographic, 0)
+                    options = warp | {"src_transform": shift @ file.transform}
+                    part = reader.read(file, indexes=bands, vrt_options=options)
                     out = np.fmax(out, _as_floats(part.array, file, bands))
         return out
 

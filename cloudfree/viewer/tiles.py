@@ -1,5 +1,6 @@
 """The map's tiles, and where their pixels lie on an image."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import morecantile
 import numpy as np
 import shapely
 
-from cloudfree.geo.crs import LONLAT, parse_crs, transformer
+from cloudfree.geo.crs import LONLAT, METRES_A_DEGREE, nominal_metres, parse_crs, transformer
 from cloudfree.geo.extent import Extent, outline
 
 SIDE = 256
@@ -51,11 +52,20 @@ class MapTile(NamedTuple):
         """Left, bottom, right and top, in the map's CRS."""
         return _tile_set(self.crs).xy_bounds(morecantile.Tile(self.x, self.y, self.zoom))
 
-    def meets(self, extent: Extent) -> bool:
-        box = transformer(self.crs, LONLAT).transform_bounds(*self.bounds, densify_pts=2)
-        own = shapely.box(*outline(extent).bounds)
-        turned = (shapely.box(box[0] + by, box[1], box[2] + by, box[3]) for by in (0, 360, -360))
-        return any(own.intersects(each) for each in turned)
+    def turns_to(self, extent: Extent) -> list[int]:
+        """The degrees, 0 or a whole turn, that bring the tile onto the image. Empty if none do."""
+        west, south, east, north = transformer(self.crs, LONLAT).transform_bounds(*self.bounds)
+        # The outline is made of straight pieces, which may cut a curved edge.
+        own = outline(extent).envelope
+        own = own.buffer(own.length / 100)
+        turned = {by: shapely.box(west + by, south, east + by, north) for by in (0, 360, -360)}
+        return [by for by, box in turned.items() if own.intersects(box)]
+
+    def coarsening(self, extent: Extent) -> float:
+        """About how many of the image's pixels lie along one of the tile's."""
+        (_, bottom, _, top), latitude = self.bounds, outline(extent).centroid.y
+        metres = math.cos(math.radians(latitude)) if self.crs == _MERCATOR else METRES_A_DEGREE
+        return (top - bottom) / SIDE * metres / nominal_metres(extent.crs, extent.pixel)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """float64 (rows, columns) twice: the longitude and latitude of each pixel's centre."""

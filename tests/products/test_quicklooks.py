@@ -54,7 +54,7 @@ def test_all_periods_share_one_stretch_which_a_new_period_moves(run, tmp_path):
     ],
 )
 def test_haze_ice_and_dry_ground_all_have_contrast(run, data, source):
-    shown = picture(run(data / source, mask="qa").product)
+    shown = picture(run(data / source).product)
     seen = shown[shown[..., 3] > 0, :3]
     assert np.ptp(np.percentile(seen, (2, 98))) > 120
     assert (seen == 255).mean() < 0.02

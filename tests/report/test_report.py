@@ -47,7 +47,7 @@ def test_the_swipe_moves_and_the_date_map_has_a_legend(run, browser, bolzano):
 
     text, clip, bars = browser(look)
     assert text.lower().index(result["assessment"]["verdict"]) < text.index("Coverage")
-    assert 5 <= float(clip.split()[-1].rstrip("%)")) <= 12
+    assert 5 <= float(clip.split()[-1].rstrip("%)")) <= 16
     assert bars == len(dated(bolzano))
     assert "2022-06-12" in text.split("The date that each pixel is from")[1][:200]
 

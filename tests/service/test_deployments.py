@@ -88,7 +88,7 @@ def test_an_upgrade_keeps_all_and_renews_the_form(deployment):
     """Prefect's own way of applying a deployment is that of release 0.1.0."""
     from cloudfree.flows.composite import composite
 
-    edited = {"job": {"rule": "min"}}
+    edited = {"job": {"rule": ["min"]}}
     earlier = composite.to_deployment(
         deployment.name, parameters=edited, cron="2 2 2 2 *", paused=True
     )

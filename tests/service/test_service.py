@@ -206,7 +206,8 @@ def test_from_the_form_to_the_map_and_on_to_a_new_region(
         rasterio.open(tmp_path / "image.tif") as whole,
     ):
         same = whole.read(1, window=whole.window(*part.bounds))
-    assert 1000 < np.count_nonzero(seen := image != -32768) < 128**2
+    seen = image != -32768
+    assert 1000 < np.count_nonzero(seen) < 128**2
     assert_array_equal(image[seen], same[seen])
 
 

@@ -1,6 +1,7 @@
 """The map's tiles and files, against rasterio and pyproj."""
 
 import http.client
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,21 @@ def test_a_tile_and_a_click_give_the_files_pixels(run, tmp_path, place, options,
             assert found["values"]["red"] == pytest.approx(file.read(1)[row, col] * file.scales[0])
 
 
+def test_from_afar_a_tile_comes_from_an_overview(run, tmp_path):
+    squares = np.indices((1200, 1200)).sum(axis=0) % 2
+    red = (np.where(squares, 400, 0) + np.arange(500, 2900, 2)).astype("uint16")
+    scenes.write_raster(tmp_path / "in/S2_L2A_2021-06-01.tif", red, ["red"])
+    made = run(tmp_path / "in", mask="none")
+    with viewing(made["job"]["out"]) as viewer, rasterio.open(made.product["image"]) as file:
+        for layer in ("image", "pass"):
+            tile, lons, lats = viewer.tile(*lonlat(file, 600, 600), 11, layer=layer, **GREY)
+            x, _ = Transformer.from_crs(4326, file.crs, always_xy=True).transform(lons, lats)
+            means = (700 + (x - file.bounds.left) / 5) / 10_000
+            check_grey(tile, np.ma.masked_where(under(file, lons, lats).mask, means))
+        assert viewer.tile(*lonlat(file, 600, 600), 5, **GREY)[0][..., 3].any()
+        assert not viewer.tile(-60, -20, 3, **GREY)[0].any(axis=(0, 1))[3]
+
+
 def test_an_output_on_s3_is_shown_and_a_later_one_is_not_taken_for_it(run, s3, s3_server, tmp_path):
     catalog, reds = scenes.write_series(tmp_path / "in")
 
@@ -75,6 +91,9 @@ def test_an_output_on_s3_is_shown_and_a_later_one_is_not_taken_for_it(run, s3, s
     with viewing(s3) as viewer:
         version = viewer.json("output")["version"]
         assert look(viewer, "max", v=version) == reds[:, 3, 4].max() / 10_000
+        with ThreadPoolExecutor(8) as pool:
+            tiles = pool.map(lambda _: viewer.tile(10.318, 46.944, 16)[0].tobytes(), range(32))
+        assert len(set(tiles)) == 1
         run(catalog, **job, exclude="2021-06-02..2021-06-05")
         assert viewer.get("legend", v=version).status_code == 409
         assert look(viewer, "max") == reds[0, 3, 4] / 10_000
