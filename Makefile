@@ -59,5 +59,5 @@ $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 # The oldest release of every package that pyproject.toml and the packages themselves allow.
 .venv-oldest/.ready: pyproject.toml | $(VENV)/.dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
-	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest --only-binary :all: --no-binary xstatic-leaflet -r pyproject.toml
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest --only-binary :all: -r pyproject.toml
 	touch $@

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from cloudfree.web.guard import Guard
 from cloudfree.web.routes import app_of, get, page_file, post
 from cloudfree.web.server import PageServer
 
+_PAGES = files("cloudfree.labelling")
 _MOST_BYTES = 2**20
 
 
@@ -68,14 +70,14 @@ def _app(journal: Journal) -> Starlette:
 
     return app_of(
         [
-            get("/", lambda _: page_file(__package__, "page.html")),
+            get("/", lambda _: page_file(_PAGES, "page.html")),
             get("/scene", lambda _: _scene(journal)),
             get("/labels", lambda _: journal.state()),
             get("/index", lambda _: journal.clusters.index.astype("<u2").tobytes()),
             get("/band/{number:int}", band),
             post("/change", changing(change), _MOST_BYTES),
             post("/undo", changing(lambda _: journal.undo()), _MOST_BYTES),
-            get("/{name}", lambda request: page_file(__package__, request.path_params["name"])),
+            get("/{name}", lambda request: page_file(_PAGES, request.path_params["name"])),
         ]
     )
 

@@ -22,7 +22,7 @@ from cloudfree.running.artifacts import ProgressArtifact
 from cloudfree.running.batches import SharedWork, batches
 from cloudfree.running.cluster import Cluster
 from cloudfree.running.disk import chunks_that_fit
-from cloudfree.running.lineage import Ancestors, Lineage, call_here
+from cloudfree.running.lineage import Ancestors, Lineage, call_here, take_over_from
 from cloudfree.running.needs import Needs
 from cloudfree.running.run import Run
 from cloudfree.running.skipping import SceneSkipper
@@ -193,6 +193,7 @@ class ChunkRunner:
         #: By scene id, the task that checked its files. By chunk, the task that had it last.
         self._checked: dict[str, Ancestors] = {}
         self.ended: dict[Subset, Ancestors] = {}
+        self._search = take_over_from(run)
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
     def last_tasks(self, chunks: Iterable[Subset]) -> Ancestors:
@@ -221,7 +222,7 @@ class ChunkRunner:
             self._call(lineage, task, run, batch)
             with self._lock:
                 self._checked |= dict.fromkeys(scenes, lineage.last)
-        elif not lineage.last:
+        elif lineage.last == self._search:
             lineage.follow(chain.from_iterable(self._checked[scene] for scene in scenes))
 
     def for_each_chunk(
@@ -244,7 +245,8 @@ class ChunkRunner:
 
         def attempt(chunk: Subset, batch: Batch) -> tuple[Any, T]:
             def keyed(run: Run) -> tuple[Any, T]:
-                own = ChunkInFlight(self, run, chunk, batch, Lineage(self.last_tasks([chunk])))
+                lineage = Lineage(self.ended.get(chunk, self._search))
+                own = ChunkInFlight(self, run, chunk, batch, lineage)
                 made = key(run.workspace, chunk), work(own)
                 self.ended[chunk] = own.lineage.last
                 self.needs.finish(run.workspace, [chunk] * is_last)

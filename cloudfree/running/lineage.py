@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 from uuid import UUID
 
 from prefect.client.schemas.objects import State, StateDetails
+from prefect.context import FlowRunContext
 from prefect.states import Completed
-from prefect.utilities.annotations import quote
 
 T = TypeVar("T")
 
@@ -23,6 +23,15 @@ Caller = Callable[[Any, tuple[Any, ...], list[State[Any]]], tuple[Any, UUID]]
 _MOST_EDGES = 64  # into one task; more cannot be told apart in the graph
 
 
+def take_over_from(result: object) -> Ancestors:
+    """The task that returned this. Prefect forgets it, and so draws no more edges of its own."""
+    if not (flow := FlowRunContext.get()):
+        return frozenset()
+    known = flow.run_results.get(id(result))
+    flow.run_results.clear()
+    return frozenset(filter(None, [known and known[0].state_details.task_run_id]))
+
+
 def call_here(task: Any, arguments: tuple[Any, ...], after: list[State[Any]]) -> tuple[Any, UUID]:
     """The ``Caller`` for this thread."""
     state = task(*arguments, wait_for=after, return_state=True)
@@ -30,7 +39,7 @@ def call_here(task: Any, arguments: tuple[Any, ...], after: list[State[Any]]) ->
 
 
 class Lineage:
-    """Tasks that follow one another. With no ``last``, the first one follows the search."""
+    """Tasks that follow one another."""
 
     def __init__(self, *last: Ancestors) -> None:
         self.last: Ancestors = frozenset().union(*last)
@@ -42,8 +51,7 @@ class Lineage:
             Completed(data=True, state_details=StateDetails(task_run_id=each))
             for each in islice(sorted(self.last), _MOST_EDGES)
         ]
-        # Prefect does not look inside a quote for the results of other tasks.
-        result, own = caller(task, tuple(map(quote, arguments)) if after else arguments, after)
+        result, own = caller(task, arguments, after)
         self.last = frozenset([own])
         return result
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from functools import lru_cache
-from pathlib import Path
+from importlib.resources import files
 from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
 
@@ -11,9 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import FileResponse, Response
+from starlette.responses import Response
 from starlette.routing import BaseRoute, Mount
-from xstatic.pkg import leaflet
 
 from cloudfree.products.pictures import encode
 from cloudfree.report.summary import result_id
@@ -29,7 +28,8 @@ from cloudfree.web.routes import app_of, get, page_file, post
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_PAGES = "cloudfree.viewer.pages"
+_PAGES = files("cloudfree.viewer.pages")
+_LEAFLET = files("js_lib_leaflet") / "static/js_lib_leaflet"
 _MOST_JSON_BYTES = 2**20
 
 
@@ -57,9 +57,8 @@ def _asked(request: Request, kind: type[Model]) -> Model:
 
 
 def _static(request: Request) -> Response:
-    if (name := request.path_params["name"]) in ("leaflet.js", "leaflet.css"):
-        return FileResponse(Path(leaflet.BASE_DIR, name))
-    return page_file(_PAGES, name)
+    name = request.path_params["name"]
+    return page_file(_LEAFLET if name.startswith("leaflet.") else _PAGES, name)
 
 
 class _Map:

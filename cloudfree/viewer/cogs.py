@@ -27,9 +27,11 @@ _WARP_TOLERANCE = 0.01
 _SMALL_SIDE = 256
 
 
-def _as_floats(values: np.ma.MaskedArray, file: Any, bands: Sequence[int]) -> np.ndarray:
+def _as_floats(
+    values: np.ma.MaskedArray, scales: Sequence[float], bands: Sequence[int]
+) -> np.ndarray:
     """Dividing gives 0.1234 for 1234, where multiplying by the scale would not."""
-    per_unit = np.array([round(1 / file.scales[band - 1], 6) for band in bands])
+    per_unit = np.array([round(1 / scales[band - 1], 6) for band in bands])
     return np.ma.filled(values.astype(np.float64), np.nan) / per_unit[:, None, None]
 
 
@@ -43,7 +45,7 @@ class Cog:
         self._folder, self._extent = folder, extent
         self._parts = read_parts(folder, name, Window(0, 0, *extent.shape))
         self._session = S3Session(folder) if folder.fs else None
-        self._factors: dict[str, list[int]] = {}
+        self._headers: dict[str, tuple[list[int], Sequence[float]]] = {}
 
     @contextmanager
     def _opened(self, name: str, **options: int) -> Iterator[Any]:
@@ -60,11 +62,12 @@ class Cog:
         except (RasterioError, OSError) as error:
             raise CloudfreeError(f"Cannot read {name}: {redact(error)}") from None
 
-    def _overviews(self, name: str) -> list[int]:
-        if name not in self._factors:
+    def _header(self, name: str) -> tuple[list[int], Sequence[float]]:
+        """The overviews' factors, and the bands' scales, which an overview does not state."""
+        if name not in self._headers:
             with self._opened(name) as file:
-                self._factors[name] = file.overviews(1)
-        return self._factors[name]
+                self._headers[name] = file.overviews(1), file.scales
+        return self._headers[name]
 
     def tile(self, tile: MapTile, bands: Sequence[int]) -> np.ndarray:
         """(band, SIDE, SIDE), each the nearest pixel of the image or of an overview."""
@@ -75,13 +78,14 @@ class Cog:
         for window, name in self._parts.items():
             own = Extent(crs=grid.crs, transform=grid.transform(window)[:6], shape=window.shape)
             for turn in tile.turns_to(own):
-                finer = sum(each <= tile.coarsening(own) for each in self._overviews(name))
+                (factors, scales), coarsening = self._header(name), tile.coarsening(own)
+                finer = sum(each <= coarsening for each in factors)
                 with self._opened(name, **({"overview_level": finer - 1} if finer else {})) as file:
                     # A grid in degrees may go on past 180, where the map starts again at -180.
                     shift = Affine.translation(-turn * file.crs.is_geographic, 0)
                     options = warp | {"src_transform": shift @ file.transform}
                     part = reader.read(file, indexes=bands, vrt_options=options)
-                    out = np.fmax(out, _as_floats(part.array, file, bands))
+                    out = np.fmax(out, _as_floats(part.array, scales, bands))
         return out
 
     def pixel(self, row: int, col: int) -> tuple[dict[str, float], dict[str, str]]:
@@ -91,7 +95,7 @@ class Cog:
                 top, left = row - window.top, col - window.left
                 with self._opened(name) as file:
                     held = file.read(window=((top, top + 1), (left, left + 1)), masked=True)
-                    values = _as_floats(held, file, file.indexes).ravel().tolist()
+                    values = _as_floats(held, file.scales, file.indexes).ravel().tolist()
                     return dict(zip(file.descriptions, values, strict=True)), file.tags()
         return {}, {}
 
@@ -101,7 +105,7 @@ class Cog:
         for name in self._parts.values():
             with self._opened(name) as file:
                 small = reader.read(file, max_size=_SMALL_SIDE, indexes=bands).array
-                found.append(_as_floats(small, file, bands).reshape(len(bands), 1, -1))
+                found.append(_as_floats(small, file.scales, bands).reshape(len(bands), 1, -1))
         return np.concatenate(found, axis=2)
 
     def distinct(self) -> np.ndarray:

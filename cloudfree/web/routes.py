@@ -1,7 +1,7 @@
 """What our apps' routes have in common: pages from a package, bodies, and errors as JSON."""
 
 from collections.abc import Callable, Sequence
-from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,9 @@ from cloudfree.text.locations import redact
 _KINDS = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 
 
-def page_file(package: str, name: str) -> Response:
-    """A page, a style sheet or a script that lies in a package."""
-    kind, file = _KINDS.get(Path(name).suffix), files(package) / Path(name).name
+def page_file(folder: Traversable, name: str) -> Response:
+    """A page, a style sheet or a script that lies in a package's folder."""
+    kind, file = _KINDS.get(Path(name).suffix), folder / Path(name).name
     if not kind or not file.is_file():
         raise HTTPException(404, "There is no such page.")
     return Response(file.read_bytes(), media_type=kind)

@@ -32,7 +32,7 @@ def under(file, lons, lats):
 def check_grey(tile, expected):
     """A pixel's edge may fall either side of a screen pixel's centre."""
     assert expected.count() > 2000
-    is_same = abs(tile[..., 0] - 255 * expected / 0.3) <= 1
+    is_same = abs(tile[..., 0] - 255 * np.ma.minimum(expected / 0.3, 1)) <= 1
     assert np.where(expected.mask, tile[..., 3] == 0, is_same & (tile[..., 3] > 0)).mean() > 0.98
 
 
