@@ -66,6 +66,14 @@ class Figures(Coverage):
     periods: NotRequired[dict[str, Coverage]]
 
 
+class Stretch(TypedDict):
+    """The bands that a quick-look shows, and the values that are darkest and brightest in each."""
+
+    bands: list[str]
+    lows: list[float]
+    highs: list[float]
+
+
 class Product(TypedDict):
     """One rule's files for one period."""
 
@@ -73,6 +81,7 @@ class Product(TypedDict):
     rule: str
     image: str
     count: str
+    stretch: NotRequired[Stretch]
     quicklook: str
     items: list[str]
     assessment: Figures

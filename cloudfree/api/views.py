@@ -12,6 +12,7 @@ from cloudfree.api.run_files import RunFiles, images_of
 from cloudfree.errors import CloudfreeError, InputError, unknown_name
 from cloudfree.products.pictures import data_uri
 from cloudfree.report.html import render_view
+from cloudfree.text.dates import period_in_words
 from cloudfree.text.locations import file_name
 
 #: In pixels: one picture alone, a sheet of several, and the room for a label.
@@ -38,9 +39,7 @@ def _sheet(pictures: Sequence[Image.Image], labels: Sequence[str]) -> Image.Imag
         left, top = number % columns * across, number // columns * down
         whole = Image.alpha_composite(Image.new("RGBA", picture.size, "#888888"), picture)
         sheet.paste(whole.resize((width, height), how), (left, top + _LABEL))
-        ImageDraw.Draw(sheet).text(
-            (left, top + 2), label.replace("_", " to "), "black", font_size=13
-        )
+        ImageDraw.Draw(sheet).text((left, top + 2), period_in_words(label), "black", font_size=13)
     return sheet
 
 

@@ -81,13 +81,13 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     tally = ", ".join(f"{count} {word}" for word, count in words.most_common())
     yield f"Verdict: {figures['verdict']}." + f" The images are {tally}." * (len(words) > 1)
     yield from (f"  {line}" for line in figures["advice"])
+    yield f"Map:    cloudfree view {shlex.quote(summary['report'].rpartition('/')[0])}"
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
         yield from [f"Visual: {product.get('visual')}"] * ("visual" in product)
     for each in summary["series"]:
         yield from (f"Series: {each[kind]}" for kind in ("image", "animation") if kind in each)
     yield f"Report: {summary['report']}"
-    yield f"Map:    cloudfree view {shlex.quote(summary['report'].rpartition('/')[0])}"
 
 
 def _classify(summary: Mapping[str, Any]) -> Iterator[str]:

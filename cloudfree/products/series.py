@@ -18,6 +18,7 @@ from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
 from cloudfree.steps import Workspace
 from cloudfree.store.folder import Folder
+from cloudfree.text.dates import period_in_words
 from cloudfree.text.locations import join
 
 _FRAME_SIDE, _FRAME_MILLISECONDS, _MOST_FRAMES = 512, 700, 200
@@ -28,7 +29,7 @@ def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
     frame = with_legend(quicklook(workspace, product), _FRAME_SIDE, stretch=stretch)
     ImageDraw.Draw(frame).text(
         (6, 4),
-        product["period"].replace("_", " to "),
+        period_in_words(product["period"]),
         font_size=16,
         stroke_width=2,
         stroke_fill="black",

@@ -7,6 +7,7 @@ from typing import Any
 
 from cloudfree.plan import Plan
 from cloudfree.products.stretch import is_reflectance
+from cloudfree.text.dates import period_in_words
 
 _OWN_COLOURS = {"red": "#d62728", "green": "#2ca02c", "blue": "#1f77b4", "nir": "#7b3294"}
 _COLOURS = ("#1b7837", "#e08214", "#8c510a", "#17becf", "#e377c2", "#555555", "#bcbd22")
@@ -68,7 +69,7 @@ def series_charts(plan: Plan, products: Sequence[Mapping[str, Any]]) -> list[dic
     days = [each.start.toordinal() + each.end.toordinal() for each in spans]
     xs = [round(100 * (day - min(days)) / max(max(days) - min(days), 1), 2) for day in days]
     named = dict.fromkeys(round(n * (len(xs) - 1) / (_MOST_DATES - 1)) for n in range(_MOST_DATES))
-    dates = [(xs[n], spans[n].label.partition("_")[0]) for n in named]
+    dates = [(xs[n], period_in_words(spans[n].label).partition(" to ")[0]) for n in named]
     groups = {"Reflectance": list(filter(is_reflectance, plan.bands))}
     groups |= {band: [band] for band in plan.bands if not is_reflectance(band)}
     charts = (_chart(title, bands, products, xs) for title, bands in groups.items())

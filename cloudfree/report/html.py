@@ -16,6 +16,7 @@ from cloudfree.report.illustrations import NOTES, longest_side
 from cloudfree.report.methods import mask_lines, rule_lines
 from cloudfree.report.place import Place, days_between, distance, extent_of
 from cloudfree.sensors import SENSORS
+from cloudfree.text.dates import period_in_words
 from cloudfree.text.locations import file_name
 
 MOST_ROWS, _MOST_JOB_TEXT = 1500, 200_000
@@ -56,7 +57,9 @@ def _pages() -> Environment:
         trim_blocks=True,
     )
     pages.filters.update(percent=percent, file_name=file_name, cell=cell)
-    pages.filters.update(link=_link, distance=distance, stretch_text=stretch_text)
+    pages.filters.update(
+        link=_link, in_words=period_in_words, distance=distance, stretch_text=stretch_text
+    )
     pages.globals.update(most_rows=MOST_ROWS)
     return pages
 

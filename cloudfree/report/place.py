@@ -51,7 +51,10 @@ class Place:
         x, y = (left + right) / 2, (bottom + top) / 2
         xs, ys = [x, x + width, x], [y, y, y - height]
         lons, lats = transformer(extent.crs, LONLAT).transform(xs, ys)
-        across, down = (_EARTH.inv(lons[0], lats[0], lons[n], lats[n])[2] for n in (1, 2))
+        (along, _, across), (slant, _, down) = (
+            _EARTH.inv(lons[0], lats[0], lons[n], lats[n]) for n in (1, 2)
+        )
+        down *= abs(math.sin(math.radians(slant - along)))  # MODIS's columns lean
         self.pixel_width, self.bounds = across, outline(extent).bounds
         self.size = across * extent.shape[1], down * extent.shape[0]
         west, south, east, north = self.bounds
@@ -71,6 +74,8 @@ class Place:
     def box(self) -> str:
         west, south, east, north = self.bounds
         down = f"{_latitude(south, 3)} to {_latitude(north, 3)}"
+        if east - west >= 360:
+            return f"{down}, at all longitudes"
         return f"{down}, {_longitude(west, 3)} to {_longitude(east, 3)}"
 
     @property

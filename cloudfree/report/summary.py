@@ -37,7 +37,7 @@ FORMAT_VERSION = 1
 CLOSING = ("summary.json", "report.html", "catalog.json")
 FINDINGS_CLOSING = ("assessment.json", "assessment.html")
 #: The keys of a product that only its pictures and the closing need.
-_PRIVATE = ("thumbnails", "files", "percentiles", "stretch")
+_PRIVATE = ("thumbnails", "files", "percentiles")
 
 
 class Outcome:
@@ -220,7 +220,9 @@ def plan_record_key(summary: Mapping[str, Any]) -> str:
 
 
 def _public(product: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in product.items() if key not in _PRIVATE}
+    stretch = {key: list(each) for key, each in product["stretch"]._asdict().items()}
+    own = {key: value for key, value in product.items() if key not in _PRIVATE}
+    return own | {"stretch": stretch}
 
 
 def _empty_periods(products: Sequence[Mapping[str, Any]]) -> Sequence[str]:

@@ -6,7 +6,7 @@ an edit in the UI, a deployment's version holds hashes of what the file said las
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
@@ -15,6 +15,8 @@ from uuid import UUID
 
 import yaml
 from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.objects import ConcurrencyLimitConfig
 from prefect.client.schemas.responses import DeploymentResponse
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.exceptions import ObjectNotFound
@@ -30,7 +32,9 @@ _SHORT_FORM = "short-form"
 #: What both the file and the UI can set, beside the schedules.
 _EDITABLE = ("parameters", "description")
 _BESIDE_TIMES = ("active", "parameters", "slug")  # the other keys of a schedule say when it fires
-_VERSION = re.compile(r"file(-[0-9a-f]{6}){2,}")
+#: Whose file a deployment is from.
+_BUILT_IN, _USERS = "builtin", "file"
+_VERSION = re.compile(rf"({_BUILT_IN}|{_USERS})(-[0-9a-f]{{6}}){{2,}}")
 
 
 class Described(NamedTuple):
@@ -38,29 +42,35 @@ class Described(NamedTuple):
 
     deployment: RunnerDeployment
     form: dict[str, Any]
-    work_pool: str | None
+    work_pool: dict[str, Any]
+    #: _BUILT_IN or _USERS.
+    origin: str
 
 
-def _described(entry: dict[str, Any]) -> Described:
+def _schedule(entry: dict[str, Any]) -> DeploymentScheduleCreate:
+    beside = {key: value for key, value in entry.items() if key in _BESIDE_TIMES}
+    times = {key: value for key, value in entry.items() if key not in _BESIDE_TIMES}
+    return DeploymentScheduleCreate.model_validate({"active": True, "schedule": times, **beside})
+
+
+def _described(entry: dict[str, Any], origin: str) -> Described:
     module, _, name = entry["entrypoint"].replace(":", ".").rpartition(".")
     flow, tags = getattr(import_module(module), name), entry.get("tags") or []
-    schedules = [
-        {"active": True}
-        | {key: value for key, value in one.items() if key in _BESIDE_TIMES}
-        | {"schedule": {key: value for key, value in one.items() if key not in _BESIDE_TIMES}}
-        for one in entry.get("schedules") or []
-    ]
+    schedules = filter(None, [entry.get("schedule"), *(entry.get("schedules") or [])])
+    limit, pool = entry.get("concurrency_limit"), entry.get("work_pool") or {}
     deployment = flow.to_deployment(
         entry["name"],
         description=entry.get("description"),
         parameters=entry.get("parameters"),
-        schedules=schedules or None,
+        schedules=list(map(_schedule, schedules)) or None,
         tags=tags,
+        paused=entry.get("paused"),
+        concurrency_limit=ConcurrencyLimitConfig(**limit) if isinstance(limit, dict) else limit,
         enforce_parameter_schema=entry.get("enforce_parameter_schema", False),
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
     form = deployed_form(flow.parameters.model_dump_for_openapi(), _SHORT_FORM in tags)
-    return Described(deployment, form, (entry.get("work_pool") or {}).get("name"))
+    return Described(deployment, form, pool, origin)
 
 
 def read_deployments(path: Path | None) -> list[Described]:
@@ -72,7 +82,8 @@ def read_deployments(path: Path | None) -> list[Described]:
     )
     try:
         check_yaml(text, str(path))
-        return [_described(each) for each in yaml.safe_load(text)["deployments"]]
+        origin = _USERS if path else _BUILT_IN
+        return [_described(each, origin) for each in yaml.safe_load(text)["deployments"]]
     except (yaml.YAMLError, KeyError, TypeError, ValueError, ImportError, AttributeError) as error:
         raise InputError(f"{path} is not like deployments/prefect.yaml: {error!r}.") from None
 
@@ -104,8 +115,8 @@ def _marks(deployment: RunnerDeployment) -> list[str]:
     return [*settings, *map(_mark, deployment.schedules or [])]
 
 
-def _version(deployment: RunnerDeployment) -> str:
-    return "-".join(["file", *_marks(deployment)])
+def _version(described: Described) -> str:
+    return "-".join([described.origin, *_marks(described.deployment)])
 
 
 def _pass_on_schedules(
@@ -130,38 +141,40 @@ def _pass_on_schedules(
         )
 
 
-def _update(
-    client: SyncPrefectClient, described: Described, found: DeploymentResponse, pool: str | None
-) -> Iterator[str]:
-    """Yields the name of each setting in which the server's edit is kept against the file."""
+def _pass_on(
+    client: SyncPrefectClient, described: Described, found: DeploymentResponse
+) -> tuple[dict[str, Any], list[str]]:
+    """The settings to change, and the names of those that the server keeps against the file."""
     wanted, schedules = described.deployment, described.deployment.schedules or []
     # Release 0.1.0 and `prefect deploy` leave no hashes, so there all counts as the user's.
     version = _VERSION.fullmatch(found.version or "")
-    last = version[0].split("-")[1:] if version else None
-    changes = {}
+    origin, *last = version[0].split("-") if version else [""]
+    if (origin, described.origin) == (_USERS, _BUILT_IN):  # --deployments may have been forgotten
+        return {}, []
+    changes, kept = {"version": _version(described)}, []
     for at, name in enumerate(_EDITABLE):
         own, theirs = _setting(wanted, name), _hash(_setting(found, name))
-        if last and theirs == last[at]:
+        if theirs == (last[at] if last else _hash(None)):
             changes[name] = own
         elif own and _hash(own) not in (theirs, last and last[at]):
-            yield name
+            kept.append(name)
     if last:
         _pass_on_schedules(client, found, schedules, last[len(_EDITABLE) :])
     elif set(map(_times, schedules)) - set(map(_times, found.schedules)):
-        yield "schedules"
-    if not (pool and found.work_pool_name):  # a user may have moved it to another pool
-        changes |= {"work_pool_name": pool, "pull_steps": [] if pool else None}
-    changes |= {
-        "version": _version(wanted),
-        "entrypoint": wanted.entrypoint,
-        "parameter_openapi_schema": described.form,
-    }
-    client.request("PATCH", "/deployments/{id}", path_params={"id": found.id}, json=changes)
+        kept.append("schedules")
+    return changes, kept
+
+
+def _make(described: Described, pool: str | None) -> None:
+    keys = ("work_queue_name", "job_variables") if pool else ()
+    of_pool = {key: each for key in keys if (each := described.work_pool.get(key))}
+    made = described.deployment.model_copy(update={"version": _version(described), **of_pool})
+    made.apply(work_pool_name=pool)
 
 
 def register(described: Described, in_pool: bool) -> tuple[UUID, list[str]]:
     """Make or update a deployment, for a worker or for ``serve``. Returns its id, and warnings."""
-    wanted, pool = described.deployment, described.work_pool if in_pool else None
+    wanted, pool = described.deployment, described.work_pool.get("name") if in_pool else None
     if in_pool and not pool:
         raise InputError(f"The deployment {wanted.name} has no work_pool. Name one in the file.")
     with get_client(sync_client=True) as client:
@@ -176,9 +189,13 @@ def register(described: Described, in_pool: bool) -> tuple[UUID, list[str]]:
         try:
             found = client.read_deployment_by_name(wanted.full_name)
         except ObjectNotFound:
-            wanted.model_copy(update={"version": _version(wanted)}).apply(work_pool_name=pool)
+            _make(described, pool)
             found = client.read_deployment_by_name(wanted.full_name)
-        kept = list(_update(client, described, found, pool))
+        changes, kept = _pass_on(client, described, found)
+        changes |= {"entrypoint": wanted.entrypoint, "parameter_openapi_schema": described.form}
+        if not (pool and found.work_pool_name):  # a user may have moved it to another pool
+            changes |= {"work_pool_name": pool, "pull_steps": [] if pool else None}
+        client.request("PATCH", "/deployments/{id}", path_params={"id": found.id}, json=changes)
     return found.id, [
         f"{wanted.full_name} keeps the {name} that it has on the server, and not the file's. To "
         "take the file's, edit the deployment in the UI, or delete it there and start again."

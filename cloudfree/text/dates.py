@@ -99,3 +99,8 @@ def widened(start: date | None, end: date | None, days: int) -> tuple[date | Non
         start and date.fromordinal(max(start.toordinal() - days, 1)),
         end and date.fromordinal(min(end.toordinal() + days, date.max.toordinal())),
     )
+
+
+def period_in_words(label: str) -> str:
+    """A period's label, with "to" between two dates. A season's name stays as it is."""
+    return re.sub(r"^(\d{4}-\d\d-\d\d)_(?=\d{4}-)", r"\1 to ", label)

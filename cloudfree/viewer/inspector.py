@@ -14,9 +14,12 @@ from cloudfree.sensors.scene import Pass
 from cloudfree.steps import Subset
 from cloudfree.steps.classifying import gather_evidence
 from cloudfree.steps.masking import Judgement, judge_pixel
+from cloudfree.steps.stacking import stopping_rule
 from cloudfree.text.locations import redact
 from cloudfree.viewer.output import Output, finite
 from cloudfree.viewer.passes import Passes, passes_of
+
+Rows = list[dict[str, Any]]
 
 _AT_ONCE = 8  # passes or files
 _COLOURS = {code: colour for code, colour, _ in CLASS_LEGEND}
@@ -41,6 +44,7 @@ def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict
         "period": plan.periods[pixel.period].published and plan.periods[pixel.period].label,
         "values": None,
         "is_kept": False,
+        "is_clear": False,
     }
     try:
         values = list(map(finite, passes.read(each.scenes, pixel.window).ravel().tolist()))
@@ -48,16 +52,17 @@ def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict
     except SceneError as error:
         return known | {"fate": f"cannot be read: {redact(error)}"}
     if all(value is None for value in values):
-        return known | {"fate": "no data"}
+        return known | {"fate": "no data", "is_clear": judged.is_kept}
     return known | {
         "values": dict(zip(plan.bands, values, strict=True)),
         "is_kept": judged.is_kept,
+        "is_clear": judged.is_kept,
         "fate": _fate(judged),
         "colour": _COLOURS[CLEAR] if judged.is_kept else _COLOURS.get(judged.code, "#888888"),
     }
 
 
-def _observations(passes: Passes, window: Window, pool: Pool) -> list[dict[str, Any]]:
+def _observations(passes: Passes, window: Window, pool: Pool) -> Rows:
     workspace, waiting = passes.workspace, []
     for period in range(len(workspace.plan.periods)):
         if touching := workspace.passes.touching(pixel := Subset(period, window)):
@@ -87,6 +92,25 @@ def _composite(output: Output, row: int, col: int, product: int) -> dict[str, An
     }
 
 
+def _warning(passes: Passes, observations: Rows, composites: Rows) -> str | None:
+    kept = Counter(each["period"] for each in observations if each["is_kept"])
+    if stopping_rule(passes.workspace.plan, passes.workspace.rules):  # it counts by the mask alone
+        kept = Counter(
+            each["period"] for each in observations if each["is_clear"] and kept[each["period"]]
+        )
+    if odd := next((each for each in composites if each["count"] != kept[each["period"]]), None):
+        return (
+            f"The run counted {odd['count']} clear observations here in {odd['period']}, and "
+            f"{kept[odd['period']]} are found now. The scenes or the mask may have changed since, "
+            "so this chart may not be what the run saw."
+        )
+    if not composites:
+        return "The scenes were searched for again, so they may differ from those that the run had."
+    if passes.is_searched_anew:
+        return "The store no longer has this run's plan, so its scenes were searched for again."
+    return None
+
+
 def inspect(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
     """The ``observations``, the ``composites`` of the product's rule, and any ``warning``.
 
@@ -100,18 +124,9 @@ def inspect(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
     with passes.access.granted(), Pool(_AT_ONCE) as pool:
         composites = list(pool.map(partial(_composite, output, row, col), numbers))
         observations = _observations(passes, window, pool)
-    kept, warning = Counter(each["period"] for each in observations if each["is_kept"]), None
-    if odd := next((each for each in composites if each["count"] != kept[each["period"]]), None):
-        warning = (
-            f"The run counted {odd['count']} clear observations here in {odd['period']}, and "
-            f"{kept[odd['period']]} are found now. The scenes or the mask may have changed since, "
-            "so this chart may not be what the run saw."
-        )
-    elif passes.is_searched_anew:
-        warning = "The store no longer has this run's plan, so its scenes were searched for again."
     return {
         "bands": passes.workspace.plan.bands,
         "observations": observations,
         "composites": composites,
-        "warning": warning,
+        "warning": _warning(passes, observations, composites),
     }

@@ -20,7 +20,7 @@ from cloudfree.products.stretch import (
     shown_bands,
 )
 from cloudfree.sensors.indices import INDICES
-from cloudfree.sensors.units import as_floats, as_int16, as_steps, steps_a_unit
+from cloudfree.sensors.units import SCALE, STEPS, as_floats, as_int16, as_steps
 from cloudfree.steps.tiling import spread
 from cloudfree.viewer.output import LAYERS, Output, finite
 from cloudfree.viewer.passes import passes_of
@@ -53,9 +53,6 @@ class View(BaseModel):
     def _is_whole(self) -> Self:
         if len(self.bands) not in (0, 1, 3):
             raise InputError("A picture has one band or three. Choose so many.")
-        ends = [each for each in (self.low, self.high) if each is not None]
-        if ends and (len(ends) < 2 or ends[0] >= ends[1]):
-            raise InputError("A stretch is a low value and a higher one. Give both, or neither.")
         return self
 
     @property
@@ -99,12 +96,24 @@ def _stretch(output: Output, view: View) -> Stretch:
     """A pass has the composite's, so that the two can be compared."""
     if not output.bands:
         raise InputError("This run has classes, and no image. Choose that layer.")
-    shown, usual = view.bands or shown_bands(output.bands), shown_bands(output.bands)
-    if view.low is not None and view.high is not None:
-        return given_stretch(shown, view.low, view.high)
-    if shown == usual and (ends := output.summary["job"].get("stretch")):
-        return given_stretch(shown, *ends)
-    return _fitted(output, output.like(view.product)[0], shown)
+    shown, first = view.bands or shown_bands(output.bands), output.like(view.product)[0]
+    if (
+        view.layer == "image"
+        and output.products[first]["rule"] == "std"
+        and set(shown) & {*output.indices}
+    ):
+        raise InputError("An index of standard deviations means nothing. Choose a band.")
+    stated = output.products[first].get("stretch")
+    if stated and tuple(stated["bands"]) == shown:
+        own = Stretch(shown, stated["lows"], stated["highs"])
+    else:
+        own = _fitted(output, first, shown)
+    given = given_stretch(shown, view.low or 0, view.high or view.low or 0)
+    lows = own.lows if view.low is None else given.lows
+    highs = own.highs if view.high is None else given.highs
+    if np.greater_equal(lows, highs).any():
+        raise InputError("Darkest must be under Brightest. Change one, or leave both empty.")
+    return Stretch(shown, lows, highs)
 
 
 @lru_cache(maxsize=64)
@@ -120,12 +129,16 @@ def legend(output: Output, view: View) -> dict[str, Any]:
     return {"keys": _keys(output, view.product, view.layer)}
 
 
+def _alike(bands: Sequence[str]) -> list[str]:
+    """Those whose errors can be compared: not kelvin or degrees, unless there is nothing else."""
+    return [name for name in bands if name not in STEPS] or list(bands)
+
+
 def _whole_numbers(output: Output, view: View, tile: MapTile) -> np.ndarray:
     """(rows, columns), as the layer's legend counts them, and NaN where it has none."""
     cog = output.cog(view.product, view.layer)
     if view.layer == "error":
-        per_unit = np.array(list(map(steps_a_unit, output.bands)))[:, None, None]
-        errors = cog.tile(tile, _numbers(output, output.bands)) * per_unit
+        errors = cog.tile(tile, _numbers(output, _alike(output.bands))) * SCALE
         return np.fmax.reduce(np.where(errors > 0, np.rint(errors).clip(1), errors))
     (values,) = cog.tile(tile, [1])
     # These two files have no nodata, and hold 0 in gaps and outside the region.
@@ -154,7 +167,7 @@ def draw(output: Output, view: View, x: int, y: int, zoom: int) -> Image.Image:
 
 
 def _in_words(output: Output, product: int, layer: str, own: dict[str, float]) -> str:
-    if not (known := [each for each in own.values() if not np.isnan(each)]):
+    if not (known := [own[name] for name in _alike(list(own)) if not np.isnan(own[name])]):
         return "none"
     if layer == "provenance":
         scene = output.products[product]["sources"].get(f"{own['scene']:.0f}", "")

@@ -23,6 +23,7 @@ from cloudfree.sensors import SENSORS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.store import digest
 from cloudfree.store.folder import Folder
+from cloudfree.text.dates import period_in_words
 from cloudfree.viewer.cogs import Cog
 from cloudfree.viewer.tiles import map_crs, to_pixels
 
@@ -131,7 +132,7 @@ class Output:
             "report": "report" in summary and _name(summary["report"]),
             "products": [
                 {
-                    "period": each["period"].replace("_", " to "),
+                    "period": period_in_words(each["period"]),
                     "rule": each["rule"],
                     "verdict": each.get("assessment", {}).get("verdict"),
                     "files": {

@@ -103,3 +103,29 @@ def test_an_upgrade_keeps_all_and_renews_the_form(deployment):
     assert len(deployment.register(parameters={"job": {"rule": "max"}}, schedules=[MONTHLY])) == 2
     assert (deployment.ask()["parameters"], deployment.crons()) == (edited, {"2 2 2 2 *"})
     assert mask_field()["items"] == {"type": "string"}
+
+
+def test_a_start_without_the_users_file_keeps_what_it_set_up(deployment, prefect_server):
+    call(f"{prefect_server}/work_pools/", {"name": deployment.name, "type": "process"})
+    pool = {
+        "name": deployment.name,
+        "work_queue_name": "slow",
+        "job_variables": {"env": {"A": "b"}},
+    }
+    schedule = MONTHLY | {"slug": "monthly", "parameters": {"job": {"rule": "p10"}}}
+    file = {"parameters": {"job": {"rule": "p25"}}, "schedules": [schedule], "work_pool": pool}
+    deployment.register(True, **file, concurrency_limit=3)
+    (own,) = read_deployments(deployment.file)
+    bare = own.deployment.model_copy(update={"parameters": {}, "schedules": None})
+    register(own._replace(deployment=bare, origin=read_deployments(None)[0].origin), True)
+    found = deployment.ask()
+    assert (found["parameters"], found["job_variables"]) == (
+        file["parameters"],
+        pool["job_variables"],
+    )
+    assert (found["work_queue_name"], found["global_concurrency_limit"]["limit"]) == ("slow", 3)
+    assert [(each["slug"], each["parameters"]) for each in found["schedules"]] == [
+        ("monthly", schedule["parameters"])
+    ]
+    deployment.register(True, **file | {"schedules": []})
+    assert deployment.crons() == set()

@@ -53,7 +53,7 @@ def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path
         covered[words[0]] += 1 + (int(words[-2]) if words[-1] == "more" else 0)
     assert covered == chunked | {
         "search": 1,
-        "publish": 1,
+        "publish": 2,
         "assess": 1,
     }
 

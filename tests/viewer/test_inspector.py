@@ -59,6 +59,18 @@ def test_the_kept_observations_make_the_composite(run, corner, tmp_path, options
     assert any("buffer" in each for each in fates) == ("buffer" in options)
 
 
+def test_a_rule_that_stops_early_raises_no_false_alarm(run, tmp_path):
+    for day, red in ((1, 0), (2, 700), (3, 0), (4, 900)):
+        layers = {"red": scenes.flat(red), "scl": scenes.flat(4, (32, 32), "uint8")}
+        layers["red"][32:] = 800
+        scenes.write_item(tmp_path / "in", f"2021-06-0{day}", layers)
+    made = run(scenes.write_catalog(tmp_path / "in"), mask="scl", rule="first")
+    with viewing(made["job"]["out"]) as viewer, rasterio.open(made.product["image"]) as file:
+        found = viewer.at(file, 1, 1, "observations")
+    assert [each["fate"] for each in found["observations"]] == ["no data", "kept"] * 2
+    assert (found["composites"][0]["count"], found["warning"]) == (4, None)
+
+
 def test_it_says_when_it_cannot_show_what_the_run_saw(run, tmp_path):
     catalog, _ = scenes.write_series(tmp_path / "in")
     made = run(catalog, mask="scl", period="month")

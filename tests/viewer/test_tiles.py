@@ -124,6 +124,8 @@ def test_an_index_is_worked_out_from_the_bands(run, corner):
     with viewing(made["job"]["out"]) as viewer:
         stretch = viewer.json("legend", bands="ndvi")["stretch"]
         assert "Did you mean" in viewer.get("legend", bands="ndiv").json()["error"]
+        usual = viewer.json("legend", high=3000)["stretch"]
+        assert (usual["lows"], usual["highs"]) == (made.product["stretch"]["lows"], [0.3] * 3)
         assert viewer.get("legend", low=0.3, high=0.1).status_code == 400
     expected = np.percentile((nir - red) / (nir + red), (1, 99))
     assert stretch["lows"] + stretch["highs"] == pytest.approx(expected, abs=1e-3)
@@ -163,7 +165,7 @@ def test_only_the_runs_own_files_are_served(run, tmp_path):
             assert connection.getresponse().status == 404, path
             connection.close()
         Path(made.product["image"]).unlink()
-        assert "Cannot read median_" in viewer.get("legend").json()["error"]
+        assert "Cannot read median_" in viewer.get("pixel", lon=10.318, lat=46.944).json()["error"]
     with pytest.raises(InputError, match="holds no finished run"):
         viewing(tmp_path / "in").__enter__()
 

@@ -41,7 +41,11 @@ export function turns() {
   };
 }
 
-export function showFault(error) {
-  byId("fault").hidden = !error;
-  byId("fault").textContent = error?.message ?? "";
+const faults = {};
+
+// Each side of the map has a fault of its own, which stays until that side is drawn anew.
+export function showFault(error, side = "page") {
+  faults[side] = error?.message;
+  byId("fault").textContent = [...new Set(Object.values(faults).filter(Boolean))].join(" ");
+  byId("fault").hidden = !byId("fault").textContent;
 }

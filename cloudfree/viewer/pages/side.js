@@ -63,7 +63,9 @@ export class Side {
   // Shows the controls that the layer has, and returns the number of the product that they choose.
   chooseProduct(layer) {
     const {products} = this.output, rule = this.field("rule"), period = this.field("period"), last = rule.value;
-    const rules = [...new Set(products.filter(each => layer === "pass" || layer in each.files).map(each => each.rule))];
+    // A pass takes its stretch from a rule, and that of a standard deviation would not suit it.
+    const suits = each => layer === "pass" ? each.rule !== "std" : layer in each.files;
+    const rules = [...new Set((products.some(suits) ? products.filter(suits) : products).map(each => each.rule))];
     fill(rule, rules.map(name => [name, name]));
     rule.value = rules.includes(last) ? last : rules[0];
     const numbers = [...products.keys()].filter(number => products[number].rule === rule.value);
@@ -98,20 +100,17 @@ export class Side {
     if (layer === "pass") view.number = await this.choosePass();
     if (!["image", "pass"].includes(layer)) return view;
     view.bands = this.field("bands").value || CHANNELS.map(each => this.field(each).value).join();
-    const [low, high] = ["low", "high"].map(name => this.field(name).value);
-    if (!low && !high) return view;
-    // An end that is left empty stays where the data put it.
-    const {stretch} = await ask("legend", view);
-    return {...view, low: low || Math.min(...stretch.lows), high: high || Math.max(...stretch.highs)};
+    for (const end of ["low", "high"]) if (this.field(end).value) view[end] = this.field(end).value;
+    return view;
   }
 
   async update() {
     const isLast = this.turn();
+    showFault(null, this.name);
     if (this.fields.hidden) return this.keepOnly(null);
     try {
       const view = await this.view(), legend = await ask("legend", view);
       if (!isLast()) return;
-      showFault(null);
       this.fields.querySelector(".legend").replaceChildren(...legendParts(legend));
       if (legend.stretch) {
         this.field("low").placeholder = ends(legend.stretch.lows);
@@ -122,7 +121,7 @@ export class Side {
       if (!isLast()) return;
       this.keepOnly(null);
       this.fields.querySelector(".legend").replaceChildren();
-      showFault(error);
+      showFault(error, this.name);
     }
   }
 
@@ -142,7 +141,7 @@ export class Side {
     // A tile that failed looks like a gap, so the reason is asked for and shown.
     layer.once("tileerror", ({tile}) => {
       const own = new URL(tile.src);
-      if (own.protocol !== "data:") ask(own.pathname, view).then(() => layer.redraw(), showFault);
+      if (own.protocol !== "data:") ask(own.pathname, view).then(() => layer.redraw(), error => showFault(error, this.name));
     });
     layer.addTo(this.map);
   }
