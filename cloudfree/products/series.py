@@ -30,6 +30,7 @@ def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
     ImageDraw.Draw(frame).text(
         (6, 4),
         period_in_words(product["period"]),
+        fill="white",
         font_size=16,
         stroke_width=2,
         stroke_fill="black",
