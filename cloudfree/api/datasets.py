@@ -14,6 +14,7 @@ from dask.delayed import delayed
 from cloudfree.geo.crs import parse_crs
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.hosts.traffic import Traffic, counting
+from cloudfree.jobs.selection import Selection, parse_bytes
 from cloudfree.sensors.units import STEPS, SUN
 from cloudfree.store.allowance import Allowance, allowing
 
@@ -26,6 +27,12 @@ class Access:
 
     def __init__(self, store: str, limit: int | None, patience: float) -> None:
         self._settings, self._allowance = (store, limit, patience), Allowance(store, limit)
+
+    @classmethod
+    def of(cls, job: Selection, patience: float) -> "Access":
+        """With the job's own store and limit."""
+        limit = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
+        return cls(job.store_url, limit, patience)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Access, self._settings

@@ -15,7 +15,7 @@ from cloudfree.errors import CloudfreeError, InputError, PassingError, SceneErro
 from cloudfree.geo.grid import Window
 from cloudfree.hosts.host import back_off
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.selection import parse_bytes, parse_seconds
+from cloudfree.jobs.selection import parse_seconds
 from cloudfree.plan import Plan
 from cloudfree.plan.history import history_warnings
 from cloudfree.plan.inputs import ATTEMPTS
@@ -101,8 +101,7 @@ def observations(job: Job) -> xarray.Dataset:
             "load takes a finished mask. Run cloudfree.train or cloudfree.assess first, and give "
             "its result as mask."
         )
-    limit = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
-    access = Access(job.store_url, limit, parse_seconds(job.max_wait))
+    access = Access.of(job, parse_seconds(job.max_wait))
     with access.granted():
         open_store(job.store_url).prepare()
         plan: Plan = plan_here(job.model_copy(update={"dry_run": False}))

@@ -5,25 +5,6 @@ from typing import Any
 
 from cloudfree.jobs.recipes import recipe_names
 
-_FIRST = (
-    "bbox",
-    "region",
-    "start",
-    "end",
-    "source",
-    "sensor",
-    "period",
-    "look_back",
-    "bands",
-    "mask",
-    "rule",
-    "recipe",
-    "max_cloud",
-    "resolution",
-    "crs",
-    "out",
-)
-
 _SHORT = (
     "bbox",
     "region",
@@ -37,6 +18,7 @@ _SHORT = (
     "mask",
     "rule",
 )
+_FIRST = (*_SHORT, "recipe", "max_cloud", "resolution", "crs", "out")
 #: These take more than a drop-down can list: a model file, p33, or 7d.
 _TYPED = ("mask", "rule", "period")
 

@@ -14,7 +14,6 @@ from cloudfree.api.datasets import Access
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.selection import parse_bytes
 from cloudfree.plan import Plan
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.report.place import extent_of
@@ -62,8 +61,7 @@ class Passes:
 
     def __init__(self, output: Output) -> None:
         job, self._extent = _job(output), output.extent
-        limit = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
-        self.access, store = Access(job.store_url, limit, _PATIENCE), open_store(job.store_url)
+        self.access, store = Access.of(job, _PATIENCE), open_store(job.store_url)
         with self.access.granted():
             store.prepare()
             stored = _stored_plan(output, store)
