@@ -1,32 +1,28 @@
-"""The product as a service: ``cloudfree serve``, and the compose file's processes."""
+"""The product as a service: ``cloudfree serve``."""
 
 import json
 import os
 import re
-import shlex
 import signal
 import sqlite3
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import closing
 from datetime import date
 
 import numpy as np
 import pytest
 import rasterio
 import requests
-import yaml
 from numpy.testing import assert_array_equal
 
 from cloudfree.jobs.composite import Job
 from cloudfree.plan.periods import scheduled_window
 from cloudfree.running.resolving import folder_name
 from tests.support import scenes, servers
-from tests.support.results import read, reduced
-from tests.support.servers import BIN, REPOSITORY, call, cloudfree, wait_until
-
-DEPLOYMENTS = {"on-demand", "quick", "sentinel2-monthly", "modis-16-day", "train", "assess"}
+from tests.support.results import reduced
+from tests.support.servers import BIN, cloudfree, wait_until
+from tests.support.service import DEPLOYMENTS, Service
 
 
 @pytest.mark.parametrize(
@@ -54,49 +50,6 @@ def test_a_schedule_writes_to_the_folder_that_the_first_release_gave_it():
     job = {"bbox": "11.25,46.42,11.45,46.55", "period": "month", "look_back": 40}
     assert folder_name(Job(**job)) == "11.25_46.42_to_11.45_46.55_c5bb9e40"
     assert folder_name(Job(**job, history=0)) != folder_name(Job(**job))
-
-
-class Service:
-    def __init__(self, url, password=None):
-        self.url, self.password = url, password
-
-    def api(self, path, body=None, method=None):
-        return call(f"{self.url}/api/{path}", body, self.password, method, once=True)
-
-    def artifacts(self, run):
-        found = self.api("artifacts/filter", {"flow_runs": {"id": {"any_": [run]}}})
-        return {each["key"]: each["data"] for each in found}
-
-    def deployment(self, name):
-        return self.api(f"deployments/name/composite/{name}")["id"]
-
-    def start(self, job, name="on-demand", **more):
-        return self.api(
-            f"deployments/{self.deployment(name)}/create_flow_run",
-            {"parameters": {"job": job}, **more},
-        )["id"]
-
-    def ended(self, run):
-        def state():
-            found = self.api(f"flow_runs/{run}")
-            return found["state_type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and found
-
-        return wait_until(state, "the run to end", 150)
-
-    def image(self, run, files, path):
-        """A completed run's first image, found through its artifacts and fetched from S3."""
-        found = self.ended(run)
-        assert found["state_type"] == "COMPLETED", found["state"]["message"]
-        artifacts = self.artifacts(run)
-        assert artifacts["quicklook"].startswith("data:image")
-        files.get(re.search(r"s3://\S+?tif", artifacts["summary"].replace("\\", ""))[0], str(path))
-        return read(path)[0]
-
-
-@pytest.fixture(scope="module")
-def series(tmp_path_factory):
-    catalog, reds = scenes.write_series(tmp_path_factory.mktemp("served"), shape=(256, 256))
-    return {"source": str(catalog), "mask": "scl"}, reduced(np.nanmedian, reds)
 
 
 @pytest.fixture(scope="module")
@@ -400,103 +353,3 @@ def test_one_failing_region_does_not_stop_the_others_and_a_run_can_be_repeated(
     )
     assert (again["scenes"]["used"], again["grid"]) == (2, json.loads(first)["grid"])
     assert (tmp_path / "out/Süd/summary.json").read_text() == first
-
-
-COMPOSE = yaml.safe_load((REPOSITORY / "docker-compose.yml").read_text())["services"]
-
-
-def test_the_compose_file_is_valid_pinned_and_on_loopback():
-    subprocess.run(
-        [
-            BIN / "check-jsonschema",
-            "--builtin-schema",
-            "vendor.compose-spec",
-            REPOSITORY / "docker-compose.yml",
-        ],
-        check=True,
-        capture_output=True,
-    )
-    example = (REPOSITORY / ".env.example").read_text()
-    assert [name for name, service in COMPOSE.items() if "build" in service] == ["prefect"]
-    for service in COMPOSE.values():
-        assert re.search(r":\d+\.\d+", service["image"])
-        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
-        assert set(service.get("depends_on", [])) <= COMPOSE.keys()
-        assert all(f"\n{name}=" in example for name in re.findall(r"\$\{(\w+)", str(service)))
-
-
-def test_the_compose_services_as_processes_survive_a_killed_dask_worker(
-    series, s3_server, tmp_path
-):
-    """Each has its command and variables from the file, with loopback in place of the hosts."""
-    pytest.importorskip("prefect_dask")
-    ports = {own: servers.free_port() for own in ("4200", "4201", "8786")} | {
-        "8333": s3_server.port
-    }
-    secrets = {
-        "PREFECT_PASSWORD": "hush",
-        "CLOUDFREE_VIEWER_URL": "http://127.0.0.1:4201",
-        "S3_ACCESS_KEY": "store-key",
-        "S3_SECRET_KEY": "store-secret",
-        "CLOUDFREE_DASK": "tcp://dask-scheduler:8786",
-    }
-
-    def local(text):
-        text = re.sub(r"\$\{(\w+)[^}]*\}", lambda found: secrets.get(found[1], ""), text)
-        text = re.sub(r"(prefect|s3|postgres|dask-scheduler)(?=:\d)|0\.0\.0\.0", "127.0.0.1", text)
-        return re.sub(
-            r"\b(4200|4201|8786|8333|5432)\b", lambda found: str(ports[found[1]]), text
-        ).replace("/app/", f"{REPOSITORY}/")
-
-    def described(name, *more):
-        program, *arguments = shlex.split(local(COMPOSE[name]["command"]))
-        env = {key: local(value) for key, value in COMPOSE[name]["environment"].items()}
-        return [BIN / program, *arguments, *more], {
-            "PREFECT_API_URL": None,
-            "PREFECT_HOME": str(tmp_path / name),
-            "PREFECT_UI_STATIC_DIRECTORY": str(tmp_path / "ui"),
-        } | env
-
-    def start(name, health, *more):
-        command, env = described(name, *more)
-        process = servers.start(command, tmp_path / f"{name}.log", health, env, cwd=tmp_path)
-        running.callback(servers.stop, process)
-        return process
-
-    with ExitStack() as running:
-        _, ports["5432"] = running.enter_context(servers.postgres())
-        service = Service(f"http://127.0.0.1:{ports['4200']}", "admin:hush")
-        start("dask-scheduler", lambda: True)
-        workers = [
-            start(
-                "dask-worker",
-                lambda: True,
-                "--host",
-                "127.0.0.1",
-                "--dashboard-address",
-                "127.0.0.1:0",
-            )
-            for _ in range(2)
-        ]
-        start("prefect", f"{service.url}/api/health")
-        with pytest.raises(OSError, match="401"):
-            Service(service.url).api("deployments/filter", {})
-        start("worker", lambda: service.api("work_pools/cloudfree"))
-        command, env = described("register")
-        subprocess.run(command, env=os.environ | env, cwd=tmp_path, check=True, capture_output=True)
-        assert {each["name"] for each in service.api("deployments/filter", {})} == DEPLOYMENTS
-        viewer = f"http://127.0.0.1:{ports['4201']}"
-        start("viewer", lambda: requests.get(viewer).status_code == 401)
-
-        run = service.start(series[0] | {"chunk": 64})
-        wait_until(lambda: len(s3_server.files.find("data/store/counts")) >= 3, "some chunks")
-        servers.stop(workers[0])
-        assert len(s3_server.files.find("data/store/counts")) < 16
-        assert_array_equal(service.image(run, s3_server.files, tmp_path / "image.tif"), series[1])
-        link = re.search(r"\((.+)\)", service.artifacts(run)["image"])[1]
-        assert link.startswith(f"{viewer}/runs/{run}/")
-        assert requests.get(link, auth=("admin", "wrong")).status_code == 401
-        assert (
-            requests.get(link, auth=("admin", "hush")).content
-            == (tmp_path / "image.tif").read_bytes()
-        )
