@@ -42,6 +42,8 @@ class BlockTable(Record):
     spans: tuple[tuple[int, int], ...]
     #: The number by which the file names its codec.
     code: int
+    #: Those of a sample, if they are fewer than its type has. Else 0.
+    bits: int = 0
 
 
 class Codestream(Record):

@@ -10,6 +10,7 @@ from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
 from cloudfree.rasters.base import Block, Header, Raster
 from cloudfree.rasters.kernels import undo_differences
+from cloudfree.rasters.packed_bits import unpack
 from cloudfree.remote.files import forget_file, read_range
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
@@ -29,8 +30,8 @@ class TiffRaster(Raster):
 
     def block_key(self, index: int, block: Block) -> str:
         key = super().block_key(index, block)
-        # Under that key, an older store may have an overview's block as GDAL decoded it.
-        return make_key("blocks", key, "encoded") if self.level else key
+        # Under that key, an older store may have such a block as GDAL decoded it.
+        return make_key("blocks", key, "encoded") if self.level or self._table.bits else key
 
     def _span(self, index: int, block: Block) -> tuple[int, int]:
         rows, cols = (-(-n // m) for n, m in zip(self.header.shape, self.header.block, strict=True))
@@ -64,6 +65,8 @@ class TiffRaster(Raster):
     def _decode(self, index: int, block: Block) -> np.ndarray:
         values = np.empty(self.header.block, self.header.dtype)
         encoded, raw = self._encoded(index, block), values.reshape(-1).view(np.uint8)
+        if bits := self._table.bits:
+            raw = np.empty(values.size * bits // 8, np.uint8)
         try:
             if self._table.codec == "NONE":
                 raw[:] = np.frombuffer(encoded, np.uint8)
@@ -77,6 +80,8 @@ class TiffRaster(Raster):
                 self.store.delete(self.block_key(index, block))
                 forget_file(self.asset)
             raise ReadError(f"{self._name} has a damaged block ({error})") from None
+        if bits:
+            unpack(raw, bits, values)
         if self._table.predictor == 2:
             undo_differences(values.view(f"u{values.itemsize}"))
         return values

@@ -12,6 +12,7 @@ import numpy as np
 from rasterio.enums import MaskFlags
 
 from cloudfree.errors import ReadError
+from cloudfree.rasters import packed_bits
 from cloudfree.rasters.base import BlockTable
 
 _COMPRESSION, _PLANAR, _PREDICTOR = 259, 284, 317
@@ -57,6 +58,19 @@ def _directory(file: IO[bytes], offset: int) -> dict[int, int | None] | None:
     return tags if len(tags) == count else None
 
 
+def _bits(dataset: Any) -> int:
+    return int(dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 0))
+
+
+def _can_unpack(dataset: Any) -> bool:
+    """Each row of a block begins on a new byte, so it must hold whole groups of samples."""
+    return (
+        dataset.dtypes[0] == "uint16"
+        and _bits(dataset) in packed_bits.WIDTHS
+        and dataset.block_shapes[0][1] % packed_bits.GROUP == 0
+    )
+
+
 def _coding(dataset: Any, file: IO[bytes], level: int) -> tuple[int, int] | None:
     """The compression's code and the predictor, if all of the layout is understood."""
     tags = _directory(file, int(dataset.get_tag_item("IFD_OFFSET", "TIFF", bidx=1) or 0))
@@ -74,7 +88,7 @@ def _coding(dataset: Any, file: IO[bytes], level: int) -> tuple[int, int] | None
         and kind in ("uint", "int", "float")
         and (predictor == 1 or (kind != "float" and compression != 1))
         and (dataset.count == 1 or tags.get(_PLANAR) == 2)
-        and "NBITS" not in dataset.tags(1, ns="IMAGE_STRUCTURE")
+        and (not _bits(dataset) or (predictor == 1 and _can_unpack(dataset)))
         and not has_mask(dataset)
     )
     return (compression, predictor) if understood else None
@@ -106,8 +120,9 @@ def block_table(dataset: Any, file: IO[bytes], level: int, name: str) -> BlockTa
     if coding is None:
         return None
     lengths = {length for _, length in spans}
-    raw = math.prod(block) * np.dtype(dataset.dtypes[0]).itemsize
+    bits = _bits(dataset)
+    raw = math.prod(block) * (bits or 8 * np.dtype(dataset.dtypes[0]).itemsize) // 8
     # A sparse file leaves empty blocks out. A damaged table can look the same, and GDAL can tell.
     if 0 in lengths or (coding[0] == 1 and lengths != {raw}):
         return None
-    return BlockTable(codec=_CODECS[coding[0]], predictor=coding[1], spans=spans, code=coding[0])
+    return BlockTable(codec=_CODECS[coding[0]], predictor=coding[1], spans=spans, code=coding[0], bits=bits)
