@@ -12,6 +12,7 @@ from cloudfree.plan.estimate import describe
 from cloudfree.products.staging import OvertakenError
 from cloudfree.report.summary import CLOSING
 from cloudfree.running import progress
+from cloudfree.running.batches import period_batches
 from cloudfree.running.chunks import ChunkInFlight
 from cloudfree.running.lineage import Lineage
 from cloudfree.running.missing import Chains, make_missing_chunks
@@ -62,14 +63,12 @@ def composite(job: Job) -> dict[str, Any]:
 
     def write_and_assess() -> dict[str, Any]:
         progress.stage("Writing")
-        outcome.products, writing = (
-            [],
-            {period: Lineage(composited[period]) for period in composited},
-        )
-        for period, tally in outcome.tallies.items():
-            errors = outcome.calibrations.get(period, {})
-            outcome.products += writing[period].call(publish, run, period, tally.used, errors)
-        closing = Lineage(*(each.last for each in writing.values()))
+        outcome.products, written = [], []
+        for periods in period_batches(run.workspace.plan, outcome.tallies):
+            writing = Lineage(*(composited[period] for period in periods))
+            outcome.products += writing.call(publish, run, periods, outcome)
+            written.append(writing.last)
+        closing = Lineage(*written)
         closing.call(publish_pictures, run, outcome)
 
         progress.stage("Assessing")

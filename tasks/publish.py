@@ -11,11 +11,13 @@ from cloudfree.running.tasks import step
 
 
 @step("publish", period_task_name("publish"))
-def publish(
-    run: Run, period: int, scenes: list[str], calibrations: dict[str, Any]
-) -> list[dict[str, Any]]:
-    """Write a period's images, count and STAC items."""
-    return publishing.publish(run.workspace, run.out, period, scenes, calibrations)
+def publish(run: Run, periods: tuple[int, ...], outcome: Outcome) -> list[dict[str, Any]]:
+    """Write these periods' images, counts and STAC items."""
+    products = []
+    for period in periods:
+        scenes, errors = outcome.tallies[period].used, outcome.calibrations.get(period, {})
+        products += publishing.publish(run.workspace, run.out, period, scenes, errors)
+    return products
 
 
 @step("publish", "publish pictures")

@@ -102,11 +102,14 @@ def _on_gaps(figures: Mapping[str, Any], job: Job, counts: np.ndarray) -> Iterat
         times = max(2, round(2 * ENOUGH_OBSERVATIONS / max(figures["clear_count"]["mean"], 0.25)))
         cloudier = ", or a higher --max-cloud," * (job.max_cloud is not None)
         where = _where((counts >= 0) & (counts < ENOUGH_OBSERVATIONS))
+        mending = f"About {times} times as many days{cloudier}"
+        if job.enough and job.enough < ENOUGH_OBSERVATIONS:
+            mending = "A higher --enough"
         yield Advice(
             "thin",
             thin,
             f"{thin:.0%} of the region has under three clear observations{where}, so one missed "
-            f"cloud can show. About {times} times as many days{cloudier} should mend that.",
+            f"cloud can show. {mending} should mend that.",
         )
 
 

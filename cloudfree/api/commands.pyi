@@ -72,6 +72,7 @@ def composite(
     water: bool | None = None,
     fill: Literal["none", "estimate", "nearest", "least-cloudy"] | None = None,
     fill_days: int | None = None,
+    enough: int | None = None,
     one_a_day: bool | None = None,
     target_date: date | str | int | None = None,
     tolerance: float | None = None,
@@ -162,6 +163,8 @@ def composite(
         fill: Estimate them from other dates and similar pixels, or take the nearest clear date
             outside the period, or the least cloudy observation in it. Default: none.
         fill_days: How far outside the period estimate, nearest and smooth look. Default: 60.
+        enough: Read only the clearest passes from all over the period, until each pixel has this
+            many clear observations. By default all are read.
         one_a_day: Of a day's clear observations, keep only the latest.
         target_date: For best-pixel and smooth. By default the period's middle.
         tolerance: The geomedian stops at a step this small, in reflectance. Default: 1e-06.
@@ -238,6 +241,7 @@ def search(
     water: bool | None = None,
     fill: Literal["none", "estimate", "nearest", "least-cloudy"] | None = None,
     fill_days: int | None = None,
+    enough: int | None = None,
     one_a_day: bool | None = None,
     target_date: date | str | int | None = None,
     tolerance: float | None = None,
@@ -324,6 +328,8 @@ def search(
         fill: Estimate them from other dates and similar pixels, or take the nearest clear date
             outside the period, or the least cloudy observation in it. Default: none.
         fill_days: How far outside the period estimate, nearest and smooth look. Default: 60.
+        enough: Read only the clearest passes from all over the period, until each pixel has this
+            many clear observations. By default all are read.
         one_a_day: Of a day's clear observations, keep only the latest.
         target_date: For best-pixel and smooth. By default the period's middle.
         tolerance: The geomedian stops at a step this small, in reflectance. Default: 1e-06.
@@ -400,6 +406,7 @@ def load(
     water: bool | None = None,
     fill: Literal["none", "estimate", "nearest", "least-cloudy"] | None = None,
     fill_days: int | None = None,
+    enough: int | None = None,
     one_a_day: bool | None = None,
     target_date: date | str | int | None = None,
     tolerance: float | None = None,
@@ -489,6 +496,8 @@ def load(
         fill: Estimate them from other dates and similar pixels, or take the nearest clear date
             outside the period, or the least cloudy observation in it. Default: none.
         fill_days: How far outside the period estimate, nearest and smooth look. Default: 60.
+        enough: Read only the clearest passes from all over the period, until each pixel has this
+            many clear observations. By default all are read.
         one_a_day: Of a day's clear observations, keep only the latest.
         target_date: For best-pixel and smooth. By default the period's middle.
         tolerance: The geomedian stops at a step this small, in reflectance. Default: 1e-06.

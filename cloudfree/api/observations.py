@@ -90,6 +90,8 @@ def _warnings(plan: Plan) -> Iterator[str]:
     yield from (f"Skipped {each.id}: {each.reason}" for each in plan.skipped if each.faulty)
     if plan.job.index == "composite" and set(plan.bands) - set(plan.reads):
         yield "load computes indices on each observation. index='composite' applies to a composite."
+    if plan.job.enough:
+        yield "load gives every clear observation. enough applies to a composite."
     if plan.has_flags:
         yield "load gives only what was observed. fill, water and smooth apply to a composite."
 

@@ -18,6 +18,7 @@ from cloudfree.jobs.files import build_job
 from cloudfree.jobs.options import Options
 from cloudfree.jobs.recipes import recipe_names, recipe_text
 from cloudfree.jobs.training import Training
+from cloudfree.machine.resources import tune_process
 from cloudfree.text.locations import redact
 from cloudfree.version import __version__
 
@@ -47,6 +48,7 @@ def _root(
 def _summary_of(flow: str, job: Options, verbose: bool) -> dict[str, Any]:
     # Prefect and numba make a million objects that are never garbage, and walking them takes time.
     gc.disable()
+    tune_process()
     from cloudfree.api import calling
     from cloudfree.api.progress_bar import showing_progress
 

@@ -228,6 +228,14 @@ class Job(Masking):
         ge=1,
         le=731,
     )
+    enough: int | None = option(
+        None,
+        "Enough observations",
+        "Read only the clearest passes from all over the period, until each pixel has this many "
+        "clear observations. By default all are read.",
+        ge=1,
+        le=1000,
+    )
     one_a_day: bool = option(
         False, "One a day", "Of a day's clear observations, keep only the latest."
     )
@@ -350,6 +358,11 @@ class Job(Masking):
                 "--rule smooth cannot be ranked with other rules, since it also reads other "
                 "periods. Make them side by side with composite --rule median,smooth, and compare "
                 "their withheld errors"
+            )
+        if self.enough and (self.water or self.fits_through_time):
+            other = "--water" if self.water else "--fill estimate or --rule smooth"
+            raise ValueError(
+                f"--enough cannot go with {other}, which reads every pass. Leave one of them out"
             )
         if self.nodata is not None and self.dtype != "float32":
             raise ValueError("--nodata is for --dtype float32. An int16 image always has -32768")

@@ -1,5 +1,6 @@
 """What a plan would read, worked out before any chunk is made."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import shapely
@@ -9,6 +10,7 @@ from cloudfree.geo.extent import outline
 from cloudfree.models.auto.cells import quarter_size
 from cloudfree.plan.history import history_warnings
 from cloudfree.plan.record import Plan
+from cloudfree.plan.space import passes_at_a_pixel
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.scene import Scene
 from cloudfree.text.locations import is_url
@@ -16,6 +18,8 @@ from cloudfree.text.locations import is_url
 # Typical of DEFLATE and JPEG 2000 files, for catalogues that state no sizes.
 _BYTES_A_PIXEL = {"band": 1.5, "quality": 0.1}
 _HDF4_BYTES = 80e6
+#: From so many passes in a period, and so many pixels in them, --enough is worth suggesting.
+_MANY_PASSES, _MANY_OBSERVATIONS = 30, 30e6
 
 
 def describe(plan: Plan) -> dict[str, Any]:
@@ -50,8 +54,19 @@ def describe(plan: Plan) -> dict[str, Any]:
         "history": history_summary(plan) | {"download_bytes": history},
         "download_bytes": sum(each["download_bytes"] for each in passes) + history,
         "checks": checks_summary(plan),
-        "warnings": [*plan.warnings, *history_warnings(plan.history, {})],
+        "warnings": [*plan.warnings, *history_warnings(plan.history, {}), *_hints(plan)],
     }
+
+
+def _hints(plan: Plan) -> Iterator[str]:
+    job, pixels = plan.job, plan.window.shape[0] * plan.window.shape[1]
+    passes = max(passes_at_a_pixel(plan, each.passes, pixels) for each in plan.periods)
+    may_stop = not (job.enough or job.water or job.fits_through_time)
+    if may_stop and passes >= _MANY_PASSES and passes * pixels >= _MANY_OBSERVATIONS:
+        yield (
+            f"This job reads up to {passes:.0f} passes for each pixel. --enough 10 would read only "
+            "the clearest of them, from all over the period, at some cost in accuracy."
+        )
 
 
 def checks_summary(plan: Plan) -> list[dict[str, Any]]:

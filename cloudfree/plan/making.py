@@ -181,9 +181,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         warnings.append("--resampling was not used: a swath always gives its nearest pixel.")
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(grid, extents.values())
     planes, held = len({*reads, *bands}), max(len(period.around) for period in periods)
-    sizes = fit_chunk(
-        job, Workload(window, deepest, planes, coarsening, straddling, tiles.size, held)
-    )
+    sizes = fit_chunk(job, Workload(window, deepest, planes, coarsening, straddling, tiles, held))
     warnings += size_warnings(job, window, sizes.chunk)
     return Plan(
         job=job,
@@ -204,6 +202,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         chunks_at_once=sizes.chunks_at_once,
         stack_bytes=sizes.stack_bytes,
         held_bytes=sizes.held_bytes,
+        remnant_bytes=sizes.remnant_bytes,
         passes=tuple(passes),
         periods=tuple(periods),
         extents=extents,

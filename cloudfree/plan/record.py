@@ -64,6 +64,8 @@ class Plan(Record):
     history: History = History()
     #: What each chunk may hold of the passes round a period, for a fit through time.
     held_bytes: int = 0
+    #: What all chunks together may hand on of the blocks that they share.
+    remnant_bytes: int = 0
     #: How the scenes' values are read.
     decisions: tuple[Decision, ...] = ()
     #: By output band, the parsed term of each that is a formula.

@@ -26,6 +26,8 @@ _WORKING_BYTES = 48
 _PLACING_BYTES = 48
 #: And for each plane of a fit through time: the fits, and the descriptions of gaps.
 _FITTING_BYTES = 56
+#: Remnants of blocks get this share of the bytes of the stacks in flight.
+_REMNANTS = 0.5
 _MOST_TILE_BYTES = 200 * 2**20
 USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16
@@ -41,6 +43,8 @@ class Sizes(NamedTuple):
     stack_bytes: int
     #: And for the passes round a period.
     held_bytes: int
+    #: For all chunks together: what they hand on of the blocks that they share.
+    remnant_bytes: int
 
 
 def stack_bytes(passes: int, planes: int) -> int:
@@ -81,6 +85,11 @@ def size_tiles(masks: Sequence[Mask], periods: Sequence[Period], coarsening: flo
     return Tiles(side, max(base_side, side), max(size, base_size))
 
 
+def choosing_side(tile: int) -> int:
+    """That of the squares for which ``--enough`` chooses passes. Each chunk lies within one."""
+    return min(tile, USUAL_CHUNK)
+
+
 def straddles_blocks(grid: Grid, extents: Collection[Extent]) -> bool:
     """Whether most scenes' blocks are out of step with the chunks, as in a region of many tiles."""
     blocks = grid.of_cells(USUAL_CHUNK)
@@ -103,7 +112,7 @@ class Workload:
     #: The output's pixel size over the source's, which is read before it is reduced.
     coarsening: float
     straddling: bool
-    tile_bytes: float
+    tiles: Tiles
     #: The most passes that a period's fit through time may use, or 0.
     around: int = 0
 
@@ -115,7 +124,7 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     working += _FITTING_BYTES * load.planes * bool(load.around)
     around = held_bytes(load.around, load.planes)
     deep, room = stack_bytes(load.passes, load.planes) + around, job.memory_bytes - _FIXED_BYTES
-    least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, load.tile_bytes)
+    least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, load.tiles.size)
     if room < least:
         least = (_FIXED_BYTES + least) / 2**20
         raise InputError(f"--memory {job.memory} is too little. Give at least {least + 1:.0f}MB.")
@@ -130,8 +139,12 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     side, at_once = job.chunk or USUAL_CHUNK, 1 if job.chunk else 2
     # Out of step, a block is decoded 4 times; in chunks of twice the side, 2.25 times.
     enough = min(fitting(2 * side), math.prod(load.image.shape) / (2 * side) ** 2) >= cores()
-    if load.straddling and enough and not job.chunk:
+    # Neither a cluster's chunks nor those of a series can hand their blocks on.
+    hands_on = load.straddling and not (job.dask or load.around)
+    if load.straddling and enough and not (job.chunk or hands_on):
         side, at_once = 2 * side, cores()
+    if job.enough:
+        side = min(1 << side.bit_length() - 1, choosing_side(load.tiles.side))
     while side > _LEAST_CHUNK and fitting(side) < at_once:
         side = max(side // 2, _LEAST_CHUNK)
     # The passes round a period are held on one more pixel all round.
@@ -139,15 +152,19 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     if fitting(side, stack) < at_once:
         share = room // cores() - math.ceil(working * pixels(side))
         stack = min(stack, max(share, _LEAST_STACK_BYTES))
-    at_once = max(1, int(min(fitting(side, stack), room / (load.tile_bytes or 1))))
+    at_once = max(1, int(min(fitting(side, stack), room / (load.tiles.size or 1))))
     # The period's own stack comes first, if it is the smaller part.
     own = min((deep - around) * pixels(side), max(stack // 2, stack * (deep - around) // deep))
-    return Sizes(side, at_once, own, stack - own)
+    busy = min(at_once, cores())
+    spare = max(room - busy * (working * pixels(side) + stack), 0)
+    remnants = min(spare, _REMNANTS * busy * max(stack, _LEAST_STACK_BYTES)) * hands_on
+    return Sizes(side, at_once, own, stack - own, int(remnants))
 
 
 def size_warnings(job: Job, image: Window, chunk: int) -> Iterator[str]:
     """Where the job's ``--chunk`` or ``--memory`` cannot be kept to."""
     if job.chunk and chunk < job.chunk:
-        yield f"--chunk was reduced from {job.chunk} to {chunk} to fit --memory {job.memory}."
+        limit = f"--memory {job.memory}" + " and the squares of --enough" * bool(job.enough)
+        yield f"--chunk was reduced from {job.chunk} to {chunk} to fit {limit}."
     if job.memory_bytes < _CLOSING_MB * 2**20 and max(image.shape) > 2 * USUAL_CHUNK:
         yield f"Writing so large an image takes about {_CLOSING_MB}MB, over --memory {job.memory}."

@@ -76,7 +76,7 @@ def _band_blocks(plan: Plan) -> float:
     return min(side**2, rows * cols) * 2 * _COMPRESSED
 
 
-def _passes_at_a_pixel(plan: Plan, numbers: tuple[int, ...], pixels: float) -> float:
+def passes_at_a_pixel(plan: Plan, numbers: tuple[int, ...], pixels: float) -> float:
     """A large region has many passes, each of which covers only a part."""
     extents, passes = plan.extents | plan.history.extents, plan.numbered
     covered: Counter[int] = Counter()
@@ -98,16 +98,14 @@ def space_for(plan: Plan) -> Space:
         1,
     )
     each, periods = _pixel_bytes(plan), len(plan.made)
-    own = _passes_at_a_pixel(plan, tuple(range(len(plan.passes))), pixels)
+    own = passes_at_a_pixel(plan, tuple(range(len(plan.passes))), pixels)
     deepest = max(plan.periods, key=lambda period: len(period.passes) + len(period.history))
-    at_once = _passes_at_a_pixel(plan, deepest.passes + deepest.history, pixels)
+    at_once = passes_at_a_pixel(plan, deepest.passes + deepest.history, pixels)
     masks = build_masks(mask_names(plan.job), plan.mask_setup())
     evidence = sum(_EVIDENCE + _CELLS * bool(mask.base) for mask in masks)
     chunks = periods * (pixels / plan.chunk**2 + 1)
     sample = min(pixels, _SAMPLE_PIXELS) * own * 2 * len(plan.planes)
-    reading = (
-        own if plan.job.fits_through_time else _passes_at_a_pixel(plan, deepest.passes, pixels)
-    )
+    reading = own if plan.job.fits_through_time else passes_at_a_pixel(plan, deepest.passes, pixels)
     layers = {layer for mask in masks for layer in mask.layers}
     for_masks = sum(not SENSORS[plan.sensor].quality_layer(layer) for layer in layers)
     one_band = _band_blocks(plan)

@@ -22,6 +22,7 @@ from cloudfree.text.dates import period_in_words
 from cloudfree.text.locations import join
 
 _FRAME_SIDE, _FRAME_MILLISECONDS, _MOST_FRAMES = 512, 700, 200
+_PALETTE_SIDE = 96
 
 
 def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
@@ -35,7 +36,9 @@ def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
         stroke_width=2,
         stroke_fill="black",
     )
-    return frame
+    # Choosing the colours from every pixel would take most of a small series' time.
+    palette = frame.resize((_PALETTE_SIDE,) * 2, Image.Resampling.NEAREST).quantize()
+    return frame.quantize(palette=palette, dither=Image.Dither.NONE)
 
 
 def _animation(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> bytes | None:

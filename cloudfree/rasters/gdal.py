@@ -1,9 +1,11 @@
 """Files that GDAL decodes, and the headers of all but HDF4, GML and cubes."""
 
+import math
 import re
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +33,18 @@ _DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\0\0": "JP2OpenJPEG", b"\xff\x4f":
 # With more threads, GDAL can leave a block blank where a read failed, and report nothing.
 _SETTINGS = {"GDAL_NUM_THREADS": "1", "GDAL_CACHEMAX": 64 * 2**20}
 _LEAST_ROWS = 256
+_SMALL_PIXELS = 100 * 100
 #: For files with one band a class: the bit that each of the first bands becomes.
 _BITS = {"msk-classi": (10, 11), "udm2": (0, 1, 2, 3, 4, 5)}
 
 # A catalogue can supply the georeference, and its absence is reported where it matters.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+
+
+@lru_cache(maxsize=2048)
+def _small_band(file_id: str, level: int, index: int) -> list[np.ndarray]:
+    """Holds the band once it is decoded. Each step reads it, and opening takes far the longest."""
+    return []
 
 
 class GdalRaster(Raster):
@@ -167,8 +176,13 @@ class GdalRaster(Raster):
             self._stored_block(index, block)
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
+        whole = Window(0, 0, *self.header.shape)
         if not is_url(self.asset.href):
-            return self._decode(index, window)
+            if self.header.block_window((0, 0)) != whole or math.prod(whole.shape) > _SMALL_PIXELS:
+                return self._decode(index, window)
+            if not (kept := _small_band(self.asset.file_id, self.level, index)):
+                kept.append(self._decode(index, whole))
+            return kept[0][window.within(whole)].copy()
         return self.header.assemble(
             window, ((each, self._stored_block(index, each)) for each in blocks)
         )

@@ -7,7 +7,7 @@ with the chunk size. Here it depends on nothing but the pixel's place in the gri
 import threading
 from abc import ABC, abstractmethod
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from affine import Affine
@@ -15,6 +15,7 @@ from affine import Affine
 from cloudfree.geo.crs import parse_crs, same_crs, transformer
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
+from cloudfree.machine.compiled import kernel
 from cloudfree.rasters.base import Block
 from cloudfree.rasters.kernels import pick_lines, pick_pixels
 
@@ -22,7 +23,7 @@ from cloudfree.rasters.kernels import pick_lines, pick_pixels
 TIE = 1e-6
 _KNOTS = 16  # output pixels between exactly projected points
 _TOLERANCE = 0.01  # source pixels
-_BAND = 256  # rows projected at once, which bounds the memory
+_BAND = 64  # rows projected at once, which stay in the processor's cache
 _PLACING = threading.Lock()
 
 Slices = tuple[slice, slice]
@@ -79,7 +80,7 @@ class Scattered(Placement):
     def __init__(self, rows: np.ndarray, cols: np.ndarray, inside: np.ndarray) -> None:
         self.source = _span(rows[inside], cols[inside])
         flat = (rows - self.source.top) * self.source.shape[1] + (cols - self.source.left)
-        self._flat = np.where(inside, flat, -1).astype(np.int32)
+        self._flat = np.where(inside, flat, -1).astype(np.int32, copy=False)
         self._parts: dict[tuple[int, int], dict[Block, tuple[Slices, np.ndarray]]] = {}
         self._lock = threading.Lock()
 
@@ -90,22 +91,42 @@ class Scattered(Placement):
 
     def _by_block(self, block: tuple[int, int]) -> dict[Block, tuple[Slices, np.ndarray]]:
         """For each block, the box round the output pixels that it gives, and those pixels."""
-        from scipy.ndimage import find_objects
-
-        across = self.source.right // block[1] + 1
-        rows, cols = np.divmod(self._flat, self.source.shape[1])
-        numbers = (rows + self.source.top) // block[0] * across + 1
-        numbers += (cols + self.source.left) // block[1]
-        numbers[self._flat < 0] = 0
-        boxes = enumerate(find_objects(numbers))
-        return {divmod(n, across): (box, numbers[box] == n + 1) for n, box in boxes if box}
+        top, left, bottom, right = self.source
+        down, across = np.arange(top, bottom) // block[0], np.arange(left, right) // block[1]
+        blocks = list(product(np.unique(down).tolist(), np.unique(across).tolist()))
+        of_source = np.add.outer(
+            (down - down[0]) * (across[-1] + 1 - across[0]), across - across[0], dtype=np.int32
+        )
+        numbers = np.empty_like(self._flat)
+        boxes = np.tile(np.array([*numbers.shape, 0, 0]), (len(blocks), 1))
+        _number_blocks(self._flat, of_source.reshape(-1), numbers, boxes)
+        found = {n: np.s_[a:c, b:d] for n, (a, b, c, d) in enumerate(boxes.tolist()) if c}
+        return {blocks[n]: (box, numbers[box] == n) for n, box in found.items()}
 
     def blocks(self, block: tuple[int, int], wanted: np.ndarray | None) -> list[Block]:
         with self._lock:
             if block not in self._parts:
                 self._parts[block] = self._by_block(block)
         parts = self._parts[block].items()
-        return [each for each, (box, own) in parts if wanted is None or (wanted[box] & own).any()]
+        return [each for each, (box, own) in parts if wanted is None or _meet(wanted[box], own)]
+
+
+@kernel
+def _number_blocks(
+    places: np.ndarray, of_source: np.ndarray, numbers: np.ndarray, boxes: np.ndarray
+) -> None:
+    """Give each pixel its block's number, or -1, and grow that block's box to hold it."""
+    for row in range(len(places)):
+        for col in range(places.shape[1]):
+            numbers[row, col] = n = of_source[places[row, col]] if places[row, col] >= 0 else -1
+            if n >= 0:
+                boxes[n, 0], boxes[n, 1] = min(boxes[n, 0], row), min(boxes[n, 1], col)
+                boxes[n, 2], boxes[n, 3] = row + 1, max(boxes[n, 3], col + 1)
+
+
+def _meet(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two bool (rows, columns) share a pixel, which a few rows mostly settle."""
+    return bool((one[::32] & other[::32]).any() or (one & other).any())
 
 
 def _span(rows: np.ndarray, cols: np.ndarray) -> Window:
@@ -125,6 +146,18 @@ def source_position(grid: Grid, extent: Extent, rows: np.ndarray, cols: np.ndarr
         return np.stack([d * x + e * y, a * x + b * y])
 
 
+@kernel
+def _between_knots(knots: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        above, below, line = knots[row // _KNOTS], knots[row // _KNOTS + 1], out[row]
+        down = row % _KNOTS / _KNOTS
+        for knot in range(above.size - 1):
+            left = above[knot] + (below[knot] - above[knot]) * down
+            right = above[knot + 1] + (below[knot + 1] - above[knot + 1]) * down
+            for step in range(_KNOTS):
+                line[np.uintp(knot * _KNOTS + step)] = left + (right - left) * (step / _KNOTS)
+
+
 def _projected(grid: Grid, extent: Extent, window: Window) -> np.ndarray:
     """Source positions, interpolated between knots wherever that is true to the projection."""
     outer = window.aligned(_KNOTS)
@@ -132,14 +165,13 @@ def _projected(grid: Grid, extent: Extent, window: Window) -> np.ndarray:
     cols = np.arange(outer.left, outer.right + 1, _KNOTS) + 0.5
     knots = source_position(grid, extent, rows, cols)
     middles = source_position(grid, extent, rows[:-1] + _KNOTS / 2, cols[:-1] + _KNOTS / 2)
-    steps = np.arange(_KNOTS) / _KNOTS
+    positions, half = np.empty((2, *outer.shape)), _KNOTS // 2
+    for own, between in zip(knots, positions, strict=True):
+        _between_knots(np.ascontiguousarray(own), between)
     with np.errstate(invalid="ignore"):
-        down = knots[:, :-1, None] + np.diff(knots, axis=1)[:, :, None] * steps[:, None]
-        cells = down[..., :-1, None] + np.diff(down, axis=3)[..., None] * steps
-        true = (np.abs(cells[:, :, _KNOTS // 2, :, _KNOTS // 2] - middles) <= _TOLERANCE).all(
+        true = (np.abs(positions[:, half::_KNOTS, half::_KNOTS] - middles) <= _TOLERANCE).all(
             axis=0
         )
-    positions = cells.reshape(2, *outer.shape)
     if not true.all():
         row, col = np.nonzero(np.repeat(np.repeat(~true, _KNOTS, axis=0), _KNOTS, axis=1))
         exact = source_position(grid, extent, row + outer.top + 0.5, col + outer.left + 0.5)

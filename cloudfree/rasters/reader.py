@@ -32,6 +32,7 @@ from cloudfree.rasters.footprints import Footprints
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.overviews import FINE_ENOUGH
+from cloudfree.rasters.remnants import read_sharing
 from cloudfree.sensors import Quality, Sensor
 from cloudfree.sensors.classes import CLOUDY
 from cloudfree.sensors.scene import Scene
@@ -128,7 +129,10 @@ class Reader:
                     opened[file] = stack.enter_context(
                         open_raster(part.asset, self.store, part.level)
                     )
-                _fill(target, opened[file], part, layer, quality)
+                raster, output = opened[file], None if quality or self._cells else window
+                stored = read_sharing(raster, part.asset.index, part.window, part.blocks, output)
+                conversion = values.conversion_of(part.asset, layer, quality, raster.header.nodata)
+                _fill(target, stored, part, conversion)
 
     def native_cell(self, scenes: Sequence[Scene], layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
@@ -301,10 +305,8 @@ class Reader:
 
 
 def _fill(
-    target: np.ndarray, raster: Raster, part: FileWindow, layer: str, quality: Quality | None
+    target: np.ndarray, stored: np.ndarray, part: FileWindow, conversion: values.Conversion
 ) -> None:
-    conversion = values.conversion_of(part.asset, layer, quality, raster.header.nodata)
-    stored = raster.read(part.asset.index, part.window, part.blocks)
     if isinstance(part.placement, Footprints):
         conversion.coarsen(values.convert(conversion, stored), part.placement, target)
     elif part.factor > 1:

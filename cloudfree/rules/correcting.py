@@ -11,7 +11,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, map_coordinates, maximum_filter
 
 from cloudfree.geo.grid import Window
 from cloudfree.rules.similar import Change, learn_change
@@ -110,6 +109,8 @@ class Corrector:
         return change, applied
 
     def _by_nearness(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray | float:
+        from scipy.ndimage import gaussian_filter, map_coordinates, maximum_filter
+
         step = subgrid_step(self.image)
         box = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
         points = box.in_cells(step).grown(_HALO)

@@ -9,7 +9,6 @@ slopes, from which it learns how far the period's passes are shifted against the
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from cloudfree.machine.compiled import kernel
 from cloudfree.sensors.units import SCALE
@@ -56,13 +55,19 @@ class Change:
         _predict(described[len(change) :], *model, shares, change, applied)
 
 
+def _squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    return cdist(points, centres, "sqeuclidean")
+
+
 def _typical_pixels(points: np.ndarray) -> np.ndarray:
     """A few steps of k-means, from pixels that are evenly spread in brightness."""
     count = min(_TYPICAL, max(len(points) // _PIXELS_A_TYPICAL, 1))
     ranks = ((np.arange(count) + 0.5) * len(points) / count).astype(int)
     centres = points[np.argsort(points.sum(axis=1), kind="stable")[ranks]]
     for _ in range(_CLUSTER_STEPS):
-        nearest = cdist(points, centres, "sqeuclidean").argmin(axis=1)
+        nearest = _squared_distances(points, centres).argmin(axis=1)
         centres = np.array([points[nearest == each].mean(axis=0) for each in np.unique(nearest)])
     return centres
 
@@ -89,7 +94,7 @@ def learn_change(described: np.ndarray, seen: np.ndarray, weights: np.ndarray) -
     middle = np.average(regressors, axis=0, weights=weights)
     regressors = np.ascontiguousarray(regressors - middle)
     typical = _typical_pixels(regressors[:, : 2 * planes])
-    squared = cdist(regressors[:, : 2 * planes], typical, "sqeuclidean")
+    squared = _squared_distances(regressors[:, : 2 * planes], typical)
     usual, most = np.maximum(np.quantile(squared.min(axis=1), [0.5, 0.99]), (1e-6, 1e-3))
     likeness = 1 / (1 + squared / (2 * usual)) ** 2
     likeness *= _LIKENESS / likeness.sum(axis=1, keepdims=True)

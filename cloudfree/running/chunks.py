@@ -4,6 +4,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, islice
@@ -11,15 +12,17 @@ from typing import Any, NamedTuple, TypeVar
 
 from cloudfree.machine.resources import cores, trim_heap
 from cloudfree.machine.shares import part, step_of
+from cloudfree.machine.spare_cores import on_one_of
 from cloudfree.machine.threads import Pool, end_waiting
 from cloudfree.masks.base import MOST_BATCH
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import USUAL_CHUNK
 from cloudfree.plan.space import SQUARE, space_for
+from cloudfree.rasters.remnants import Remnants
 from cloudfree.running import progress
 from cloudfree.running.artifacts import ProgressArtifact
-from cloudfree.running.batches import SharedWork, batches
+from cloudfree.running.batches import SharedWork, batches, periods_a_task
 from cloudfree.running.cluster import Cluster
 from cloudfree.running.disk import chunks_that_fit
 from cloudfree.running.lineage import Ancestors, Lineage, call_here, take_over_from
@@ -67,7 +70,9 @@ def _place_in_order(plan: Plan, chunk: Subset) -> tuple[int, ...]:
     top, left, _, _ = chunk.window
     inner = sorted({plan.base_tile, USUAL_CHUNK, 1}, reverse=True)
     places = (edge // side for side in inner for edge in (top, left))
-    return top // SQUARE, left // SQUARE, chunk.period, *places
+    # Down a narrow strip, few remnants of blocks wait at one time.
+    strip = left // max(plan.base_tile, 2 * USUAL_CHUNK) * bool(plan.remnant_bytes)
+    return top // SQUARE, left // SQUARE, chunk.period, strip, *places
 
 
 @dataclass(frozen=True)
@@ -187,6 +192,13 @@ class ChunkRunner:
         if allowance:
             allowance.need = self.needs.of
         self._in_flight = max(int(min(self._in_flight, fitting)), 1)
+        self._periods_a_batch = periods_a_task(plan)
+        together = self._periods_a_batch * len(run.workspace.tiling.chunk_windows)
+        if self._periods_a_batch > 1 and fitting >= together * self._in_flight:
+            self.batch_size = self._chunks_a_batch = together
+            self.in_batches = not plan.job.fits_through_time
+        else:
+            self._periods_a_batch = 1
         #: The store cannot hold the masks' overviews beside a chunk's blocks.
         self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
         self._cores = threading.Semaphore(workers)
@@ -208,7 +220,7 @@ class ChunkRunner:
 
     def compute(self, lineage: Lineage, task: Callable[..., T], *arguments: Any) -> T:
         """Run a task that needs a core and a chunk's memory."""
-        with self._cores:
+        with on_one_of(self._cores):
             return self._call(lineage, task, *arguments)
 
     def download(
@@ -273,15 +285,19 @@ class ChunkRunner:
         artifact, listener = ProgressArtifact(len(chunks)), progress.listener()
         results, batch_of = (
             dict[Subset, T](),
-            batches(chunks, self._chunks_a_batch, self._in_flight),
+            batches(chunks, self._chunks_a_batch, self._in_flight, self._periods_a_batch),
         )
+
+        plan = self.scenes.run.workspace.plan
+        room = 0 if self._cluster else plan.remnant_bytes
+        remnants = Remnants(plan.grid, chunks, self._in_flight, room)
 
         def advance(steps: float) -> None:
             listener.advance(steps)
             artifact.advance(steps)
 
         def counted(chunk: Subset) -> T:
-            with step_of(advance):
+            with step_of(advance), remnants.for_chunk(chunk) if room else nullcontext():
                 return work(chunk, batch_of[chunk])
 
         waiting, running = iter(chunks), dict[Future[T], Subset]()

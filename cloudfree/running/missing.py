@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from cloudfree.running.chunks import ChunkInFlight, ChunkRunner
 from cloudfree.running.cluster import dask_cluster
 from cloudfree.running.run import Run
 from cloudfree.steps import Batch, Subset, Workspace
-from cloudfree.steps.compositing import is_read, is_stored
+from cloudfree.steps.compositing import composite, is_read, is_stored
 from cloudfree.steps.keys import ChunkKeys, chunk_keys, own_keys
 from cloudfree.steps.masking import mask_key
 
@@ -81,15 +81,14 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
     job, computed = run.workspace.plan.job, set[Subset]()
 
     def tally_of(chunk: ChunkInFlight) -> dict[str, Any]:
-        if _holds(is_stored, chunk.run.workspace, chunk.subset):
+        if chunk.subset not in computed and _holds(is_stored, chunk.run.workspace, chunk.subset):
             return chains.from_cache(chunk)
         if runner.in_batches:
-            lacking = (
-                each for each in chunk.batch if not _holds(is_stored, chunk.run.workspace, each)
-            )
-            computed.update((chunk.subset, *lacking))
-            chains.whole_batch(chunk)
-            return chains.from_cache(chunk)
+            computed.add(chunk.subset)
+            unknown = [each for each in chunk.batch if each not in computed]
+            computed.update([e for e in unknown if not _holds(is_stored, chunk.run.workspace, e)])
+            chains.whole_batch(replace(chunk, batch=tuple(e for e in chunk.batch if e in computed)))
+            return composite(chunk.run.workspace, chunk.subset)  # only reads the tally
         tally = chains.after_series(chunk) if job.fits_through_time else chains.whole(chunk)
         computed.add(chunk.subset)
         return tally

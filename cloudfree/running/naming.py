@@ -62,10 +62,11 @@ def series_task_name(step: str) -> Callable[[dict[str, Any]], str]:
 
 
 def period_task_name(step: str) -> Callable[[dict[str, Any]], str]:
-    """For a task of a ``period``, or of a ``batch`` in one, as in "publish 2024-06"."""
+    """For a task of some ``periods``, as in "publish 2024-06"."""
 
     def name(parameters: dict[str, Any]) -> str:
-        period = parameters["batch"][0].period if "batch" in parameters else parameters["period"]
-        return f"{step} {parameters['run'].workspace.plan.periods[period].label}"
+        first, *others = parameters["periods"]
+        label = parameters["run"].workspace.plan.periods[first].label
+        return f"{step} {label}" + f" and {len(others)} more" * bool(others)
 
     return name

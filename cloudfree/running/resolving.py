@@ -23,7 +23,7 @@ AnyJob = TypeVar("AnyJob", bound=Selection)
 #: send every schedule to a new folder.
 _LATER_OPTIONS = frozenset(
     {"exclude", "history", "like", "max_wait", "qa_codes", "query", "resampling", "store_limit"}
-    | {"stretch", "tile", "visual"}
+    | {"enough", "stretch", "tile", "visual"}
 )
 
 

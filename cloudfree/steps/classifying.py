@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudfree.geo.grid import Window
 from cloudfree.machine import shares
+from cloudfree.machine.spare_cores import share_out
 from cloudfree.masks import Mask, Tile
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
@@ -98,11 +98,16 @@ def _open_tile(
 
     def history() -> np.ndarray:
         base, whole = _base(workspace.tiling, mask, tile)
-        parts = (load_evidence(workspace, base, whole, number, tile.window) for number in passes)
-        first = next(parts).values
+        oldest, *others = passes
+        first = load_evidence(workspace, base, whole, oldest, tile.window).values
         stack = np.empty((len(passes), *first.shape), first.dtype)
-        for own, values in zip(stack, chain([first], (each.values for each in parts)), strict=True):
-            own[:] = values
+        stack[0] = first
+
+        def load(number: int) -> None:
+            own = load_evidence(workspace, base, whole, number, tile.window)
+            stack[place_of[number]] = own.values
+
+        share_out(load, others)
         return stack
 
     window = _with_halo(workspace.plan, mask, tile).window

@@ -7,10 +7,11 @@ from typing import Any
 from cloudfree.geo.grid import Window
 from cloudfree.rules import Rule
 from cloudfree.rules.correcting import reach_of, subgrid_step
+from cloudfree.steps.enough import choice_identity
 from cloudfree.steps.filling import fill_identity
 from cloudfree.steps.masking import mask_key
 from cloudfree.steps.passes import MOST_CHUNKS_KEPT
-from cloudfree.steps.stacking import clear_shares, stopping_rule
+from cloudfree.steps.stacking import clear_shares, enough_of, stopping_rule
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.weights import feathered
 from cloudfree.steps.workspace import Workspace
@@ -80,7 +81,7 @@ def _fit_identity(workspace: Workspace, chunk: Subset) -> Any:
 def own_keys(workspace: Workspace, chunk: Subset) -> ChunkKeys:
     """Those of all that is made from the chunk's own pixels, before any correction."""
     plan, passes = workspace.plan, workspace.passes
-    stops = stopping_rule(plan, workspace.rules)
+    stops, enough = stopping_rule(plan, workspace.rules), enough_of(plan, workspace.rules)
     mask, filling = mask_key(workspace, chunk), fill_identity(workspace, chunk)
     if plan.job.fits_through_time:
         filling = filling, _fit_identity(workspace, chunk)
@@ -89,6 +90,7 @@ def own_keys(workspace: Workspace, chunk: Subset) -> ChunkKeys:
         (_VERSION, mask, plan.job.water, plan.job.one_a_day, filling),
         [passes.identity(each) for each in passes.touching(chunk).values()],
         stops and _rule_identity(workspace, chunk, stops),
+        *([choice_identity(workspace, chunk, enough)] if enough else []),
     )
     formulas = [(_FORMULA_VERSION, plan.terms, plan.job.index)] if plan.terms else []
     output = (plan.bands, plan.spectral, plan.planes, *formulas)

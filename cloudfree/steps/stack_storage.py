@@ -1,7 +1,7 @@
 """Where a chunk's stack is held: written pass by pass, and read back a few rows at a time."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO
 
@@ -28,6 +28,8 @@ class StackStorage:
     A series keeps its weights in place of origins.
     """
 
+    is_in_memory = True
+
     def __init__(self, memory: np.ndarray, shape: tuple[int, int, int]) -> None:
         self._values, self._origins = _laid_out(memory, shape)
 
@@ -35,6 +37,16 @@ class StackStorage:
     def filling(self, place: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield one pass's values and origins, to be filled."""
         yield self._values[place], self._origins[place]
+
+    def arrange(self, places: Sequence[int]) -> None:
+        """Keep only the first passes, as many as there are ``places``, and in that order."""
+        for array in (self._values, self._origins):
+            now = list(range(len(places)))
+            for place, own in enumerate(places):
+                if (other := now.index(own)) != place:
+                    array[[place, other]] = array[[other, place]]
+                    now[place], now[other] = own, now[place]
+        self._values, self._origins = self._values[: len(places)], self._origins[: len(places)]
 
     def whole(self, place: int) -> tuple[np.ndarray, np.ndarray]:
         """One pass's values and origins, as they were filled. They last until the next call."""
@@ -48,10 +60,13 @@ class StackStorage:
 class _FileStorage(StackStorage):
     """Read and written, and not mapped, since mapped pages count as the process's memory."""
 
+    is_in_memory = False
+
     def __init__(self, memory: np.ndarray, shape: tuple[int, int, int], file: IO[bytes]) -> None:
         self._memory, self._shape, self._file = memory, shape, file
         self._pass = np.empty((2 * shape[1] + 1) * shape[2], np.uint8)
-        self._filled: set[int] = set()
+        #: By place, where in the file each pass that was filled begins.
+        self._starts: dict[int, int] = {}
         super().__init__(self._pass, (1, *shape[1:]))
 
     @contextmanager
@@ -59,7 +74,11 @@ class _FileStorage(StackStorage):
         yield self._values[0], self._origins[0]
         self._file.seek(place * self._pass.size)
         self._file.write(self._pass.data)
-        self._filled.add(place)
+        self._starts[place] = place * self._pass.size
+
+    def arrange(self, places: Sequence[int]) -> None:
+        self._starts = {place: self._starts[own] for place, own in enumerate(places)}
+        self._shape = (len(places), *self._shape[1:])
 
     def _read(self, start: int, out: np.ndarray) -> None:
         self._file.seek(start)
@@ -67,17 +86,15 @@ class _FileStorage(StackStorage):
             raise OSError("it was cut short")
 
     def whole(self, place: int) -> tuple[np.ndarray, np.ndarray]:
-        self._read(place * self._pass.size, self._pass)
+        self._read(self._starts[place], self._pass)
         return self._values[0], self._origins[0]
 
     def part(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         passes, planes, pixels = self._shape
         values, origins = _laid_out(self._memory, (passes, planes, stop - start))
-        for place in sorted(self._filled):
+        for place, first in sorted(self._starts.items()):
             for plane, line in enumerate([*values[place], origins[place]]):
-                self._read(
-                    place * self._pass.size + 2 * plane * pixels + start * line.itemsize, line
-                )
+                self._read(first + 2 * plane * pixels + start * line.itemsize, line)
         return values, origins
 
 

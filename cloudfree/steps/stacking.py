@@ -10,6 +10,7 @@ import numpy as np
 
 from cloudfree.geo.grid import Window
 from cloudfree.machine.shares import part
+from cloudfree.machine.spare_cores import share_out
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import stack_bytes
 from cloudfree.rasters.kernels import keep_whole
@@ -20,6 +21,7 @@ from cloudfree.rules.sorting import percentile
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
+from cloudfree.steps.enough import choice_for
 from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
 from cloudfree.steps.stack_storage import MOST_PART_BYTES, StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
@@ -77,14 +79,34 @@ def _wanted(plan: Plan, numbers: Iterable[int], mask: Stored) -> list[tuple[int,
     ]
 
 
-def _reading_order(
+def enough_of(plan: Plan, rules: Sequence[Rule]) -> int | None:
+    """``--enough``, unless the rule stops sooner by itself."""
+    return None if stopping_rule(plan, rules) else plan.job.enough
+
+
+def _turns(
     workspace: Workspace, chunk: Subset, wanted: Sequence[tuple[int, int]]
-) -> Sequence[int]:
-    rule = stopping_rule(workspace.plan, workspace.rules)
-    if rule is None:
-        return range(len(wanted))
+) -> tuple[Sequence[int], np.ndarray | None]:
+    """The order in which to read ``wanted``, and how many observations each pixel takes.
+
+    That is uint16 (rows, columns), for the caller to count down, or None for all that it has.
+    """
+    if enough := enough_of(workspace.plan, workspace.rules):
+        at_of = {number: at for at, (_, number) in enumerate(wanted)}
+        order, quota = choice_for(workspace, chunk, enough)
+        return [at_of[number] for number in order if number in at_of], quota.copy()
+    if not (rule := stopping_rule(workspace.plan, workspace.rules)):
+        return range(len(wanted)), None
     shares = clear_shares(workspace, chunk.period) if rule.uses_clear_share else {}
-    return rule.order([shares.get(number, 0) for _, number in wanted])
+    order = rule.order([shares.get(number, 0) for _, number in wanted])
+    return order, np.ones(chunk.window.shape, np.uint16)
+
+
+def _readable(workspace: Workspace, chunk: Subset, mask: Stored, place: int) -> np.ndarray:
+    """bool (rows, columns). ``--water`` looks at what the mask rejects too."""
+    if workspace.plan.job.water:
+        return workspace.clip.inside_or_all(chunk.window)
+    return clear_pixels(mask, place, chunk.window)
 
 
 def download_clear(workspace: Workspace, chunk: Subset) -> None:
@@ -93,11 +115,11 @@ def download_clear(workspace: Workspace, chunk: Subset) -> None:
     plan, wanted, window = workspace.plan, _wanted(workspace.plan, passes, mask), chunk.window
 
     def requests() -> Iterator[Request]:
-        pending = workspace.clip.inside_or_all(window)
-        for place, number in (wanted[at] for at in _reading_order(workspace, chunk, wanted)):
-            needed = pending if plan.job.water else pending & clear_pixels(mask, place, window)
-            if stopping_rule(workspace.plan, workspace.rules):
-                pending = pending & ~needed
+        order, lacking = _turns(workspace, chunk, wanted)
+        for place, number in (wanted[at] for at in order):
+            needed = _readable(workspace, chunk, mask, place)
+            if lacking is not None:
+                lacking -= (needed := needed & (lacking > 0))
             scenes = passes[number].scenes
             rights = workspace.reader.ownership(scenes, window, workspace.masking.quality_layer)
             for scene, (owned, _) in zip(scenes, rights, strict=True):
@@ -145,22 +167,40 @@ def _water(
 
 def _read_passes(
     workspace: Workspace, chunk: Subset, mask: Stored, storage: StackStorage, read: PassReader
-) -> np.ndarray | None:
-    """Fill the storage. If reading stops early, returns the uint16 (pixel,) count by the mask."""
-    window, wanted = chunk.window, _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
-    pending = workspace.clip.inside_or_all(window)
-    stops = stopping_rule(workspace.plan, workspace.rules)
-    by_mask = np.zeros(pending.size, np.uint16) if stops else None
-    for at in _reading_order(workspace, chunk, wanted):
-        place, number = wanted[at]
-        clear = pending if workspace.plan.job.water else clear_pixels(mask, place, window)
-        with storage.filling(at) as (values, origin), part(_READING / len(wanted)):
-            needed = clear if by_mask is None else clear & pending
-            origin[:] = read(number, needed, values)
-            if by_mask is not None:
-                by_mask += clear.reshape(-1)
-                pending = pending & (origin == 0).reshape(window.shape)
-    return by_mask
+) -> list[tuple[int, int]]:
+    """Fill the storage. Returns the place in the mask and the number of each pass that it has."""
+    wanted = _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
+    order, lacking = _turns(workspace, chunk, wanted)
+
+    def fill(slot: int, at: int, needed: np.ndarray) -> np.ndarray:
+        with storage.filling(slot) as (values, origin), part(_READING / len(wanted)):
+            origin[:] = read(wanted[at][1], needed, values)
+        return origin
+
+    def readable(at: int) -> np.ndarray:
+        return _readable(workspace, chunk, mask, wanted[at][0])
+
+    if lacking is None:
+        # A series holds its passes for one reader at a time, as a file does.
+        in_turn = workspace.plan.job.fits_through_time or not storage.is_in_memory
+        share_out(lambda at: fill(at, at, readable(at)), order, alone=in_turn)
+        return wanted
+    filled: list[int] = []
+    for at in order:
+        needed = readable(at) & (lacking > 0)
+        if needed.any() or not enough_of(workspace.plan, workspace.rules):
+            lacking -= (fill(len(filled), at, needed) > 0).reshape(lacking.shape)
+            filled.append(at)
+    storage.arrange(np.argsort(filled).tolist())
+    return [wanted[at] for at in sorted(filled)]
+
+
+def _count_by_mask(mask: Stored, window: Window) -> np.ndarray:
+    """uint16 (pixel,): the clear observations, for a rule that has not read them all."""
+    count = np.zeros(window.shape, np.uint16)
+    for place in range(len(mask.record["clear"])):
+        count += clear_pixels(mask, place, window)
+    return count.reshape(-1)
 
 
 def _keep_latest_of_day(days: Sequence[date], values: np.ndarray, origins: np.ndarray) -> None:
@@ -190,20 +230,21 @@ def read_stacks(
 ) -> Iterator[StackRows]:
     """The chunk's clear observations, from the top, in as many rows at a time as fit in memory.
 
-    Each is overwritten by the next. A rule that stops early gets only those that it will take.
+    Each is overwritten by the next. A job that stops early gets only those that it takes.
     """
     mask, (top, left, bottom, right) = make_mask(workspace, chunk), chunk.window
     plan, passes = workspace.plan, workspace.passes.touching(chunk)
     read = read or (lambda number, *where: read_pass(workspace, passes[number], chunk, *where))
     wanted = _wanted(plan, passes, mask)
     width, planes = right - left, len(plan.planes)
-    numbers = [number for _, number in wanted]
+    by_mask = _count_by_mask(mask, chunk.window) if stopping_rule(plan, workspace.rules) else None
     row_bytes = max(stack_bytes(len(wanted), planes) * width, 1)
     size = max(plan.stack_bytes, row_bytes)
     shape, fits = (len(wanted), planes, (bottom - top) * width), size // row_bytes >= bottom - top
     rows = bottom - top if fits else max(1, min(size, MOST_PART_BYTES) // row_bytes)
     with open_storage(shape, size, fits, workspace.store.folder) as storage:
-        by_mask = _read_passes(workspace, chunk, mask, storage, read)
+        wanted = _read_passes(workspace, chunk, mask, storage, read)
+        numbers = [number for _, number in wanted]
         for first in range(top, bottom, rows):
             window = Window(first, left, min(first + rows, bottom), right)
             own = slice((first - top) * width, (window.bottom - top) * width)

@@ -21,7 +21,7 @@ class Subset(NamedTuple):
     window: Window
 
 
-#: The chunks or tiles of one task, all of one period.
+#: The chunks or tiles of one task.
 Batch = tuple[Subset, ...]
 
 

@@ -11,10 +11,11 @@ from cloudfree.machine.threads import Pool
 from cloudfree.products.legends import CLASS_LEGEND
 from cloudfree.sensors.classes import CLASS_NAMES, CLEAR, NO_CLASS
 from cloudfree.sensors.scene import Pass
-from cloudfree.steps import Subset
+from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.classifying import gather_evidence
+from cloudfree.steps.enough import choice_for
 from cloudfree.steps.masking import Judgement, judge_pixel
-from cloudfree.steps.stacking import stopping_rule
+from cloudfree.steps.stacking import enough_of, stopping_rule
 from cloudfree.text.locations import redact
 from cloudfree.viewer.output import Output, finite
 from cloudfree.viewer.passes import Passes, passes_of
@@ -62,6 +63,16 @@ def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict
     }
 
 
+def _keep_chosen(workspace: Workspace, window: Window, found: Rows, enough: int) -> None:
+    """Leave as kept only the observations that ``--enough`` took."""
+    kept = {each["number"]: each for each in found if each["is_kept"]}
+    for period in {workspace.plan.period_of[number] for number in kept}:
+        with suppress(SceneError):  # the count then differs, and the warning says so
+            order, quota = choice_for(workspace, Subset(period, window), enough)
+            for number in [each for each in order if each in kept][quota.item() :]:
+                kept[number] |= {"is_kept": False, "fate": "clear, but not needed for --enough"}
+
+
 def _observations(passes: Passes, window: Window, pool: Pool) -> Rows:
     workspace, waiting = passes.workspace, []
     for period in range(len(workspace.plan.periods)):
@@ -73,6 +84,8 @@ def _observations(passes: Passes, window: Window, pool: Pool) -> Rows:
                 pool.submit(_observation, passes, pixel, *each) for each in touching.items()
             ]
     found = sorted((each.result() for each in waiting), key=lambda each: each["number"])
+    if enough := enough_of(workspace.plan, workspace.rules):
+        _keep_chosen(workspace, window, found, enough)
     if workspace.plan.job.one_a_day:
         latest = {each["time"][:10]: each for each in found if each["is_kept"]}
         for each in found:

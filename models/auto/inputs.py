@@ -157,7 +157,7 @@ def take_first_look(cells: np.ndarray, available: Available, weights: network.We
 def inputs(
     cells: np.ndarray, days: np.ndarray, places: Collection[int], available: Available
 ) -> Iterator[tuple[Comparison, np.ndarray]]:
-    """For each of ``places``, oldest first: (INPUTS, rows, columns), which the next one reuses.
+    """For each of ``places``, oldest first: (INPUTS, rows, columns).
 
     ``cells`` is int16 (pass, plane, rows, columns), oldest first, and ``days`` float64 (pass,).
     """
@@ -170,8 +170,8 @@ def inputs(
     def pair(one: int, other: int) -> np.ndarray:
         return _pair(view_of(one), view_of(other))
 
-    out = np.empty((INPUTS, *cells.shape[2:]), _F)
     for comparison in comparisons(cells, days, places):
+        out = np.empty((INPUTS, *cells.shape[2:]), _F)
         place, before, after, hazier, lighter = comparison
         view, lasting = view_of(place), out[LASTING:][:2]
         _own(cells[place], view, available, out)

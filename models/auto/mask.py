@@ -1,11 +1,13 @@
 """``--mask auto``: the network's judgement of each pass, beside its history."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from cloudfree.errors import InputError
+from cloudfree.machine.spare_cores import share_out
 from cloudfree.masks import Mask, MaskSetup, Tile
 from cloudfree.masks.quality import QualityMask, own_quality
 from cloudfree.models.auto import network, odds
@@ -30,6 +32,7 @@ from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, WA
 from cloudfree.sensors.units import SCALE
 
 THRESHOLD = 50  # percent
+_AT_ONCE = 8  # passes whose evidence is held, so that spare cores can judge some of them
 # The network learned on quarters of up to 60 m, and takes the far finer clouds of pixels over this
 # many metres for towns or snow. There, this much haze counts as a flag of cloud: at the surface,
 # and above the air.
@@ -92,11 +95,15 @@ class AutoMask(ChanceMask):
         possible = enlarged(possible.view(np.uint8), 2)
         read = [place for place in places if seen_in(cells[place]).any()]
         compared = inputs(cells, tile.days, read, self._available)
+
+        def judge(each: tuple[Comparison, np.ndarray]) -> np.ndarray:
+            return self._judge(cells[each[0].place], *each, possible)
+
+        groups = (share_out(judge, islice(compared, _AT_ONCE)) for _ in read[::_AT_ONCE])
+        judged = chain.from_iterable(groups)
         for place in places:
-            if place in read:
-                yield self._judge(cells[place], *next(compared), possible)
-            else:  # overcast by its quality layer
-                yield self.evidence(cells[place], 100, CLOUD, CLEAR)
+            # One that was not read is overcast by its quality layer.
+            yield next(judged) if place in read else self.evidence(cells[place], 100, CLOUD, CLEAR)
 
 
 def auto(setup: MaskSetup) -> Mask:

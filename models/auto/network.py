@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudfree.machine.compiled import fused_kernel, kernel
+from cloudfree.machine.compiled import kernel
+from cloudfree.models.auto.convolution import convolve
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
 #: The channels at full size, and after each halving. Most lie where there are few cells.
@@ -21,9 +22,6 @@ CLEAR, CLOUD, SHADOW, THICK = range(4)
 CLASS_WEIGHTS = (1, 1.5, 3.3)
 #: By layer, float32 (output channel, 1 + input channel x row x column), with the bias first.
 Weights = Mapping[str, np.ndarray]
-
-_STRIP = 512  # cells whose sums stay in the processor's first cache
-_GROUP = 4  # the kernel takes this many inputs to this many outputs at a time
 
 
 class Operations(NamedTuple):
@@ -57,61 +55,23 @@ def forward(planes: Any, detail: Any, using: Operations) -> Any:
     return convolve(planes.clip(min=0), "out", 4, 1, False)
 
 
-@fused_kernel
-def _weighted_sums(
-    source: np.ndarray, starts: np.ndarray, weights: np.ndarray, floor: float, out: np.ndarray
-) -> None:
-    """``out[o, i] = max(floor, weights[o, 0] + sum(weights[o, 1:] * source[starts + i]))``."""
-    for first in range(0, out.shape[1], _STRIP):
-        size = min(_STRIP, out.shape[1] - first)
-        for o in range(0, len(out), _GROUP):
-            sums = out[o : o + _GROUP]
-            p, q = sums[0, first : first + size], sums[1, first : first + size]
-            r, s = sums[2, first : first + size], sums[3, first : first + size]
-            for n, line in enumerate((p, q, r, s)):
-                bias = weights[o + n, 0]
-                for i in range(size):
-                    line[i] = bias
-            for t in range(0, starts.size, _GROUP):
-                a, b = source[starts[t] + first :], source[starts[t + 1] + first :]
-                c, d = source[starts[t + 2] + first :], source[starts[t + 3] + first :]
-                w = weights[o:, t + 1 :]
-                pa, pb, pc, pd = w[0, 0], w[0, 1], w[0, 2], w[0, 3]
-                qa, qb, qc, qd = w[1, 0], w[1, 1], w[1, 2], w[1, 3]
-                ra, rb, rc, rd = w[2, 0], w[2, 1], w[2, 2], w[2, 3]
-                sa, sb, sc, sd = w[3, 0], w[3, 1], w[3, 2], w[3, 3]
-                for i in range(size):
-                    ai, bi, ci, di = a[i], b[i], c[i], d[i]
-                    p[i] = p[i] + pa * ai + pb * bi + pc * ci + pd * di
-                    q[i] = q[i] + qa * ai + qb * bi + qc * ci + qd * di
-                    r[i] = r[i] + ra * ai + rb * bi + rc * ci + rd * di
-                    s[i] = s[i] + sa * ai + sb * bi + sc * ci + sd * di
-            for line in (p, q, r, s):
-                for i in range(size):
-                    line[i] = max(line[i], np.float32(floor))
-
-
-def convolve(planes: np.ndarray, weights: np.ndarray, side: int, relu: bool) -> np.ndarray:
-    """float32 (channel, rows, columns) through one layer, with zeros beyond the edges.
-
-    Channels in and out are multiples of four. Those that ``planes`` lacks at the end count as 0.
-    """
-    channels, rows, cols = planes.shape
-    if side == 3:  # a spare row, since the last tap of the last row runs two cells past its end
-        planes, inner = np.zeros((channels, rows + 3, cols + 2), np.float32), planes
-        planes[:, 1:-2, 1:-1] = inner
-    _, height, width = planes.shape
-    taps = (np.arange(side)[:, None] * width + np.arange(side)).ravel()
-    starts = (np.arange(channels)[:, None] * height * width + taps).ravel()
-    out = np.empty((len(weights), rows * width), np.float32)
-    _weighted_sums(planes.ravel(), starts, weights, 0.0 if relu else -np.inf, out)
-    return out.reshape(-1, rows, width)[:, :, :cols]
+@kernel
+def _fold(planes: np.ndarray, out: np.ndarray) -> None:
+    for channel in range(len(planes)):
+        for row in range(planes.shape[1]):
+            line, first = planes[channel, row], 4 * channel + 2 * (row % 2)
+            left, right = out[first, row // 2], out[first + 1, row // 2]
+            for col in range(left.size):
+                left[col], right[col] = line[2 * col], line[2 * col + 1]
 
 
 def fold(planes: np.ndarray) -> np.ndarray:
-    """(channel, rows, columns) as (4 x channel, rows / 2, columns / 2)."""
-    corners = [planes[:, row::2, col::2] for row in (0, 1) for col in (0, 1)]
-    return np.stack(corners, axis=1).reshape(-1, *corners[0].shape[1:])
+    """float32 (channel, rows, columns) as (4 x channel, rows / 2, columns / 2)."""
+    channels, rows, cols = planes.shape
+    assert rows % 2 == cols % 2 == 0
+    out = np.empty((4 * channels, rows // 2, cols // 2), np.float32)
+    _fold(np.ascontiguousarray(planes), out)
+    return out
 
 
 @kernel
