@@ -48,7 +48,8 @@ def _root(
 def _summary_of(flow: str, job: Options, verbose: bool) -> dict[str, Any]:
     # Prefect and numba make a million objects that are never garbage, and walking them takes time.
     gc.disable()
-    tune_process()
+    if flow == "composite":
+        tune_process()
     from cloudfree.api import calling
     from cloudfree.api.progress_bar import showing_progress
 

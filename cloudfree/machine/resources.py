@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import suppress
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's malloc.h
 
 
 def cores() -> int:
@@ -14,18 +14,17 @@ def cores() -> int:
 
 
 def trim_heap() -> None:
-    """Hand freed memory back between stages. glibc keeps it for threads that have ended."""
+    """Hand freed memory back between stages."""
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
 
 
 def tune_process() -> None:
-    """For a process that does nothing but jobs. A notebook's own is left as it is."""
+    """For a process that does nothing but composites. A notebook's own is left as it is."""
     # A kernel that ends must wait this long for a thread that is in Python. The default is 5 ms.
     sys.setswitchinterval(0.001)
-    # glibc gives each block's buffers back to the system, which then has to clear them again.
+    # glibc gives large arrays back to the system at once, which then has to clear every page of the
+    # next. Here they stay in one heap for all threads, until ``trim_heap`` is called.
     with suppress(AttributeError, OSError, TypeError):  # another C library
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
-        mallopt(_M_ARENA_MAX, 1)  # or each thread would keep its own
+        for setting in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30), (_M_ARENA_MAX, 1)):
+            ctypes.CDLL(None).mallopt(*setting)

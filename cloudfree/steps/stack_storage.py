@@ -8,6 +8,7 @@ from typing import IO
 import numpy as np
 
 from cloudfree.errors import StoreError
+from cloudfree.machine.resources import trim_heap
 from cloudfree.store.folder import Folder
 
 MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
@@ -110,7 +111,9 @@ def _borrowed(size: int) -> Iterator[np.ndarray]:
 
 def release_memory() -> None:
     """Give back what is kept for the next stack, to make room for other work."""
-    _spare.clear()
+    if _spare:
+        _spare.clear()
+        trim_heap()
 
 
 @contextmanager
