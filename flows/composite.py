@@ -37,9 +37,10 @@ def composite(job: Job) -> dict[str, Any]:
         return describe(run.workspace.plan)
 
     def make_chunk(chunk: ChunkInFlight) -> dict[str, Any]:
-        chain.download_for_masks(chunk)
-        chain.classify(chunk)
-        chain.mask(chunk)
+        with chunk.fetching_ahead():
+            chain.download_for_masks(chunk)
+            chain.classify(chunk)
+            chain.mask(chunk)
         chain.download_clear_blocks(chunk)
         return chain.composite(chunk)
 

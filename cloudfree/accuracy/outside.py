@@ -9,6 +9,7 @@ import numpy as np
 from cloudfree.accuracy.looks import Ground, Looks
 from cloudfree.errors import SceneError
 from cloudfree.geo.grid import Window
+from cloudfree.machine.threads import Pool
 from cloudfree.plan.history import checked_bands
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import NODATA
@@ -65,8 +66,11 @@ class Outside:
         self._groups = spread(groups, _MOST_SQUARES)
         at_surface = SENSORS[plan.sensor].top_of_atmosphere is False
         self._clear_haze = _CLEAR_HAZE + _AIR_HAZE * (not at_surface)
-        sides = map(self._side, nearest_first(self.workspace, self.period)) if self._bands else ()
-        self._sides = list(filter(None, sides))
+        sides = nearest_first(self.workspace, self.period) if self._bands else []
+        with Pool(2 if self.workspace.passes.is_remote else 1, "side") as pool:
+            found = list(pool.map(self._side, sides))
+        self._sides = [ground for ground, _ in found if ground]
+        self.passes = sum(seeing for _, seeing in found)
 
     def _read(self, number: int) -> np.ndarray:
         """int16 (band, cell)."""
@@ -87,7 +91,8 @@ class Outside:
         """One clear-looking pass will do. Ground that looks like cloud must be seen twice."""
         return (ground.looks.haze < self._clear_haze) | (ground.passes >= 2)
 
-    def _side(self, numbers: Sequence[int]) -> Ground | None:
+    def _side(self, numbers: Sequence[int]) -> tuple[Ground | None, int]:
+        """What these passes show, the nearest first, and how many of those read saw any of it."""
         passes, ground = [], None
         for number in numbers:
             try:
@@ -97,14 +102,13 @@ class Outside:
                 self.failed |= error.reasons
                 continue
             passes.append(self.known[number])
-            self.passes += bool((passes[-1] != NODATA).any())
             looks = Looks.of(np.stack(passes), self._bands)
             assert looks is not None
             ground = Ground.of(looks)
             settled = (ground.passes >= 2) & (ground.looks.haze < self._clear_haze)
             if settled.sum() >= _SETTLED * max(int(np.count_nonzero(ground.passes)), 1):
                 break
-        return ground
+        return ground, sum(bool((each != NODATA).any()) for each in passes)
 
     def check(self, made: np.ndarray) -> Check:
         """Compare int16 (plane, pixel). A flaw must show against each side that has the ground."""

@@ -148,6 +148,12 @@ def sample_around(workspace: Workspace, period: int) -> Around:
     return Around(latest_of_each_day(series) if plan.job.one_a_day else series, numbers)
 
 
+def sampled_places(workspace: Workspace, period: int) -> np.ndarray:
+    """(2, pixel): the rows and columns that the period's sample will have."""
+    windows = (chunk.window for chunk in workspace.tiling.chunks(period))
+    return np.hstack([np.stack(workspace.sample.pixels_in(each)) for each in windows])
+
+
 def stored_sample(workspace: Workspace, period: int) -> Sample:
     """The patches that the chunks kept while they were composited."""
     plan, parts = workspace.plan, []

@@ -4,7 +4,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, islice
@@ -21,6 +21,7 @@ from cloudfree.plan.sizing import USUAL_CHUNK
 from cloudfree.plan.space import SQUARE, space_for
 from cloudfree.rasters.remnants import Remnants
 from cloudfree.running import progress
+from cloudfree.running.ahead import Ahead
 from cloudfree.running.artifacts import ProgressArtifact
 from cloudfree.running.batches import SharedWork, batches, periods_a_task
 from cloudfree.running.cluster import Cluster
@@ -108,6 +109,11 @@ class ChunkInFlight:
             return []
         bases = ((workspace.tiling.base_tile(tile), tile) for tile in self.tiles)
         return list(dict.fromkeys(base for base, tile in bases if base != tile))
+
+    def fetching_ahead(self) -> AbstractContextManager[None]:
+        """While the block runs, fetch what later steps are all but sure to need."""
+        onwards = self.batch[self.batch.index(self.subset) :]
+        return self.runner.ahead.fetching(self.run.workspace, onwards)
 
     def compute(self, task: Callable[[Run, Subset], T]) -> T:
         """Call a task for this chunk, once a core is free."""
@@ -199,6 +205,9 @@ class ChunkRunner:
             self.in_batches = not plan.job.fits_through_time
         else:
             self._periods_a_batch = 1
+        # Half of the store's room is left for the blocks that are really asked for.
+        ahead = int(min(fitting / (2 * self._in_flight), MOST_BATCH))
+        self.ahead = Ahead(max(ahead, 0) if passes.is_remote and not cluster else 0)
         #: The store cannot hold the masks' overviews beside a chunk's blocks.
         self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
         self._cores = threading.Semaphore(workers)

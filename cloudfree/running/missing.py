@@ -104,7 +104,8 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
             runner.needs.is_masked = True
         if job.fits_through_time:
             computed |= _read_series(runner, chains)
-        tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing", is_last=True)
+        with runner.ahead:
+            tallies = runner.for_each_chunk(tally_of, chunk_keys, "Compositing", is_last=True)
     cached = len(tallies) - len(computed)
     story.tell_chunks(len(computed), cached, runner.scenes.failed)
     outcome = Outcome(runner.scenes.failed, len(computed), cached)

@@ -9,6 +9,7 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.machine import shares
 from cloudfree.machine.spare_cores import share_out
+from cloudfree.machine.threads import Pool
 from cloudfree.masks import Mask, Tile
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
@@ -20,6 +21,7 @@ from cloudfree.store import Stored, make_key
 from cloudfree.store.room import Use
 
 _VERSION = 2
+_TILES_AT_ONCE = 4
 
 
 class Evidence(NamedTuple):
@@ -129,9 +131,15 @@ def _unfinished(workspace: Workspace, tiles: Batch) -> list[tuple[Mask, Subset]]
 
 def download_for_masks(workspace: Workspace, tiles: Batch) -> None:
     """Fetch what the masks need for the passes not yet classified."""
-    for mask, tile in (unfinished := _unfinished(workspace, tiles)):
+    unfinished = _unfinished(workspace, tiles)
+
+    def download(each: tuple[Mask, Subset]) -> None:
         with shares.part(1 / len(unfinished)):
-            _download(workspace, mask, tile)
+            _download(workspace, *each)
+
+    # A tile's blocks are small, so one at a time would leave the line waiting for answers.
+    with Pool(_TILES_AT_ONCE if workspace.passes.is_remote else 1, "tile") as pool:
+        list(pool.map(download, unfinished))
 
 
 def _download(workspace: Workspace, mask: Mask, tile: Subset) -> None:

@@ -11,18 +11,20 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.machine.shares import part
 from cloudfree.machine.spare_cores import share_out
+from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import stack_bytes
-from cloudfree.rasters.kernels import keep_whole
+from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.reader import Request
 from cloudfree.rules import Rule, Stack
 from cloudfree.rules.selectors import InOrder
 from cloudfree.rules.sorting import percentile
+from cloudfree.sensors.classes import CLOUDY, NO_CLASS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
 from cloudfree.steps.enough import choice_for
-from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
+from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask, mask_key
 from cloudfree.steps.stack_storage import MOST_PART_BYTES, StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
@@ -30,6 +32,8 @@ from cloudfree.store import Stored
 
 #: The share of a chunk's compositing that goes to reading, for the progress bar.
 _READING = 0.8
+#: A square of this side, this clear by the quality layer, is seldom rejected whole by a mask.
+_LIKELY_SIDE, _LIKELY_SHARE = 256, 0.9
 _WATER_PERCENT, _WATER_DN = 20, 300
 
 #: Does as ``read_pass`` for one chunk, from a pass's number, the pixels wanted and the output.
@@ -109,25 +113,61 @@ def _readable(workspace: Workspace, chunk: Subset, mask: Stored, place: int) -> 
     return clear_pixels(mask, place, chunk.window)
 
 
-def download_clear(workspace: Workspace, chunk: Subset) -> None:
-    """Fetch the bands' blocks that hold a pixel which will be read."""
-    mask, passes = make_mask(workspace, chunk), workspace.passes.touching(chunk)
-    plan, wanted, window = workspace.plan, _wanted(workspace.plan, passes, mask), chunk.window
+def _download(workspace: Workspace, chunk: Subset, needs: Iterable[tuple[int, np.ndarray]]) -> None:
+    """Fetch the blocks under each pass's bool (rows, columns), from the scenes that own them."""
+    passes, layer = workspace.passes.touching(chunk), workspace.masking.quality_layer
 
     def requests() -> Iterator[Request]:
+        for number, needed in needs:
+            scenes = passes[number].scenes if needed.any() else ()
+            rights = workspace.reader.ownership(scenes, chunk.window, layer)
+            for scene, (owned, _) in zip(scenes, rights, strict=True):
+                own = needed if owned is None else needed & owned
+                if own.any():
+                    yield scene, workspace.plan.reads, own
+
+    workspace.output_reader.download(requests(), chunk.window)
+
+
+def download_clear(workspace: Workspace, chunk: Subset) -> None:
+    """Fetch the bands' blocks that hold a pixel which will be read."""
+    mask = make_mask(workspace, chunk)
+    wanted = _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
+
+    def needs() -> Iterator[tuple[int, np.ndarray]]:
         order, lacking = _turns(workspace, chunk, wanted)
         for place, number in (wanted[at] for at in order):
             needed = _readable(workspace, chunk, mask, place)
             if lacking is not None:
                 lacking -= (needed := needed & (lacking > 0))
-            scenes = passes[number].scenes
-            rights = workspace.reader.ownership(scenes, window, workspace.masking.quality_layer)
-            for scene, (owned, _) in zip(scenes, rights, strict=True):
-                own = needed if owned is None else needed & owned
-                if own.any():
-                    yield scene, plan.reads, own
+            yield number, needed
 
-    workspace.output_reader.download(requests(), window)
+    _download(workspace, chunk, needs())
+
+
+def download_likely(workspace: Workspace, chunk: Subset) -> None:
+    """Before a slow mask is made, fetch the blocks in which the quality layer has clear ground."""
+    plan, masking, window = workspace.plan, workspace.masking, chunk.window
+    quality = workspace.reader.sensor.quality_layer(masking.quality_layer or "")
+    is_quick = all(isinstance(mask, LayerMask) for mask in masking.classifiers)
+    if not quality or is_quick or plan.job.enough or stopping_rule(plan, workspace.rules):
+        return
+    if workspace.store.has(mask_key(workspace, chunk)):
+        return
+    is_clear, inside = ~np.isin(quality.classes, [*CLOUDY, NO_CLASS]), workspace.clip.inside(window)
+
+    def needs() -> Iterator[tuple[int, np.ndarray]]:
+        for number, each in workspace.passes.touching(chunk).items():
+            clear = look_up(is_clear, workspace.reader.quality(each.scenes, quality.name, window))
+            needed = np.zeros(window.shape, bool)
+            for square in window.squares(_LIKELY_SIDE):
+                own = square.within(window)
+                needed[own] = (
+                    min(square.shape) == _LIKELY_SIDE and clear[own].mean() > _LIKELY_SHARE
+                )
+            yield number, needed if inside is None else needed & inside
+
+    _download(workspace, chunk, needs())
 
 
 def read_pass(
