@@ -34,7 +34,7 @@ def dated(folder: Path) -> dict[str, Path]:
 
 
 @contextmanager
-def _job(paths: Iterable[Path]) -> Iterator[dict[str, Path]]:
+def job_on(paths: Iterable[Path]) -> Iterator[dict[str, Path]]:
     """The options of a job on just these scenes, with a store of its own."""
     with tempfile.TemporaryDirectory() as name:
         options = {each: Path(name, each) for each in ("source", "store", "out")}
@@ -62,7 +62,7 @@ def against_labels(
     """Classify each stack apart. Shadow is scored on the scenes whose labels have any."""
     pairs = []
     for stack in stacks:
-        with _job(stack) as own:
+        with job_on(stack) as own:
             for each in cloudfree.classify(**own, **job)["classes"]:
                 if each["date"] in labels:
                     both = np.concatenate([read(each["image"]), read(labels[each["date"]])])
@@ -99,7 +99,7 @@ def short_periods(folder: Path, **job: Any) -> Periods:
     rows, errors, bad, fine, within = [], [], [], [], []
     for withheld in (clear[first::3] for first in range(3)):
         kept = {day: path for day, path in scenes.items() if day not in withheld}
-        with _job(kept.values()) as own:
+        with job_on(kept.values()) as own:
             summary = cloudfree.composite(period="16d", bands="blue,green,red,nir", **own, **job)
             for day in withheld:
                 spans = ((each["period"].split("_"), each) for each in summary["products"])
@@ -129,7 +129,7 @@ def withheld_near_rome(folder: Path, **job: Any) -> tuple[float, list[float]]:
     for day, *window in _ROME:
         start, end = (date.fromisoformat(f"2018-{each}") for each in window)
         withheld = scenes[f"2018-{day}"]
-        with _job(set(scenes.values()) - {withheld}) as own:
+        with job_on(set(scenes.values()) - {withheld}) as own:
             summary = cloudfree.composite(start=start, end=end, bands=[*_ROME_BANDS], **own, **job)
             image = read(summary["products"][0]["image"])
         truth = read(withheld)[list(_ROME_BANDS.values())]
@@ -153,10 +153,10 @@ def hidden_days(folder: Path, days: Sequence[str], radius: float, **job: Any) ->
     """
     scenes, rows = dated(folder), []
     for day in days:
-        with _job(scenes.values()) as own:
+        with job_on(scenes.values()) as own:
             plain = {"start": day, "end": day, "rule": "median", "fill": "none"}
             truth = read(cloudfree.composite(**own | job | plain)["products"][0]["image"])
-        with _job(set(scenes.values()) - {scenes[day]}) as own:
+        with job_on(set(scenes.values()) - {scenes[day]}) as own:
             disc = _without_disc(scenes[day], own["source"] / scenes[day].name, radius)
             product = cloudfree.composite(start=day, end=day, **own, **job)["products"][0]
             missed, stated = abs(read(product["image"]) - truth), read(product["error"])

@@ -1,4 +1,4 @@
-"""Generated Sentinel-2 L2A scenes, laid out as Earth Search does: a DEFLATE COG a band."""
+"""Generated Sentinel-2 L2A scenes, a DEFLATE COG a band, laid out as a provider does."""
 
 import json
 from datetime import UTC, datetime, timedelta
@@ -22,6 +22,11 @@ SPECTRA = {
 }
 _CELL, _EPSG, _WEST, _NORTH = 1024, 32735, 600_000, 8_000_040
 _FIRST = datetime(2024, 1, 2, 8, tzinfo=UTC)
+#: By provider, how its bands and its SCL are packed.
+LAYOUTS = {
+    "earth-search": ({"predictor": 2, "blocksize": 1024}, {"predictor": 2, "blocksize": 512}),
+    "planetary-computer": ({"nbits": 15, "blocksize": 512}, {"blocksize": 512}),
+}
 # The cloud in a block: a quarter are overcast, as in a wet season.
 _COVERS = (0, 0, 0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1, 1, 1)
 
@@ -52,7 +57,7 @@ def _blocks() -> list[np.ndarray]:
     return blocks
 
 
-def _write_scene(folder: Path, size: int, blocks: list[np.ndarray], seed: int) -> None:
+def _write_scene(folder: Path, size: int, blocks: list[np.ndarray], seed: int, layout: str) -> None:
     across = -(-size // _CELL)
     chosen = np.random.default_rng(seed).integers(len(blocks), size=(across, across))
     folder.mkdir(parents=True, exist_ok=True)
@@ -64,7 +69,8 @@ def _write_scene(folder: Path, size: int, blocks: list[np.ndarray], seed: int) -
             folder / f"{name}.tif", "w", driver="COG", width=len(pixels), height=len(pixels),
             count=1, dtype=pixels.dtype, nodata=0, crs=f"EPSG:{_EPSG}",
             transform=from_origin(_WEST, _NORTH, 10 * step, 10 * step), compress="DEFLATE",
-            level=1, predictor=2, blocksize=_CELL // step, overviews="NONE",
+            level=1, overview_resampling="nearest" if name == "scl" else "average",
+            **LAYOUTS[layout][name == "scl"],
         ) as image:  # fmt: skip
             image.write(pixels, 1)
 
@@ -125,15 +131,21 @@ def write_catalog(folder: Path, items: list[dict[str, Any]]) -> Path:
     return folder / "catalog.json"
 
 
-def generate(root: Path, size: int, passes: int, distinct: int | None = None) -> Path:
+def generate(
+    root: Path, size: int, passes: int, distinct: int | None = None, layout: str = "earth-search"
+) -> Path:
     """The catalogue of a workload, made once. Past ``distinct`` passes, the files repeat."""
     distinct = distinct or passes
-    folder = root / f"{size}px-{passes}-passes-{distinct}-distinct"
+    folder = root / f"{size}px-{passes}-passes-{distinct}-distinct-{layout}"
     if (folder / "catalog.json").exists():
         return folder / "catalog.json"
     blocks = _blocks()
     with Pool(2) as pool:
-        list(pool.map(lambda n: _write_scene(folder / str(n), size, blocks, n), range(distinct)))
+        list(
+            pool.map(
+                lambda n: _write_scene(folder / str(n), size, blocks, n, layout), range(distinct)
+            )
+        )
     return write_catalog(folder, [item(n, f"./{n % distinct}", size) for n in range(passes)])
 
 

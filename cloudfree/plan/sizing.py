@@ -141,7 +141,8 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     enough = min(fitting(2 * side), math.prod(load.image.shape) / (2 * side) ** 2) >= cores()
     # Neither a cluster's chunks nor those of a series can hand their blocks on.
     hands_on = load.straddling and not (job.dask or load.around)
-    if load.straddling and enough and not (job.chunk or hands_on):
+    has_room = fitting(side, (1 + _REMNANTS) * deep * pixels(side)) >= cores()
+    if load.straddling and enough and not (job.chunk or (hands_on and has_room)):
         side, at_once = 2 * side, cores()
     if job.enough:
         side = min(1 << side.bit_length() - 1, choosing_side(load.tiles.side))

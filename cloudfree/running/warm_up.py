@@ -12,7 +12,7 @@ from cloudfree.machine.threads import Pool
 from cloudfree.masks import cleanup
 from cloudfree.models.auto import inputs, network, planes
 from cloudfree.products.statistics import Statistics
-from cloudfree.rasters import filters, kernels
+from cloudfree.rasters import filters, kernels, packed_bits
 from cloudfree.rules import RuleSettings, Stack, get_rule
 from cloudfree.rules.whittaker import Series, fit
 from cloudfree.sensors.units import NODATA
@@ -39,12 +39,14 @@ def warm_up_calls(job: Options) -> Iterator[Callable[[], object]]:
         yield partial(kernels.undo_differences, _zeros(codes))
         yield partial(kernels.look_up, np.zeros(256 ** int(codes[1]), table), _zeros(codes))
     yield partial(kernels.add_offset, _zeros("u2", 1), 0, 0, 0, _zeros("i2", 1))
+    yield partial(packed_bits.unpack, np.zeros(30, np.uint8), 15, _zeros("u2"))
     lines = _zeros("i4", 1)
     yield partial(kernels.pick_lines, _zeros("u2"), lines, lines, 0, _zeros("u2"))
     yield partial(kernels.keep_whole, _zeros("i2"), _zeros("u1", 1))
     yield partial(kernels.cell_means, _zeros("i2"), 1, _zeros("i2"))
     if isinstance(job, Masking) and "auto" in job.mask:
         yield partial(network.convolve, _zeros("f4", 3), np.zeros((4, 5), np.float32), 1, True)
+        yield partial(network.fold, _zeros("f4", 3))
         yield partial(inputs.detail_of, np.zeros((planes.PLANES, 4, 4), np.int16))
         yield partial(filters.box_mean, _zeros("f4"), 1)
     if isinstance(job, Masking) and job.buffer:

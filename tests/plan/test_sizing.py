@@ -13,11 +13,15 @@ from cloudfree.store import Store
     [
         ({}, 1024),
         ({"crs": "EPSG:32736"}, 2048),
+        ({"crs": "EPSG:32736", "period": "quarter"}, 1024),
+        ({"crs": "EPSG:32736", "period": "quarter", "dask": "local"}, 2048),
         ({"crs": "EPSG:32736", "memory": "1GB"}, 1024),
         ({"crs": "EPSG:32736", "chunk": 512}, 512),
     ],
 )
-def test_chunks_are_larger_where_they_cannot_follow_blocks(tmp_path, monkeypatch, options, chunk):
+def test_chunks_are_larger_where_they_can_neither_follow_nor_share_blocks(
+    tmp_path, monkeypatch, options, chunk
+):
     monkeypatch.setattr(sizing, "cores", lambda: 2)
     items = [workload.item(n, f"http://127.0.0.1:9/{n}", 10_980) for n in range(200)]
     source = workload.write_catalog(tmp_path / "in", items)

@@ -169,3 +169,21 @@ def test_a_vast_header_is_refused(tmp_path):
                 Asset(href=str(tmp_path / "a.tif"), version=str(side)),
                 Store(str(tmp_path / "store")),
             )
+
+
+@settings(max_examples=60)
+@given(SHAPES, st.integers(7, 15), TILES, st.sampled_from(["none", "deflate", "zstd"]), MOSTLY)
+def test_samples_of_fewer_bits(shape, bits, tile, codec, little):
+    values = pixels(shape, "uint16") >> 16 - bits
+    profile = {
+        "tiled": bool(tile),
+        "blockysize": (tile or [7])[0],
+        "blockxsize": (tile or [16])[-1],
+    }
+    profile |= {"compress": codec, "endianness": "little" if little else "big", "predictor": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "a.tif")
+        own = values.astype("uint8" if bits <= 8 else "uint16")
+        found, direct = ours(write_raster(path, own, nbits=bits, interleave="band", **profile))
+    assert_array_equal(found, values)
+    assert direct or not (tile and little and bits > 8 and tile[1] != shape[2])

@@ -16,7 +16,7 @@ from cloudfree.running.batches import SharedWork, batches
 from cloudfree.running.lineage import call_here
 from cloudfree.steps import Subset
 from tests.support import scenes
-from tests.support.results import reduced
+from tests.support.results import read, reduced
 from tests.support.servers import call, wait_until
 
 
@@ -124,3 +124,23 @@ def test_the_flow_keeps_nothing_of_each_chunks_tasks(run, tmp_path, monkeypatch)
     for chunk in (64, 32):
         run(source, bands="red", mask="scl", chunk=chunk)
     assert kept[0] == kept[1] > (0, 0)
+
+
+def test_a_long_series_of_a_small_region_takes_few_tasks(run, tmp_path, monkeypatch):
+    from cloudfree.running.lineage import Lineage
+
+    called, lineage_call = [], Lineage.call
+
+    def noted(lineage, task, *arguments, **how):
+        called.append(task.name)
+        return lineage_call(lineage, task, *arguments, **how)
+
+    monkeypatch.setattr(Lineage, "call", noted)
+    monkeypatch.setattr("cloudfree.running.chunks.cores", lambda: 2)
+    source, reds = scenes.write_series(tmp_path / "in", days=14)
+    job = {"bands": "red", "mask": "scl", "period": "1d"}
+    result = run(source, end="2021-06-13", **job)
+    assert_array_equal([read(each["image"])[0] for each in result["products"]], reds[:13])
+    assert result["chunks"] == {"computed": 13, "cached": 0}
+    assert max(Counter(called).values()) == 2
+    assert run(source, **job)["chunks"] == {"computed": 1, "cached": 13}

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from cloudfree.models.auto import cells
 from cloudfree.models.auto.cells import HistoryMask
-from cloudfree.steps import stacking
+from cloudfree.plan import sizing
+from cloudfree.steps import classifying, stacking
 from tests.support.results import read, reduced
 from tests.support.scenes import CORNER, noise, write_catalog, write_item, write_raster
+from tests.support.servers import wait_until
 
 BANDS = ("blue", "red", "nir", "swir22")
 
@@ -88,3 +91,44 @@ def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monk
     plan = next(path for path in (tmp_path / "store/plans").rglob("*") if path.is_file())
     assert b'"tile":128' in plan.read_bytes()
     assert set(decoded.values()) == {1}
+
+
+@pytest.mark.parametrize("resampling", ["nearest", "bilinear"])
+def test_reprojected_chunks_share_their_blocks(run, tmp_path, monkeypatch, decoded, resampling):
+    days = ["2021-06-01", "2021-06-02"]
+    cloudy_series(tmp_path / "in", days, (192, 192), blockxsize=64, blockysize=64)
+    source, job = write_catalog(tmp_path / "in"), {"bands": "red,nir", "mask": "scl"}
+    job |= {"crs": "EPSG:32633", "chunk": 64, "resampling": resampling}
+
+    def times_a_block():
+        own = [n for (path, _), n in decoded.items() if path.endswith("nir.tif")]
+        return sum(own) / len(own)
+
+    shared, sharing = run(source, **job), times_a_block()
+    monkeypatch.setattr(sizing, "_REMNANTS", 0)
+    apart = run(source, store=tmp_path / "other", **job)
+    assert_array_equal(shared.image, apart.image)
+    assert sharing < 2 and times_a_block() > 3.5
+
+
+def test_the_blocks_under_clear_ground_are_fetched_while_auto_still_works(run, web, monkeypatch):
+    for day, code in (("2021-06-01", 4), ("2021-06-06", 9)):
+        layers = {name: noise(n, (512, 512), 300, 600) for n, name in enumerate(("red", "swir22"))}
+        scl = np.full((256, 256), code, "uint8")
+        write_item(web.root, day, layers | {"scl": scl}, blockxsize=256, blockysize=256)
+    write_catalog(web.root)
+    classify = classifying.classify
+
+    def fetched(day):
+        return sum(each.sent for each in web.log if day in each.path and "swir22" in each.path)
+
+    def held_up(*arguments):
+        wait_until(lambda: fetched("20210601") > 512 * 512, "the clear pass's band")
+        return classify(*arguments)
+
+    monkeypatch.setattr(classifying, "classify", held_up)
+    monkeypatch.setattr(cells, "_STAND_INS", (*cells._STAND_INS[:4], (), ()))  # only the output's
+    assert run(f"{web.url}/catalog.json", bands="red,swir22").count.max() == 1
+    assert fetched("20210606") == 0
+    ranges = [(each.path, each.range) for each in web.log if each.range]
+    assert len(ranges) == len(set(ranges))
