@@ -10,6 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from cloudfree.cli import label, service, view
+from cloudfree.cli.help import ArrangedCommand, PlainGroup
 from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_values_split
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.assessment import Assessment
@@ -22,12 +23,14 @@ from cloudfree.text.locations import redact
 from cloudfree.version import __version__
 
 app = typer.Typer(
+    cls=PlainGroup,
     help="Cloud-free composites from Sentinel-2, MODIS and Landsat.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+_command = app.command(cls=ArrangedCommand)
 
 
 def _show_version(asked: bool) -> None:
@@ -65,7 +68,7 @@ def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
     display.show(flow, summary, as_json)
 
 
-@app.command()
+@_command
 @job_options(Job, leave_out=("train",))
 def composite(
     job_file: JobFile = None,
@@ -87,14 +90,14 @@ def composite(
         _run("composite", job, json, verbose)
 
 
-@app.command()
+@_command
 @job_options(Job, leave_out=("dry_run", "train"))
 def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None:
     """List a job's passes, their cloud cover, how their values are read, and the download."""
     _run("composite", build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
 
 
-@app.command()
+@_command
 @job_options(Classifying)
 def classify(
     job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
@@ -103,7 +106,7 @@ def classify(
     _run("classify", build_job(Classifying, job_file, options), json, verbose)
 
 
-@app.command()
+@_command
 @job_options(Training)
 def train(
     job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
@@ -112,7 +115,7 @@ def train(
     _run("train", build_job(Training, job_file, options), json, verbose)
 
 
-@app.command()
+@_command
 @job_options(Assessment)
 def assess(
     job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
@@ -121,7 +124,7 @@ def assess(
     _run("assess", build_job(Assessment, job_file, options), json, verbose)
 
 
-@app.command()
+@_command
 def recipes(
     name: Annotated[
         str | None, typer.Argument(help="A recipe to print, as a job file to edit.")
@@ -135,11 +138,11 @@ def recipes(
         print(f"{each:<22}{recipe_text(each).splitlines()[0].removeprefix('# ')}")
 
 
-@app.command()
+@_command
 def demo(
-    out: Annotated[Path, typer.Option(help="The folder for the scenes and the result.")] = Path(
-        "cloudfree-demo"
-    ),
+    out: Annotated[
+        Path, typer.Option(metavar="FOLDER", help="The folder for the scenes and the result.")
+    ] = Path("cloudfree-demo"),
     json: Json = False,
     verbose: Verbose = False,
 ) -> None:
@@ -155,11 +158,11 @@ def demo(
     display.show_demo(composite, year, json)
 
 
-label.register(app)
-app.command()(view.view)
-app.command()(service.serve)
-app.command()(service.register)
-app.command()(service.store)
+_command(label.label)
+_command(view.view)
+_command(service.serve)
+_command(service.register)
+_command(service.store)
 
 
 def main() -> None:

@@ -38,8 +38,3 @@ def label(
         if job.browser:
             webbrowser.open(server.url)
         threading.Event().wait()
-
-
-def register(app: typer.Typer) -> None:
-    """Add the command."""
-    app.command()(label)

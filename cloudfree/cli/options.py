@@ -16,25 +16,14 @@ Command = TypeVar("Command", bound=Callable[..., None])
 JobFile = Annotated[
     Path | None,
     typer.Argument(
-        metavar="[JOB.yaml]", help="A job file. Options override it.", show_default=False
+        metavar="JOB.yaml",
+        help="A job file, if you have one. Options override it.",
+        show_default=False,
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON, on stdout.")]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log on stderr.")]
 
-_PANELS = {
-    "Scenes": (
-        "source sensor collection bbox region start end max_cloud exclude query requester_pays"
-    ),
-    "Plain files": "band_order scale offset qa_codes date_order",
-    "Mask": (
-        "mask combine threshold scl_keep buffer specks project_shadows mask_resolution l1c_source"
-    ),
-    "Training": "labels label_field labels_crs model",
-    "Assessment": "reference product block map design matrix",
-    "Output": "crs resolution like tile resampling stack visual stretch dtype nodata file_size",
-    "Running": "out store store_limit max_wait strict chunk memory max_size dask dry_run",
-}
 _METAVARS = {
     "bbox": "W S E N",
     "stretch": "LOW HIGH",
@@ -43,6 +32,13 @@ _METAVARS = {
     "like": "FILE",
     "store_limit": "SIZE",
     "max_wait": "TIME",
+    "out": "FOLDER",
+    "exclude": "WHAT",
+    "max_size": "GIGAPIXELS",
+    "memory": "SIZE",
+    "fill": "HOW",
+    "combine": "HOW",
+    "scl_keep": "CLASSES",
 }
 #: The options that take several values after one flag, and how many.
 _VALUES = {"--bbox": 4, "--stretch": 2}
@@ -80,9 +76,6 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         help=help_of(field),
         metavar=None if kind is bool else _metavar(name, field),
         show_default=False,
-        rich_help_panel=next(
-            (title for title, names in _PANELS.items() if name in names.split()), "Method"
-        ),
     )
     annotation = Annotated[kind | None, option]
     return inspect.Parameter(

@@ -10,42 +10,32 @@ from uuid import UUID
 import typer
 
 from cloudfree.cli.options import Json
-from cloudfree.cli.view import BaseMap
+from cloudfree.cli.view import BaseMap, Host
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import Selection, parse_bytes
 from cloudfree.text.locations import absolute, redact
 
-_PANEL = "Service"
 Submit = Annotated[
-    bool,
-    typer.Option(
-        "--submit", help="Queue the run on the Prefect server, and return.", rich_help_panel=_PANEL
-    ),
+    bool, typer.Option("--submit", help="Queue the run on the Prefect server, and return.")
 ]
 Key = Annotated[
     str | None,
-    typer.Option(
-        help="With --submit: the same key never starts a second run.", rich_help_panel=_PANEL
-    ),
+    typer.Option(metavar="KEY", help="With --submit: the same key never starts a second run."),
 ]
 EachRegion = Annotated[
     str | None,
     typer.Option(
-        metavar="FIELD",
-        help="One run for each feature of --region, named by this field.",
-        rich_help_panel=_PANEL,
+        metavar="FIELD", help="One run for each feature of --region, named by this field."
     ),
 ]
 Repeat = Annotated[
     str | None,
-    typer.Option(
-        metavar="RUN",
-        help="Start from the job of a run's id or output folder.",
-        rich_help_panel=_PANEL,
-    ),
+    typer.Option(metavar="RUN", help="Start from the job of a run's id or output folder."),
 ]
-Deployments = Annotated[Path | None, typer.Option(help="Your own copy of prefect.yaml.")]
+Deployments = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Your own copy of prefect.yaml.")
+]
 
 _SECONDS = {"h": 3600, "d": 86_400, "w": 604_800}
 
@@ -104,11 +94,14 @@ def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_js
 
 def serve(
     port: Annotated[
-        int, typer.Option(min=1, max=65535, help="The port of the UI and the API.")
+        int,
+        typer.Option(
+            "--port", metavar="PORT", min=1, max=65535, help="The port of the UI and the API."
+        ),
     ] = 4200,
-    host: Annotated[str, typer.Option(help="Beyond loopback, a password is needed.")] = "127.0.0.1",
+    host: Host = "127.0.0.1",
     deployments: Deployments = None,
-    limit: Annotated[int, typer.Option(min=1, help="The most runs at once.")] = 2,
+    limit: Annotated[int, typer.Option(metavar="RUNS", min=1, help="The most runs at once.")] = 2,
     base_map: BaseMap = None,
 ) -> None:
     """Start the Prefect UI and the viewer, and run jobs from them, from schedules and the API."""
@@ -128,7 +121,7 @@ def register(deployments: Deployments = None) -> None:
 
 def store(
     location: Annotated[
-        str | None, typer.Option("--store", help="A folder or an s3:// URL.")
+        str | None, typer.Option("--store", metavar="STORE", help="A folder or an s3:// URL.")
     ] = None,
     older_than: Annotated[
         str | None, typer.Option(metavar="AGE", help="Prune what is older, such as 30d.")

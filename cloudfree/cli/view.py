@@ -8,6 +8,10 @@ from typing import Annotated
 
 import typer
 
+Host = Annotated[
+    str,
+    typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, a password is needed."),
+]
 BaseMap = Annotated[
     str | None,
     typer.Option(
@@ -28,8 +32,10 @@ def view(
             show_default=False,
         ),
     ] = None,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="By default any free one.")] = 0,
-    host: Annotated[str, typer.Option(help="Beyond loopback, a password is needed.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option("--port", metavar="PORT", min=0, max=65535, help="0 is any free one.")
+    ] = 0,
+    host: Host = "127.0.0.1",
     base_map: BaseMap = None,
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
