@@ -1,4 +1,4 @@
-"""The types of what a summary holds. docs/assessment.md says what each figure means."""
+"""The types of what a summary holds. docs/reference/summary.md says what each key means."""
 
 from typing import Any, Literal, NotRequired, TypedDict
 
