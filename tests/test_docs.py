@@ -1,24 +1,43 @@
 """The manual: its offline examples run, and its other commands and links name what exists."""
 
-import os
+import gc
+import json
 import pkgutil
 import re
-import subprocess
+import shlex
 import sys
 import threading
+from datetime import date
+from pathlib import Path
 
 import pytest
 import typer.main
+import yaml
+from typer.testing import CliRunner
 
+from cloudfree import Job
 from cloudfree.cli import app, demo_scenes
+from cloudfree.cli.options import with_values_split
+from cloudfree.plan.periods import scheduled_window
+from cloudfree.service.deployments import read_deployments
 from tests.support import scenes
-from tests.support.servers import BIN, REPOSITORY
+from tests.support.servers import REPOSITORY
 
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+DOCS = REPOSITORY / "docs"
+PAGES = [REPOSITORY / "README.md", REPOSITORY / "CHANGELOG.md", *sorted(DOCS.rglob("*.md"))]
+
+
+def name_of(page):
+    return str(page.relative_to(REPOSITORY))
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def files_of(page):
+    """By its title, each YAML file that a page shows."""
+    return dict(blocks(page, 'yaml title="(.*?)"'))
 
 
 @pytest.fixture(scope="module")
@@ -28,25 +47,55 @@ def folder(tmp_path_factory):
     return folder
 
 
+def run_line(line):
+    """Run a command in this process, which saves starting Prefect and numba for each."""
+    command, _, file = line.partition(" > ")
+    program, *arguments = shlex.split(command)
+    assert program == "cloudfree"
+    done = CliRunner().invoke(app, with_values_split(arguments), catch_exceptions=False)
+    gc.unfreeze()  # the command expects its process to end
+    assert done.exit_code == 0, f"{line}\n{done.output}"
+    if file:
+        Path(file).write_text(done.stdout)
+    return done.stdout
+
+
 @pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")],
-    ids=lambda page: page.name,
+    "page", [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")], ids=name_of
 )
-def test_the_examples_run(page, folder, prefect_server):
-    env = os.environ | {
-        "PATH": f"{BIN}:{os.environ['PATH']}",
-        "CLOUDFREE_HOME": str(folder / "home"),
-    }
-    for language, runner in (("sh", ["sh", "-ec"]), ("python", [sys.executable, "-c"])):
-        for block in blocks(page, language):
-            done = subprocess.run(
-                [*runner, block], cwd=folder, env=env, capture_output=True, text=True
-            )
-            assert done.returncode == 0, f"{block}\n{done.stderr}"
+def test_the_examples_run_and_print_what_the_page_shows(
+    page, folder, prefect_server, registry, monkeypatch
+):
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("CLOUDFREE_HOME", str(folder / "home"))
+    for name, text in files_of(page).items():
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).write_text(text)
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    printed = "".join(map(run_line, lines))
+    for block in blocks(page, "python"):
+        exec(block, {"__name__": "__main__"})
+    for line in "".join(blocks(page, "text")).splitlines():
+        assert line in printed
+    listed = re.findall(r"^\| `(\w+)`", (DOCS / "reference/summary.md").read_text(), re.MULTILINE)
+    for name in ("summary", "classes", "training"):
+        for path in folder.glob(f"*/{name}.json"):
+            assert json.loads(path.read_text()).keys() <= set(listed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", ["tutorial.md", "schedules.md"])
+def test_a_worked_schedule_makes_the_months_that_the_page_says(page, tmp_path):
+    ((name, text),) = files_of(DOCS / page).items()
+    (tmp_path / "file.yaml").write_text(text)
+    (described,) = read_deployments(tmp_path / "file.yaml")
+    job = Job.from_options(described.deployment.parameters["job"])
+    assert scheduled_window(job, date(2018, 10, 3)) == (date(2018, 7, 1), date(2018, 9, 30))
+    assert f"run composite/{described.deployment.name} " in (DOCS / page).read_text()
+    if name.startswith("examples/"):
+        assert yaml.safe_load((REPOSITORY / name).read_text()) == yaml.safe_load(text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_options_and_links_exist(page):
     commands, text = typer.main.get_command(app).commands, page.read_text().replace("\\\n", "")
     options = {
@@ -65,15 +114,9 @@ def test_options_and_links_exist(page):
         assert (page.parent / link).exists()
 
 
-ARCHITECTURE = (REPOSITORY / "docs/architecture.md").read_text()
-
-
-def section(title):
-    return re.search(rf"^## {title}.*?(?=^## )", ARCHITECTURE, re.MULTILINE | re.DOTALL)[0]
-
-
 def test_a_pixel_goes_through_the_functions_that_the_architecture_names(run, web):
-    names = re.findall(r"^\|[a-z ]+\| `([\w.]+)`", section("One pixel"), re.MULTILINE)
+    text = (DOCS / "architecture.md").read_text()
+    names = re.findall(r"^\|[a-z ]+\| `([\w.]+)`", text, re.MULTILINE)
     named = {pkgutil.resolve_name(f"cloudfree.{name}").__code__: name for name in names}
     called = set()
 
@@ -97,7 +140,8 @@ SYNONYMS = r"piles?|offer(s|ed)?|referee|rehears\w+|situated|upkeep|probed?|latt
 
 
 def test_the_glossary_is_short_and_has_no_rivals():
-    assert 0 < len(re.findall(r"^\| \w+ \| [A-Z]", section("Glossary"), re.MULTILINE)) <= 12
+    glossary = (DOCS / "glossary.md").read_text()
+    assert 0 < len(re.findall(r"^\| \w+ \| [A-Z]", glossary, re.MULTILINE)) <= 12
     sources = [
         path
         for folder in ("cloudfree", "flows", "tasks", "models")

@@ -1,4 +1,4 @@
-"""``--mask auto``: a small network that sees each pass beside its history. See docs/masks.md.
+"""``--mask auto``: a network that sees each pass beside its history. See docs/auto-mask.md.
 
 ``cells`` reads each pass coarsely, ``history`` says what the ground looked like before and after
 it, and ``casting`` where its shadows should lie. ``inputs`` turns these into planes for
