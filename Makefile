@@ -14,10 +14,13 @@ export PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS := false
 # Tests start many commands, each of which would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo environments test bench lint format
+.PHONY: demo docs environments test bench lint format
 
 demo: $(VENV)/.demo
 	$(BIN)/cloudfree demo
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 environments: $(VENV)/.dev .venv-stac/.ready .venv-oldest/.ready
 
@@ -36,6 +39,7 @@ lint: $(VENV)/.dev
 
 format: $(VENV)/.dev
 	$(BIN)/python -m cloudfree.api > cloudfree/api/commands.pyi
+	$(BIN)/python -m docs.tools.reference
 	$(BIN)/ruff check --fix --select I .
 	$(BIN)/ruff format .
 
@@ -46,9 +50,13 @@ $(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[demo]'
 	touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dask,demo,modis,s2cloudless,csmask,unet,dev]'
+$(VENV)/.docs: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[docs]'
 	touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dask,demo,modis,s2cloudless,csmask,unet,docs,dev]'
+	touch $@ $(VENV)/.docs
 
 # The STAC server that the tests search pins older packages than Prefect's, so it lives apart.
 .venv-stac/.ready:
