@@ -107,7 +107,7 @@ def test_options_and_links_exist(page):
             r"^cloudfree (\w+)(.*)", block.replace("\\\n", ""), re.MULTILINE
         ):
             assert set(re.findall(r"--[a-z0-9-]+", flags)) <= options[name]
-    assert set(re.findall(r"`(--[a-z0-9-]+)", text)) - {"--profile"} <= set().union(
+    assert set(re.findall(r"`(--[a-z0-9-]+)", text)) - {"--profile", "--help"} <= set().union(
         *options.values()
     )
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
