@@ -9,6 +9,9 @@ from cloudfree.tasks import composite as composite_tasks
 from cloudfree.tasks import download as download_tasks
 from cloudfree.tasks import mask as mask_tasks
 
+#: So many are reduced in one task, since they share the blocks of overviews.
+_BASE_TILES = 4
+
 
 def download_for_masks(chunk: ChunkInFlight) -> None:
     """Fetch the layers that the masks read, from the period and from its history."""
@@ -17,7 +20,7 @@ def download_for_masks(chunk: ChunkInFlight) -> None:
 
 def classify(chunk: ChunkInFlight) -> None:
     """Gather every mask's evidence. One that compares passes has them reduced to cells first."""
-    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.base_tiles, size=1)
+    chunk.compute_shared(classify_tasks.reduce_to_cells, chunk.base_tiles, size=_BASE_TILES)
     chunk.compute_shared(classify_tasks.classify, chunk.tiles)
 
 

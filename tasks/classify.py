@@ -10,8 +10,7 @@ from cloudfree.steps import Batch, classifying
 @step("classify", chunk_task_name("reduce to cells"))
 def reduce_to_cells(run: Run, batch: Batch) -> None:
     """Store each pass of these base tiles as cells, for the masks that compare passes."""
-    for tile in batch:
-        classifying.reduce_to_cells(run.workspace, tile)
+    classifying.reduce_to_cells(run.workspace, batch)
 
 
 @step("classify", chunk_task_name("classify"))

@@ -1,6 +1,8 @@
 """Tiled GeoTIFFs, decoded without GDAL: twice as fast, and remote blocks are kept as they came."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import imagecodecs
@@ -17,6 +19,21 @@ from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name, is_url
 
 _DECODERS = {"DEFLATE": "deflate_decode", "ZSTD": "zstd_decode"}
+_MOST_KEPT_BYTES = 96 * 2**20
+
+_kept: ContextVar[dict[tuple[str, int, int, Block], np.ndarray] | None] = ContextVar(
+    "kept blocks", default=None
+)
+
+
+@contextmanager
+def keeping_overviews() -> Iterator[None]:
+    """In this block, overviews' blocks are decoded once. Each lies under several tiles."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
 
 
 class TiffRaster(Raster):
@@ -86,7 +103,16 @@ class TiffRaster(Raster):
             undo_differences(values.view(f"u{values.itemsize}"))
         return values
 
+    def _block(self, index: int, block: Block) -> np.ndarray:
+        if not self.level or (kept := _kept.get()) is None:
+            return self._decode(index, block)
+        if (values := kept.get(key := (self.asset.file_id, self.level, index, block))) is None:
+            values = self._decode(index, block)
+            if sum(each.nbytes for each in kept.values()) < _MOST_KEPT_BYTES:
+                kept[key] = values
+        return values
+
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         return self.header.assemble(
-            window, ((block, self._decode(index, block)) for block in blocks)
+            window, ((block, self._block(index, block)) for block in blocks)
         )

@@ -15,7 +15,6 @@ from cloudfree.machine.shares import part, step_of
 from cloudfree.machine.spare_cores import on_one_of
 from cloudfree.machine.threads import Pool, end_waiting
 from cloudfree.masks.base import MOST_BATCH
-from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import USUAL_CHUNK
 from cloudfree.plan.space import SQUARE, space_for
@@ -59,9 +58,8 @@ class _Shares(NamedTuple):
 
 
 def _shares(workspace: Workspace) -> _Shares:
-    remote, masks = workspace.passes.is_remote, workspace.masking.classifiers
-    reads_bands = not all(isinstance(mask, LayerMask) for mask in masks)
-    for_masks, step = (2 * remote, 0.7) if reads_bands else (0.3 * remote, 0.1)
+    remote = workspace.passes.is_remote
+    for_masks, step = (0.3 * remote, 0.1) if workspace.masking.is_quick else (2 * remote, 0.7)
     total = for_masks + 3 * step + 8 * remote + 2
     return _Shares(for_masks / total, step / total, 8 * remote / total, 2 / total)
 
@@ -103,12 +101,13 @@ class ChunkInFlight:
 
     @property
     def base_tiles(self) -> list[Subset]:
-        """Those that several tiles share. A tile that has a base to itself reads it in passing."""
+        """Those of the tiles. One small tile that has a base to itself reads it in passing."""
         workspace = self.run.workspace
         if not any(mask.base for mask in workspace.masking.masks):
             return []
-        bases = ((workspace.tiling.base_tile(tile), tile) for tile in self.tiles)
-        return list(dict.fromkeys(base for base, tile in bases if base != tile))
+        bases = list(dict.fromkeys(map(workspace.tiling.base_tile, self.tiles)))
+        is_one_place = len({each.window for each in bases}) == 1
+        return [] if is_one_place and bases == self.tiles else bases
 
     def fetching_ahead(self) -> AbstractContextManager[None]:
         """While the block runs, fetch what later steps are all but sure to need."""
@@ -158,10 +157,9 @@ class ChunkInFlight:
 
         One call takes ``size`` of them, or else as many as suit the masks.
         """
-        size = size or self.runner.batch_size
         # A tile that spans several chunks is a task's worth, and leaves the next to another core.
-        if any(min(each.window.shape) > _LONG for each in subsets):
-            size = 1
+        is_long = any(min(each.window.shape) > _LONG for each in subsets)
+        size = size or (1 if is_long else self.runner.batch_size)
         with part(self.runner.shares.compute_shared * bool(subsets)):
             self._shared(self.runner.compute, task, subsets, size)
 
@@ -208,6 +206,9 @@ class ChunkRunner:
         # Half of the store's room is left for the blocks that are really asked for.
         ahead = int(min(fitting / (2 * self._in_flight), MOST_BATCH))
         self.ahead = Ahead(max(ahead, 0) if passes.is_remote and not cluster else 0)
+        #: A quick mask keeps Python busy, and so one core at most. The first chunk is masked alone,
+        #: so that another core can composite it meanwhile.
+        self._lead = int(masking.is_quick and not self.in_batches and plan.chunk >= USUAL_CHUNK)
         #: The store cannot hold the masks' overviews beside a chunk's blocks.
         self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
         self._cores = threading.Semaphore(workers)
@@ -294,8 +295,11 @@ class ChunkRunner:
         artifact, listener = ProgressArtifact(len(chunks)), progress.listener()
         results, batch_of = (
             dict[Subset, T](),
-            batches(chunks, self._chunks_a_batch, self._in_flight, self._periods_a_batch),
+            batches(
+                chunks[self._lead :], self._chunks_a_batch, self._in_flight, self._periods_a_batch
+            ),
         )
+        batch_of |= {chunk: (chunk,) for chunk in chunks[: self._lead]}
 
         plan = self.scenes.run.workspace.plan
         room = 0 if self._cluster else plan.remnant_bytes

@@ -1,5 +1,6 @@
 """Classify: each mask's evidence for a tile, stored pass by pass."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from cloudfree.machine.threads import Pool
 from cloudfree.masks import Mask, Tile
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
+from cloudfree.rasters.tiff import keeping_overviews
 from cloudfree.sensors.scene import Pass
 from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
@@ -156,15 +158,24 @@ def _download(workspace: Workspace, mask: Mask, tile: Subset) -> None:
             workspace.reader.of_cells(cell).download(requests, opened.window.in_cells(cell))
 
 
-def reduce_to_cells(workspace: Workspace, whole: Subset) -> None:
-    """Store, on a base tile, the evidence that the masks which compare passes will read."""
+def reduce_to_cells(workspace: Workspace, base_tiles: Batch) -> None:
+    """Store the evidence that the masks which compare passes will read, pass after pass."""
+    lacking = defaultdict[tuple[Mask, int], list[Subset]](list)
     for base in filter(None, (mask.base for mask in workspace.masking.classifiers)):
-        keys = evidence_keys(workspace, base, whole)
-        for number in (missing := _missing(workspace, base, whole)):
-            # The periods beside this one want it too.
-            with workspace.store.lock(keys[number]), shares.part(1 / len(missing)):
-                if not workspace.store.has(keys[number]):
-                    _classify(workspace, base, whole, [number])
+        for whole in base_tiles:
+            for number in _missing(workspace, base, whole):
+                lacking[base, number].append(whole)
+
+    def reduce(own: tuple[Mask, int]) -> None:
+        base, number = own
+        with keeping_overviews(), shares.part(1 / len(lacking)):
+            for whole in lacking[own]:
+                key = evidence_keys(workspace, base, whole)[number]
+                with workspace.store.lock(key):  # the periods beside this one want it too
+                    if not workspace.store.has(key):
+                        _classify(workspace, base, whole, [number])
+
+    share_out(reduce, list(lacking))
 
 
 def classify(workspace: Workspace, tile: Subset) -> int:

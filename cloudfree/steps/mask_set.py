@@ -8,6 +8,7 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.masks import Mask
 from cloudfree.masks.cleanup import drop_specks, grow, reach
+from cloudfree.masks.quality import LayerMask
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
@@ -42,6 +43,8 @@ class MaskSet:
         self.dark = DarkGround() if job.project_shadows and masks else None
         #: Every mask whose evidence is stored.
         self.classifiers = [*masks, *filter(None, [self.dark])]
+        #: Whether they all go by a quality layer, and read no band.
+        self.is_quick = all(isinstance(mask, LayerMask) for mask in self.classifiers)
         layers = (layer for mask in masks for layer in mask.layers)
         #: The quality layer that settles which scene of a pass owns a pixel.
         self.quality_layer = next(filter(SENSORS[plan.sensor].quality_layer, layers), None)

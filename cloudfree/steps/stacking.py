@@ -11,7 +11,6 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.machine.shares import part
 from cloudfree.machine.spare_cores import share_out
-from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import stack_bytes
 from cloudfree.rasters.kernels import keep_whole, look_up
@@ -149,8 +148,7 @@ def download_likely(workspace: Workspace, chunk: Subset) -> None:
     """Before a slow mask is made, fetch the blocks in which the quality layer has clear ground."""
     plan, masking, window = workspace.plan, workspace.masking, chunk.window
     quality = workspace.reader.sensor.quality_layer(masking.quality_layer or "")
-    is_quick = all(isinstance(mask, LayerMask) for mask in masking.classifiers)
-    if not quality or is_quick or plan.job.enough or stopping_rule(plan, workspace.rules):
+    if not quality or masking.is_quick or plan.job.enough or stopping_rule(plan, workspace.rules):
         return
     if workspace.store.has(mask_key(workspace, chunk)):
         return
