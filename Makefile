@@ -28,7 +28,7 @@ environments: $(VENV)/.dev .venv-stac/.ready .venv-oldest/.ready
 test: environments
 	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 lint: $(VENV)/.dev
@@ -57,6 +57,12 @@ $(VENV)/.docs: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[dask,demo,modis,s2cloudless,csmask,unet,docs,dev]'
 	touch $@ $(VENV)/.docs
+
+# S2Mosaic comes without its neural mask, which the benchmark does not use.
+$(VENV)/.bench: $(VENV)/.dev
+	$(BIN)/pip install --quiet -c constraints.txt multiclean tqdm
+	$(BIN)/pip install --quiet -c constraints.txt --no-deps s2mosaic
+	touch $@
 
 # The STAC server that the tests search pins older packages than Prefect's, so it lives apart.
 .venv-stac/.ready:

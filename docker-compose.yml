@@ -1,6 +1,6 @@
 # cp .env.example .env, fill it in, then: docker compose up --build
 x-cloudfree: &cloudfree
-  image: cloudfree:0.1.0
+  image: cloudfree:0.2.0
   # One service builds it. Compose can fail when several build one tag at once.
   pull_policy: never
   init: true

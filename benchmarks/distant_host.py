@@ -62,6 +62,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(206 if asked else 200)
         if asked:
             self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{size}")
+        self.send_header("ETag", f'"{size}"')
         self.send_header("Content-Length", str(stop - start))
         self.end_headers()
         if self.command == "GET":

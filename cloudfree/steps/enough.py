@@ -1,31 +1,66 @@
 """``--enough``: choosing from the masks the few passes that give each pixel its observations."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cloudfree.geo.grid import Window
 from cloudfree.plan.sizing import choosing_side
+from cloudfree.rasters.kernels import by_cell, enlarged
 from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
 
 _VERSION = 1
-#: Most chunks have a few pixels that are seldom clear, and to give those their full number would
-#: take nearly every pass. So this share of a square may go short, but not of the least number.
-MOST_SHORT, LEAST = 0.01, 3
-#: Serving all the pixels that lack their least counts as this share of serving all that are short.
-_FOR_LEAST = 0.3
+#: Most squares have a few pixels that are seldom clear, and to give those their full number would
+#: take nearly every pass. So this share of a square may go short, though each still gets one.
+_MOST_SHORT = 0.01
+#: Serving all the pixels that have none counts as this share of serving all that are short.
+_FOR_FIRST = 0.3
+#: A hole of a line's worth of pixels in a cell of this side is a scene's edge, and is filled. A
+#: smaller one is dark ground that is stored as nodata, and is given up after so many passes.
+_CELL, _TRIES = 16, 3
 
 
 class Choice(NamedTuple):
-    """The passes in the order of reading, and uint16 (rows, columns): how many each pixel takes.
-
-    The passes that were not chosen come last. They serve where a chosen one has an empty band.
-    """
+    """The passes in the order of reading, of which the first are ``chosen`` and the rest spare."""
 
     order: list[int]
+    chosen: int
+    #: uint16 (rows, columns): how many observations each pixel takes.
     quota: np.ndarray
+
+
+class Countdown:
+    """What each pixel of a window still lacks, as passes are read in the order of a ``Choice``.
+
+    A mask can call a pixel clear where a band is empty. Spare passes serve those left with nothing.
+    """
+
+    def __init__(self, window: Window, quota: np.ndarray, chosen: int) -> None:
+        self._window, self._quota, self._turns = window, quota, iter(range(chosen))
+        self._lacking, self._tries = quota.copy(), np.zeros_like(quota)
+
+    @cached_property
+    def _holes(self) -> np.ndarray:
+        whole = self._window.aligned(_CELL)
+        empty, own = np.zeros(whole.shape, np.uint16), self._window.within(whole)
+        empty[own] = (self._lacking == self._quota) & (self._quota > 0)
+        is_wide = by_cell(np.add, empty, _CELL) >= _CELL
+        return (enlarged(is_wide.view(np.uint8), _CELL) & empty)[own] > 0
+
+    def needed(self, clear: np.ndarray) -> np.ndarray:
+        """bool (rows, columns): of the next pass's clear pixels, those to read."""
+        needed = clear & (self._lacking > 0)
+        if next(self._turns, None) is None:
+            needed &= self._holes | ((self._lacking == self._quota) & (self._tries < _TRIES))
+        self._tries += needed
+        return needed
+
+    def count(self, found: np.ndarray) -> None:
+        """Take in the bool pixels at which that pass had every band."""
+        self._lacking -= found.reshape(self._window.shape)
 
 
 def _shares(bits: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -44,25 +79,25 @@ def choose(bits: np.ndarray, size: int, enough: int) -> Choice:
     available, count = np.zeros((2, size), np.uint16)
     for own in bits:
         available += np.unpackbits(own, count=size)
-    full, least = np.minimum(available, enough), np.minimum(available, min(LEAST, enough))
+    full = np.minimum(available, enough)
     run, within = np.divmod((np.arange(len(bits)) + 0.5) * enough / max(len(bits), 1), 1)
     run, taken, order = run.astype(int), np.zeros(enough), list[int]()
     # Of equally clear passes, the one in the middle of its run goes first.
     middling = 1 - 1e-6 * np.abs(within - 0.5)
     while True:
-        short, starved = count < full, count < least
-        if np.count_nonzero(short) <= MOST_SHORT * np.count_nonzero(available):
+        short, starved = count < full, (count == 0) & (available > 0)
+        if np.count_nonzero(short) <= _MOST_SHORT * np.count_nonzero(available):
             short = starved
         if not short.any():
             break
         worth = _shares(bits, short) * middling / (1 + taken[run])
-        worth += _FOR_LEAST * _shares(bits, starved)
+        worth += _FOR_FIRST * _shares(bits, starved)
         worth[order] = -1
         order.append(best := int(worth.argmax()))
         taken[run[best]] += 1
         count += np.unpackbits(bits[best], count=size)
     clearest = np.argsort(-_shares(bits, available > 0) * middling, kind="stable").tolist()
-    return Choice(list(dict.fromkeys([*order, *clearest])), np.minimum(count, enough))
+    return Choice(list(dict.fromkeys([*order, *clearest])), len(order), np.minimum(count, enough))
 
 
 def _square(workspace: Workspace, chunk: Subset) -> Subset:
@@ -78,16 +113,16 @@ def _for_square(workspace: Workspace, square: Subset, enough: int) -> Choice:
     bits = np.empty((len(numbers), -(-rows * cols // 8)), np.uint8)
     for place in range(len(numbers)):
         bits[place] = np.packbits(clear_pixels(mask, place, square.window))
-    order, quota = choose(bits, rows * cols, enough)
-    return Choice([numbers[place] for place in order], quota.reshape(rows, cols))
+    order, chosen, quota = choose(bits, rows * cols, enough)
+    return Choice([numbers[place] for place in order], chosen, quota.reshape(rows, cols))
 
 
 def choice_for(workspace: Workspace, chunk: Subset, enough: int) -> Choice:
     """With the passes by their numbers. Some of them may touch the square and not the chunk."""
     square = _square(workspace, chunk)
     with workspace.store.lock(mask_key(workspace, square)):
-        order, quota = _for_square(workspace, square, enough)
-    return Choice(order, quota[chunk.window.within(square.window)])
+        choice = _for_square(workspace, square, enough)
+    return choice._replace(quota=choice.quota[chunk.window.within(square.window)])
 
 
 def choice_identity(workspace: Workspace, chunk: Subset, enough: int) -> Any:

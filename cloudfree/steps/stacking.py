@@ -22,7 +22,7 @@ from cloudfree.sensors.classes import CLOUDY, NO_CLASS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
-from cloudfree.steps.enough import choice_for
+from cloudfree.steps.enough import Countdown, choice_for
 from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask, mask_key
 from cloudfree.steps.stack_storage import MOST_PART_BYTES, StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
@@ -89,20 +89,18 @@ def enough_of(plan: Plan, rules: Sequence[Rule]) -> int | None:
 
 def _turns(
     workspace: Workspace, chunk: Subset, wanted: Sequence[tuple[int, int]]
-) -> tuple[Sequence[int], np.ndarray | None]:
-    """The order in which to read ``wanted``, and how many observations each pixel takes.
-
-    That is uint16 (rows, columns), for the caller to count down, or None for all that it has.
-    """
+) -> tuple[Sequence[int], Countdown | None]:
+    """The order in which to read ``wanted``, and a countdown unless every pixel takes all."""
     if enough := enough_of(workspace.plan, workspace.rules):
         at_of = {number: at for at, (_, number) in enumerate(wanted)}
-        order, quota = choice_for(workspace, chunk, enough)
-        return [at_of[number] for number in order if number in at_of], quota.copy()
+        numbers, chosen, quota = choice_for(workspace, chunk, enough)
+        countdown = Countdown(chunk.window, quota, len(at_of.keys() & numbers[:chosen]))
+        return [at_of[number] for number in numbers if number in at_of], countdown
     if not (rule := stopping_rule(workspace.plan, workspace.rules)):
         return range(len(wanted)), None
     shares = clear_shares(workspace, chunk.period) if rule.uses_clear_share else {}
     order = rule.order([shares.get(number, 0) for _, number in wanted])
-    return order, np.ones(chunk.window.shape, np.uint16)
+    return order, Countdown(chunk.window, np.ones(chunk.window.shape, np.uint16), len(order))
 
 
 def _readable(workspace: Workspace, chunk: Subset, mask: Stored, place: int) -> np.ndarray:
@@ -134,11 +132,11 @@ def download_clear(workspace: Workspace, chunk: Subset) -> None:
     wanted = _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
 
     def needs() -> Iterator[tuple[int, np.ndarray]]:
-        order, lacking = _turns(workspace, chunk, wanted)
+        order, countdown = _turns(workspace, chunk, wanted)
         for place, number in (wanted[at] for at in order):
             needed = _readable(workspace, chunk, mask, place)
-            if lacking is not None:
-                lacking -= (needed := needed & (lacking > 0))
+            if countdown:
+                countdown.count(needed := countdown.needed(needed))
             yield number, needed
 
     _download(workspace, chunk, needs())
@@ -208,7 +206,7 @@ def _read_passes(
 ) -> list[tuple[int, int]]:
     """Fill the storage. Returns the place in the mask and the number of each pass that it has."""
     wanted = _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
-    order, lacking = _turns(workspace, chunk, wanted)
+    order, countdown = _turns(workspace, chunk, wanted)
 
     def fill(slot: int, at: int, needed: np.ndarray) -> np.ndarray:
         with storage.filling(slot) as (values, origin), part(_READING / len(wanted)):
@@ -218,16 +216,16 @@ def _read_passes(
     def readable(at: int) -> np.ndarray:
         return _readable(workspace, chunk, mask, wanted[at][0])
 
-    if lacking is None:
+    if not countdown:
         # A series holds its passes for one reader at a time, as a file does.
         in_turn = workspace.plan.job.fits_through_time or not storage.is_in_memory
         share_out(lambda at: fill(at, at, readable(at)), order, alone=in_turn)
         return wanted
     filled: list[int] = []
     for at in order:
-        needed = readable(at) & (lacking > 0)
+        needed = countdown.needed(readable(at))
         if needed.any() or not enough_of(workspace.plan, workspace.rules):
-            lacking -= (fill(len(filled), at, needed) > 0).reshape(lacking.shape)
+            countdown.count(fill(len(filled), at, needed) > 0)
             filled.append(at)
     storage.arrange(np.argsort(filled).tolist())
     return [wanted[at] for at in sorted(filled)]

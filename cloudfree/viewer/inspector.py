@@ -63,17 +63,21 @@ def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict
     }
 
 
-def _keep_chosen(workspace: Workspace, window: Window, found: Rows, enough: int) -> None:
-    """Leave as kept only the observations that ``--enough`` took."""
-    kept = {each["number"]: each for each in found if each["is_kept"]}
-    for period in {workspace.plan.period_of[number] for number in kept}:
+def _keep_chosen(
+    workspace: Workspace, window: Window, found: Rows, enough: int, composites: Rows
+) -> None:
+    """Leave as kept what ``--enough`` took: as many as the run counted, in its order of reading."""
+    kept, plan = {each["number"]: each for each in found if each["is_kept"]}, workspace.plan
+    counts = {each["period"]: each["count"] for each in composites}
+    for period in {plan.period_of[number] for number in kept}:
         with suppress(SceneError):  # the count then differs, and the warning says so
-            order, quota = choice_for(workspace, Subset(period, window), enough)
-            for number in [each for each in order if each in kept][quota.item() :]:
+            order = choice_for(workspace, Subset(period, window), enough).order
+            count = counts.get(plan.periods[period].label, enough)
+            for number in [each for each in order if each in kept][count:]:
                 kept[number] |= {"is_kept": False, "fate": "clear, but not needed for --enough"}
 
 
-def _observations(passes: Passes, window: Window, pool: Pool) -> Rows:
+def _observations(passes: Passes, window: Window, composites: Rows, pool: Pool) -> Rows:
     workspace, waiting = passes.workspace, []
     for period in range(len(workspace.plan.periods)):
         if touching := workspace.passes.touching(pixel := Subset(period, window)):
@@ -85,7 +89,7 @@ def _observations(passes: Passes, window: Window, pool: Pool) -> Rows:
             ]
     found = sorted((each.result() for each in waiting), key=lambda each: each["number"])
     if enough := enough_of(workspace.plan, workspace.rules):
-        _keep_chosen(workspace, window, found, enough)
+        _keep_chosen(workspace, window, found, enough, composites)
     if workspace.plan.job.one_a_day:
         latest = {each["time"][:10]: each for each in found if each["is_kept"]}
         for each in found:
@@ -136,7 +140,7 @@ def inspect(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
         raise InputError("This pixel lies outside the run's region, so nothing was read for it.")
     with passes.access.granted(), Pool(_AT_ONCE) as pool:
         composites = list(pool.map(partial(_composite, output, row, col), numbers))
-        observations = _observations(passes, window, pool)
+        observations = _observations(passes, window, composites, pool)
     return {
         "bands": passes.workspace.plan.bands,
         "observations": observations,

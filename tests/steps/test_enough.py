@@ -21,14 +21,14 @@ def chosen(clear, enough):
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(1, 30), st.integers(1, 12), st.floats(0.05, 1))
-def test_nearly_every_pixel_has_its_number_and_none_under_three(seed, passes, enough, share):
+def test_nearly_every_pixel_has_its_number_and_none_is_left_out(seed, passes, enough, share):
     random = np.random.default_rng(seed)
     clear = random.random((passes, 999)) < share * random.random((passes, 1))
-    order, quota = chosen(clear, enough)
+    order, taken, quota = chosen(clear, enough)
     assert sorted(order) == list(range(passes))
     available = clear.sum(axis=0)
-    assert (quota <= np.minimum(available, enough)).all()
-    assert (quota >= np.minimum(available, min(enough, 3))).all()
+    assert_array_equal(quota, np.minimum(clear[order[:taken]].sum(axis=0), enough))
+    assert_array_equal(quota > 0, available > 0)
     assert (quota < np.minimum(available, enough)).sum() <= 9
 
 
@@ -60,11 +60,20 @@ def test_only_the_chosen_passes_are_fetched(run, web):
 
 
 def test_a_band_that_is_empty_under_a_clear_mask_is_made_up_for(run, tmp_path):
-    left = np.broadcast_to(np.arange(64) < 32, (64, 64)).astype("uint16")
+    left = np.broadcast_to(np.arange(64) < 31, (64, 64)).astype("uint16")
     source = numbered(tmp_path / "in", seen=lambda day: flat(1) if day in (0, 23) else left)
     result = run(source, bands="red", mask="scl", enough=3)
     assert_array_equal(result.count, 2 + left)
-    assert (result.image[0, :, 32:] == (100 + 2400) / 2).all()
+    assert (result.image[0, :, 31:] == (100 + 2400) / 2).all()
+
+
+def test_a_lone_pixel_that_is_always_empty_does_not_have_every_pass_read(run, web):
+    pierced = flat(1)
+    pierced[5, 5] = 0
+    numbered(web.root, seen=lambda day: pierced)
+    result = run(f"{web.url}/catalog.json", bands="red,nir", mask="scl", enough=1)
+    assert_array_equal(result.count, pierced)
+    assert len({each.path for each in web.log if each.range and "nir" in each.path}) == 3
 
 
 def test_the_result_is_of_clear_observations_whatever_the_chunk_or_memory(
@@ -73,9 +82,11 @@ def test_the_result_is_of_clear_observations_whatever_the_chunk_or_memory(
     clear = cloudy_series(tmp_path / "in", DAYS[:12])
     source = write_catalog(tmp_path / "in")
     job = {"bands": BANDS, "mask": "scl", "rule": "median,latest"}
-    assert_array_equal(run(source, enough=12, **job).image, reduced(np.nanmedian, clear))
+    assert (run(source, enough=12, **job).image == reduced(np.nanmedian, clear)).mean() >= 0.99
     few = run(source, enough=2, **job)
-    assert_array_equal(few.count, np.minimum(np.isfinite(clear[:, 0]).sum(axis=0), 2))
+    expected = np.minimum(np.isfinite(clear[:, 0]).sum(axis=0), 2)
+    assert_array_equal(few.count > 0, expected > 0)
+    assert (few.count <= expected).all() and (few.count == expected).mean() >= 0.99
     latest = read(few["products"][1]["image"])
     assert ((latest == clear).all(axis=1).any(axis=0) == (latest[0] != NODATA)).all()
     hold_few_rows(monkeypatch)

@@ -39,8 +39,8 @@ def test_each_observation_has_its_scenes_value_and_class(run, corner):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"mask": "scl", "buffer": 200, "period": "10d", "chunk": 32}],
-    ids=["auto", "buffer"],
+    [{}, {"mask": "scl", "buffer": 200, "period": "10d", "chunk": 32}, {"enough": 3}],
+    ids=["auto", "buffer", "enough"],
 )
 def test_the_kept_observations_make_the_composite(run, corner, tmp_path, options):
     made, fates = run(corner, **options), set()
@@ -57,6 +57,7 @@ def test_the_kept_observations_make_the_composite(run, corner, tmp_path, options
                 expected = pytest.approx(np.median(kept), abs=6e-5) if kept else None
                 assert composite["values"]["nir"] == expected
     assert any("buffer" in each for each in fates) == ("buffer" in options)
+    assert any("--enough" in each for each in fates) == ("enough" in options)
 
 
 def test_a_rule_that_stops_early_raises_no_false_alarm(run, tmp_path):
