@@ -20,7 +20,7 @@ _MOST_SHORT = 0.01
 _FOR_FIRST = 0.3
 #: A hole of a line's worth of pixels in a cell of this side is a scene's edge, and is filled. A
 #: smaller one is dark ground that is stored as nodata, and is given up after so many passes.
-_CELL, _TRIES = 16, 3
+_CELL, _TRIES = 16, 2
 
 
 class Choice(NamedTuple):

@@ -73,7 +73,7 @@ def test_a_lone_pixel_that_is_always_empty_does_not_have_every_pass_read(run, we
     numbered(web.root, seen=lambda day: pierced)
     result = run(f"{web.url}/catalog.json", bands="red,nir", mask="scl", enough=1)
     assert_array_equal(result.count, pierced)
-    assert len({each.path for each in web.log if each.range and "nir" in each.path}) == 3
+    assert len({each.path for each in web.log if each.range and "nir" in each.path}) == 2
 
 
 def test_the_result_is_of_clear_observations_whatever_the_chunk_or_memory(
