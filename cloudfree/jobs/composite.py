@@ -359,10 +359,10 @@ class Job(Masking):
                 "periods. Make them side by side with composite --rule median,smooth, and compare "
                 "their withheld errors"
             )
-        if self.enough and (self.water or self.fits_through_time):
-            other = "--water" if self.water else "--fill estimate or --rule smooth"
+        if self.enough and (self.water or self.one_a_day or self.fits_through_time):
             raise ValueError(
-                f"--enough cannot go with {other}, which reads every pass. Leave one of them out"
+                "--enough cannot go with --water, --one-a-day, --fill estimate or --rule smooth, "
+                "which need every pass. Leave one of them out"
             )
         if self.nodata is not None and self.dtype != "float32":
             raise ValueError("--nodata is for --dtype float32. An int16 image always has -32768")

@@ -61,7 +61,7 @@ def describe(plan: Plan) -> dict[str, Any]:
 def _hints(plan: Plan) -> Iterator[str]:
     job, pixels = plan.job, plan.window.shape[0] * plan.window.shape[1]
     passes = max(passes_at_a_pixel(plan, each.passes, pixels) for each in plan.periods)
-    may_stop = not (job.enough or job.water or job.fits_through_time)
+    may_stop = not (job.enough or job.water or job.one_a_day or job.fits_through_time)
     if may_stop and passes >= _MANY_PASSES and passes * pixels >= _MANY_OBSERVATIONS:
         yield (
             f"This job reads up to {passes:.0f} passes for each pixel. --enough 10 would read only "

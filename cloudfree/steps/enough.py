@@ -18,9 +18,11 @@ _VERSION = 1
 _MOST_SHORT = 0.01
 #: Serving all the pixels that have none counts as this share of serving all that are short.
 _FOR_FIRST = 0.3
-#: A hole of a line's worth of pixels in a cell of this side is a scene's edge, and is filled. A
-#: smaller one is dark ground that is stored as nodata, and is given up after so many passes.
-_CELL, _TRIES = 16, 2
+#: A hole of a line's worth of pixels in a cell of this side is a scene's edge, and is filled.
+_CELL = 16
+#: A smaller one is dark ground that is stored as nodata, often in every pass. It is given up after
+#: two passes, or after more where so few are chosen that one odd pass could have made it.
+_LEAST_TRIES, _MOST_TRIES = 2, 6
 
 
 class Choice(NamedTuple):
@@ -38,9 +40,10 @@ class Countdown:
     A mask can call a pixel clear where a band is empty. Spare passes serve those left with nothing.
     """
 
-    def __init__(self, window: Window, quota: np.ndarray, chosen: int) -> None:
+    def __init__(self, window: Window, quota: np.ndarray, chosen: int, enough: int) -> None:
         self._window, self._quota, self._turns = window, quota, iter(range(chosen))
         self._lacking, self._tries = quota.copy(), np.zeros_like(quota)
+        self._most_tries = max(_LEAST_TRIES, _MOST_TRIES - enough)
 
     @cached_property
     def _holes(self) -> np.ndarray:
@@ -54,7 +57,9 @@ class Countdown:
         """bool (rows, columns): of the next pass's clear pixels, those to read."""
         needed = clear & (self._lacking > 0)
         if next(self._turns, None) is None:
-            needed &= self._holes | ((self._lacking == self._quota) & (self._tries < _TRIES))
+            needed &= self._holes | (
+                (self._lacking == self._quota) & (self._tries < self._most_tries)
+            )
         self._tries += needed
         return needed
 
@@ -127,4 +132,6 @@ def choice_for(workspace: Workspace, chunk: Subset, enough: int) -> Choice:
 
 def choice_identity(workspace: Workspace, chunk: Subset, enough: int) -> Any:
     """All that the choice depends on. JSON-like."""
-    return "enough", _VERSION, enough, mask_key(workspace, _square(workspace, chunk))
+    square = _square(workspace, chunk)
+    times = [each.time for each in workspace.passes.touching(square).values()]
+    return "enough", _VERSION, enough, mask_key(workspace, square), times

@@ -94,13 +94,13 @@ def _turns(
     if enough := enough_of(workspace.plan, workspace.rules):
         at_of = {number: at for at, (_, number) in enumerate(wanted)}
         numbers, chosen, quota = choice_for(workspace, chunk, enough)
-        countdown = Countdown(chunk.window, quota, len(at_of.keys() & numbers[:chosen]))
+        countdown = Countdown(chunk.window, quota, len(at_of.keys() & numbers[:chosen]), enough)
         return [at_of[number] for number in numbers if number in at_of], countdown
     if not (rule := stopping_rule(workspace.plan, workspace.rules)):
         return range(len(wanted)), None
     shares = clear_shares(workspace, chunk.period) if rule.uses_clear_share else {}
     order = rule.order([shares.get(number, 0) for _, number in wanted])
-    return order, Countdown(chunk.window, np.ones(chunk.window.shape, np.uint16), len(order))
+    return order, Countdown(chunk.window, np.ones(chunk.window.shape, np.uint16), len(order), 1)
 
 
 def _readable(workspace: Workspace, chunk: Subset, mask: Stored, place: int) -> np.ndarray:

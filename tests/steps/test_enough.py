@@ -73,7 +73,7 @@ def test_a_lone_pixel_that_is_always_empty_does_not_have_every_pass_read(run, we
     numbered(web.root, seen=lambda day: pierced)
     result = run(f"{web.url}/catalog.json", bands="red,nir", mask="scl", enough=1)
     assert_array_equal(result.count, pierced)
-    assert len({each.path for each in web.log if each.range and "nir" in each.path}) == 2
+    assert len({each.path for each in web.log if each.range and "nir" in each.path}) == 5
 
 
 def test_the_result_is_of_clear_observations_whatever_the_chunk_or_memory(
@@ -97,7 +97,9 @@ def test_the_result_is_of_clear_observations_whatever_the_chunk_or_memory(
     assert "A higher --enough" in " ".join(few["assessment"]["advice"])
 
 
-@pytest.mark.parametrize("other", [{"water": True}, {"fill": "estimate"}, {"rule": "smooth"}])
+@pytest.mark.parametrize(
+    "other", [{"water": True}, {"one_a_day": True}, {"fill": "estimate"}, {"rule": "smooth"}]
+)
 def test_it_is_refused_with_what_reads_every_pass(other):
     with pytest.raises(cloudfree.InputError, match="--enough cannot go with"):
         cloudfree.search(enough=5, bbox=(11, 46, 11.1, 46.1), **other)
