@@ -26,6 +26,7 @@ from cloudfree.sensors.scene import Pass
 
 # Shares of the image within any scene, under which there is a warning.
 _MOST_OF_A_REGION, _SCATTERED = 0.9, 0.2
+_TOO_SMALL = "The region is no larger than one pixel. Give a larger one."
 
 
 def _is_continuous(crs: str, area: BaseGeometry) -> bool:
@@ -122,7 +123,7 @@ def lay_out_frame(
         projected = project_region(region.intersection(shapely.union_all(near)), grid.crs)
         clip = clip.intersection(grid.to_pixels(projected))
         if clip.area < 0.5:
-            raise InputError("The region is no larger than one pixel. Give a larger one.")
+            raise InputError(_TOO_SMALL)
         window = (job.tile and grid.cover(projected.bounds).overlap(window)) or window
     middle = (frame.bounds[0] + frame.bounds[2]) / 2
     return grid, window, _covered(grid, set(extents.values()), middle), clip
@@ -155,7 +156,7 @@ def lay_out(
     projected = project_region(region, grid.crs)
     window, clip = grid.cover(projected.bounds), grid.to_pixels(projected)
     if window.shape == (1, 1) or clip.area < 0.5:
-        raise InputError("The region is no larger than one pixel. Give a larger one.")
+        raise InputError(_TOO_SMALL)
     return grid, window, covered, clip
 
 

@@ -15,6 +15,7 @@ from rasterio.enums import ColorInterp, Resampling
 from rasterio.windows import Window as RasterWindow
 
 from cloudfree.geo.grid import Grid, Window
+from cloudfree.plan.bands import TRUE_COLOUR
 from cloudfree.products.packing import BLOCK, DRAFT, pack
 from cloudfree.products.statistics import Statistics
 from cloudfree.rasters.marks import OWN_TAG
@@ -56,10 +57,9 @@ class Layout:
     @property
     def shown_as(self) -> list[ColorInterp]:
         """By band, the colour in which QGIS shows it. Empty unless it has red, green and blue."""
-        colours = ("red", "green", "blue")
-        if not set(colours) <= set(self.names):
+        if not set(TRUE_COLOUR) <= set(self.names):
             return []
-        return [ColorInterp[name if name in colours else "undefined"] for name in self.names]
+        return [ColorInterp[name if name in TRUE_COLOUR else "undefined"] for name in self.names]
 
     @property
     def scales(self) -> tuple[float, ...]:
