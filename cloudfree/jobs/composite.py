@@ -73,8 +73,8 @@ class Masking(Selection):
     history: int | None = option(
         None,
         "History (days)",
-        "How far outside a period auto and the verdict look: 32, or less for MODIS. 0 is "
-        "the period alone.",
+        "How far outside a period auto and the verdict look. By default 32, but 16 for "
+        "PlanetScope, 8 for mod09ga and mod09a1, and 2 for modis-l1b. 0 is the period alone.",
         ge=0,
         le=366,
     )
@@ -218,8 +218,8 @@ class Job(Masking):
     fill: Annotated[Literal["none", "estimate", "nearest", "least-cloudy"], Keyword] = option(
         "none",
         "Fill gaps",
-        "Estimate them from other dates and similar pixels, or take the nearest clear date outside "
-        "the period, or the least cloudy observation in it.",
+        "How to fill gaps: estimate them from other dates and similar pixels, or take the nearest "
+        "clear date outside the period, or the least cloudy observation in it.",
     )
     fill_days: int = option(
         60,

@@ -53,6 +53,8 @@ def shape_form(schema: dict[str, Any]) -> None:
 
     A default that the form filled in would be submitted, and would then override a recipe.
     """
+    if "description" in schema:  # the model's docstring, whose markup the form would show raw
+        schema["description"] = schema["description"].replace("``", "")
     fields, choices = schema["properties"], _choices()
     order = sorted(fields, key=lambda name: _FIRST.index(name) if name in _FIRST else len(_FIRST))
     for position, name in enumerate(order):

@@ -48,7 +48,10 @@ class Selection(Options):
         "pystac items.",
     )
     sensor: Annotated[str | None, Keyword] = option(
-        None, "Sensor", "Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say."
+        None,
+        "Sensor",
+        "The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the "
+        "files say.",
     )
     collection: Names = option(
         (), "STAC collections", "Collections to search, in place of the sensor's usual ones."
@@ -79,9 +82,14 @@ class Selection(Options):
     tile: str | None = option(
         None, "Tile", "A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid."
     )
-    crs: str | None = option(None, "CRS", "Such as EPSG:32633. By default the scenes' own.")
+    crs: str | None = option(
+        None, "CRS", "The output's CRS, such as EPSG:32633. By default the scenes' own."
+    )
     resolution: float | None = option(
-        None, "Pixel size", "In metres; with a geographic CRS, under 1 means degrees.", gt=0
+        None,
+        "Pixel size",
+        "The output's pixel size in metres; with a geographic CRS, under 1 means degrees.",
+        gt=0,
     )
     band_order: Names = option(
         (), "Band order", "The bands of plain files that do not name them; - skips one."
