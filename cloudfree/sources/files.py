@@ -44,8 +44,10 @@ def glob_paths(pattern: str) -> list[Path]:
 def matching_paths(source: str) -> list[Path]:
     """The same for ``--source``, which must match something."""
     if not (matches := glob_paths(source)):
-        hint = unknown_name("provider", file_name(source), PROVIDERS)
-        raise InputError(f"--source: nothing is at {source}. Check the path. Or else: {hint}")
+        message, name = f"--source: nothing is at {source}. Check the path.", file_name(source)
+        if re.fullmatch(r"[\w -]+", name):  # with a suffix or a wildcard, it is no provider's name
+            message += f" Or else: {unknown_name('provider', name, PROVIDERS)}"
+        raise InputError(message)
     return matches
 
 
