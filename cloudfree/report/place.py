@@ -29,9 +29,9 @@ def _latitude(degrees: float, digits: int) -> str:
     return f"{abs(degrees):.{digits}f}° {'NS'[degrees < 0]}"
 
 
-def distance(metres: float) -> str:
-    """In metres or kilometres, to three digits."""
-    value, unit = (metres / 1000, "km") if metres >= 1000 else (metres, "m")
+def distance(metres: float, beside: float = math.inf) -> str:
+    """To three digits, in metres or kilometres: the same unit as a length ``beside`` it."""
+    value, unit = (metres / 1000, "km") if min(metres, beside) >= 1000 else (metres, "m")
     return f"{float(f'{value:.3g}'):,g} {unit}"
 
 
