@@ -4,7 +4,7 @@ from cloudfree.machine.shares import part
 from cloudfree.running.naming import chunk_task_name
 from cloudfree.running.run import Run
 from cloudfree.running.tasks import step
-from cloudfree.steps import Batch, classifying, stacking
+from cloudfree.steps import Batch, classifying, downloading
 
 
 @step("download", chunk_task_name("download for masks"))
@@ -18,4 +18,4 @@ def clear_blocks(run: Run, batch: Batch) -> None:
     """Fetch the blocks of these chunks that hold a clear pixel."""
     for chunk in batch:
         with part(1 / len(batch)):
-            stacking.download_clear(run.workspace, chunk)
+            downloading.download_clear(run.workspace, chunk)

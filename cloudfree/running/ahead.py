@@ -16,7 +16,7 @@ from cloudfree.errors import CloudfreeError
 from cloudfree.machine.shares import part
 from cloudfree.machine.threads import Pool
 from cloudfree.steps import Batch, Workspace
-from cloudfree.steps.stacking import download_likely
+from cloudfree.steps.downloading import download_likely
 
 
 def _quietly(fetch: Callable[..., object], *arguments: object) -> None:

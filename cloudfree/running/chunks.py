@@ -10,23 +10,22 @@ from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
-from cloudfree.machine.resources import cores, trim_heap
+from cloudfree.machine.resources import trim_heap
 from cloudfree.machine.shares import part, step_of
 from cloudfree.machine.spare_cores import on_one_of
 from cloudfree.machine.threads import Pool, end_waiting
-from cloudfree.masks.base import MOST_BATCH
 from cloudfree.plan import Plan
 from cloudfree.plan.sizing import USUAL_CHUNK
-from cloudfree.plan.space import SQUARE, space_for
+from cloudfree.plan.space import SQUARE
 from cloudfree.rasters.remnants import Remnants
 from cloudfree.running import progress
 from cloudfree.running.ahead import Ahead
 from cloudfree.running.artifacts import ProgressArtifact
-from cloudfree.running.batches import SharedWork, batches, periods_a_task
+from cloudfree.running.batches import SharedWork, batches
 from cloudfree.running.cluster import Cluster
-from cloudfree.running.disk import chunks_that_fit
 from cloudfree.running.lineage import Ancestors, Lineage, call_here, take_over_from
 from cloudfree.running.needs import Needs
+from cloudfree.running.pace import pace_of
 from cloudfree.running.run import Run
 from cloudfree.running.skipping import SceneSkipper
 from cloudfree.running.tasks import TaskLinks
@@ -36,11 +35,7 @@ from cloudfree.store.allowance import current_allowance
 
 T = TypeVar("T")
 
-_DOWNLOADS_AHEAD = 3  # chunks that fetch while others compute
-_MOST_IN_FLIGHT = 256  # however large the cluster, to spare the Prefect server
 _QUEUED = 8
-#: Sending a task to a cluster takes 0.4 s, as long as making several chunks of up to this side.
-_SMALL, _SMALL_BATCH = 128, 64
 _LONG = 1536  # pixels: over a usual chunk and its margins
 
 
@@ -101,7 +96,7 @@ class ChunkInFlight:
 
     @property
     def base_tiles(self) -> list[Subset]:
-        """Those of the tiles. One small tile that has a base to itself reads it in passing."""
+        """Those of the tiles. A lone tile that has a base to itself reads it in passing."""
         workspace = self.run.workspace
         if not any(mask.base for mask in workspace.masking.masks):
             return []
@@ -159,7 +154,7 @@ class ChunkInFlight:
         """
         # A tile that spans several chunks is a task's worth, and leaves the next to another core.
         is_long = any(min(each.window.shape) > _LONG for each in subsets)
-        size = size or (1 if is_long else self.runner.batch_size)
+        size = size or (1 if is_long else self.runner.pace.tiles_a_task)
         with part(self.runner.shares.compute_shared * bool(subsets)):
             self._shared(self.runner.compute, task, subsets, size)
 
@@ -168,7 +163,7 @@ class ChunkInFlight:
     ) -> None:
         """The same for a download. Tiles within a base tile share its blocks, so it takes more."""
         plan = self.run.workspace.plan
-        size = size or self.runner.batch_size * (plan.base_tile // plan.tile) ** 2
+        size = size or self.runner.pace.tiles_a_task * (plan.base_tile // plan.tile) ** 2
         with part(self.runner.shares.download_shared):
             self._shared(self.runner.download, task, tiles, size)
 
@@ -177,41 +172,12 @@ class ChunkRunner:
     """Gives each chunk in flight a thread, and runs its tasks here or on the cluster."""
 
     def __init__(self, run: Run, cluster: Cluster | None = None) -> None:
-        plan, passes, masking = run.workspace.plan, run.workspace.passes, run.workspace.masking
         self.scenes, self.shared = SceneSkipper(run), SharedWork()
-        self.batch_size = min((mask.batch for mask in masking.classifiers), default=MOST_BATCH)
         self.shares, self.needs = _shares(run.workspace), Needs(run.workspace)
-        self._cluster = cluster
-        workers = (
-            min(cluster.threads, _MOST_IN_FLIGHT) if cluster else min(cores(), plan.chunks_at_once)
-        )
-        are_many = len(run.workspace.tiling.chunk_windows) >= 2 * _SMALL_BATCH * workers
-        are_small = plan.chunk <= _SMALL and not plan.job.fits_through_time
-        #: Whether whole batches are composited at once, and not one chunk in each task.
-        self.in_batches = bool(cluster) and are_many and are_small
-        self._chunks_a_batch = _SMALL_BATCH if self.in_batches else self.batch_size
-        self._in_flight = workers + _DOWNLOADS_AHEAD * passes.is_remote
-        allowance = current_allowance()
-        fitting = chunks_that_fit(space_for(plan), allowance) if allowance else self._in_flight
-        if allowance:
+        self._cluster, self.pace = cluster, pace_of(run.workspace, cluster)
+        self.ahead, self._cores = Ahead(self.pace.ahead), threading.Semaphore(self.pace.workers)
+        if allowance := current_allowance():
             allowance.need = self.needs.of
-        self._in_flight = max(int(min(self._in_flight, fitting)), 1)
-        self._periods_a_batch = periods_a_task(plan)
-        together = self._periods_a_batch * len(run.workspace.tiling.chunk_windows)
-        if self._periods_a_batch > 1 and fitting >= together * self._in_flight:
-            self.batch_size = self._chunks_a_batch = together
-            self.in_batches = not plan.job.fits_through_time
-        else:
-            self._periods_a_batch = 1
-        # Half of the store's room is left for the blocks that are really asked for.
-        ahead = int(min(fitting / (2 * self._in_flight), MOST_BATCH))
-        self.ahead = Ahead(max(ahead, 0) if passes.is_remote and not cluster else 0)
-        #: A quick mask keeps Python busy, and so one core at most. The first chunk is masked alone,
-        #: so that another core can composite it meanwhile.
-        self._lead = int(masking.is_quick and not self.in_batches and plan.chunk >= USUAL_CHUNK)
-        #: The store cannot hold the masks' overviews beside a chunk's blocks.
-        self.masks_first = fitting < 1 and max(plan.window.shape) <= SQUARE
-        self._cores = threading.Semaphore(workers)
         #: By scene id, the task that checked its files. By chunk, the task that had it last.
         self._checked: dict[str, Ancestors] = {}
         self.ended: dict[Subset, Ancestors] = {}
@@ -293,17 +259,12 @@ class ChunkRunner:
         self, work: Callable[[Subset, Batch], T], chunks: Sequence[Subset]
     ) -> dict[Subset, T]:
         artifact, listener = ProgressArtifact(len(chunks)), progress.listener()
-        results, batch_of = (
-            dict[Subset, T](),
-            batches(
-                chunks[self._lead :], self._chunks_a_batch, self._in_flight, self._periods_a_batch
-            ),
+        pace, plan, results = self.pace, self.scenes.run.workspace.plan, dict[Subset, T]()
+        batch_of = batches(chunks[: pace.lead], 1, 1) | batches(
+            chunks[pace.lead :], pace.chunks_a_batch, pace.in_flight, pace.periods_a_batch
         )
-        batch_of |= {chunk: (chunk,) for chunk in chunks[: self._lead]}
-
-        plan = self.scenes.run.workspace.plan
         room = 0 if self._cluster else plan.remnant_bytes
-        remnants = Remnants(plan.grid, chunks, self._in_flight, room)
+        remnants = Remnants(plan.grid, chunks, pace.in_flight, room)
 
         def advance(steps: float) -> None:
             listener.advance(steps)
@@ -315,11 +276,11 @@ class ChunkRunner:
 
         waiting, running = iter(chunks), dict[Future[T], Subset]()
         links = TaskLinks()
-        with Pool(self._in_flight, "chunk") as pool:
+        with Pool(pace.in_flight, "chunk") as pool:
             try:
                 while len(results) < len(chunks):
                     # A few are queued, so that none waits while the artifact is being updated.
-                    more = islice(waiting, _QUEUED * self._in_flight - len(running))
+                    more = islice(waiting, _QUEUED * pace.in_flight - len(running))
                     running |= {pool.submit(counted, chunk): chunk for chunk in more}
                     for future in wait(running, 1, FIRST_COMPLETED).done:
                         results[running.pop(future)] = future.result()

@@ -83,7 +83,7 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
     def tally_of(chunk: ChunkInFlight) -> dict[str, Any]:
         if chunk.subset not in computed and _holds(is_stored, chunk.run.workspace, chunk.subset):
             return chains.from_cache(chunk)
-        if runner.in_batches:
+        if runner.pace.in_batches:
             computed.add(chunk.subset)
             unknown = [each for each in chunk.batch if each not in computed]
             computed.update([e for e in unknown if not _holds(is_stored, chunk.run.workspace, e)])
@@ -98,7 +98,7 @@ def make_missing_chunks(run: Run, chains: Chains) -> tuple[Run, Outcome]:
         # Such a rule ranks the passes over the whole region.
         if any(rule.uses_clear_share for rule in run.workspace.rules):
             runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking")
-        elif runner.masks_first and not job.fits_through_time:
+        elif runner.pace.masks_first and not job.fits_through_time:
             missing = _unread(run.workspace, run.workspace.tiling.all_chunks())
             runner.for_each_chunk(chains.as_far_as_mask, mask_key, "Masking", missing)
             runner.needs.is_masked = True

@@ -11,8 +11,8 @@ from cloudfree.steps.enough import choice_identity
 from cloudfree.steps.filling import fill_identity
 from cloudfree.steps.masking import mask_key
 from cloudfree.steps.passes import MOST_CHUNKS_KEPT
-from cloudfree.steps.stacking import clear_shares, enough_of, stopping_rule
 from cloudfree.steps.tiling import Subset
+from cloudfree.steps.turns import clear_shares, enough_of, stopping_rule
 from cloudfree.steps.weights import feathered
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import digest, make_key

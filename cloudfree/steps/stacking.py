@@ -1,9 +1,8 @@
-"""Reading a chunk's observations into a stack, and fetching ahead what that will need."""
+"""Reading a chunk's observations into a stack."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
-from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -11,28 +10,29 @@ import numpy as np
 from cloudfree.geo.grid import Window
 from cloudfree.machine.shares import part
 from cloudfree.machine.spare_cores import share_out
-from cloudfree.plan import Plan
 from cloudfree.plan.sizing import stack_bytes
-from cloudfree.rasters.kernels import keep_whole, look_up
-from cloudfree.rasters.reader import Request
-from cloudfree.rules import Rule, Stack
-from cloudfree.rules.selectors import InOrder
+from cloudfree.rasters.kernels import keep_whole
+from cloudfree.rules import Stack
 from cloudfree.rules.sorting import percentile
-from cloudfree.sensors.classes import CLOUDY, NO_CLASS
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
-from cloudfree.steps.enough import Countdown, choice_for
-from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask, mask_key
+from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
 from cloudfree.steps.stack_storage import MOST_PART_BYTES, StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
+from cloudfree.steps.turns import (
+    clear_shares,
+    enough_of,
+    readable_pixels,
+    stopping_rule,
+    turns,
+    wanted_passes,
+)
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored
 
 #: The share of a chunk's compositing that goes to reading, for the progress bar.
 _READING = 0.8
-#: A square of this side, this clear by the quality layer, is seldom rejected whole by a mask.
-_LIKELY_SIDE, _LIKELY_SHARE = 256, 0.9
 _WATER_PERCENT, _WATER_DN = 20, 300
 
 #: Does as ``read_pass`` for one chunk, from a pass's number, the pixels wanted and the output.
@@ -51,119 +51,6 @@ class StackRows:
     origins: np.ndarray
     #: With ``--water``: the pixels of water, and int16 (plane, pixel) to put there.
     water: tuple[np.ndarray, np.ndarray] | None = None
-
-
-@lru_cache(maxsize=64)
-def clear_shares(workspace: Workspace, period: int) -> dict[int, float]:
-    """By pass number, the share of what it saw of the region that the mask keeps."""
-    totals: dict[int, np.ndarray] = {}
-    for chunk in workspace.tiling.chunks(period):
-        record = make_mask(workspace, chunk).record
-        for number, *pixels in zip(
-            workspace.passes.touching(chunk), record["clear"], record["seen"], strict=True
-        ):
-            totals[number] = totals.get(number, 0) + np.array(pixels)
-    return {number: float(clear / max(seen, 1)) for number, (clear, seen) in totals.items()}
-
-
-def stopping_rule(plan: Plan, rules: Sequence[Rule]) -> InOrder | None:
-    """The job's one rule, if it needs no more of a pixel than its first clear observation."""
-    (rule, *others), job = rules, plan.job
-    needs_more = others or job.water or job.one_a_day or job.fits_through_time
-    return rule if isinstance(rule, InOrder) and not needs_more else None
-
-
-def _wanted(plan: Plan, numbers: Iterable[int], mask: Stored) -> list[tuple[int, int]]:
-    """The place in the mask and the number of each pass to read, oldest first."""
-    return [
-        (place, n)
-        for place, n in enumerate(numbers)
-        if plan.job.water or mask.record["clear"][place]
-    ]
-
-
-def enough_of(plan: Plan, rules: Sequence[Rule]) -> int | None:
-    """``--enough``, unless the rule stops sooner by itself."""
-    return None if stopping_rule(plan, rules) else plan.job.enough
-
-
-def _turns(
-    workspace: Workspace, chunk: Subset, wanted: Sequence[tuple[int, int]]
-) -> tuple[Sequence[int], Countdown | None]:
-    """The order in which to read ``wanted``, and a countdown unless every pixel takes all."""
-    if enough := enough_of(workspace.plan, workspace.rules):
-        at_of = {number: at for at, (_, number) in enumerate(wanted)}
-        numbers, chosen, quota = choice_for(workspace, chunk, enough)
-        countdown = Countdown(chunk.window, quota, len(at_of.keys() & numbers[:chosen]), enough)
-        return [at_of[number] for number in numbers if number in at_of], countdown
-    if not (rule := stopping_rule(workspace.plan, workspace.rules)):
-        return range(len(wanted)), None
-    shares = clear_shares(workspace, chunk.period) if rule.uses_clear_share else {}
-    order = rule.order([shares.get(number, 0) for _, number in wanted])
-    return order, Countdown(chunk.window, np.ones(chunk.window.shape, np.uint16), len(order), 1)
-
-
-def _readable(workspace: Workspace, chunk: Subset, mask: Stored, place: int) -> np.ndarray:
-    """bool (rows, columns). ``--water`` looks at what the mask rejects too."""
-    if workspace.plan.job.water:
-        return workspace.clip.inside_or_all(chunk.window)
-    return clear_pixels(mask, place, chunk.window)
-
-
-def _download(workspace: Workspace, chunk: Subset, needs: Iterable[tuple[int, np.ndarray]]) -> None:
-    """Fetch the blocks under each pass's bool (rows, columns), from the scenes that own them."""
-    passes, layer = workspace.passes.touching(chunk), workspace.masking.quality_layer
-
-    def requests() -> Iterator[Request]:
-        for number, needed in needs:
-            scenes = passes[number].scenes if needed.any() else ()
-            rights = workspace.reader.ownership(scenes, chunk.window, layer)
-            for scene, (owned, _) in zip(scenes, rights, strict=True):
-                own = needed if owned is None else needed & owned
-                if own.any():
-                    yield scene, workspace.plan.reads, own
-
-    workspace.output_reader.download(requests(), chunk.window)
-
-
-def download_clear(workspace: Workspace, chunk: Subset) -> None:
-    """Fetch the bands' blocks that hold a pixel which will be read."""
-    mask = make_mask(workspace, chunk)
-    wanted = _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
-
-    def needs() -> Iterator[tuple[int, np.ndarray]]:
-        order, countdown = _turns(workspace, chunk, wanted)
-        for place, number in (wanted[at] for at in order):
-            needed = _readable(workspace, chunk, mask, place)
-            if countdown:
-                countdown.count(needed := countdown.needed(needed))
-            yield number, needed
-
-    _download(workspace, chunk, needs())
-
-
-def download_likely(workspace: Workspace, chunk: Subset) -> None:
-    """Before a slow mask is made, fetch the blocks in which the quality layer has clear ground."""
-    plan, masking, window = workspace.plan, workspace.masking, chunk.window
-    quality = workspace.reader.sensor.quality_layer(masking.quality_layer or "")
-    if not quality or masking.is_quick or plan.job.enough or stopping_rule(plan, workspace.rules):
-        return
-    if workspace.store.has(mask_key(workspace, chunk)):
-        return
-    is_clear, inside = ~np.isin(quality.classes, [*CLOUDY, NO_CLASS]), workspace.clip.inside(window)
-
-    def needs() -> Iterator[tuple[int, np.ndarray]]:
-        for number, each in workspace.passes.touching(chunk).items():
-            clear = look_up(is_clear, workspace.reader.quality(each.scenes, quality.name, window))
-            needed = np.zeros(window.shape, bool)
-            for square in window.squares(_LIKELY_SIDE):
-                own = square.within(window)
-                needed[own] = (
-                    min(square.shape) == _LIKELY_SIDE and clear[own].mean() > _LIKELY_SHARE
-                )
-            yield number, needed if inside is None else needed & inside
-
-    _download(workspace, chunk, needs())
 
 
 def read_pass(
@@ -205,8 +92,8 @@ def _read_passes(
     workspace: Workspace, chunk: Subset, mask: Stored, storage: StackStorage, read: PassReader
 ) -> list[tuple[int, int]]:
     """Fill the storage. Returns the place in the mask and the number of each pass that it has."""
-    wanted = _wanted(workspace.plan, workspace.passes.touching(chunk), mask)
-    order, countdown = _turns(workspace, chunk, wanted)
+    wanted = wanted_passes(workspace.plan, workspace.passes.touching(chunk), mask)
+    order, countdown = turns(workspace, chunk, wanted)
 
     def fill(slot: int, at: int, needed: np.ndarray) -> np.ndarray:
         with storage.filling(slot) as (values, origin), part(_READING / len(wanted)):
@@ -214,7 +101,7 @@ def _read_passes(
         return origin
 
     def readable(at: int) -> np.ndarray:
-        return _readable(workspace, chunk, mask, wanted[at][0])
+        return readable_pixels(workspace, chunk, mask, wanted[at][0])
 
     if not countdown:
         # A series holds its passes for one reader at a time, as a file does.
@@ -271,7 +158,7 @@ def read_stacks(
     mask, (top, left, bottom, right) = make_mask(workspace, chunk), chunk.window
     plan, passes = workspace.plan, workspace.passes.touching(chunk)
     read = read or (lambda number, *where: read_pass(workspace, passes[number], chunk, *where))
-    wanted = _wanted(plan, passes, mask)
+    wanted = wanted_passes(plan, passes, mask)
     width, planes = right - left, len(plan.planes)
     by_mask = _count_by_mask(mask, chunk.window) if stopping_rule(plan, workspace.rules) else None
     row_bytes = max(stack_bytes(len(wanted), planes) * width, 1)

@@ -15,7 +15,7 @@ from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.classifying import gather_evidence
 from cloudfree.steps.enough import choice_for
 from cloudfree.steps.masking import Judgement, judge_pixel
-from cloudfree.steps.stacking import enough_of, stopping_rule
+from cloudfree.steps.turns import enough_of, stopping_rule
 from cloudfree.text.locations import redact
 from cloudfree.viewer.output import Output, finite
 from cloudfree.viewer.passes import Passes, passes_of

@@ -73,7 +73,7 @@ def test_work_that_fails_in_one_thread_is_taken_up_by_one_that_waits():
 
 
 def test_a_quick_mask_takes_few_tasks(run, prefect_server, tmp_path, monkeypatch):
-    monkeypatch.setattr("cloudfree.running.chunks.cores", lambda: 2)
+    monkeypatch.setattr("cloudfree.running.pace.cores", lambda: 2)
     catalog, reds = scenes.write_series(tmp_path / "batched", shape=(256, 256))
     result = run(catalog, mask="scl", chunk=64, start="2021-06-01")
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
@@ -94,13 +94,13 @@ def test_a_quick_mask_takes_few_tasks(run, prefect_server, tmp_path, monkeypatch
 def test_a_cluster_gets_many_small_chunks_in_few_tasks(run, tmp_path, monkeypatch):
     from contextlib import nullcontext
 
-    from cloudfree.running import chunks, missing
+    from cloudfree.running import missing, pace
     from cloudfree.running.cluster import Cluster
 
     sent = []
     cluster = Cluster(lambda task, *rest: sent.append(task.name) or call_here(task, *rest), 2)
     monkeypatch.setattr(missing, "dask_cluster", lambda *address: nullcontext(cluster))
-    monkeypatch.setattr(chunks, "_SMALL_BATCH", 4)
+    monkeypatch.setattr(pace, "_SMALL_BATCH", 4)
     source, reds = scenes.write_series(tmp_path / "in")
     result = run(source, bands="red", mask="scl", chunk=16)
     assert (result["chunks"], sent.count("composite")) == ({"computed": 16, "cached": 0}, 4)
@@ -136,7 +136,7 @@ def test_a_long_series_of_a_small_region_takes_few_tasks(run, tmp_path, monkeypa
         return lineage_call(lineage, task, *arguments, **how)
 
     monkeypatch.setattr(Lineage, "call", noted)
-    monkeypatch.setattr("cloudfree.running.chunks.cores", lambda: 2)
+    monkeypatch.setattr("cloudfree.running.pace.cores", lambda: 2)
     source, reds = scenes.write_series(tmp_path / "in", days=14)
     job = {"bands": "red", "mask": "scl", "period": "1d"}
     result = run(source, end="2021-06-13", **job)

@@ -1,0 +1,75 @@
+"""Download: fetching the blocks that a chunk's stack will need."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from cloudfree.rasters.kernels import look_up
+from cloudfree.rasters.reader import Request
+from cloudfree.sensors.classes import CLOUDY, NO_CLASS
+from cloudfree.steps.masking import make_mask, mask_key
+from cloudfree.steps.tiling import Subset
+from cloudfree.steps.turns import (
+    readable_pixels,
+    stopping_rule,
+    turns,
+    wanted_passes,
+)
+from cloudfree.steps.workspace import Workspace
+
+#: A square of this side, this clear by the quality layer, is seldom rejected whole by a mask.
+_LIKELY_SIDE, _LIKELY_SHARE = 256, 0.9
+
+
+def _download(workspace: Workspace, chunk: Subset, needs: Iterable[tuple[int, np.ndarray]]) -> None:
+    """Fetch the blocks under each pass's bool (rows, columns), from the scenes that own them."""
+    passes, layer = workspace.passes.touching(chunk), workspace.masking.quality_layer
+
+    def requests() -> Iterator[Request]:
+        for number, needed in needs:
+            scenes = passes[number].scenes if needed.any() else ()
+            rights = workspace.reader.ownership(scenes, chunk.window, layer)
+            for scene, (owned, _) in zip(scenes, rights, strict=True):
+                own = needed if owned is None else needed & owned
+                if own.any():
+                    yield scene, workspace.plan.reads, own
+
+    workspace.output_reader.download(requests(), chunk.window)
+
+
+def download_clear(workspace: Workspace, chunk: Subset) -> None:
+    """Fetch the bands' blocks that hold a pixel which will be read."""
+    mask = make_mask(workspace, chunk)
+    wanted = wanted_passes(workspace.plan, workspace.passes.touching(chunk), mask)
+
+    def needs() -> Iterator[tuple[int, np.ndarray]]:
+        order, countdown = turns(workspace, chunk, wanted)
+        for place, number in (wanted[at] for at in order):
+            needed = readable_pixels(workspace, chunk, mask, place)
+            if countdown:
+                countdown.count(needed := countdown.needed(needed))
+            yield number, needed
+
+    _download(workspace, chunk, needs())
+
+
+def download_likely(workspace: Workspace, chunk: Subset) -> None:
+    """Before a slow mask is made, fetch the blocks in which the quality layer has clear ground."""
+    plan, masking, window = workspace.plan, workspace.masking, chunk.window
+    quality = workspace.reader.sensor.quality_layer(masking.quality_layer or "")
+    if not quality or masking.is_quick or plan.job.enough or stopping_rule(plan, workspace.rules):
+        return
+    if workspace.store.has(mask_key(workspace, chunk)):
+        return
+    is_clear, inside = ~np.isin(quality.classes, [*CLOUDY, NO_CLASS]), workspace.clip.inside(window)
+
+    def needs() -> Iterator[tuple[int, np.ndarray]]:
+        for number, each in workspace.passes.touching(chunk).items():
+            clear = look_up(is_clear, workspace.reader.quality(each.scenes, quality.name, window))
+            needed = np.zeros(window.shape, bool)
+            for square in window.squares(_LIKELY_SIDE):
+                own = square.within(window)
+                needed[own] = np.count_nonzero(clear[own]) > _LIKELY_SHARE * _LIKELY_SIDE**2
+            yield number, needed if inside is None else needed & inside
+
+    _download(workspace, chunk, needs())
