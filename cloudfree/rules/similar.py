@@ -55,7 +55,8 @@ class Change:
         _predict(described[len(change) :], *model, shares, change, applied)
 
 
-def _squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _squared_to_centres(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(point, centre): the squared distance of every pair."""
     from scipy.spatial.distance import cdist
 
     return cdist(points, centres, "sqeuclidean")
@@ -67,7 +68,7 @@ def _typical_pixels(points: np.ndarray) -> np.ndarray:
     ranks = ((np.arange(count) + 0.5) * len(points) / count).astype(int)
     centres = points[np.argsort(points.sum(axis=1), kind="stable")[ranks]]
     for _ in range(_CLUSTER_STEPS):
-        nearest = _squared_distances(points, centres).argmin(axis=1)
+        nearest = _squared_to_centres(points, centres).argmin(axis=1)
         centres = np.array([points[nearest == each].mean(axis=0) for each in np.unique(nearest)])
     return centres
 
@@ -94,7 +95,7 @@ def learn_change(described: np.ndarray, seen: np.ndarray, weights: np.ndarray) -
     middle = np.average(regressors, axis=0, weights=weights)
     regressors = np.ascontiguousarray(regressors - middle)
     typical = _typical_pixels(regressors[:, : 2 * planes])
-    squared = _squared_distances(regressors[:, : 2 * planes], typical)
+    squared = _squared_to_centres(regressors[:, : 2 * planes], typical)
     usual, most = np.maximum(np.quantile(squared.min(axis=1), [0.5, 0.99]), (1e-6, 1e-3))
     likeness = 1 / (1 + squared / (2 * usual)) ** 2
     likeness *= _LIKENESS / likeness.sum(axis=1, keepdims=True)
