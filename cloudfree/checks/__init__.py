@@ -46,7 +46,7 @@ def decisions(case: Case, layers: Sequence[str]) -> list[str]:
     if producer := next(filter(None, (producer_of(case.assets[name]) for name in bands)), None):
         said.append(f"The files are named like those of {producer.title}.")
     for name in bands:
-        asset, reason = case.assets[name], case.reasons.get(name, "its metadata")
+        asset, reason = case.assets[name], case.reason(name)
         rule = (
             "different for each band and day"
             if reason == "the MTL"

@@ -123,6 +123,14 @@ class Case:
             self.assets[band].offset,
         )
 
+    def reason(self, band: str) -> str:
+        """Where the band's scale and offset come from."""
+        return self.reasons.get(band, "its metadata")
+
+    def is_assumed(self, band: str) -> bool:
+        """Whether they are only the convention of a sensor or a producer."""
+        return self.reason(band).startswith("the convention")
+
     def change(self, layers: Collection[str], reason: str = "", **fields: Any) -> None:
         """Take a decision on some layers."""
         self.assets |= {name: self.assets[name].model_copy(update=fields) for name in layers}

@@ -79,9 +79,8 @@ def _level_1(case: Case, layer: str, tags: Mapping[str, str]) -> tuple[float, fl
     scale, offset, elevation = (sidecars.number(tags, key) for key in (*keys, "SUN_ELEVATION"))
     if scale and offset is not None and elevation and elevation > 0:
         return scale / math.sin(math.radians(elevation)), offset / math.sin(math.radians(elevation))
-    if (
-        case.dtypes[layer].kind != "f"
-    ):  # floats may be reflectance already, as their values will tell
+    # Floats may be reflectance already, as their values will tell.
+    if case.dtypes[layer].kind != "f":
         case.stop(without_mtl(case.assets[layer].name, case.scene.platform))
     return math.nan, 0
 
@@ -106,9 +105,7 @@ def settle_floats(cases: Sequence[Case], stated: Stated) -> None:
         (case, band)
         for case in cases
         for band in case.bands
-        if band in case.sample
-        and case.dtypes[band].kind == "f"
-        and case.reasons.get(band) != BY_FLAGS
+        if band in case.sample and case.dtypes[band].kind == "f" and case.reason(band) != BY_FLAGS
     ]
     own = [case.stored(band) for case, band in floats]
     for (case, band), values in zip(floats, own, strict=True):
@@ -122,8 +119,8 @@ def _settle_float(case: Case, band: str, values: np.ndarray, stated: Stated) -> 
     asset, typical = case.assets[band], float(np.median(np.abs(values))) if values.size else 0
     if asset.scale == 1 and not asset.plain:
         return
-    claimed = case.reasons.get(band, "its metadata")
-    guessed = claimed.startswith("the convention") or math.isnan(asset.scale)
+    claimed = case.reason(band)
+    guessed = case.is_assumed(band) or math.isnan(asset.scale)
     if (values % 1 == 0).all() or typical > _DN or (typical >= _REFLECTANCE and not guessed):
         if math.isnan(asset.scale):
             case.stop(without_mtl(asset.name, case.scene.platform))

@@ -86,7 +86,7 @@ def _rivals(case: Case, band: str) -> list[Scaling]:
     known += (
         [_DN, _COLLECTION_2]
         if case.sensor is landsat.L2
-        else [_DN] * (case.reasons.get(band) in ("its tags", "the MTL"))
+        else [_DN] * (case.reason(band) in ("its tags", "the MTL"))
     )
     return [each for each in dict.fromkeys(known) if each != (scale, offset)]
 
@@ -107,7 +107,7 @@ def _bears_out(case: Case, band: str) -> bool:
 
 
 def _switch(case: Case, band: str, scaling: Scaling, why: str) -> None:
-    before, source = _claimed(case, band), case.reasons.get(band, "its metadata")
+    before, source = _claimed(case, band), case.reason(band)
     case.notes.append(
         f"By {source}, reflectance is {formula(*before)}, but {why}. It is read as "
         f"{formula(*scaling)}."
@@ -134,10 +134,9 @@ def follow_codes(case: Case) -> None:
     """Landsat whose quality layer is not Collection 2's has not that collection's scale either."""
     coding = case.assets["qa_pixel"].coding if "qa_pixel" in case.assets else ""
     for band in case.bands:
-        assumed = case.reasons.get(band, "").startswith("the convention")
         if (
             coding in _CODINGS_OF_DN
-            and assumed
+            and case.is_assumed(band)
             and _claimed(case, band) == _COLLECTION_2
             and case.dtypes[band].kind != "u"
         ):
@@ -212,7 +211,7 @@ def _ask(case: Case, band: str, why: str) -> None:
     remedy = (
         f"its scale, which is likely {flags_for(*likely)}" if likely else "--scale and --offset"
     )
-    source, near = case.reasons.get(band, "its metadata"), np.nanmedian(case.reflectance(band))
+    source, near = case.reason(band), np.nanmedian(case.reflectance(band))
     case.stop(
         f"by {source}, reflectance is {formula(*_claimed(case, band))}, but {why}: its {band} "
         f"would be near {near:.3g}. Give {remedy}"
@@ -222,7 +221,7 @@ def _ask(case: Case, band: str, why: str) -> None:
 def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
     """Catch a scale that is possible in each scene, but under which none has ordinary ground."""
     case, band = seen[0]
-    if not case.reasons.get(band, "").startswith("the convention") or _claimed(case, band) != _DN:
+    if not case.is_assumed(band) or _claimed(case, band) != _DN:
         return
     pairs = [
         (each.reflectance("red"), each.reflectance("nir"))

@@ -96,9 +96,7 @@ class Assessment(Masking):
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         anchored = super().anchor(options, folder)
         if options.get("reference"):
-            anchored["reference"] = anchor_labels({"labels": options["reference"]}, folder)[
-                "labels"
-            ]
+            anchored = anchor_labels(anchored, folder, "reference")
         if options.get("product"):
             parts = map(split_name, as_list(options["product"]))
             anchored["product"] = [

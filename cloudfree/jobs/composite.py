@@ -25,6 +25,7 @@ from cloudfree.jobs.options import (
     Text,
     as_list,
     normal_keys,
+    normal_name,
     option,
 )
 from cloudfree.jobs.recipes import recipe_text
@@ -43,9 +44,7 @@ def is_model_file(mask: str) -> bool:
 def _is_path(mask: str, folder: Path) -> bool:
     """A bare word is a folder of class rasters if there is one, and no mask of that name."""
     is_folder = os.path.isdir(folder / mask)  # noqa: PTH112
-    return is_model_file(mask) or (
-        is_folder and mask.lower().replace("_", "-") not in mask_choices()
-    )
+    return is_model_file(mask) or (is_folder and normal_name(mask) not in mask_choices())
 
 
 class Masking(Selection):
@@ -112,9 +111,7 @@ class Masking(Selection):
     @field_validator("mask")
     @classmethod
     def _mask_names(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys(n if is_model_file(n) else n.lower().replace("_", "-") for n in names)
-        )
+        return tuple(dict.fromkeys(n if is_model_file(n) else normal_name(n) for n in names))
 
     @classmethod
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -291,7 +288,7 @@ class Job(Masking):
 
     @classmethod
     def presets(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        name = str(given.get("recipe") or "").strip().lower().replace("_", "-")
+        name = normal_name(str(given.get("recipe") or "").strip())
         preset = normal_keys(yaml.safe_load(recipe_text(name))) if name else {}
         if given.keys() & {"like", "tile"}:
             preset = {key: each for key, each in preset.items() if key not in ("crs", "resolution")}
@@ -317,7 +314,7 @@ class Job(Masking):
     @field_validator("rule")
     @classmethod
     def _distinct(cls, value: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name.lower().replace("_", "-") for name in value))
+        return tuple(dict.fromkeys(map(normal_name, value)))
 
     @property
     def fits_through_time(self) -> bool:
@@ -373,8 +370,8 @@ class Job(Masking):
         return anchor_labels(super().anchor(options, folder), folder)
 
 
-def anchor_labels(options: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Make ``labels`` absolute, if it names files and not a mask."""
-    labels = str(options.get("labels", "")).strip()
+def anchor_labels(options: dict[str, Any], folder: Path, key: str = "labels") -> dict[str, Any]:
+    """Make the option ``key`` absolute, if it names files and not a mask."""
+    labels = str(options.get(key, "")).strip()
     is_path = labels and (is_model_file(labels) or (folder / labels).exists())
-    return options | {"labels": absolute(labels, folder)} if is_path else options
+    return options | {key: absolute(labels, folder)} if is_path else options

@@ -83,6 +83,11 @@ def help_of(field: FieldInfo) -> str:
     return f"{field.description}{f' Default: {default}.' if is_told else ''}"
 
 
+def normal_name(name: str) -> str:
+    """Respell the name of a mask, a rule or a recipe: ``Cloud_Score`` is ``cloud-score``."""
+    return name.lower().replace("_", "-")
+
+
 def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
     """Respell ``Max-Cloud`` or ``--max-cloud`` as ``max_cloud``, and drop empty values."""
     normal: dict[str, Any] = {}

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import field_validator
 
 from cloudfree.jobs.composite import InRunTraining, Job, anchor_labels, is_model_file
-from cloudfree.jobs.options import Keyword, Names, Options, Text, option
+from cloudfree.jobs.options import Keyword, Names, Options, Text, normal_name, option
 from cloudfree.jobs.selection import Selection
 from cloudfree.models.codebook.settings import CodebookSettings
 from cloudfree.text.locations import join
@@ -21,7 +21,7 @@ def label_mask(labels: str) -> str | None:
     """The mask that ``--labels`` names, or None if it names files."""
     if is_model_file(labels):
         return None
-    name = labels.lower().replace("_", "-").replace("+", "-")
+    name = normal_name(labels).replace("+", "-")
     return {"state": "qa", "qa-pixel": "qa"}.get(name, name)
 
 

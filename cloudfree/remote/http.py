@@ -50,6 +50,11 @@ class HttpError(ReadError):
         #: Of the last request after any redirects, the address and the start of the answer.
         self.status, self.url, self.text = status, url, text
 
+    @property
+    def is_refusal(self) -> bool:
+        """Whether the request was at fault, so that sending it again would not help."""
+        return 400 <= self.status < 500 and self.status not in (408, 429)
+
 
 @dataclass(frozen=True)
 class Request:

@@ -202,6 +202,11 @@ ACCESS: dict[str, type[Access]] = {
 }
 
 
+def access_for(location: str) -> str:
+    """The way of access for a path or URL that the user typed."""
+    return "own-bucket" if location.startswith("s3://") else "public"
+
+
 @cache
 def get_access(name: str) -> Access:
     """The process's one instance, which holds the tokens."""

@@ -86,7 +86,7 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
             collections = collections or _choose_collections(transport, url, query)
             return _search(client, url, collections, query, provider.name if provider else "public")
     except http.HttpError as error:
-        if 400 <= error.status < 500 and error.status not in (408, 429):
+        if error.is_refusal:
             raise InputError(
                 "The catalogue refused the search of "
                 f"{', '.join(collections) or 'its collections'}: "

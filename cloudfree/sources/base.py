@@ -10,6 +10,7 @@ from typing import Protocol
 
 from shapely.geometry.base import BaseGeometry
 
+from cloudfree.remote.providers import access_for
 from cloudfree.remote.versions import with_version
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.scene import Asset, Scene, Skipped
@@ -124,5 +125,4 @@ def raster_at(location: str) -> Asset:
     """A file that the user named, on disk or remote, as it is now."""
     if not is_url(location):
         return Asset(href=location, version=local_version(location))
-    access = "own-bucket" if location.startswith("s3://") else "public"
-    return with_version(Asset(href=location, access=access), with_sides=False)
+    return with_version(Asset(href=location, access=access_for(location)), with_sides=False)

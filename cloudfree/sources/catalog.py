@@ -10,7 +10,7 @@ from cloudfree.hosts.host import CONNECTIONS
 from cloudfree.hosts.traffic import first_contact
 from cloudfree.machine.threads import Pool
 from cloudfree.remote.http import HttpError
-from cloudfree.remote.providers import get_access
+from cloudfree.remote.providers import access_for, get_access
 from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.choosing import check_query, meets_query
@@ -77,7 +77,7 @@ def static_catalog(query: Query) -> Listing | None:
     source = query.source
     if not is_url(source) and not is_local_catalog(source):
         return None
-    access = "own-bucket" if source.startswith("s3://") else "public"
+    access = access_for(source)
     roots = dict(_root_of(each, access) for each in query.sources)
 
     def follow(link: tuple[str, str]) -> Json | Skipped:

@@ -10,6 +10,7 @@ from pathlib import Path
 from cloudfree.errors import InputError, ReadError, unknown_name
 from cloudfree.rasters import archives
 from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
+from cloudfree.remote.providers import access_for
 from cloudfree.remote.versions import with_version
 from cloudfree.sensors.scene import Asset, Skipped
 from cloudfree.sources.base import Listing, Query, local_version
@@ -64,7 +65,7 @@ def remote_cube(query: Query) -> Listing | None:
     if not is_url(query.source) or not (kind := cube_format(query.source)):
         return None
     _refuse_query(query)
-    access = "own-bucket" if query.source.startswith("s3://") else "public"
+    access = access_for(query.source)
     cube = with_version(Asset(href=query.source, format=kind, access=access, plain=True))
     try:
         entries = cube_entries(cube, Path("/", file_name(query.source)), query.store)

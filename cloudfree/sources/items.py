@@ -15,7 +15,7 @@ from cloudfree.errors import InputError
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.region import polygons, unwrap
-from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, modis, platform_in, sentinel2
+from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, platform_in, sentinel2
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources.base import Query, local_version
@@ -255,13 +255,12 @@ def _baseline(properties: Json, name: str) -> float | None:
 def _calibration(
     sensor: Sensor, layer: str, band: Json, properties: Json, baseline: float | None, produced: bool
 ) -> Json:
-    if (
-        band.get("scale") == 1 and not band.get("offset") and "cloudfree:sensor" not in properties
-    ):  # what tools write when they do not know
+    ours = "cloudfree:sensor" in properties
+    # A scale of 1 with no offset is what tools write when they do not know.
+    if band.get("scale") == 1 and not band.get("offset") and not ours:
         band = {key: value for key, value in band.items() if key not in ("scale", "offset")}
     if layer in STEPS:
         whole = not str(band.get("data_type")).startswith("float")
-        ours = "cloudfree:sensor" in properties
         step = STEPS[layer] if whole and (ours or "scale" not in band) else band.get("scale", 1)
         return {"scale": step, "offset": band.get("offset", 0)}
     scale, offset = band.get("scale", sensor.scale), band.get("offset", sensor.offset)
@@ -277,10 +276,10 @@ def _calibration(
             and (baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE
         ):
             offset = sentinel2.OFFSET
-    elif sensor in (modis.MOD09GA, modis.MOD09A1, modis.MOD13) and scale > 1:
+    elif is_sinusoidal(sensor) and scale > 1:
         scale = 1 / scale
     nodata = band.get("nodata")
-    fill = sensor.fill_of(layer) if "cloudfree:sensor" not in properties else ()
+    fill = () if ours else sensor.fill_of(layer)
     fill += (nodata,) if isinstance(nodata, int | float) and nodata not in fill else ()
     unknown = baseline is None and sensor in (sentinel2.L1C, sentinel2.L2A, GENERIC)
     plain = (

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cloudfree.errors import CloudfreeError, InputError, StoreError
-from cloudfree.hosts.host import get_host
+from cloudfree.hosts.host import CONNECTIONS, get_host
 from cloudfree.hosts.s3 import unavailable
 from cloudfree.hosts.traffic import first_contact
 from cloudfree.text.locations import is_url, join, redact
@@ -154,7 +154,10 @@ def _open_filesystem(url: str, role: str) -> tuple[Any, str]:
         options = {
             # A cached listing would go on showing an object that another client has deleted.
             "use_listings_cache": False,
-            "config_kwargs": {"max_pool_connections": 32, "retries": {"total_max_attempts": 1}},
+            "config_kwargs": {
+                "max_pool_connections": CONNECTIONS,
+                "retries": {"total_max_attempts": 1},
+            },
         }
     try:
         fs, root = fsspec.core.url_to_fs(url, **options)

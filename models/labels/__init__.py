@@ -8,7 +8,7 @@ from pathlib import Path
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.models.labels.base import Labels
-from cloudfree.models.labels.rasters import RasterLabels
+from cloudfree.models.labels.rasters import RasterLabels, is_geotiff
 from cloudfree.models.labels.vectors import VectorLabels
 from cloudfree.store import Store, digest
 
@@ -21,7 +21,7 @@ def label_files(location: str) -> list[Path]:
     if path.is_file():
         return [path]
     found = path.iterdir() if path.is_dir() else map(Path, glob.glob(location))
-    if not (rasters := sorted(each for each in found if each.suffix.lower() in (".tif", ".tiff"))):
+    if not (rasters := sorted(filter(is_geotiff, found))):
         raise InputError(f"--labels: there is no file, and no folder of GeoTIFFs, at {location}.")
     return rasters
 
@@ -53,6 +53,6 @@ def open_labels(
 ) -> Labels:
     """With ``clouds``, classes must be those of a class raster, and labels belong to a date."""
     paths = label_files(location)
-    if paths[0].suffix.lower() in (".tif", ".tiff"):
+    if is_geotiff(paths[0]):
         return RasterLabels(paths, grid, store, clouds)
     return VectorLabels(paths[0], grid, image, field, crs, clouds)

@@ -42,8 +42,8 @@ class Labels(ABC):
         if None in self.dates and len(set(days)) > 1:
             raise InputError(
                 f"The labels have no date, and there are {len(days)} passes. Clouds move, so give "
-                "a date "
-                "field, put the date in the file's name, or choose one day with --start and --end."
+                "a date field, put the date in the file's name, or choose one day with --start and "
+                "--end."
             )
         missed = sorted(filter(None, self.dates - set(days)))
         notes = (

@@ -12,7 +12,7 @@ import rasterio
 
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Grid
-from cloudfree.models.labels.rasters import RasterLabels
+from cloudfree.models.labels.rasters import RasterLabels, is_geotiff
 from cloudfree.sensors.scene import Pass, are_together
 from cloudfree.store import Store
 
@@ -38,14 +38,14 @@ def _tags(path: Path) -> dict[str, str]:
 
 def are_clustered(paths: Sequence[Path]) -> bool:
     """Whether these are the labelling page's rasters."""
-    return paths[0].suffix.lower() in (".tif", ".tiff") and "PASS_TIME" in _tags(paths[0])
+    return is_geotiff(paths[0]) and "PASS_TIME" in _tags(paths[0])
 
 
 def labels_by_pass(
     paths: Sequence[Path], passes: Sequence[Pass], grid: Grid, store: Store, notes: list[str]
 ) -> dict[int, RasterLabels] | None:
     """By pass number, its labels. None if the files name no pass."""
-    tagged = {path: _tags(path) for path in paths if path.suffix.lower() in (".tif", ".tiff")}
+    tagged = {path: _tags(path) for path in paths if is_geotiff(path)}
     others = [path.name for path, tags in tagged.items() if "PASS_TIME" not in tags]
     if len(others) == len(tagged):
         return None

@@ -23,6 +23,11 @@ from cloudfree.store import Store
 from cloudfree.text.dates import find_time
 
 
+def is_geotiff(path: Path) -> bool:
+    """Whether a file of labels is a class raster, by its name."""
+    return path.suffix.lower() in (".tif", ".tiff")
+
+
 class RasterLabels(Labels):
     """One class raster, or one a date. Its nodata value, and 255, are unlabelled."""
 

@@ -153,10 +153,8 @@ def add_snow(random: Generator, textures: Textures, stack: np.ndarray, forest: b
     openness += textures.land(side) * uniform(0, 0.8) + textures.rough(side) * uniform(0.2, 0.8)
     openness += fields * uniform(0, 1) * (random.random() < 0.4)
     lying = openness * uniform(0.5, 1) + textures.smooth(side) * uniform(0, 1)
-    kind, bare = (
-        2 if forest else random.choice(3, p=(0.3, 0.5, 0.2)),
-        np.zeros(1),
-    )  # a sheet, open land, forest
+    kind = 2 if forest else random.choice(3, p=(0.3, 0.5, 0.2))  # a sheet, open land, forest
+    bare = np.zeros(1)
     if kind == 1:
         bare = _ramp(-openness, uniform(-1, 1.2), uniform(0.7, 2.5)) * uniform(0.4, 0.95)
     elif kind == 2:
