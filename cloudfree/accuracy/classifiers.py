@@ -10,9 +10,7 @@ import numpy as np
 from cloudfree.accuracy.scores import score
 from cloudfree.models.codebook.classifier import Codebook
 from cloudfree.models.contract import Classifier, Samples
-from cloudfree.models.sampling import (
-    predict_patches,
-)
+from cloudfree.models.sampling import predict_patches
 from cloudfree.sensors.classes import CLASS_NAMES
 
 

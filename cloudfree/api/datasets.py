@@ -1,8 +1,7 @@
 """What our Datasets have in common: lazy chunks, and a CRS that rioxarray and odc-geo both read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 from uuid import uuid4
 
@@ -13,35 +12,10 @@ from dask.delayed import delayed
 
 from cloudfree.geo.crs import parse_crs
 from cloudfree.geo.grid import Grid, Window
-from cloudfree.hosts.traffic import Traffic, counting
-from cloudfree.jobs.selection import Selection, parse_bytes
 from cloudfree.sensors.units import STEPS, SUN
-from cloudfree.store.allowance import Allowance, allowing
 
 #: A formula may have one of these names, which a Dataset needs for itself.
 _TAKEN = ("time", "y", "x", "period", "platform", "spatial_ref", "count", "flags", "days")
-
-
-class Access:
-    """A job's patience and store limit, for reads that happen whenever Dask gets to them."""
-
-    def __init__(self, store: str, limit: int | None, patience: float) -> None:
-        self._settings, self._allowance = (store, limit, patience), Allowance(store, limit)
-
-    @classmethod
-    def of(cls, job: Selection, patience: float) -> "Access":
-        """With the job's own store and limit."""
-        limit = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
-        return cls(job.store_url, limit, patience)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Access, self._settings
-
-    @contextmanager
-    def granted(self) -> Iterator[None]:
-        """Each block has a traffic of its own, so that a host that was given up is tried again."""
-        with counting(Traffic(self._settings[2])), allowing(self._allowance):
-            yield
 
 
 class Cube(ABC):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import xarray
 
+from cloudfree.api.access import Access
 from cloudfree.api.calling import plan_here
-from cloudfree.api.datasets import Access, Cube, band_attributes, band_variable, georeferenced
+from cloudfree.api.datasets import Cube, band_attributes, band_variable, georeferenced
 from cloudfree.errors import CloudfreeError, InputError, PassingError, SceneError
 from cloudfree.geo.grid import Window
 from cloudfree.hosts.host import back_off

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray
 
-from cloudfree.api.datasets import Access, Cube, band_attributes, band_variable, georeferenced
+from cloudfree.api.access import Access
+from cloudfree.api.datasets import Cube, band_attributes, band_variable, georeferenced
 from cloudfree.api.run_files import RunFiles, images_of
 from cloudfree.errors import InputError, ReadError, unknown_name
 from cloudfree.geo.grid import Grid, Window
@@ -16,6 +17,7 @@ from cloudfree.jobs.selection import Selection
 from cloudfree.machine.threads import Pool
 from cloudfree.products.layers import read_parts
 from cloudfree.rasters import open_raster, read_header
+from cloudfree.report.place import extent_of
 from cloudfree.sensors.scene import Asset
 from cloudfree.sources.base import local_version, raster_at
 from cloudfree.store import open_store
@@ -141,15 +143,13 @@ def dataset_of(
     summary: Mapping[str, Any], files: RunFiles, rule: str | None, layers: Sequence[str]
 ) -> xarray.Dataset:
     """As ``Summary.to_xarray``."""
-    products, stated = images_of(summary, rule), summary["grid"]
+    products, extent = images_of(summary, rule), extent_of(summary["grid"])
     for kind in layers:
         if kind not in _MADE_BY:
             raise unknown_name("layer", kind, _MADE_BY)
         if kind not in products[0]:
             raise InputError(f"This run has no layer {kind}, which comes with {_MADE_BY[kind]}.")
-    width, _, left, _, height, top = stated["transform"]
-    grid = Grid(crs=stated["crs"], origin=(left, top), pixel=(width, -height))
-    image = Window(0, 0, stated["height"], stated["width"])
+    grid, image = Grid.of(extent), Window(0, 0, *extent.shape)
     opened = {
         kind: _Layer(files, [each[kind] for each in products], image) for kind in ("image", *layers)
     }

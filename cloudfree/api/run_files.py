@@ -7,6 +7,7 @@ from typing import Any
 from cloudfree.errors import CloudfreeError, InputError, unknown_name
 from cloudfree.products.ownership import Ownership
 from cloudfree.store.folder import Folder
+from cloudfree.text.locations import folder_of
 
 
 def images_of(summary: Mapping[str, Any], rule: str | None) -> list[dict[str, Any]]:
@@ -24,7 +25,7 @@ class RunFiles:
     """Notes the folder's fingerprints when it is made, so as never to give another run's pixels."""
 
     def __init__(self, summary: Mapping[str, Any]) -> None:
-        self.url = images_of(summary, None)[0]["image"].rpartition("/")[0]
+        self.url = folder_of(images_of(summary, None)[0]["image"])
         self._prints: dict[str, str] = {}
         with suppress(CloudfreeError):  # reading a file will meet the fault too, and report it
             self._prints = self._listed()

@@ -10,7 +10,7 @@ import yaml
 
 from cloudfree.api import summary_keys as keys
 from cloudfree.errors import InputError
-from cloudfree.text.locations import absolute, join
+from cloudfree.text.locations import absolute, folder_of, join
 
 if TYPE_CHECKING:
     import xarray
@@ -111,7 +111,7 @@ class Summary(dict[str, Any]):
         def __getitem__(self, key: str) -> Any: ...
 
 
-# YAML would refuse a subclass, or write its class's name, where it wrote a dict before.
+# Or YAML would refuse this subclass of dict, or write its class's name.
 for _dumper in (yaml.SafeDumper, yaml.Dumper):
     yaml.add_representer(Summary, yaml.representer.SafeRepresenter.represent_dict, _dumper)
 
@@ -154,7 +154,7 @@ def open(out: str | os.PathLike[str]) -> Summary:
         summary = json.loads(text)
         paths = [summary.get("report"), summary.get("model")]
         paths += [each["image"] for each in summary["classes"]] if name == "classes.json" else []
-        written_to = next(filter(None, paths)).rpartition("/")[0]
+        written_to = folder_of(next(filter(None, paths)))
         is_later = summary.get("format", FORMAT_VERSION) > FORMAT_VERSION
     except (ValueError, KeyError, TypeError, AttributeError, StopIteration):
         raise InputError(f"{join(folder.url, name)} is not a summary of cloudfree's.") from None

@@ -10,8 +10,9 @@ from PIL import Image, ImageDraw
 
 from cloudfree.api.run_files import RunFiles, images_of
 from cloudfree.errors import CloudfreeError, InputError, unknown_name
-from cloudfree.products.pictures import data_uri
+from cloudfree.products.pictures import data_uri, on_grey
 from cloudfree.report.html import render_view
+from cloudfree.report.place import extent_of
 from cloudfree.text.dates import period_in_words
 from cloudfree.text.locations import file_name
 
@@ -27,18 +28,16 @@ def _pictures(files: RunFiles, images: Sequence[Mapping[str, Any]]) -> list[Imag
 
 
 def _sheet(pictures: Sequence[Image.Image], labels: Sequence[str]) -> Image.Image:
-    """Labelled pictures in rows. Gaps are grey, since white would pass for cloud."""
+    """Labelled pictures of one size, in rows."""
     columns = min(len(pictures), 4 if len(pictures) <= 16 else 6)
-    side, own = min(_ONE, _SHEET // columns), pictures[0].size
-    width, height = (max(round(each * side / max(own)), 1) for each in own)
+    panels = [on_grey(each, min(_ONE, _SHEET // columns)) for each in pictures]
+    width, height = panels[0].size
     across, down = max(width, _SHEET // 6) + _GAP, height + _LABEL + _GAP
     size = (columns * across - _GAP, math.ceil(len(pictures) / columns) * down - _GAP)
     sheet = Image.new("RGB", size, "white")
-    how = Image.Resampling.NEAREST if side > max(own) else Image.Resampling.BOX
-    for number, (picture, label) in enumerate(zip(pictures, labels, strict=True)):
+    for number, (panel, label) in enumerate(zip(panels, labels, strict=True)):
         left, top = number % columns * across, number // columns * down
-        whole = Image.alpha_composite(Image.new("RGBA", picture.size, "#888888"), picture)
-        sheet.paste(whole.resize((width, height), how), (left, top + _LABEL))
+        sheet.paste(panel, (left, top + _LABEL))
         ImageDraw.Draw(sheet).text((left, top + 2), period_in_words(label), "black", font_size=13)
     return sheet
 
@@ -57,10 +56,8 @@ def plot(
     images = images[:: math.ceil(len(images) / _MOST_PANELS)]
     pictures = _pictures(files, images)
     if ax is not None:
-        grid = summary["grid"]
-        width, _, left, _, height, top = grid["transform"]
-        edges = (left, left + width * grid["width"], top + height * grid["height"], top)
-        ax.imshow(pictures[0], extent=edges)
+        left, bottom, right, top = extent_of(summary["grid"]).bounds
+        ax.imshow(pictures[0], extent=(left, right, bottom, top))
     return _sheet(pictures, [each["period"] for each in images])
 
 

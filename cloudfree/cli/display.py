@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.filesize import decimal
 
-from cloudfree.text.locations import printable
+from cloudfree.text.locations import folder_of, printable
 
 _MOST_LINES = 10
 
@@ -81,7 +81,7 @@ def _composite(summary: Mapping[str, Any]) -> Iterator[str]:
     tally = ", ".join(f"{count} {word}" for word, count in words.most_common())
     yield f"Verdict: {figures['verdict']}." + f" The images are {tally}." * (len(words) > 1)
     yield from (f"  {line}" for line in figures["advice"])
-    yield f"Map:    cloudfree view {shlex.quote(summary['report'].rpartition('/')[0])}"
+    yield f"Map:    cloudfree view {shlex.quote(folder_of(summary['report']))}"
     for product in summary["products"]:
         yield f"Image:  {product['image']}"
         yield from [f"Visual: {product.get('visual')}"] * ("visual" in product)

@@ -63,9 +63,8 @@ def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_js
         from cloudfree.service import submitting
 
         options = one.model_copy(update={"region": derived.inline_region(one)}).options()
-        if job.out == absolute(
-            "out", Path.cwd()
-        ):  # no folder was asked for, so the service chooses
+        # If no folder was asked for, the service chooses one.
+        if job.out == absolute("out", Path.cwd()):
             del options["out"]
         return submitting.submit(options, key and f"{key}:{name}".rstrip(":"))
 

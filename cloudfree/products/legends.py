@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from cloudfree.products.pictures import on_grey
+
 #: Each entry is the least value that it stands for, its colour as #rrggbb, and its label.
 Legend = Sequence[tuple[int, str, str]]
 
@@ -96,7 +98,8 @@ def with_legend(
     picture: Image.Image, side: int, legend: Legend = (), stretch: Mapping[str, Any] | None = None
 ) -> Image.Image:
     """RGB: the picture at ``side`` pixels, above its keys or its stretch. Gaps are grey."""
-    width, height = (max(round(each * side / max(picture.size)), 1) for each in picture.size)
+    panel = on_grey(picture, side)
+    width, height = panel.size
     font, across = ImageFont.load_default(13), max(width, side * 2 // 3)
     places, x, y = [], _GAP, height + _GAP
     for _, _, label in legend:
@@ -107,11 +110,7 @@ def with_legend(
         x += length
     ramp = stretch["ramp"] if stretch else ()
     sheet = Image.new("RGB", (across, y + _LINE * (1 + bool(ramp))), "white")
-    whole = Image.alpha_composite(
-        Image.new("RGBA", picture.size, "#888888"), picture.convert("RGBA")
-    )
-    how = Image.Resampling.NEAREST if side > max(picture.size) else Image.Resampling.BOX
-    sheet.paste(whole.resize((width, height), how))
+    sheet.paste(panel)
     draw = ImageDraw.Draw(sheet)
     for (x, y), (_, colour, label) in zip(places, legend, strict=True):
         draw.rectangle((x, y + 1, x + _KEY, y + 1 + _KEY), colour, "#888888")

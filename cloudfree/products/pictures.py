@@ -26,6 +26,14 @@ class Thumbnail:
         self.values[:, row : row + taken.shape[1], col : col + taken.shape[2]] = taken
 
 
+def on_grey(picture: Image.Image, side: int) -> Image.Image:
+    """Resized to a longest side of ``side``. Gaps are grey, since white would pass for cloud."""
+    width, height = (max(round(each * side / max(picture.size)), 1) for each in picture.size)
+    grey = Image.new("RGBA", picture.size, "#888888")
+    how = Image.Resampling.NEAREST if side > max(picture.size) else Image.Resampling.BOX
+    return Image.alpha_composite(grey, picture.convert("RGBA")).resize((width, height), how)
+
+
 def encode(picture: Image.Image, kind: str = "PNG", longest: int | None = None) -> bytes:
     """PNG or WEBP bytes, shrunk to ``longest`` pixels if it is larger."""
     if longest and max(picture.size) > longest:

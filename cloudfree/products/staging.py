@@ -142,9 +142,8 @@ class StagedOutput(Folder):
                     raise OvertakenError(f"Other runs keep replacing the files in {self.url}.")
                 self.check_free(last, owned)
                 owned.record(name, before | prints | last)
-                if (
-                    replaced
-                ):  # should the moves fail part-way, no summary is better than a false one
+                # Should the moves fail part-way, no summary is better than a false one.
+                if replaced:
                     self.delete(name)
                 self._move_in([*prints, *last], renew)
                 return summary

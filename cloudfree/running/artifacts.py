@@ -26,7 +26,7 @@ from cloudfree.report.summary import result_id
 from cloudfree.running.links import map_of_this_run
 from cloudfree.running.server_watch import if_server_answers
 from cloudfree.steps import Workspace
-from cloudfree.text.locations import file_name
+from cloudfree.text.locations import file_name, folder_of
 
 #: The key of the artifact by which the viewer finds a run's files.
 OUTPUT = "output"
@@ -78,7 +78,7 @@ def _show_output(report: str, **more: str) -> None:
 
 def _headlines(summary: Mapping[str, Any], page: str | None) -> str:
     figures, scenes, products = summary["assessment"], summary["scenes"], summary["products"]
-    command = f"cloudfree view {shlex.quote(summary['report'].rpartition('/')[0])}"
+    command = f"cloudfree view {shlex.quote(folder_of(summary['report']))}"
     lines = [
         f"**Verdict: {figures['verdict']}**",
         f"**Map:** [see the result]({page})" if page else f"**Map:** {_plain(command)}",

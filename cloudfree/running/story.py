@@ -8,6 +8,7 @@ from prefect import get_run_logger
 from cloudfree.plan import Plan
 from cloudfree.report.html import percent
 from cloudfree.sensors import SENSORS
+from cloudfree.text.locations import folder_of
 
 _MOST_SCENES = 20
 
@@ -60,4 +61,4 @@ def tell_result(summary: Mapping[str, Any], told: Iterable[str]) -> None:
         "region was seen free of cloud."
     )
     logger.info(" ".join([f"Verdict: {figures['verdict']}.", *figures["advice"]]))
-    logger.info("The output is in %s", summary["report"].rpartition("/")[0])
+    logger.info("The output is in %s", folder_of(summary["report"]))

@@ -13,6 +13,8 @@ from prefect.logging.handlers import APILogWorker
 from cloudfree.running.server_watch import ServerWatch
 from cloudfree.running.tasks import last_ended
 
+#: The types of state in which a task or a flow has ended.
+ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
 _WRITING_SECONDS = 60
 _SENDERS = (EventsWorker, APILogWorker)
 
@@ -63,7 +65,7 @@ def _wait_until_written() -> None:
     """Task records travel as events, which a server that is about to stop must have written."""
     ids, deadline = set(map(str, last_ended)), time.monotonic() + _WRITING_SECONDS
     last_ended.clear()
-    ended = {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]}}
+    ended = {"type": {"any_": list(ENDED)}}
     query = {"task_runs": {"id": {"any_": list(ids)}, "state": ended}}
     with get_client(sync_client=True) as client:
         while ids and time.monotonic() < deadline:

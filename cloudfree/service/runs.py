@@ -13,6 +13,7 @@ from prefect.client.orchestration import SyncPrefectClient, get_client
 from cloudfree.errors import CloudfreeError
 from cloudfree.running.artifacts import OUTPUT
 from cloudfree.running.server_watch import is_servers_fault
+from cloudfree.service.records import ENDED
 from cloudfree.text.locations import redact
 
 PAGE = 50
@@ -79,7 +80,7 @@ def composite_runs(offset: int) -> list[dict[str, Any]]:
             "id": each["id"],
             "name": each["name"],
             "state": each["state_name"],
-            "is_over": each["state_type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED"),
+            "is_over": each["state_type"] in ENDED,
             "message": redact((each["state"] or {}).get("message") or ""),
             "time": each["expected_start_time"],
             "verdict": outputs.get(each["id"], {}).get("verdict"),

@@ -63,6 +63,11 @@ def file_name(location: str) -> str:
     return Path(urlsplit(location).path if is_url(location) else location).name
 
 
+def folder_of(location: str) -> str:
+    """The folder of a file that ``join`` has named."""
+    return location.rpartition("/")[0]
+
+
 def beside(location: str, ending: str) -> str:
     """The URL with more added to its path, and its query kept."""
     path, mark, query = location.partition("?")

@@ -14,9 +14,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Mount
 
+from cloudfree.products.ownership import SUMMARIES
 from cloudfree.products.pictures import encode
 from cloudfree.report.summary import result_id
 from cloudfree.store.folder import Folder
+from cloudfree.text.locations import file_name, folder_of
 from cloudfree.viewer import layers
 from cloudfree.viewer.base_map import BaseMap
 from cloudfree.viewer.files import download
@@ -65,10 +67,14 @@ class _Map:
     """One map's routes. Its addresses are relative, so that it works under any prefix."""
 
     def __init__(
-        self, run_of: Callable[[Request], _Run], base_map: BaseMap | None, can_start: bool = False
+        self,
+        run_of: Callable[[Request], _Run],
+        base_map: BaseMap | None,
+        can_start: bool = False,
+        open_output: Callable[[str], Output] = Output,
     ) -> None:
         self._run_of, self._base_map, self._can_start = run_of, base_map, can_start
-        self._outputs, self._lock = lru_cache(maxsize=16)(Output), threading.Lock()
+        self._outputs, self._lock = lru_cache(maxsize=16)(open_output), threading.Lock()
 
     def output(self, request: Request) -> Output:
         """That which the page has loaded, unless a later run has written to its folder."""
@@ -135,8 +141,15 @@ class _Map:
 
 def output_app(location: str, base_map: BaseMap | None) -> Starlette:
     """The map of one folder. Raises if the folder has no finished run."""
-    run = _Run(Output(location).folder.url)
-    return app_of(_Map(lambda _: run, base_map).routes())
+    first = Output(location)
+    run = _Run(first.folder.url)
+    # The map is the folder's, and a summary that was named may be one of several there.
+    ready = [] if file_name(location) in SUMMARIES else [first]
+
+    def open_output(folder: str) -> Output:
+        return ready.pop() if ready else Output(folder)
+
+    return app_of(_Map(lambda _: run, base_map, open_output=open_output).routes())
 
 
 def service_app(base_map: BaseMap | None) -> Starlette:
@@ -148,7 +161,7 @@ def service_app(base_map: BaseMap | None) -> Starlette:
     def find(run: UUID) -> _Run:
         if not (output := runs.output_of_run(run)):
             raise HTTPException(404, "There is no such run, or it has no result yet.")
-        return _Run(output["report"].rpartition("/")[0], output.get("result"))
+        return _Run(folder_of(output["report"]), output.get("result"))
 
     maps = _Map(lambda request: find(request.path_params["run"]), base_map, can_start=True)
 

@@ -24,6 +24,7 @@ from cloudfree.sensors.indices import INDICES
 from cloudfree.store import digest
 from cloudfree.store.folder import Folder
 from cloudfree.text.dates import period_in_words
+from cloudfree.text.locations import folder_of
 from cloudfree.viewer.cogs import Cog
 from cloudfree.viewer.tiles import map_crs, to_pixels
 
@@ -61,7 +62,7 @@ class Output:
             for each in summary["classes"]
         ]
         first = self.products[0]
-        self.folder = Folder((first.get("image") or first["classes"]).rpartition("/")[0], "output")
+        self.folder = Folder(folder_of(first.get("image") or first["classes"]), "output")
         self.extent, self.bands = extent_of(summary["grid"]), tuple(summary.get("bands", ()))
         self.cog = lru_cache(maxsize=256)(self._cog)
         self._listed = self.folder.read(LIST)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from cloudfree.api.access import Access
 from cloudfree.api.calling import plan_here
-from cloudfree.api.datasets import Access
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job
