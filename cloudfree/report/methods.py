@@ -63,4 +63,8 @@ def rule_lines(job: Job) -> list[str]:
         if re.fullmatch(r"p[\d.]+", name)
     }
     lines = [_line(name, (_RULES | percentiles).get(name)) for name in job.rule]
+    if job.enough:
+        lines.append(f"Only the clearest passes were read, up to {job.enough} for each pixel.")
+    if job.one_a_day:
+        lines.append("Of a day's clear observations, only the latest was kept.")
     return lines + list(filter(None, [_FILLS.get(job.fill)]))

@@ -1,5 +1,7 @@
 """``--enough``: few passes, from all over the period, and no pixel lost."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -54,6 +56,7 @@ def test_only_the_chosen_passes_are_fetched(run, web):
     numbered(web.root)
     result = run(f"{web.url}/catalog.json", bands="red,nir", mask="scl", rule="min,max", enough=8)
     assert (result.count == 8).all() and result["scenes"]["used"] == 8
+    assert "up to 8 for each pixel" in Path(result["report"]).read_text()
     assert [set(read(each["image"])[0].flat) for each in result["products"]] == [{200}, {2300}]
     # Of red, the check reads a sample from every scene.
     assert len({each.path for each in web.log if each.range and "nir" in each.path}) == 8

@@ -42,7 +42,13 @@ class Product:
 def _files(location: str) -> list[Path]:
     path = Path(location)
     if (path / "summary.json").is_file():
-        products = json.loads((path / "summary.json").read_text())["products"]
+        try:
+            products = json.loads((path / "summary.json").read_text())["products"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"--product: the summary.json in {location} is not that of a composite. Give its "
+                "GeoTIFFs by a pattern, such as FOLDER/*.tif."
+            ) from None
         return [
             path / Path(each["image"]).name
             for each in products
