@@ -100,7 +100,8 @@ def composite(
         source: A provider (planetary-computer, earth-search, cdse, earthdata), a STAC API URL, a
             static STAC file, a folder, a glob or a product file. A job file may list several, and
             Python also takes pystac items. Default: planetary-computer.
-        sensor: Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say.
+        sensor: The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the
+            files say.
         collection: Collections to search, in place of the sensor's usual ones.
         bbox: West, south, east and north, in degrees.
         region: A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.
@@ -113,8 +114,8 @@ def composite(
             'platform=sentinel-2a'.
         like: A raster whose exact grid the output gets.
         tile: A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid.
-        crs: Such as EPSG:32633. By default the scenes' own.
-        resolution: In metres; with a geographic CRS, under 1 means degrees.
+        crs: The output's CRS, such as EPSG:32633. By default the scenes' own.
+        resolution: The output's pixel size in metres; with a geographic CRS, under 1 means degrees.
         band_order: The bands of plain files that do not name them; - skips one.
         scale: Reflectance for one stored unit, such as 0.0001.
         offset: Added to stored values: -1000 (DN), -0.1 (reflectance) or 0.
@@ -137,8 +138,8 @@ def composite(
         combine: Reject a pixel when any, all or a majority of the masks do. Default: any.
         threshold (%): Reject above this chance of cloud: for auto (50), cloud-score (30), cldprb
             (40) and s2cloudless (50).
-        history (days): How far outside a period auto and the verdict look: 32, or less for MODIS. 0
-            is the period alone.
+        history (days): How far outside a period auto and the verdict look. By default 32, but 16
+            for PlanetScope, 8 for mod09ga and mod09a1, and 2 for modis-l1b. 0 is the period alone.
         scl_keep: The classes that --mask scl keeps. Default: 4,5,6,7.
         buffer (m): Grow the mask by this much. 0 turns all clean-up off.
         specks (m): Drop masked patches narrower than this, before the buffer.
@@ -160,8 +161,9 @@ def composite(
         index: Reduce an index over the observations, or take it from the composite. Default:
             observations.
         water: Use the unmasked P20 wherever its SWIR 2 is under 0.03.
-        fill: Estimate them from other dates and similar pixels, or take the nearest clear date
-            outside the period, or the least cloudy observation in it. Default: none.
+        fill: How to fill gaps: estimate them from other dates and similar pixels, or take the
+            nearest clear date outside the period, or the least cloudy observation in it. Default:
+            none.
         fill_days: How far outside the period estimate, nearest and smooth look. Default: 60.
         enough: Read only the clearest passes from all over the period, until each pixel has this
             many clear observations. By default all are read.
@@ -265,7 +267,8 @@ def search(
         source: A provider (planetary-computer, earth-search, cdse, earthdata), a STAC API URL, a
             static STAC file, a folder, a glob or a product file. A job file may list several, and
             Python also takes pystac items. Default: planetary-computer.
-        sensor: Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say.
+        sensor: The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the
+            files say.
         collection: Collections to search, in place of the sensor's usual ones.
         bbox: West, south, east and north, in degrees.
         region: A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.
@@ -278,8 +281,8 @@ def search(
             'platform=sentinel-2a'.
         like: A raster whose exact grid the output gets.
         tile: A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid.
-        crs: Such as EPSG:32633. By default the scenes' own.
-        resolution: In metres; with a geographic CRS, under 1 means degrees.
+        crs: The output's CRS, such as EPSG:32633. By default the scenes' own.
+        resolution: The output's pixel size in metres; with a geographic CRS, under 1 means degrees.
         band_order: The bands of plain files that do not name them; - skips one.
         scale: Reflectance for one stored unit, such as 0.0001.
         offset: Added to stored values: -1000 (DN), -0.1 (reflectance) or 0.
@@ -302,8 +305,8 @@ def search(
         combine: Reject a pixel when any, all or a majority of the masks do. Default: any.
         threshold (%): Reject above this chance of cloud: for auto (50), cloud-score (30), cldprb
             (40) and s2cloudless (50).
-        history (days): How far outside a period auto and the verdict look: 32, or less for MODIS. 0
-            is the period alone.
+        history (days): How far outside a period auto and the verdict look. By default 32, but 16
+            for PlanetScope, 8 for mod09ga and mod09a1, and 2 for modis-l1b. 0 is the period alone.
         scl_keep: The classes that --mask scl keeps. Default: 4,5,6,7.
         buffer (m): Grow the mask by this much. 0 turns all clean-up off.
         specks (m): Drop masked patches narrower than this, before the buffer.
@@ -325,8 +328,9 @@ def search(
         index: Reduce an index over the observations, or take it from the composite. Default:
             observations.
         water: Use the unmasked P20 wherever its SWIR 2 is under 0.03.
-        fill: Estimate them from other dates and similar pixels, or take the nearest clear date
-            outside the period, or the least cloudy observation in it. Default: none.
+        fill: How to fill gaps: estimate them from other dates and similar pixels, or take the
+            nearest clear date outside the period, or the least cloudy observation in it. Default:
+            none.
         fill_days: How far outside the period estimate, nearest and smooth look. Default: 60.
         enough: Read only the clearest passes from all over the period, until each pixel has this
             many clear observations. By default all are read.
@@ -433,7 +437,8 @@ def load(
         source: A provider (planetary-computer, earth-search, cdse, earthdata), a STAC API URL, a
             static STAC file, a folder, a glob or a product file. A job file may list several, and
             Python also takes pystac items. Default: planetary-computer.
-        sensor: Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say.
+        sensor: The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the
+            files say.
         collection: Collections to search, in place of the sensor's usual ones.
         bbox: West, south, east and north, in degrees.
         region: A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.
@@ -446,8 +451,8 @@ def load(
             'platform=sentinel-2a'.
         like: A raster whose exact grid the output gets.
         tile: A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid.
-        crs: Such as EPSG:32633. By default the scenes' own.
-        resolution: In metres; with a geographic CRS, under 1 means degrees.
+        crs: The output's CRS, such as EPSG:32633. By default the scenes' own.
+        resolution: The output's pixel size in metres; with a geographic CRS, under 1 means degrees.
         band_order: The bands of plain files that do not name them; - skips one.
         scale: Reflectance for one stored unit, such as 0.0001.
         offset: Added to stored values: -1000 (DN), -0.1 (reflectance) or 0.
@@ -470,8 +475,8 @@ def load(
         combine: Reject a pixel when any, all or a majority of the masks do. Default: any.
         threshold (%): Reject above this chance of cloud: for auto (50), cloud-score (30), cldprb
             (40) and s2cloudless (50).
-        history (days): How far outside a period auto and the verdict look: 32, or less for MODIS. 0
-            is the period alone.
+        history (days): How far outside a period auto and the verdict look. By default 32, but 16
+            for PlanetScope, 8 for mod09ga and mod09a1, and 2 for modis-l1b. 0 is the period alone.
         scl_keep: The classes that --mask scl keeps. Default: 4,5,6,7.
         buffer (m): Grow the mask by this much. 0 turns all clean-up off.
         specks (m): Drop masked patches narrower than this, before the buffer.
@@ -493,8 +498,9 @@ def load(
         index: Reduce an index over the observations, or take it from the composite. Default:
             observations.
         water: Use the unmasked P20 wherever its SWIR 2 is under 0.03.
-        fill: Estimate them from other dates and similar pixels, or take the nearest clear date
-            outside the period, or the least cloudy observation in it. Default: none.
+        fill: How to fill gaps: estimate them from other dates and similar pixels, or take the
+            nearest clear date outside the period, or the least cloudy observation in it. Default:
+            none.
         fill_days: How far outside the period estimate, nearest and smooth look. Default: 60.
         enough: Read only the clearest passes from all over the period, until each pixel has this
             many clear observations. By default all are read.
@@ -571,7 +577,8 @@ def classify(
         source: A provider (planetary-computer, earth-search, cdse, earthdata), a STAC API URL, a
             static STAC file, a folder, a glob or a product file. A job file may list several, and
             Python also takes pystac items. Default: planetary-computer.
-        sensor: Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say.
+        sensor: The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the
+            files say.
         collection: Collections to search, in place of the sensor's usual ones.
         bbox: West, south, east and north, in degrees.
         region: A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.
@@ -584,8 +591,8 @@ def classify(
             'platform=sentinel-2a'.
         like: A raster whose exact grid the output gets.
         tile: A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid.
-        crs: Such as EPSG:32633. By default the scenes' own.
-        resolution: In metres; with a geographic CRS, under 1 means degrees.
+        crs: The output's CRS, such as EPSG:32633. By default the scenes' own.
+        resolution: The output's pixel size in metres; with a geographic CRS, under 1 means degrees.
         band_order: The bands of plain files that do not name them; - skips one.
         scale: Reflectance for one stored unit, such as 0.0001.
         offset: Added to stored values: -1000 (DN), -0.1 (reflectance) or 0.
@@ -608,8 +615,8 @@ def classify(
         combine: Reject a pixel when any, all or a majority of the masks do. Default: any.
         threshold (%): Reject above this chance of cloud: for auto (50), cloud-score (30), cldprb
             (40) and s2cloudless (50).
-        history (days): How far outside a period auto and the verdict look: 32, or less for MODIS. 0
-            is the period alone.
+        history (days): How far outside a period auto and the verdict look. By default 32, but 16
+            for PlanetScope, 8 for mod09ga and mod09a1, and 2 for modis-l1b. 0 is the period alone.
         scl_keep: The classes that --mask scl keeps. Default: 4,5,6,7.
         buffer (m): Grow the mask by this much. 0 turns all clean-up off.
         specks (m): Drop masked patches narrower than this, before the buffer.
@@ -685,7 +692,8 @@ def train(
         source: A provider (planetary-computer, earth-search, cdse, earthdata), a STAC API URL, a
             static STAC file, a folder, a glob or a product file. A job file may list several, and
             Python also takes pystac items. Default: planetary-computer.
-        sensor: Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say.
+        sensor: The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the
+            files say.
         collection: Collections to search, in place of the sensor's usual ones.
         bbox: West, south, east and north, in degrees.
         region: A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.
@@ -697,8 +705,8 @@ def train(
             'platform=sentinel-2a'.
         like: A raster whose exact grid the output gets.
         tile: A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid.
-        crs: Such as EPSG:32633. By default the scenes' own.
-        resolution: In metres; with a geographic CRS, under 1 means degrees.
+        crs: The output's CRS, such as EPSG:32633. By default the scenes' own.
+        resolution: The output's pixel size in metres; with a geographic CRS, under 1 means degrees.
         band_order: The bands of plain files that do not name them; - skips one.
         scale: Reflectance for one stored unit, such as 0.0001.
         offset: Added to stored values: -1000 (DN), -0.1 (reflectance) or 0.
@@ -800,7 +808,8 @@ def assess(
         source: A provider (planetary-computer, earth-search, cdse, earthdata), a STAC API URL, a
             static STAC file, a folder, a glob or a product file. A job file may list several, and
             Python also takes pystac items. Default: planetary-computer.
-        sensor: Such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the files say.
+        sensor: The scenes' sensor, such as sentinel2-l2a, landsat-l2 or mod09ga. Inferred when the
+            files say.
         collection: Collections to search, in place of the sensor's usual ones.
         bbox: West, south, east and north, in degrees.
         region: A GeoJSON, GeoPackage, Shapefile, KML or WKT file, or GeoJSON or WKT text.
@@ -813,8 +822,8 @@ def assess(
             'platform=sentinel-2a'.
         like: A raster whose exact grid the output gets.
         tile: A Sentinel-2 or MODIS tile, such as 32TPS or h18v04, as the output's grid.
-        crs: Such as EPSG:32633. By default the scenes' own.
-        resolution: In metres; with a geographic CRS, under 1 means degrees.
+        crs: The output's CRS, such as EPSG:32633. By default the scenes' own.
+        resolution: The output's pixel size in metres; with a geographic CRS, under 1 means degrees.
         band_order: The bands of plain files that do not name them; - skips one.
         scale: Reflectance for one stored unit, such as 0.0001.
         offset: Added to stored values: -1000 (DN), -0.1 (reflectance) or 0.
@@ -837,8 +846,8 @@ def assess(
         combine: Reject a pixel when any, all or a majority of the masks do. Default: any.
         threshold (%): Reject above this chance of cloud: for auto (50), cloud-score (30), cldprb
             (40) and s2cloudless (50).
-        history (days): How far outside a period auto and the verdict look: 32, or less for MODIS. 0
-            is the period alone.
+        history (days): How far outside a period auto and the verdict look. By default 32, but 16
+            for PlanetScope, 8 for mod09ga and mod09a1, and 2 for modis-l1b. 0 is the period alone.
         scl_keep: The classes that --mask scl keeps. Default: 4,5,6,7.
         buffer (m): Grow the mask by this much. 0 turns all clean-up off.
         specks (m): Drop masked patches narrower than this, before the buffer.

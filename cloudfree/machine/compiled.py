@@ -1,7 +1,7 @@
 """How hot loops are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
@@ -27,4 +27,4 @@ def kernel(loop: F) -> F:
     compiled: Any = numba.njit(nogil=True, cache=True, error_model="numpy")(loop)
     if numba.version_info.short <= _LAST_TRIED:
         compiled._cache = _QuickCache(loop)
-    return compiled  # type: ignore[no-any-return]
+    return cast(F, compiled)

@@ -82,7 +82,9 @@ def _weighted_sums(
     last = out.shape[1] - _CELLS
     for cell in range(0, out.shape[1], _CELLS):
         for channel in range(0, len(out), _CHANNELS):
-            _sum_cells(source, starts, weights, floor, out, channel, min(cell, last))
+            first = min(cell, last)
+            # numba supplies an intrinsic's first argument.
+            _sum_cells(source, starts, weights, floor, out, channel, first)  # type: ignore[call-arg]
 
 
 def convolve(planes: np.ndarray, weights: np.ndarray, side: int, relu: bool) -> np.ndarray:
