@@ -22,7 +22,7 @@ COG = {"driver": "COG", "compress": "deflate", "blocksize": 128}
         (COG | {"predictor": 2}, {}, True),
         (COG | {"predictor": 2, "overview_compress": "zstd"}, {}, True),
         (COG | {"overview_compress": "lzw"}, {}, False),
-        (COG | {"nbits": 15}, {}, False),
+        (COG | {"nbits": 15}, {}, True),
         ({}, {"PREDICTOR_OVERVIEW": 1}, True),
         ({}, {"TIFF_USE_OVR": True}, False),
         ({}, {"USE_RRD": True}, False),
