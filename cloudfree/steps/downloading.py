@@ -65,6 +65,9 @@ def download_likely(workspace: Workspace, chunk: Subset) -> None:
 
     def needs() -> Iterator[tuple[int, np.ndarray]]:
         for number, each in workspace.passes.touching(chunk).items():
+            # JPEG 2000 tiles fetched in two rounds take a third more requests, which CDSE rations.
+            if each.scenes[0].assets[quality.name].href.partition("?")[0].endswith(".jp2"):
+                continue
             clear = look_up(is_clear, workspace.reader.quality(each.scenes, quality.name, window))
             needed = np.zeros(window.shape, bool)
             for square in window.squares(_LIKELY_SIDE):
