@@ -27,7 +27,7 @@ deployments:
 
   - <<: *shared
     name: sentinel2-monthly
-    description: Last month of Sentinel-2, and the month before it again if scenes came late.
+    description: Last month of Sentinel-2, and the two before it again if scenes came late.
     entrypoint: cloudfree.flows.composite.composite
     schedules:
       - {cron: "0 4 3 * *", timezone: UTC, active: false}
@@ -35,7 +35,7 @@ deployments:
       job:
         bbox: {west: 11.25, south: 46.42, east: 11.45, north: 46.55}
         period: month
-        look_back: 40
+        look_back: 70
 
   - <<: *shared
     name: modis-16-day

@@ -5,6 +5,8 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup, TyperOption
 
+from cloudfree.errors import InputError
+
 _SCENES = "bbox region start end source sensor"
 #: By command, the options that most jobs need. A command that is not here has few options.
 _USUAL = {
@@ -34,6 +36,8 @@ _PANELS = {
 }
 #: For an option that no panel lists.
 _OTHERS = "Method"
+#: A script may set these and let its caller set them again, since no pixel depends on them.
+_OVERRIDDEN = ("--out", "--store")
 
 
 def _panel(name: str) -> str:
@@ -49,6 +53,10 @@ def arranged(command: str, parameters: Iterable[Any]) -> dict[str | None, list[T
         if own := [each for name, each in options.items() if _panel(name) == title]:
             panels[title] = own
     return panels
+
+
+def _flag_and_value(argument: str) -> list[str]:
+    return argument.split("=", 1) if argument.startswith("--") else [argument]
 
 
 def _without_types(parameters: list[Any]) -> list[Any]:
@@ -69,6 +77,21 @@ class ArrangedCommand(TyperCommand):
                 each.rich_help_panel = title
             ordered += options
         super().__init__(name, params=ordered, **settings)
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Refuse two values for an option that takes one. The second would win in silence."""
+        given: dict[str, list[str]] = {}
+        words = [part for each in args for part in _flag_and_value(each)]
+        for option in (each for each in self.params if isinstance(each, TyperOption)):
+            flag = option.opts[0]
+            if option.is_flag or option.multiple or flag in _OVERRIDDEN:
+                continue
+            for at in (at for at, word in enumerate(words, start=1) if word == flag):
+                values = words[at : at + option.nargs]
+                if (first := given.setdefault(flag, values)) != values:
+                    both = " and ".join(" ".join(each) for each in (first, values))
+                    raise InputError(f"{flag} takes one value, and was given {both}. Keep one.")
+        return super().parse_args(ctx, args)
 
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_types(super().get_params(ctx))

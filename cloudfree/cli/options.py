@@ -69,7 +69,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         kind, flag = bool, f"{flag}/--no-{flag[2:]}" if field.default else flag
     elif flag in _VALUES:
         kind = GenericAlias(tuple, (str,) * _VALUES[flag])
-    elif get_origin(field.annotation) is tuple:
+    elif get_origin(field.annotation) is tuple or name == "source":
         kind = list[str]
     option = typer.Option(
         flag,

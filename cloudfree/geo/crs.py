@@ -1,6 +1,7 @@
 """Coordinate reference systems: reading, comparing and moving between them."""
 
 import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -23,6 +24,10 @@ def parse_crs(crs: str) -> CRS:
         parsed = CRS.from_user_input(int(crs) if crs.isdigit() else crs)
     except CRSError:
         raise InputError(f"--crs: {crs!r} is not a CRS. Give a code such as EPSG:32633.") from None
+    # PROJ takes a bare word for any CRS whose name holds it: "foo" is Amersfoort.
+    typed, named = (re.sub(r"\W", "", each).lower() for each in (crs, parsed.name))
+    if re.fullmatch(r"[A-Za-z ]+", crs) and typed != named:
+        raise InputError(f"--crs: {crs!r} is not a CRS. Give a code such as EPSG:32633.")
     if not (parsed.is_geographic or parsed.is_projected):
         raise InputError(f"--crs: {crs!r} is not a map's CRS. Give a code such as EPSG:32633.")
     return parsed

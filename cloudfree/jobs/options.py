@@ -19,7 +19,7 @@ from pydantic.fields import FieldInfo
 
 from cloudfree.errors import InputError, unknown_name
 from cloudfree.jobs.form import shape_form
-from cloudfree.text.locations import printable, redact
+from cloudfree.text.locations import printable, redact, refuse_secrets
 
 
 def as_list(value: Any) -> Any:
@@ -111,6 +111,11 @@ def normal_keys(options: Mapping[Any, Any]) -> dict[str, Any]:
     return normal
 
 
+def _refuse_secrets(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        refuse_secrets(value, f"--{name.replace('_', '-')}")
+
+
 class Options(BaseModel):
     """A frozen set of options. Unknown keys are errors."""
 
@@ -125,7 +130,10 @@ class Options(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _spell_keys(cls, given: Any) -> Any:
-        return cls.presets(normal_keys(given)) if isinstance(given, Mapping) else given
+        if not isinstance(given, Mapping):
+            return given
+        _refuse_secrets(options := normal_keys(given))
+        return cls.presets(options)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -163,6 +171,7 @@ class Options(BaseModel):
     @classmethod
     def anchor(cls, options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         """Return ``options`` with every relative path made absolute against ``folder``."""
+        _refuse_secrets(options)  # before a list is split, perhaps in the middle of a password
         return dict(options)
 
     def options(self) -> dict[str, Any]:

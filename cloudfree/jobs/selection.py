@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import (
     ValidationInfo,
@@ -18,19 +17,19 @@ from pydantic import (
 from cloudfree.errors import InputError
 from cloudfree.geo.bbox import BBox
 from cloudfree.jobs.options import Keyword, Names, Options, Text, as_list, as_text, option
-from cloudfree.text.dates import parse_day
-from cloudfree.text.filters import Condition, Exclusion, conditions_of
+from cloudfree.text.dates import parse_day, without_date_commas
+from cloudfree.text.filters import Condition, conditions_of, exclusions_in
 from cloudfree.text.limits import check_depth
 from cloudfree.text.locations import (
     absolute,
     home,
-    is_http,
     is_inline_region,
     is_url,
-    may_hold_secret,
+    refuse_secrets,
 )
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 #: The names of ``sensors.codings.CODINGS``, which is too slow to import for ``--help``.
 Coding = Literal[
     "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
@@ -154,13 +153,6 @@ class Selection(Options):
             return listed[0] if len(listed) == 1 else listed
         if not value:
             raise ValueError("is empty. Give a provider's name, or a path")
-        if is_http(value) and "@" in urlsplit(value).netloc:
-            raise ValueError("holds a password, which run records would keep. Put it in ~/.netrc")
-        if may_hold_secret(value):
-            raise ValueError(
-                "holds a token, which run records would keep. Put the whole URL in "
-                "CLOUDFREE_SOURCE_QUERY, and give it here without its query"
-            )
         name = re.sub("[_ ]", "-", value.lower())
         return name if name in PROVIDER_NAMES else value
 
@@ -177,14 +169,10 @@ class Selection(Options):
     def _exclusions(cls, value: Any) -> Any:
         value = value.__array__().ravel() if hasattr(value, "__array__") else value
         is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-        # A pystac item goes by its id, and a time by its day.
-        texts = [str(getattr(each, "id", each)) for each in (value if is_many else [value])]
-        texts = [re.sub(r"^(\d{4}-\d\d-\d\d)[T ][\d:.+Z-]+$", r"\1", each) for each in texts]
-        # The comma of "June 3, 2024" parts nothing.
-        texts = [
-            re.sub(r"(?i)\b([a-z]{3,9}\.? \d\d?(st|nd|rd|th)?),", r"\1", each) for each in texts
-        ]
-        return [Exclusion.parse(each).text for each in as_list(texts)]
+        values = value if is_many else [value]
+        # A pystac item goes by its id. The comma of "June 3, 2024" parts nothing.
+        texts = (without_date_commas(str(getattr(each, "id", each))) for each in values)
+        return [each.text for text in as_list(list(texts)) for each in exclusions_in(text)]
 
     @field_validator("query", mode="before")
     @classmethod
@@ -196,6 +184,16 @@ class Selection(Options):
                 each = json.loads(each)
             texts += conditions_of(each) if isinstance(each, Mapping) else as_list(str(each))
         return [str(Condition.parse(each)) for each in texts]
+
+    @field_validator("sensor")
+    @classmethod
+    def _one_sensor(cls, value: str) -> str:
+        if re.search(r"[,;|&+]\s*\w|\b(and|or)\b", value):
+            raise ValueError(
+                f"{value!r} names several sensors, and a job takes one. Make a job for each, or "
+                "give hls, which joins Landsat and Sentinel-2"
+            )
+        return value
 
     @field_validator("tile")
     @classmethod
@@ -272,7 +270,7 @@ class Selection(Options):
             return given if is_provider and name.endswith("source") else absolute(value, folder)
 
         paths = {name: located(name, options[name]) for name in cls._paths if name in options}
-        return dict(options) | paths
+        return super().anchor(options, folder) | paths
 
     def covers(self, day: date) -> bool:
         """Whether a day lies from ``start`` to ``end``. It is public, as a method of ``Job``."""
@@ -304,6 +302,7 @@ class Selection(Options):
     @property
     def store_url(self) -> str:
         given = self.store or os.environ.get("CLOUDFREE_STORE") or str(home() / "store")
+        refuse_secrets(given, "CLOUDFREE_STORE")
         return absolute(given, Path.cwd())
 
 
@@ -327,12 +326,12 @@ def _as_geojson(value: Any) -> Any:
 
 
 def parse_seconds(span: str) -> float:
-    """Read a length of time such as 90s, 30m or 2h."""
-    units = "s|secs?|seconds?|m|mins?|minutes?|h|hours?"
+    """Read a length of time such as 90s, 30m, 2h, 30d or 4w."""
+    units = "s|secs?|seconds?|m|mins?|minutes?|h|hours?|d|days?|w|weeks?"
     match = re.fullmatch(rf"(\d+(?:\.\d+)?)\s*({units})|0", span, re.IGNORECASE)
     if not match:
-        raise ValueError(f"{span!r} is not a time. Give it with a unit, such as 90s, 30m or 2h")
-    return float(match[1]) * {"s": 1, "m": 60, "h": 3600}[match[2][0].lower()] if match[1] else 0
+        raise ValueError(f"{span!r} is not a time. Give it with a unit, such as 30m, 2h or 30d")
+    return float(match[1]) * _SECONDS[match[2][0].lower()] if match[1] else 0
 
 
 def parse_bytes(size: str, on_disk: bool = False) -> int:

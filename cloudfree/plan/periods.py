@@ -11,7 +11,7 @@ from cloudfree.errors import InputError
 from cloudfree.jobs.composite import Job
 from cloudfree.sensors.scene import Pass
 from cloudfree.store import Record
-from cloudfree.text.dates import parse_day
+from cloudfree.text.dates import parse_days, split_span
 
 MOST_PERIODS = 2000
 _DAY = timedelta(1)
@@ -90,11 +90,11 @@ def _season_spans(season: str, years: range, pooled: bool) -> list[Span]:
     try:
         if not re.fullmatch(r"[\w-]*", name.strip()):
             raise ValueError("its name may have only letters, digits and hyphens")
-        first, last = (part.strip() for part in re.split(r"\.\.|:|\s+to\s+", days))
+        if not (ends := split_span(days)):
+            raise ValueError("it needs a first and a last day")
+        first, last = ends
         if not re.fullmatch(r"\d\d?(-\d\d?)?", first):
-            start, end = parse_day(first), parse_day(last, last=True)
-            if start > end:
-                raise ValueError("it ends before it starts")
+            start, end = parse_days(days)
             return [(name.strip() or f"{start}_{end}", start, end)]
         spans, label = [], name.strip() or f"{first}_{last}"
         for year in years:
@@ -102,9 +102,8 @@ def _season_spans(season: str, years: range, pooled: bool) -> list[Span]:
             end = _season_day(last, year + (_season_day(last, year, True) < start), True)
             spans.append((label if pooled else f"{year}-{label}", start, end))
     except ValueError as error:
-        cause = "" if "unpack" in str(error) else f" ({error})"
         raise InputError(
-            f"--season {season!r} cannot be read{cause}. Write it as summer=06-01..08-31."
+            f"--season {season!r} cannot be read ({error}). Write it as summer=06-01..08-31."
         ) from None
     return spans
 

@@ -80,4 +80,11 @@ def as_exported(image: np.ndarray, bands: Sequence[str], layout: Layout) -> np.n
     if layout.dtype == "int16":
         return as_int16(image)
     per_unit = np.array(list(map(steps_a_unit, bands)))[:, None, None]
-    return np.where(image == NODATA, np.array(layout.nodata), image / per_unit).astype(np.float32)
+    values = np.empty(image.shape, np.float32)
+    np.divide(image, per_unit, out=values, casting="same_kind")
+    if layout.nodata is not None and np.isfinite(layout.nodata):
+        # A real value that equals --nodata would read as a gap. GDAL allows for rounding too.
+        step = max(abs(layout.nodata), 0.1) * 1e-6
+        values[np.abs(values - layout.nodata) < step] = layout.nodata + step
+    values[image == NODATA] = layout.nodata
+    return values

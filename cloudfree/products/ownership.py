@@ -1,8 +1,8 @@
 """Which files of an output folder cloudfree wrote, and so may replace.
 
 A hidden list in the folder has each file's fingerprint. A file that differs from it is the user's,
-such as a table of points that has been filled in. Release 0.1.0 kept no list, and its files are
-known by what they hold, or by the summary that names them.
+such as a table of points that has been filled in, or an image that was clipped. Where the folder
+has no list, our files are known by what they hold, and by the summary or item that names them.
 """
 
 import hashlib
@@ -11,9 +11,15 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
+from rasterio.errors import RasterioError
+from rasterio.io import MemoryFile
+
+from cloudfree.products.packing import BLOCK
 from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
 from cloudfree.store.folder import Folder
+from cloudfree.text.limits import MOST_TEXT_BYTES
 
 LIST = ".cloudfree-files.json"
 _FORMAT = 1
@@ -23,8 +29,32 @@ _OWN_JSON = re.compile(
     rb'"cloudfree(:key)?": "|"id": "cloudfree"|^{\n "(classes": \[|model": ".*best\.model")'
 )
 _FILE_NAMED = re.compile(r'/([^/"]+\.(?:tif|vrt|png|gif|json|csv|model|html))"')
-#: Too little to hold anything of a user's: what a full disk leaves of a raster.
+#: Too little to hold anything of a user's, if it does not even open.
 _STUB_BYTES = 1024
+_SHAPE = re.compile(
+    r'"proj:shape": \[\s*(?P<rows>\d+),\s*(?P<columns>\d+)|"width": (?P<width>\d+),\s*"height": (?P<height>\d+)'
+)
+
+
+class _Tiff(NamedTuple):
+    """What the start of a TIFF says of the whole."""
+
+    shape: tuple[int, int]
+    #: Whether it is tiled and compressed as we write it.
+    is_as_written: bool
+    #: Where its last block ends.
+    end: int
+
+
+def _read_tiff(start: bytes) -> _Tiff | None:
+    with suppress(RasterioError), MemoryFile(start) as file, file.open(driver="GTiff") as raster:
+        structure, block = raster.tags(ns="IMAGE_STRUCTURE"), raster.block_shapes[0]
+        layout = structure.get("LAYOUT"), structure.get("COMPRESSION"), block
+        last = f"{(raster.width - 1) // block[1]}_{(raster.height - 1) // block[0]}"
+        span = (raster.get_tag_item(f"BLOCK_{key}_{last}", "TIFF", 1) for key in ("OFFSET", "SIZE"))
+        end = sum(int(each or 0) for each in span)
+        return _Tiff(raster.shape, layout == ("COG", "DEFLATE", (BLOCK, BLOCK)), end)
+    return None
 
 
 def fingerprint(folder: Folder, name: str) -> str | None:
@@ -33,6 +63,16 @@ def fingerprint(folder: Folder, name: str) -> str | None:
         return None
     start = folder.read(name, MARK_BYTES) if size else None
     return f"{size}:{hashlib.sha256(start or b'').hexdigest()[:32]}"
+
+
+def _is_cut_short(start: bytes, size: int) -> bool:
+    """Whether a raster is what a full disk or a broken copy leaves, which is of use to nobody."""
+    tiff = _read_tiff(start)
+    return (
+        tiff.end > size
+        if tiff
+        else size < _STUB_BYTES or (size < MARK_BYTES and is_own_raster(start))
+    )
 
 
 class Ownership:
@@ -58,6 +98,20 @@ class Ownership:
                 found |= dict.fromkeys(_FILE_NAMED.findall(own), summary)
         return {name: summary for name, summary in found.items() if name not in self.files}
 
+    def _shapes(self, name: str) -> set[tuple[int, int]]:
+        """The shapes that the items and summaries which name a raster give it."""
+        texts = [text for text in self._records if f'/{name}"' in text]
+        found = (match for text in texts for match in _SHAPE.finditer(text))
+        return {(int(m["rows"] or m["height"]), int(m["columns"] or m["width"])) for m in found}
+
+    @cached_property
+    def _records(self) -> list[str]:
+        names = (
+            name for name, _, _ in self._folder.walk() if re.fullmatch(r"[^./][^/]*\.json", name)
+        )
+        texts = (self._folder.read(name, MOST_TEXT_BYTES) or b"" for name in names)
+        return [text.decode(errors="replace") for text in texts if _OWN_JSON.search(text)]
+
     def written_with(self, summary: str, wanted: Callable[[str], bool]) -> dict[str, str]:
         """By name, the fingerprint of each ``wanted`` file of earlier runs with this summary."""
         names = [name for name, (by, _) in self.files.items() if by == summary]
@@ -73,9 +127,14 @@ class Ownership:
         start = self._folder.read(name, MARK_BYTES) or b""
         if known:
             shorter = name.endswith(".tif") and size < int(known[-1].partition(":")[0])
-            return shorter and (size < _STUB_BYTES or is_own_raster(start))
+            return shorter and _is_cut_short(start, size)
         if name.endswith(".tif"):
-            return is_own_raster(start)
+            if not is_own_raster(start):
+                return False
+            tiff, stated = _read_tiff(start), self._shapes(name)
+            if tiff and tiff.is_as_written and (tiff.shape in stated or not (stated or self.text)):
+                return True
+            return _is_cut_short(start, size)
         if name.endswith(".json"):
             return bool(_OWN_JSON.search(start))
         if name.endswith(".html"):

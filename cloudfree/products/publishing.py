@@ -34,7 +34,7 @@ from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 from cloudfree.version import __version__
 
-_VERSION = 4
+_VERSION = 5
 #: Reflectance. A visual image is laid beside those of other runs, so it does not follow the data.
 _VISUAL_STRETCH = (0, 0.32)
 _AT_ONCE = 2  # layers: one is drafted while another is packed

@@ -1,11 +1,13 @@
 """An output folder whose new files appear together, once the whole run has succeeded."""
 
+import re
 import shutil
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -20,7 +22,10 @@ _ABANDONED_SECONDS = 7 * 86_400
 #: These point at the other files, so they come last, and the summary last of all.
 _LAST = (".vrt", ".json", "catalog.json", ".html", *SUMMARIES)
 #: What GDAL and QGIS keep beside a raster, and show in place of what it now holds.
-_SIDE_FILES = (".aux.xml", ".ovr")
+_SIDE_FILE = re.compile(
+    r"(?P<whole>.+\.(tif|vrt|png))(\.(ovr|msk|aux|aux\.xml))+|(?P<stem>.+)\.(aux|rrd)",
+    re.IGNORECASE,
+)
 _MOST_NAMED = 5
 
 
@@ -35,6 +40,8 @@ class Earlier:
     replaced: list[str]
     #: Those that stay, and could be taken for this run's.
     left: list[str]
+    #: The new names of side files that would have shown a replaced raster's old pixels.
+    set_aside: list[str]
 
     @property
     def warnings(self) -> list[str]:
@@ -44,6 +51,7 @@ class Earlier:
                 self.left,
                 "Files of an earlier run were left in the output folder, and are not this run's",
             ),
+            (self.set_aside, "Overviews and statistics of the earlier pixels were renamed to"),
         )
         return [f"{text}: {_listed(names)}." for names, text in said if names]
 
@@ -127,12 +135,8 @@ class StagedOutput(Folder):
             found, own = self.check_free(prints, owned), {*prints, *kept, *closing}
             replaced = sorted(each for each in found if found[each] != prints[each])
             before = owned.written_with(name, partial(_is_left, own, is_like))
-            left = list(before)
-            sides = (
-                each + end for each in replaced if each.endswith(".tif") for end in _SIDE_FILES
-            )
-            left += [each for each in sides if self.size(each) is not None]
-            summary = write_last(Earlier(replaced, sorted(left)))
+            stale = self._stale_sides([each for each in prints if found.get(each) != prints[each]])
+            summary = write_last(Earlier(replaced, sorted(before), sorted(stale.values())))
             self.write_json(name, summary)
             last = self.fingerprints(set(self.waiting()) - prints.keys())
             with locked(self._published) as renew:
@@ -145,22 +149,42 @@ class StagedOutput(Folder):
                 # Should the moves fail part-way, no summary is better than a false one.
                 if replaced:
                     self.delete(name)
+                for side, new_name in stale.items():
+                    self._put(f"{self.root}/{side}", new_name)
+                    self.delete(side)
                 self._move_in([*prints, *last], renew)
                 return summary
+
+    def _stale_sides(self, changing: Collection[str]) -> dict[str, str]:
+        """A new name for each side file of these rasters. It may hold a user's notes, and stays."""
+        rasters = {name for name in changing if name.endswith((".tif", ".vrt", ".png"))}
+        # A VRT's text stays the same when the parts in its folder change.
+        rasters |= {f"{name.rpartition('/')[0]}.vrt" for name in rasters if "/" in name}
+        there = {name for name, _, _ in self._published.walk()} if rasters else set()
+        stale = {}
+        for name in there:
+            side = _SIDE_FILE.fullmatch(name)
+            if side and (side["whole"] or f"{side['stem']}.tif") in rasters:
+                names = (f"{name}.{number}.bak" for number in count(1))
+                stale[name] = next(each for each in names if each not in there)
+        return stale
 
     def _move_in(self, names: Collection[str], renew: Callable[[], None]) -> None:
         def place(name: str) -> int:
             return max((n for n, end in enumerate(_LAST, 1) if name.endswith(end)), default=0)
 
+        for name in sorted(names, key=place):
+            self._put(f"{self._drafts.root}/{name}", name)
+            renew()
+
+    def _put(self, path: str, name: str) -> None:
+        """Give a file its name in the folder. In a bucket, the one at ``path`` stays too."""
         with self.faults("write to"):
-            for name in sorted(names, key=place):
-                draft, target = f"{self._drafts.root}/{name}", f"{self.root}/{name}"
-                if self.fs:
-                    self.remote(self.fs.cp_file, draft, target)
-                    renew()
-                else:
-                    Path(target).parent.mkdir(exist_ok=True)
-                    Path(draft).replace(target)
+            if self.fs:
+                self.remote(self.fs.cp_file, path, f"{self.root}/{name}")
+            else:
+                Path(self.root, name).parent.mkdir(exist_ok=True)
+                Path(path).replace(Path(self.root, name))
 
     @contextmanager
     def discarding_drafts(self) -> Iterator[None]:

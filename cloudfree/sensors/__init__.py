@@ -56,6 +56,8 @@ _NAME_PATTERNS = {
     "mod13": r"M[OY]D13[AQ][12]|modis-13[AQ][12]",
     "modis-l1b": r"M[OY]D(021KM|35_L2|03(?![A-Z0-9]))",
 }
+# Words that catalogues put round any product's name.
+_OF_ANY_PRODUCT = "copernicus harmonized nasa noaa msi"
 # Layers that only one sensor has, the most telling first.
 _TELLING_LAYERS = {
     "sentinel2-l2a": r"scl|mskcldprb",
@@ -76,12 +78,22 @@ _HINTING_LAYERS = (
 def get_sensor(name: str) -> Sensor:
     """Look a sensor up by its name, or by a product's such as MYD13Q1."""
     names = {plain_name(known): sensor for known, sensor in SENSORS.items()}
-    found = names.get(plain_name(name)) or guess_sensor([name], [])
-    if found is None and re.fullmatch(r"landsat[4-9]", plain_name(name)):
+    if re.fullmatch(r"landsat[4-9]", plain_name(name)):
         return landsat.L2
-    if found is None:
+    found = names.get(plain_name(name)) or guess_sensor([name], [])
+    if found is None or (plain_name(name) not in names and _has_leftover(name, found)):
         raise unknown_name("sensor", name, SENSORS)
     return found
+
+
+def _has_leftover(name: str, sensor: Sensor) -> bool:
+    """Whether a product's name has words that are not about this sensor, such as another's."""
+    rest = re.sub(_NAME_PATTERNS[sensor.name], " ", name, count=1, flags=re.IGNORECASE)
+    own = re.findall("[a-z]+", f"{sensor.name} {sensor.title} {_OF_ANY_PRODUCT}".lower())
+    if sensor.name.startswith("landsat"):
+        own += ("lc", "lt", "le")
+    words = set(re.findall("[a-z]{2,}", rest.lower()))
+    return bool(words - set(own) or guess_sensor([rest], []))
 
 
 def guess_sensor(names: Iterable[str], layers: Iterable[str]) -> Sensor | None:

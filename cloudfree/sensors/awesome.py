@@ -24,6 +24,8 @@ _BANDS = {
 }
 #: By how a sensor's name begins, the catalogue's satellite whose wavelengths are taken.
 _SATELLITES = {"sentinel2": "sentinel2a", "mod": "modis", "planetscope": "planetscope"}
+#: That of SAVI and its kin (Huete 1988). spyndex has one L for all indices, which is EVI's 1.
+_SOIL_FACTOR = 0.5
 
 
 class AwesomeIndex(NamedTuple):
@@ -67,9 +69,11 @@ def awesome_index(name: str, sensor: str, platforms: Collection[str]) -> Awesome
         )
     meanings: dict[str, str | float] = {}
     for each in index.bands:
-        meaning = _BANDS.get(each)
+        meaning: str | float | None = _BANDS.get(each)
         if each.startswith("lambda"):
-            meaning = _wavelength(each.removeprefix("lambda"), sensor, platforms)  # type: ignore[assignment]
+            meaning = _wavelength(each.removeprefix("lambda"), sensor, platforms)
+        elif each == "L" and not own.startswith("EVI"):
+            meaning = _SOIL_FACTOR
         elif each in spyndex.constants:
             meaning = spyndex.constants[each].default
         if meaning is None:
@@ -80,7 +84,7 @@ def awesome_index(name: str, sensor: str, platforms: Collection[str]) -> Awesome
         meanings[each] = meaning if isinstance(meaning, str) else float(meaning)
     if numbers := [f"{key} = {n:g}" for key, n in meanings.items() if not isinstance(n, str)]:
         notes.append(
-            f"{name} is {index.formula}, with spyndex's {', '.join(numbers)}. For other values, "
+            f"{name} is {index.formula}, with {', '.join(numbers)}. For other values, "
             "write it as a formula."
         )
     return AwesomeIndex(own.lower() if own == alike[0] else own, index.formula, meanings, notes)

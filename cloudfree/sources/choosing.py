@@ -1,5 +1,6 @@
 """Leaving out what ``--query``, ``--exclude`` and ``--tile`` do not want."""
 
+import re
 from collections.abc import Sequence
 from datetime import date
 from difflib import get_close_matches
@@ -11,7 +12,7 @@ from cloudfree.sensors.scene import Scene, Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.items import Json
 from cloudfree.text.dates import find_time
-from cloudfree.text.filters import Condition
+from cloudfree.text.filters import Condition, Exclusion
 from cloudfree.text.locations import file_name
 
 
@@ -86,7 +87,17 @@ def without_excluded(listing: Listing, query: Query) -> Listing:
             kept.add(Skipped(id=scene.id, reason=reason, faulty=False) if taken else scene)
     if not kept.scenes:
         raise InputError(f"No scene was found: --exclude removed all {len(listing.scenes)}.")
-    if unused := [each.text for each in query.exclusions if each.text not in used]:
+    unused = [each.text for each in query.exclusions if each.text not in used]
+    for text in (each.text for each in query.exclusions if not each.days and each.text in unused):
+        parts = [Exclusion(word, None) for word in re.split(r"[\s+|]+", text)]
+        if parts[1:] and (
+            find_time(parts[0].text, "dmy")
+            or any(p.takes(_names(s), None) for p in parts for s in every)
+        ):
+            raise InputError(
+                f"--exclude {text!r} matches no scene as a whole. Put commas between its entries."
+            )
+    if unused:
         kept.notes.append(
             f"--exclude {', '.join(unused)} matches no scene. An id is such as {kept.scenes[0].id}."
         )

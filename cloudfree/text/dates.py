@@ -2,11 +2,20 @@
 
 import calendar
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 
 _MONTHS = "january february march april may june july august september october november december"
 _YEAR = r"(?P<year>19[7-9]\d|20\d\d)"
-_CLOCK = r"(?:[T_ ](?P<hour>[01]\d|2[0-3])[:-]?(?P<minute>[0-5]\d)[:-]?(?P<second>[0-5]\d))?"
+_CLOCK = (
+    r"(?:[T_ ](?P<hour>[01]\d|2[0-3])(?P<tick>[:-]?)(?P<minute>[0-5]\d)"
+    r"(?P=tick)(?P<second>[0-5]\d))?"
+)
+#: As it is typed after a day. Without a T or a colon, it could be a second date.
+_TYPED_CLOCK = re.compile(
+    r"(T\d{6}|[T ]([01]?\d|2[0-4]):[0-5]\d(:\d\d)?)(\.\d+)? ?(Z|UTC|[+-]\d\d:?\d\d|[AP]M)?$",
+    re.IGNORECASE,
+)
 _NAMED = r"(?P<name>jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _GAP = r"[-_./, ]*"
 _SPELLINGS = tuple(
@@ -81,9 +90,9 @@ def parse_day(text: str, *, last: bool = False) -> date:
     if match := re.fullmatch(rf"{_YEAR}(?:[-/.](?P<month>0?[1-9]|1[0-2]))?", text):
         year, month = int(match["year"]), int(match["month"] or (12 if last else 1))
         return date(year, month, calendar.monthrange(year, month)[1] if last else 1)
-    bare = re.sub(r"[T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d:?\d\d|[AP]M)?$", "", text)
+    bare = _TYPED_CLOCK.sub("", text)
     for spelling in _SPELLINGS:
-        if match := spelling.fullmatch(bare):
+        if (match := spelling.fullmatch(bare)) and not match.groupdict().get("hour"):
             try:
                 return _moment(match, None).date()
             except AmbiguousDateError as error:
@@ -91,6 +100,30 @@ def parse_day(text: str, *, last: bool = False) -> date:
             except ValueError:
                 continue
     raise ValueError(f"{text!r} is not a date. Give a day of the calendar, as YYYY-MM-DD")
+
+
+def without_date_commas(text: str) -> str:
+    """Drop the comma of "June 3, 2024" and "3 June, 2024", so that a list can be split."""
+    return re.sub(rf"(?i)(\b{_NAMED}( \d\d?(st|nd|rd|th)?)?),(?= ?\d{{4}}\b)", r"\1", text)
+
+
+def split_span(text: str) -> tuple[str, str] | None:
+    """The two ends of A..B, "A to B", "A - B", or A/B or A:B between dates. None for other text."""
+    ends = re.split(r"\.\.(?!/)|\s(?:to|until|-)\s|[\u2013\u2014]", text, flags=re.IGNORECASE)
+    if len(ends) == 1 and (ends := re.split("[/:]", text)) and not re.fullmatch(r"[\d /:-]+", text):
+        return None
+    return (ends[0].strip(), ends[1].strip()) if len(ends) == 2 else None
+
+
+def parse_days(text: str) -> tuple[date, date]:
+    """The first and last day of a typed day, month, year or span. Raises ``ValueError``."""
+    with suppress(ValueError):  # 2024/06 is a month, and no span
+        return parse_day(text), parse_day(text, last=True)
+    first, last = split_span(text) or (text, text)
+    days = parse_day(first), parse_day(last, last=True)
+    if days[0] > days[1]:
+        raise ValueError(f"{text} ends before it starts. Swap the two")
+    return days
 
 
 def widened(start: date | None, end: date | None, days: int) -> tuple[date | None, date | None]:

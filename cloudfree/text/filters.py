@@ -4,11 +4,12 @@ import json
 import operator
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, date, datetime
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-from cloudfree.text.dates import AmbiguousDateError, parse_day
+from cloudfree.text.dates import AmbiguousDateError, parse_days
 
 #: STAC's names for the signs. ``in`` is an ``=`` with several values.
 _SIGNS = {"eq": "=", "in": "=", "neq": "!=", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
@@ -20,6 +21,8 @@ _TESTS: dict[str, Callable[[Any, Any], bool]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_NOT_OF_AN_ID = re.compile(r"\b(to|and|until|or)\b")
+_SPAN = re.compile(r"\.\.(?!/)")
 
 
 class Exclusion(NamedTuple):
@@ -31,17 +34,14 @@ class Exclusion(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "Exclusion":
         """Raises ``ValueError`` for what is meant as a date and is none."""
-        first, is_span, last = (text, "", "") if "../" in text else text.partition("..")
         try:
-            days = parse_day(first), parse_day(last if is_span else first, last=True)
+            return cls(text, parse_days(text))
         except ValueError as error:
-            is_ambiguous = isinstance(error.__context__, AmbiguousDateError)
-            if is_span or is_ambiguous or re.fullmatch(r"\d+([-/.]\d+){1,2}", text):
+            # An id has a letter or a wildcard that is no part of a date, or else is a long number.
+            is_id = re.search(r"[a-z*?_(]|^\d{9,}$|^\d{5,7}$", _NOT_OF_AN_ID.sub("", text.lower()))
+            if not is_id or isinstance(error.__context__, AmbiguousDateError) or _SPAN.search(text):
                 raise
             return cls(text, None)
-        if days[0] > days[1]:
-            raise ValueError(f"{text} ends before it starts. Swap the two")
-        return cls(text, days)
 
     def takes(self, names: list[str], day: date | None) -> bool:
         """``names`` are a scene's id and its files' paths, of which any last part will do."""
@@ -52,6 +52,16 @@ class Exclusion(NamedTuple):
             f"/{name}".endswith(f"/{text}") or fnmatchcase(name, text)
             for name in map(str.lower, names)
         )
+
+
+def exclusions_in(text: str) -> list[Exclusion]:
+    """One entry, or several days and spans with spaces between them. Raises ``ValueError``."""
+    words = re.sub(r"\s*\.\.\s*", "..", text).split()
+    with suppress(ValueError):
+        # A year alone among them is more likely part of a date, as in "2024 06 03".
+        if len(words) > 1 and all(len(word) > 4 for word in words):
+            return [Exclusion(word, parse_days(word)) for word in words]
+    return [Exclusion.parse(text)]
 
 
 def _comparable(found: Any, typed: str) -> tuple[Any, Any]:

@@ -2,8 +2,11 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
+
+from cloudfree.errors import InputError
 
 _URL = re.compile(r"^[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 # A query of a client's id alone is no secret, and NASA's link for accepting a licence needs it.
@@ -12,10 +15,20 @@ _URL_IN_TEXT = re.compile(
 )
 _INLINE_REGION = re.compile(r"\s*(\{|(SRID=\d+;\s*)?(MULTI)?POLYGON\s*Z?\s*\()", re.IGNORECASE)
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-_SECRET = re.compile(
-    r"x-amz-.*|x-goog-.*|.*(token|key|secret|password|signature).*|awsaccesskeyid|expires|policy"
-    r"|sig|s[tepvr]|sk(oid|tid|t|e|s|v)|spr",
+#: Wherever it stands in a value, as after NAME=, in a list, or after GDAL's /vsicurl/.
+_URL_WITHIN = re.compile(r"(?:[a-z][a-z0-9+.-]+://|/vsi[a-z]+[/?]).*", re.IGNORECASE)
+_LOGIN = re.compile(r"://(?:[^/?#]*|[^/:]*:(?!\d+/)[^@]*)@")
+_SECRET_NAME = re.compile(
+    r"x-amz-.*|x-goog-.*|.*(token|key|secret|pass|pwd|sig|auth|cred|jwt|hmac|session|ticket).*"
+    r"|code|expires|policy|s[tepvr]|sk(oid|tid|t|e|s|v)|spr",
     re.IGNORECASE,
+)
+#: A long run of letters and digits is taken for a token too, unless it stands for one of these.
+_TOKEN_LIKE = re.compile(
+    r"(?=.*\d)(?=.*[a-z])[\w +/=.~-]{12,}(?<!\.\w{3})(?<!\.\w{4})", re.IGNORECASE
+)
+_NO_SECRET = re.compile(
+    r"collections?|ids|datetime|path|file(name)?|version(id)?|ref", re.IGNORECASE
 )
 #: By the parameter that holds a signature, the others that belong to it: AWS's, Google's and
 #: Azure's. Without it, a parameter such as "key" or "st" may well say which file is meant.
@@ -74,10 +87,35 @@ def beside(location: str, ending: str) -> str:
     return f"{path.rstrip('/')}{ending}{mark}{query}"
 
 
-def may_hold_secret(location: str) -> bool:
-    """Whether a URL's query has a parameter that is named like a credential."""
-    query = urlsplit(location).query if is_http(location) else ""
-    return any(_SECRET.fullmatch(key) for key, _ in parse_qsl(query))
+def _is_secret(name: str, value: str) -> bool:
+    if _SECRET_NAME.fullmatch(name):
+        return True
+    return not _NO_SECRET.fullmatch(name) and bool(_TOKEN_LIKE.fullmatch(value or name))
+
+
+def refuse_secrets(value: object, name: str) -> None:
+    """Refuse a URL with a password or a token, in text or in any list or mapping of it.
+
+    A job is copied into its outputs, its log and the server's records, so it may hold no secret.
+    """
+    if isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            refuse_secrets(each, name)
+    elif isinstance(value, str | os.PathLike) and not is_inline_region(str(value)):
+        # A path object has made one slash of a URL's two.
+        url = _URL_WITHIN.search(re.sub(r"(?<=\w\w):/(?!/)", "://", str(value)))
+        if url and _LOGIN.search(url[0]):
+            raise InputError(
+                f"{name} holds a password, which the run's records would keep. Give the address "
+                "without it, and put the login in ~/.netrc, or for S3 in the AWS_* variables."
+            )
+        address, _, query = url[0].replace("#", "?").partition("?") if url else ("", "", "")
+        pairs = parse_qsl(re.sub("[?,;|]", "&", query), keep_blank_values=True)
+        if any(_is_secret(*pair) for pair in pairs):
+            raise InputError(
+                f"{name} holds a token, which the run's records would keep. Give {address} alone, "
+                "and put the whole URL in CLOUDFREE_SOURCE_QUERY, or else download the file."
+            )
 
 
 def unsigned(location: str) -> str:
