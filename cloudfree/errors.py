@@ -22,6 +22,16 @@ class OutageError(CloudfreeError):
     """A host stayed unavailable for longer than the job may wait. No scene is to blame."""
 
 
+class ChangedError(CloudfreeError):
+    """A source file was replaced after the job had begun to read it."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} has changed since the job began, so its pixels no longer fit their "
+            "mask. Run the job again, or load it again. Finished work on other files is kept."
+        )
+
+
 class PassingError(CloudfreeError):
     """A fault that may be gone on the next try. Tasks are retried for these alone."""
 

@@ -10,16 +10,17 @@ import xarray
 from cloudfree.api.access import Access
 from cloudfree.api.datasets import Cube, band_attributes, band_variable, georeferenced
 from cloudfree.api.run_files import RunFiles, images_of
-from cloudfree.errors import InputError, ReadError, unknown_name
+from cloudfree.errors import ChangedError, InputError, ReadError, unknown_name
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.hosts.traffic import PATIENCE_OUTSIDE_A_RUN
 from cloudfree.jobs.selection import Selection
 from cloudfree.machine.threads import Pool
 from cloudfree.products.layers import read_parts
 from cloudfree.rasters import open_raster, read_header
+from cloudfree.rasters.local_versions import check_unchanged
 from cloudfree.report.place import extent_of
 from cloudfree.sensors.scene import Asset
-from cloudfree.sources.base import local_version, raster_at
+from cloudfree.sources.base import raster_at
 from cloudfree.store import open_store
 from cloudfree.text.locations import file_name, is_url, join
 
@@ -81,8 +82,12 @@ class _Layer(Cube):
         return out
 
     def _fill(self, out: np.ndarray, file: Asset, window: Window) -> None:
-        if not is_url(file.href) and local_version(file.href).split()[0] != file.version.split()[0]:
-            raise InputError(f"{file.href} has changed since it was opened. Open it again.")
+        try:
+            check_unchanged(file)
+        except ChangedError:
+            raise InputError(
+                f"{file.href} has changed since it was opened. Open it again."
+            ) from None
         with self._access.granted(), open_raster(file, open_store(self._store)) as raster:
             header, blocks = raster.header, list(raster.header.blocks_in(window))
             for band, scale in enumerate(header.scales):

@@ -26,8 +26,10 @@ def settle(cases: Sequence[Case], stated: Stated) -> None:
     codes.settle_codes(sound, stated)
     for case in sound:
         scales.follow_codes(case)
+    offsets.spare_dark_scenes(sound)
     scales.settle_scales(sound, stated)
     offsets.settle_offsets(sound, stated)
+    codes.check_against_bands([case for case in sound if not case.fault])
     for case in sound:
         fills.bound(case)
 
@@ -57,7 +59,9 @@ def decisions(case: Case, layers: Sequence[str]) -> list[str]:
         if gaps := [decimal(each) for each in asset.fill if signed or each >= 0]:
             said.append(f"Beside any nodata tag, these values are gaps: {', '.join(gaps)}.")
     for quality in (
-        each for each in case.qualities if len(each.codings) > 1 and each.name in layers
+        q
+        for q in case.qualities
+        if q.name in layers and (len(q.codings) > 1 or case.assets[q.name].coding)
     ):
         coding = case.assets[quality.name].coding or quality.codings[0]
         said.append(f"The {quality.name} layer has the codes of {coding}.")

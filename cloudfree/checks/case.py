@@ -1,6 +1,6 @@
 """One scene under check: what it claims, what its pixels hold, and what has been decided."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -44,11 +44,17 @@ class Case:
     #: The layers that the job reads. The others are only evidence.
     read: Collection[str]
     sample: Sample = field(default_factory=dict)
+    #: Cases in which this is equal were sampled at the same points of the ground.
+    points: Hashable = None
+    #: What gave the bands their offset, where that may not hold for every scene.
+    offset_from: str = ""
+    #: The quality layers that a mask goes by alone.
+    trusted: Collection[str] = ()
     #: By band, its file's data type.
     dtypes: dict[str, np.dtype] = field(default_factory=dict)
     #: By band, where its scale and offset come from, such as "its tags".
     reasons: dict[str, str] = field(default_factory=dict)
-    #: What the user should know: corrections, and doubts that were left.
+    #: What was corrected, for the user to know.
     notes: list[str] = field(default_factory=list)
     #: Why the scene cannot be used, and whether a flag of the user's would mend that.
     fault: str = ""

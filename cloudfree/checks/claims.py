@@ -9,8 +9,10 @@ import numpy as np
 from cloudfree.checks.case import ENOUGH, Case, Stated, decimal
 from cloudfree.rasters import Header
 from cloudfree.rasters.marks import OWN_TAG
+from cloudfree.rasters.unpacking import LEAST_DIVISOR
+from cloudfree.sensors import landsat, sentinel2
 from cloudfree.sensors.indices import INDICES
-from cloudfree.sensors.scene import Asset
+from cloudfree.sensors.scene import Asset, Scene
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources import sidecars
 from cloudfree.sources.producers import producer_of
@@ -18,7 +20,14 @@ from cloudfree.sources.producers import producer_of
 _OFFSET_TAGS = ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET")
 #: Floats are reflectance if they are typically under the first, and DN if over the second.
 _REFLECTANCE, _DN = 2, 100
-BY_FLAGS = "the job's flags"
+#: As MTL files have named them since 2012, and before.
+_ENDS = (
+    ("RADIANCE_MAXIMUM", "LMAX"),
+    ("RADIANCE_MINIMUM", "LMIN"),
+    ("QUANTIZE_CAL_MAX", "QCALMAX"),
+    ("QUANTIZE_CAL_MIN", "QCALMIN"),
+)
+BY_FLAGS, BY_BASELINE = "the job's flags", "its cube's processing baseline"
 
 
 def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
@@ -42,7 +51,7 @@ def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
     elif layer not in INDICES and _is_level_1(asset, header):
         scale, offset, reason = *_level_1(case, layer, tags), "the MTL"
     elif scale != 1:
-        scale, reason = min(scale, 1 / scale), "its tags"  # MODIS states its scale as a divisor
+        scale, reason = 1 / scale if scale >= LEAST_DIVISOR else scale, "its tags"
     elif producer and dtype.name in producer.scales:
         scale, reason = producer.scales[dtype.name], f"the convention of {producer.title}"
     else:
@@ -56,8 +65,12 @@ def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
     tagged = sidecars.number(tags, *(key for key in tags if key.startswith(_OFFSET_TAGS)))
     offset = offset or tagged or 0
     offset *= scale if abs(offset) >= 1 else 1
-    given = stated.offset_for(scale)
-    case.change([layer], reason, scale=scale, offset=offset if given is None else given)
+    baseline = sidecars.baseline_of(header, asset.index, {})
+    if (given := stated.offset_for(scale)) is not None:
+        offset, case.offset_from = given, BY_FLAGS
+    elif not offset and float(baseline or 0) >= sentinel2.FIRST_OFFSET_BASELINE:
+        offset, reason, case.offset_from = sentinel2.OFFSET, BY_BASELINE, BY_BASELINE
+    case.change([layer], reason, scale=scale, offset=offset)
 
 
 def _is_level_1(asset: Asset, header: Header) -> bool:
@@ -77,12 +90,39 @@ def _level_1(case: Case, layer: str, tags: Mapping[str, str]) -> tuple[float, fl
     )
     keys = [f"REFLECTANCE_{part}_BAND_{number}" for part in ("MULT", "ADD")]
     scale, offset, elevation = (sidecars.number(tags, key) for key in (*keys, "SUN_ELEVATION"))
+    if scale is None and number:
+        scale, offset = _from_radiance(case.scene, number, tags)
     if scale and offset is not None and elevation and elevation > 0:
         return scale / math.sin(math.radians(elevation)), offset / math.sin(math.radians(elevation))
     # Floats may be reflectance already, as their values will tell.
     if case.dtypes[layer].kind != "f":
-        case.stop(without_mtl(case.assets[layer].name, case.scene.platform))
+        name = case.assets[layer].name
+        if "SUN_ELEVATION" in tags:
+            case.stop(
+                f"the MTL of {name} gives no reflectance for band {number} under a risen sun. "
+                "Download the scene again from USGS's Collection 2, or --exclude it"
+            )
+        case.stop(without_mtl(name, case.scene.platform))
     return math.nan, 0
+
+
+def _from_radiance(scene: Scene, band: int, tags: Mapping[str, str]) -> tuple[float | None, float]:
+    """Before 2016, the MTL of Landsat 4 to 7 gave only the radiances at the ends of the scale."""
+    high, low, most, least = (
+        sidecars.number(tags, f"{new}_BAND_{band}", f"{old}_BAND{band}") for new, old in _ENDS
+    )
+    gain, bias = (sidecars.number(tags, f"RADIANCE_{each}_BAND_{band}") for each in ("MULT", "ADD"))
+    # Those two are rounded to three decimals, which in band 7 is nearly 1%.
+    if high and low is not None and most and least is not None and most > least:
+        gain = (high - low) / (most - least)
+        bias = low - gain * least
+    sunlight = landsat.IRRADIANCES.get(scene.platform, {}).get(band)
+    if not (gain and sunlight) or bias is None or tags.get("SENSOR_ID", "").strip() == "MSS":
+        return None, 0
+    # In astronomical units. The Earth is nearest on about 4 January.
+    distance = 1 - 0.01672 * math.cos(2 * math.pi * (scene.time.timetuple().tm_yday - 4) / 365.256)
+    factor = math.pi * distance**2 / sunlight
+    return gain * factor, bias * factor
 
 
 def without_mtl(name: str, platform: str) -> str:
@@ -120,7 +160,7 @@ def _settle_float(case: Case, band: str, values: np.ndarray, stated: Stated) -> 
     if asset.scale == 1 and not asset.plain:
         return
     claimed = case.reason(band)
-    guessed = case.is_assumed(band) or math.isnan(asset.scale)
+    guessed = case.is_assumed(band) or claimed == BY_BASELINE or math.isnan(asset.scale)
     if (values % 1 == 0).all() or typical > _DN or (typical >= _REFLECTANCE and not guessed):
         if math.isnan(asset.scale):
             case.stop(without_mtl(asset.name, case.scene.platform))

@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudfree.checks.case import ENOUGH, VISIBLE, Case, Stated, decimal
 from cloudfree.rasters.values import whole_codes
-from cloudfree.sensors import Quality, landsat
+from cloudfree.sensors import Quality, landsat, sentinel2
 from cloudfree.sensors.classes import (
     CLEAR,
     CLOUD,
@@ -41,6 +41,8 @@ _BRIGHTNESS = {
     CLOUD: (0.03, 9),
     THIN_CLOUD: (0.03, 9),
 }
+#: Few kinds of ground but snow are this bright in the visible bands.
+_BRIGHT = 0.3
 #: Counted against a coding for each pixel of such a class, since most of most scenes is neither.
 _RARER = {WATER: 0.3, SNOW: 0.3}
 #: By this share of the pixels, one coding must explain them better than the next.
@@ -93,6 +95,14 @@ def _restore(case: Case, quality: Quality) -> None:
                 "The codes were restored.",
             )
             return
+    blended = whole_codes(stored) == NO_QUALITY
+    if not blended[stored % 1 != 0].any():
+        return  # packing leaves each code a hair off
+    if blended.mean() > 0.5 and layer in case.trusted:
+        case.stop(
+            f"most of its {layer} layer lies between codes, so it cannot mask. Export it again "
+            "with nearest-neighbour resampling and no scaling, or give --mask auto"
+        )
     # That changes only the key, which must not be that of codes which were cut to whole ones.
     case.change([layer], bounded=True)
     case.note(
@@ -204,14 +214,57 @@ def settle_codes(cases: Sequence[Case], stated: Stated) -> None:
         for quality in case.qualities:
             _restore(case, quality)
             producer = producer_of(case.assets[quality.name])
+            codes = codes_of(case, quality.name)
+            telling = codes[~np.isin(codes, _GAPS)]
+            if case.assets[quality.name].coding:
+                continue
             if len(quality.codings) < 2:
-                codes = codes_of(case, quality.name)
-                telling = codes[~np.isin(codes, _GAPS)]
                 if telling.size >= ENOUGH and quality.possible[telling].mean() < 0.5:
                     _refuse(case, quality.name, ())
+            elif (
+                stated.codes
+                and telling.size >= ENOUGH
+                and np.median(telling) > CODINGS[stated.codes].highest
+            ):
+                _refuse(case, quality.name, _fitting([case], quality))
             elif name := stated.codes or (producer and producer.coding):
                 _adopt(case, quality, name, told=True)
             elif case.scene.plain or is_doubtful(case, quality):
                 open_cases[quality, case.dtypes[quality.name], bool(producer)].append(case)
     for (quality, _, _), group in open_cases.items():
         _settle_together(group, quality)
+
+
+def check_against_bands(cases: Sequence[Case]) -> None:
+    """Stop where a mask would go by a layer that the pixels contradict. Scales must be settled."""
+    sides = defaultdict(list)
+    for case in cases:
+        for quality in (each for each in case.qualities if each.name in case.trusted):
+            if band := case.first_of(VISIBLE):
+                sides[quality].append((case, classes_of(case, quality), case.reflectance(band)))
+    for quality, group in sides.items():
+        classes, light = (np.concatenate([each[at] for each in group]) for at in (1, 2))
+        clear, cloud = (light[(classes == kind) & np.isfinite(light)] for kind in (CLEAR, CLOUD))
+        # Snow is bright and may be called clear, but then what is called cloud is bright too.
+        is_varied = min(np.unique(clear).size, np.unique(cloud).size) >= ENOUGH
+        if is_varied and np.median(clear) > _BRIGHT and np.percentile(cloud, 75) < _BRIGHT / 3:
+            group[0][0].stop(
+                f"its {quality.name} layer calls dark ground cloud, and what is bright clear, so it "
+                "holds other codes than it is taken for. Check --qa-codes, or give --mask auto"
+            )
+        if quality is sentinel2.QA60:
+            _check_empty_qa60(group)
+
+
+def _check_empty_qa60(group: Sequence[tuple[Case, np.ndarray, np.ndarray]]) -> None:
+    first, last = sentinel2.EMPTY_QA60
+    own = [e for e in group if e[0].scene.plain and first <= e[0].scene.time.date() <= last]
+    if any(np.isin(classes, list(CLOUDY)).any() for _, classes, _ in own):
+        return
+    for case, _, light in own:
+        producer = producer_of(case.assets["qa60"])
+        if np.mean(light > _BRIGHT) > 0.02 or (producer and producer.title == "Earth Engine"):
+            case.stop(
+                f"its QA60 is empty, as all of Earth Engine's are from {first} to {last}, and "
+                "would let every cloud through. Give --mask auto"
+            )

@@ -22,7 +22,10 @@ def undeclared(case: Case) -> Iterator[tuple[str, float]]:
     if band is None:
         return
     values = case.sample[band]
-    for fill in FILL_VALUES:
+    # No ground has one negative value in three bands, though the edge of an orbit may.
+    is_flat = np.logical_and.reduce([case.sample[name] == values for name in bands]) & (values < 0)
+    stripes = np.unique(values[is_flat]).tolist() if len(bands) >= 3 else []
+    for fill in dict.fromkeys([*FILL_VALUES, *stripes]):
         if fill in case.assets[band].fill or (fill == 0 and band not in VISIBLE):
             continue
         count = np.logical_and.reduce([case.sample[name] == fill for name in bands]).sum()
@@ -38,7 +41,7 @@ def settle_fills(cases: Sequence[Case]) -> None:
         for band, fill in undeclared(case):
             found[case.kind(band)].add(fill)
             case.notes.append(
-                f"It holds {fill} where it has no data, which no tag says. Those pixels are "
+                f"It holds {fill:g} where it has no data, which no tag says. Those pixels are "
                 "left out."
             )
     for case in cases:
@@ -62,13 +65,10 @@ def bound(case: Case) -> None:
     with np.errstate(invalid="ignore"):
         middles = [np.nanmedian(case.reflectance(name)) for name in case.sampled]
     if all(LOWEST_REFLECTANCE < each < HIGHEST_REFLECTANCE for each in middles):
-        signed = [
-            name for name in case.bands if name in case.dtypes and case.dtypes[name].kind != "u"
-        ]
-        case.change(
-            [name for name in signed if case.assets[name].plain or _strays(case, name)],
-            bounded=True,
-        )
+        for name in (each for each in case.bands if each in case.dtypes):
+            is_signed = case.dtypes[name].kind != "u"
+            if (case.assets[name].plain and is_signed) or _strays(case, name):
+                case.change([name], bounded=True)
 
 
 def _strays(case: Case, band: str) -> bool:

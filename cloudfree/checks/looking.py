@@ -27,12 +27,12 @@ from cloudfree.sensors.units import STEPS
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import is_url
 
-_VERSION = 1
+_VERSION = 2
 #: How many patches a first look and a closer one may take. An empty scene is searched further.
 _FIRST, _CLOSER, _SEARCHED = 3, 9, 64
 #: A block this large, as in JPEG 2000, takes long enough to decode that fewer must do.
 _LARGE_BLOCK, _CLOSER_IF_LARGE = 1024 * 1024, 5
-_TELLING_BANDS = ("blue", "red", "nir", "cirrus")
+_TELLING_BANDS = ("blue", "green", "red", "nir", "cirrus", "swir16", "swir22")
 _OLD_DEFLATE = 32946
 
 
@@ -45,6 +45,8 @@ class Reading:
     region: BaseGeometry | None
     stated: Stated
     store: Store
+    #: The quality layers that a mask goes by alone.
+    trusted: Collection[str] = ()
 
 
 def open_case(scene: Scene, reading: Reading) -> Case:
@@ -60,7 +62,7 @@ def open_case(scene: Scene, reading: Reading) -> Case:
             not is_url(asset.href) and (name in wanted or SENSORS[scene.sensor].quality_layer(name))
         )
     }
-    case = Case(scene, assets, reading.layers)
+    case = Case(scene, assets, reading.layers, trusted=reading.trusted)
     try:
         for name, asset in assets.items():
             if asset.plain and not case.sensor.quality_layer(name):
@@ -101,7 +103,9 @@ def _look(case: Case, reading: Reading) -> None:
         _sample(case, reading, list(dict.fromkeys([lead, *floats])), qualities, closer=False)
         if not _is_doubtful(case):
             return
-    telling = [name for name in _TELLING_BANDS if name in case.bands]
+    telling = [name for name in case.bands if name in (*_TELLING_BANDS, *reading.layers)]
+    if np.prod(read_header(case.assets[lead], reading.store).block) >= _LARGE_BLOCK:
+        telling = [name for name in telling if name in ("blue", "red", "nir", "cirrus", "swir22")]
     # The sensor's best layer is evidence, and measures cloud cover, whatever the mask.
     best = [each.name for each in case.sensor.quality if each.name in case.assets][:1]
     qualities = list(dict.fromkeys([*qualities, *best]))
@@ -153,6 +157,7 @@ def _sample(
             else:
                 case.sample = _first(case, sampler, patches, bands, qualities)
         store.put(key, {}, case.sample)
+    case.points = headers[bands[0]].extent, bounds, closer, case.sample[bands[0]].size
     # Release 0.1.0 misread these, so what it made of them must not be found again.
     if any(each.tiles and each.tiles.code == _OLD_DEFLATE for each in headers.values()):
         for name, asset in list(case.assets.items()):

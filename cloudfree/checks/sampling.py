@@ -91,11 +91,14 @@ class Sampler(ExitStack):
             top, left = (first + place) * side
             part = Window(top, left, top + side, left + side).overlap(window)
             assert part is not None
-            lines = (
-                np.unique(np.linspace(a, b - 1, _POINTS).round()) + 0.5
-                for a, b in (part[1::2], part[::2])
+            # The lattice is skewed, so that a stripe of one row or column has some of its points.
+            (height, width), (down, across) = (
+                part.shape,
+                np.indices((_POINTS, _POINTS)).reshape(2, -1),
             )
-            points: Any = tuple(each.ravel() for each in np.meshgrid(*lines))
+            rows = part.top + (down * _POINTS + across) * height // _POINTS**2
+            cols = part.left + (across * _POINTS + down) * width // _POINTS**2
+            points: Any = tuple(np.unique([cols, rows], axis=1) + 0.5)
             x, y = map(np.asarray, transform @ points)
             yield Patch(extent.crs, x, y)
 

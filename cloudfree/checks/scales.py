@@ -1,11 +1,12 @@
 """A scale and offset held against what reflectance can be."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cloudfree.checks.case import VISIBLE, Case, Stated, flags_for, formula
+from cloudfree.checks.case import ENOUGH, VISIBLE, Case, Stated, flags_for, formula
 from cloudfree.checks.claims import BY_FLAGS, without_mtl
 from cloudfree.checks.codes import classes_of
 from cloudfree.sensors import GENERIC, landsat
@@ -174,18 +175,14 @@ def _correct(
                 scale=scale,
                 offset=offset * (not stated.scale) if own is None else own,
             )
-        elif given or not (rivals or _is_out_of_scale(case, band)):
-            near = np.nanmedian(case.reflectance(band))
-            case.notes.append(
-                f"Its pixels are near {near:.2f}, which is no reflectance. Check --scale and "
-                "--offset."
-            )
-        elif rivals:
+            if is_impossible(case, band):
+                _ask(case, band, "its pixels cannot be reflectance that way")
+        elif rivals and not given:
             chosen.append(rivals[0])
             _switch(case, band, rivals[0], "its pixels cannot be reflectance that way")
         else:
             _ask(case, band, "its pixels cannot be reflectance that way")
-            case.needs_flag = 2 * len(wrong) >= len(group)
+            case.needs_flag = given or 2 * len(wrong) >= len(group)
     # One odd scene among many proves nothing of the others.
     if len(set(chosen)) != 1 or (len(chosen) == 1 and len(group) > 4):
         return
@@ -201,6 +198,13 @@ def _correct(
             )
 
 
+def _furthest_out(case: Case, band: str) -> str:
+    """Of the bands that are judged with this one, the least like reflectance, if any is not."""
+    middles = {name: np.nanmedian(case.reflectance(name)) for name in _judged(case, band)}
+    odd = (name for name in (band, *middles) if not 0 < middles.get(name, 1) < _TOO_BRIGHT)
+    return next(odd, band)
+
+
 def _ask(case: Case, band: str, why: str) -> None:
     suggested = _SUGGESTED[-2:] if case.dtypes[band].itemsize == 1 else _SUGGESTED
     fitting = (
@@ -211,9 +215,10 @@ def _ask(case: Case, band: str, why: str) -> None:
     remedy = (
         f"its scale, which is likely {flags_for(*likely)}" if likely else "--scale and --offset"
     )
-    source, near = case.reason(band), np.nanmedian(case.reflectance(band))
+    source, worst = case.reason(band), _furthest_out(case, band)
+    near = np.nanmedian(case.reflectance(worst))
     case.stop(
-        f"by {source}, reflectance is {formula(*_claimed(case, band))}, but {why}: its {band} "
+        f"by {source}, reflectance is {formula(*_claimed(case, band))}, but {why}: its {worst} "
         f"would be near {near:.3g}. Give {remedy}"
     )
 
@@ -221,6 +226,8 @@ def _ask(case: Case, band: str, why: str) -> None:
 def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
     """Catch a scale that is possible in each scene, but under which none has ordinary ground."""
     case, band = seen[0]
+    if case.is_assumed(band) and _claimed(case, band) == _COLLECTION_2:
+        _look_for_level_1([each for each, _ in seen])
     if not case.is_assumed(band) or _claimed(case, band) != _DN:
         return
     pairs = [
@@ -242,6 +249,25 @@ def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
             _ask(each, own, "no ground in any scene is dark that way")
         elif _has_black_leaves(red, nir):
             _ask(each, own, "even the vegetation of every scene is black that way")
+
+
+def _look_for_level_1(cases: Sequence[Case]) -> None:
+    """Landsat 8's Level 1 can pass for Level 2, but the air makes its leaves bluer than green."""
+    bluer, names = [], ("blue", "green", "red", "nir")
+    for case in cases:
+        if re.search("_L2S[PR]_|SR_B", case.assets[case.bands[0]].name):
+            return
+        if set(names) <= set(case.sampled):
+            blue, green, red, nir = map(case.reflectance, names)
+            # Thin cloud is blue too, and is left out by the red.
+            leaves = (nir - red > 0.15) & (red < 0.04)
+            bluer += [(blue > green)[leaves].mean() > 0.9] if leaves.sum() >= ENOUGH else []
+    for case in cases if bluer and all(bluer) else ():
+        case.stop(
+            "its vegetation is bluer than it is green, so it looks like Landsat Level 1. Give the "
+            "files USGS's names and keep their MTL beside them. If it is Level 2 after all, give "
+            + flags_for(*_COLLECTION_2)
+        )
 
 
 def _has_black_leaves(red: np.ndarray, nir: np.ndarray) -> bool:

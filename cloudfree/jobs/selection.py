@@ -30,7 +30,7 @@ from cloudfree.text.locations import (
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-#: The names of ``sensors.codings.CODINGS``, which is too slow to import for ``--help``.
+#: The names of ``sensors.codings.OF_PRODUCTS``, which is too slow to import for ``--help``.
 Coding = Literal[
     "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
 ]

@@ -30,11 +30,17 @@ class LayerMask(Mask):
 class QualityMask(LayerMask):
     """Rejects what a quality layer calls cloud, cirrus or shadow."""
 
-    def __init__(self, name: str, quality: Quality) -> None:
-        self.name, self.layers, self._quality = name, (quality.name,), quality
+    def __init__(self, name: str, *qualities: Quality) -> None:
+        """Further ``qualities`` lie on the first one's grid, and speak where it sees no cloud."""
+        self.name, self.layers, self._qualities = name, tuple(q.name for q in qualities), qualities
 
     def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
-        return (look_up(self._quality.classes, self.codes(tile, place)) for place in places)
+        for place in places:
+            classes = look_up(self._qualities[0].classes, self.codes(tile, place))
+            for each in self._qualities[1:]:
+                codes = tile.quality(place, each.name, self.cell_of(tile, place))
+                np.copyto(classes, look_up(each.classes, codes), where=classes == CLEAR)
+            yield classes
 
 
 class CirrusQa60Mask(Mask):
@@ -80,7 +86,8 @@ class SclMask(LayerMask):
 
 def own_quality(setup: MaskSetup) -> Quality | None:
     """The sensor's best quality layer that these scenes have."""
-    return next((each for each in setup.sensor.quality if each.name in setup.layers), None)
+    second = {each.goes_with for each in setup.sensor.quality}
+    return next((q for q in setup.sensor.quality if q.name in setup.layers - second), None)
 
 
 def qa(setup: MaskSetup) -> Mask:
@@ -91,7 +98,10 @@ def qa(setup: MaskSetup) -> Mask:
             f"--mask qa needs a quality layer, and these {setup.sensor.name} scenes have only "
             f"{', '.join(sorted(setup.layers))}. Choose another --mask."
         )
-    return QualityMask("qa", quality)
+    if not (other := setup.sensor.quality_layer(quality.goes_with)):
+        return QualityMask("qa", quality)
+    setup.require("qa", [other.name])
+    return QualityMask("qa", quality, other)
 
 
 def qa60(setup: MaskSetup) -> Mask:

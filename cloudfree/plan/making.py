@@ -10,6 +10,7 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.checks import Reading, Stated
 from cloudfree.checks.claims import BY_FLAGS
+from cloudfree.checks.layers import name_quality_layers
 from cloudfree.errors import InputError
 from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
 from cloudfree.geo.extent import Extent
@@ -83,6 +84,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     region = area_to_search(job, frame, given) if frame else given
     query = _query(job, region, frame, store)
     listing = find_scenes(query)
+    name_quality_layers(listing, store)
     warnings = [*listing.notes, *_job_warnings(job, functions)]
     sensor = SENSORS[listing.scenes[0].sensor]
     spans = _spans(job, listing)
@@ -101,7 +103,9 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         mask_names(job),
         mask_setup(job, sensor, available, usual, sensor.metres, functions, class_rasters),
     )
-    layers = [*reads, *(layer for mask in build_masks(names, setup) for layer in mask.layers)]
+    masks = build_masks(names, setup)
+    layers = [*reads, *(layer for mask in masks for layer in mask.layers)]
+    trusted = {layer for mask in masks if not mask.uses_history for layer in mask.layers}
     if job.project_shadows:
         setup.require("with --project-shadows", DarkGround.layers)
         layers += DarkGround.layers
@@ -124,9 +128,8 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     if sensor is GENERIC and not job.sensor:
         warnings.append("The files do not name their sensor. If you know it, give --sensor.")
     as_found = listing.scenes
-    reading = Reading(
-        layers, _metres(job, frame), region, Stated(job.scale, job.offset, job.qa_codes), store
-    )
+    stated = Stated(job.scale, job.offset, job.qa_codes)
+    reading = Reading(layers, _metres(job, frame), region, stated, store, trusted)
     with part(len(as_found) / (len(as_found) + len(listing.history))):
         checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
     extents = checked.extents

@@ -70,6 +70,8 @@ class Header(Record):
     scales: tuple[float, ...] = (1.0,)
     offsets: tuple[float, ...] = (0.0,)
     tags: dict[str, str] = {}  # noqa: RUF012
+    #: By band, in a cube: its Sentinel-2 processing baseline, unless the offset is said to be gone.
+    baselines: tuple[str, ...] = ()
     #: How many times coarser each overview is.
     overviews: tuple[int, ...] = ()
     #: Named as the TIFF format names it.

@@ -1,9 +1,10 @@
 """A variable of a NetCDF or Zarr cube as a raster, with one band for each of its planes."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import product
+from itertools import product, zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,16 @@ from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
 from cloudfree.rasters.arrays import Array, Arrays
 from cloudfree.rasters.base import Block, Header, Raster, check_claims
+from cloudfree.rasters.hdf4 import grid_extent
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store
 from cloudfree.text.dates import find_time
 from cloudfree.text.locations import file_name, is_url, redact
 
-_DOWN, _ACROSS = ("y", "lat", "latitude"), ("x", "lon", "longitude")
+#: By the names of dimensions, and by what CF has their coordinates say.
+_DOWN = ("y", "ydim", "lat", "latitude", "northing", "projection_y_coordinate", "degrees_north")
+_ACROSS = ("x", "xdim", "lon", "longitude", "easting", "projection_x_coordinate", "degrees_east")
+_BASELINES = ("s2:processing_baseline", "sentinel2:processing_baseline", "processing_baseline")
 _CRS_ATTRS = ("crs_wkt", "spatial_ref", "proj:wkt2", "proj:code", "proj:epsg", "crs", "epsg")
 _CRS_VARIABLES = ("spatial_ref", "crs", "epsg")
 _STRIP = 256  # rows, for values that are not in chunks
@@ -50,13 +55,32 @@ def open_arrays(asset: Asset, store: Store) -> Iterator[Arrays]:
         ) from None
 
 
-def spatial_axes(array: Array) -> tuple[int, int] | None:
-    """Which axes run down and across the map. Where none has a name, the last two."""
-    if not array.dims:
-        return (len(array.shape) - 2, len(array.shape) - 1) if len(array.shape) > 1 else None
+def _beside(arrays: Arrays, path: str, name: str) -> Array | None:
+    """The array of that name in the same group as the one at ``path``, or in one above."""
+    groups = path.split("/")[:-1]
+    paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1))
+    return next(filter(None, map(arrays.array, paths)), None)
+
+
+def _axis_names(arrays: Arrays, path: str, dim: str) -> set[str]:
+    """A dimension's name, and what its coordinate says that it is."""
+    is_known = dim.lower() in ("x", "y", "time", "band")
+    coordinate = None if is_known else _beside(arrays, path, dim)
+    attrs = coordinate.attrs if coordinate else {}
+    return {
+        str(each).lower() for each in (dim, *map(attrs.get, ("axis", "standard_name", "units")))
+    }
+
+
+def spatial_axes(arrays: Arrays, path: str) -> tuple[int, int] | None:
+    """Which axes of an array of numbers run down and across. Where none has a name, the last two."""
+    if not (array := arrays.array(path)) or array.dtype.kind not in "uif" or len(array.shape) < 2:
+        return None
+    if all(str(dim).startswith("phony_dim") for dim in array.dims):  # NetCDF's name for HDF5's
+        return len(array.shape) - 2, len(array.shape) - 1
+    names = [_axis_names(arrays, path, str(dim)) for dim in array.dims]
     down, across = (
-        [at for at, dim in enumerate(array.dims) if str(dim).lower() in names]
-        for names in (_DOWN, _ACROSS)
+        [at for at, own in enumerate(names) if own & {*kind}] for kind in (_DOWN, _ACROSS)
     )
     return (down[0], across[0]) if down and across else None
 
@@ -66,9 +90,8 @@ class _Variable:
 
     def __init__(self, arrays: Arrays, asset: Asset) -> None:
         self._arrays, self._name, path = arrays, asset.name, asset.member or ""
-        array = arrays.array(path)
-        axes = spatial_axes(array) if array else None
-        if array is None or axes is None or array.dtype.kind not in "uif":
+        array, axes, self._path = arrays.array(path), spatial_axes(arrays, path), path
+        if array is None or axes is None:
             raise ReadError(f"{self._name} is missing, or is no array of numbers over y and x")
         self.array, self.axes = array, axes
         *groups, self._own = path.split("/")
@@ -76,8 +99,7 @@ class _Variable:
         self.others = [at for at in range(len(array.shape)) if at not in axes]
 
     def _beside(self, name: str) -> Array | None:
-        found = (self._arrays.array(f"{group}/{name}".lstrip("/")) for group in self._groups)
-        return next(filter(None, found), None)
+        return _beside(self._arrays, self._path, name)
 
     def _coordinate(self, axis: int) -> Array | None:
         found = self._beside(self.array.dims[axis]) if self.array.dims else None
@@ -100,10 +122,28 @@ class _Variable:
             or not np.abs(centres - centres[0] - step * np.arange(len(centres))).max() <= slack
         ):
             raise ReadError(f"{self._name} has unevenly spaced {self.array.dims[axis]} coordinates")
-        # stackstac's coordinates are corners, and its "transform" then says so.
-        stated = _numbers(self.array.attrs.get("transform"))
-        corner = len(stated) > 5 and centres[0] == stated[5 if axis == self.axes[0] else 2]
-        return centres[0] - step / 2 * (not corner), step
+        return centres[0] - step * self._place_in_cell(axis, coordinate, centres[0], step), step
+
+    def _place_in_cell(self, axis: int, coordinate: Array, first: float, step: float) -> float:
+        """How far into its cell a coordinate lies: a half, unless the cube says otherwise."""
+        is_down = axis == self.axes[0]
+        if bounds := self._beside(str(coordinate.attrs.get("bounds"))):
+            edges = bounds.read(0).astype(float) * (
+                1000 if coordinate.attrs.get("units") == "km" else 1
+            )
+            return float((first - (edges.min() if step > 0 else edges.max())) / step)
+        if coordinate.attrs.get("coord_save_mode") == "top-left":  # the sentle package's word
+            return float((step > 0) == is_down)
+        # stackstac's are corners, on the lattice of its transform even in a part that was cut out.
+        for attrs in self._descriptions():
+            affine, gdal = (_numbers(attrs.get(key)) for key in ("transform", "GeoTransform"))
+            stated = affine[:6] or [gdal[at] for at in (1, 2, 0, 4, 5, 3) if len(gdal) == 6]
+            if len(stated) == 6:
+                size, origin = stated[4:] if is_down else stated[:3:2]
+                cells = (first - origin) / size if size else 0.5
+                if abs(abs(size / step) - 1) < 1e-3 and abs(cells - round(cells)) < 0.01:
+                    return float(size * step < 0)
+        return 0.5
 
     def _descriptions(self) -> Iterator[Mapping[str, Any]]:
         """Where a CRS may be stated, the nearest first."""
@@ -123,9 +163,13 @@ class _Variable:
                 return crs_name(CRS.from_user_input(str(stated)).to_wkt())
             if "grid_mapping_name" in attrs:
                 return crs_name(CRS.from_cf(dict(attrs)).to_wkt())
-        return LONLAT if self.array.dims[self.axes[0]].lower().startswith("lat") else None
+        down = _axis_names(self._arrays, self._path, self.array.dims[self.axes[0]])
+        return LONLAT if down & {"lat", "latitude", "degrees_north"} else None
 
     def extent(self, shape: tuple[int, int]) -> Extent | None:
+        if structure := self._arrays.array("HDFEOS INFORMATION/StructMetadata.0"):
+            text = b"".join(np.ravel(structure.read(...)).astype(bytes)).decode(errors="replace")
+            return grid_extent(text, shape)
         down, across = map(self._edge_and_step, self.axes)
         if not (down and across and (crs := self._crs())):
             return None
@@ -150,12 +194,42 @@ class _Variable:
         parts = [times or [""], *parts, bands or [""]]
         return tuple(" ".join(filter(None, words)) for words in product(*parts))
 
+    def _by_plane(self, names: Sequence[str]) -> list[Any]:
+        """For each plane, the value of the first such coordinate that there is. Else none."""
+        sizes = [self.array.shape[at] for at in self.others]
+        dims = [self.array.dims[at] for at in self.others] if self.array.dims else []
+        for found in filter(None, map(self._beside, names)):
+            if found.dtype.kind in "uifb":
+                values = np.ravel(found.read(...)).tolist()
+            else:
+                values = _labels(found, None, 0)
+            along = [
+                size if dim in found.dims[:1] else 1 for dim, size in zip(dims, sizes, strict=False)
+            ]
+            if math.prod(along) == len(values):
+                return np.broadcast_to(np.reshape(values, along), sizes).ravel().tolist()
+        return []
+
+    def baselines(self) -> tuple[str, ...]:
+        """stackstac keeps each item's properties as coordinates."""
+        stated = self._by_plane(_BASELINES)
+        removed = self._by_plane(["earthsearch:boa_offset_applied"]) if stated else []
+        return tuple(
+            "" if str(gone).lower() in ("1", "true") else str(own)
+            for own, gone in zip_longest(stated, removed)
+        )
+
     def tags(self) -> dict[str, str]:
         attrs = {**self._arrays.attrs(""), **self.array.attrs}
         return {key: str(value) for key, value in attrs.items() if np.isscalar(value)}
 
 
 def _numbers(value: Any) -> list[float]:
+    if (
+        isinstance(value, str)
+        and len(listed := re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", value)) > 5
+    ):
+        return list(map(float, listed))  # a transform, which NetCDF can often hold only as text
     try:
         return [float(each) for each in np.ravel([] if value is None else value)]
     except (TypeError, ValueError):
@@ -183,13 +257,23 @@ def _times(coordinate: Array) -> list[str]:
 def _labels(coordinate: Array | None, long_names: Any, size: int) -> list[str]:
     """The names along a band axis: its coordinate's, else those that rioxarray keeps."""
     if coordinate and coordinate.dtype.kind not in "uif":
-        rows = (np.atleast_1d(each).tolist() for each in coordinate.read(...))
+        values = coordinate.read(...)
+        is_one = values.ndim == (values.dtype == "S1")  # NetCDF 3 keeps text as a row of letters
+        rows = (np.atleast_1d(each).tolist() for each in (values[None] if is_one else values))
         return [
             "".join(part.decode() if isinstance(part, bytes) else part for part in row)
             for row in rows
         ]
     listed = isinstance(long_names, list) and len(long_names) == size
     return list(map(str, long_names)) if listed else [""] * size
+
+
+def _fills(array: Array) -> list[float]:
+    """The stored values that it declares to be gaps."""
+    keys = ("_FillValue", "nodata", "missing_value", "fill_value")
+    wrap = 2 ** (8 * array.dtype.itemsize) if array.dtype.kind == "u" else 0
+    stated = (each for key in keys for each in _numbers(array.attrs.get(key)))
+    return [each + wrap if each < 0 else each for each in stated]
 
 
 def describe(arrays: Arrays, asset: Asset) -> Header:
@@ -200,13 +284,7 @@ def describe(arrays: Arrays, asset: Asset) -> Header:
     check_claims(asset.name, shape, math.prod(array.chunks or ()) * array.dtype.itemsize)
     if not 0 < (planes := math.prod(array.shape[at] for at in variable.others)) <= MOST_PLANES:
         raise ReadError(f"{asset.name} has {planes:,} planes, and 1 to {MOST_PLANES:,} can be read")
-    fills = [
-        each
-        for key in ("_FillValue", "nodata", "missing_value", "fill_value")
-        for each in _numbers(attrs.get(key))
-    ]
-    if fills and array.dtype.kind == "u" and fills[0] < 0:
-        fills[0] += 2 ** (8 * array.dtype.itemsize)
+    fills = _fills(array)
     scale, offset = (_numbers(attrs.get(key)) for key in ("scale_factor", "add_offset"))
     return Header(
         shape=shape,
@@ -219,6 +297,7 @@ def describe(arrays: Arrays, asset: Asset) -> Header:
         scales=(float(f"{scale[0]:.7g}") if scale else 1.0,) * planes,
         offsets=(float(f"{offset[0]:.7g}") if offset else 0.0,) * planes,
         tags=variable.tags(),
+        baselines=variable.baselines(),
     )
 
 
@@ -242,6 +321,8 @@ class CubeRaster(Raster):
             for top, left, bottom, right in windows:
                 key |= {down: slice(int(top), int(bottom)), across: slice(int(left), int(right))}
                 values = array.read(tuple(key[at] for at in sorted(key)))
+                if others := set(_fills(array)[1:]) - {self.header.nodata}:
+                    values = np.where(np.isin(values, [*others]), self.header.nodata or 0, values)
                 pieces.append(
                     np.ascontiguousarray(values.T if across < down else values, self.header.dtype)
                 )

@@ -18,6 +18,7 @@ from cloudfree.errors import CloudfreeError, ReadError
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
+from cloudfree.rasters import vrt
 from cloudfree.rasters.archives import member_path
 from cloudfree.rasters.base import Block, BlockTable, Codestream, Header, Raster, check_claims
 from cloudfree.rasters.codestream import read_codestream
@@ -80,6 +81,8 @@ class GdalRaster(Raster):
             if not Path(asset.href).is_file():
                 raise ReadError(f"{file_name(asset.href)} is missing")
             path = member_path(asset) if asset.member else Path(asset.href)
+            if vrt.is_vrt(asset.href):
+                vrt.source_files(Path(asset.href))
             return rasterio.open(path, **options)
         driver = _DRIVERS.get(file_head(asset).data[:2])
         if driver is None:
@@ -110,10 +113,7 @@ class GdalRaster(Raster):
                 block=(height if tiles else -(-_LEAST_ROWS // height) * height, width),
                 extent=_extent(dataset),
                 nodata=dataset.nodata,
-                names=tuple(
-                    name or dataset.tags(band).get("DESCRIPTION", "")
-                    for band, name in enumerate(dataset.descriptions, 1)
-                ),
+                names=self._names(dataset),
                 scales=dataset.scales,
                 offsets=dataset.offsets,
                 tags=dataset.tags(),
@@ -124,6 +124,15 @@ class GdalRaster(Raster):
                 stored_as=dataset.dtypes[0],
             )
         return header
+
+    def _names(self, dataset: Any) -> tuple[str, ...]:
+        names = tuple(
+            name or dataset.tags(band).get("DESCRIPTION", "")
+            for band, name in enumerate(dataset.descriptions, 1)
+        )
+        if dataset.driver == "VRT" and not any(names):
+            return tuple(vrt.band_names(Path(self.asset.href))) or names
+        return names
 
     def _main_header(self, shape: tuple[int, int]) -> Codestream | None:
         """Only a remote file's, since GDAL finds a local file's tiles quickly enough."""

@@ -60,9 +60,8 @@ def open_asset(asset: Asset) -> Iterator[Any]:
             raise
 
 
-def grid_extent(file: Any, shape: tuple[int, int]) -> Extent | None:
-    """Place a data set by the corners in the file, which a subset has changed from its tile's."""
-    structure = file.attributes().get("StructMetadata.0", "")
+def grid_extent(structure: str, shape: tuple[int, int]) -> Extent | None:
+    """Place a data set by HDF-EOS's description, whose corners a subset has changed."""
     corners = re.search(
         rf"UpperLeftPointMtrs=\({_NUMBER},{_NUMBER}\)\s*LowerRightMtrs=\({_NUMBER},{_NUMBER}\)",
         structure,
@@ -103,7 +102,7 @@ class Hdf4Raster(Raster):
                 shape=shape,
                 dtype=data_set[0:1, 0:1].dtype.name,
                 block=shape,
-                extent=grid_extent(file, shape),
+                extent=grid_extent(file.attributes().get("StructMetadata.0", ""), shape),
                 nodata=data_set.attributes().get("_FillValue"),
             )
 

@@ -11,16 +11,17 @@ from cloudfree.rasters.hdf4 import Hdf4Raster
 from cloudfree.rasters.jpeg2000 import Jpeg2000Raster
 from cloudfree.rasters.swath import SwathRaster
 from cloudfree.rasters.tiff import TiffRaster
+from cloudfree.rasters.unpacking import UnpackedRaster, unpacked
 from cloudfree.remote.files import forget_heads
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import is_url
 
-_VERSION = 3
+_VERSION = 4
 #: What an asset says of one band's values, set back so that the file's bands share a header.
 _WHOLE_FILE = {
     name: Asset.model_fields[name].default
-    for name in ("index", "scale", "offset", "fill", "plain", "bounded", "coding")
+    for name in ("index", "scale", "offset", "fill", "plain", "bounded", "coding", "packed")
 }
 
 
@@ -59,9 +60,12 @@ def _header(file: Asset, level: int, store: Store) -> Header:
 
 def read_header(asset: Asset, store: Store, level: int = 0) -> Header:
     """The header of the file, or of its overview ``level``. A remote one is kept in the store."""
-    return _header(asset.model_copy(update=_WHOLE_FILE), level, store)
+    header = _header(asset.model_copy(update=_WHOLE_FILE), level, store)
+    return unpacked(header) if asset.packed else header
 
 
 def open_raster(asset: Asset, store: Store, level: int = 0) -> Raster:
     """Open the file, or its overview ``level``, for use in a ``with`` block."""
-    return _open(asset, level, store, read_header(asset, store, level))
+    header = _header(asset.model_copy(update=_WHOLE_FILE), level, store)
+    raster = _open(asset, level, store, header)
+    return UnpackedRaster(raster) if asset.packed else raster

@@ -30,6 +30,7 @@ from cloudfree.rasters.file_windows import (
 )
 from cloudfree.rasters.footprints import Footprints
 from cloudfree.rasters.kernels import keep_whole, look_up
+from cloudfree.rasters.local_versions import check_unchanged
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.overviews import FINE_ENOUGH
 from cloudfree.rasters.remnants import read_sharing
@@ -54,11 +55,15 @@ def _downloads(process: int) -> Pool:
 
 
 @contextmanager
-def _as_scene_error(scene: Scene) -> Iterator[None]:
+def _reading(scene: Scene, layers: Sequence[str]) -> Iterator[None]:
+    """A fault is the scene's, unless the file was replaced, which can cause any fault or none."""
     try:
         yield
     except ReadError as error:
         raise SceneError({scene.id: str(error)}) from error
+    finally:
+        for asset in {scene.assets[each].href: scene.assets[each] for each in layers}.values():
+            check_unchanged(asset)
 
 
 class Reader:
@@ -115,7 +120,7 @@ class Reader:
         wanted: np.ndarray | None,
         out: np.ndarray,
     ) -> None:
-        with _as_scene_error(scene), ExitStack() as stack:
+        with _reading(scene, layers), ExitStack() as stack:
             # Bands that share a file share its handle, and so GDAL's decoded blocks.
             opened: dict[tuple[str, int], Raster] = {}
             for layer, target in zip(layers, out, strict=True):
@@ -133,6 +138,10 @@ class Reader:
                 stored = read_sharing(raster, part.asset.index, part.window, part.blocks, output)
                 conversion = values.conversion_of(part.asset, layer, quality, raster.header.nodata)
                 _fill(target, stored, part, conversion)
+        # Over water, a product's floor can be reached in the red and all infrared bands at once.
+        is_telling = len(layers) >= 3 and {"blue", "green"} & {*layers}
+        if is_telling and all(scene.assets[layer].bounded for layer in layers):
+            values.drop_stripes(out)
 
     def native_cell(self, scenes: Sequence[Scene], layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
@@ -141,7 +150,7 @@ class Reader:
             asset = scene.assets[layer]
             if asset.located_by or self._averages:
                 return 1
-            with _as_scene_error(scene):
+            with _reading(scene, [layer]):
                 extent = true_extent(asset, read_header(asset, self.store))
             cells.append(nesting(self.grid, extent) or 1)
         return math.gcd(*cells)
@@ -196,7 +205,7 @@ class Reader:
         edges = []
         for number, (_, allowed) in enumerate(self.ownership(scenes, window, mask_layer), start=1):
             if self._averages and len(scenes) > 1:
-                with _as_scene_error(scenes[number - 1]):
+                with _reading(scenes[number - 1], [band]):
                     part = self._file_window(scenes[number - 1], band, window, None)
                 if part and isinstance(part.placement, Footprints):
                     own, whole = True if allowed is None else allowed, part.placement.whole

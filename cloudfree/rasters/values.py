@@ -164,3 +164,13 @@ def in_cells(values: np.ndarray, factor: int) -> np.ndarray:
     out = np.empty([side // factor for side in values.shape], np.int16)
     cell_means(values, factor, out)
     return out
+
+
+def drop_stripes(bands: np.ndarray) -> None:
+    """In int16 (band, rows, columns), make a gap of each pixel with one negative value in all.
+
+    Resampling leaves such a stripe along an orbit's edge, and no ground has that spectrum.
+    """
+    rows, cols = np.nonzero((bands[0] < 0) & (bands[0] == bands[1]) & (bands[0] != NODATA))
+    is_flat = (bands[:, rows, cols] == bands[0, rows, cols]).all(axis=0)
+    bands[:, rows[is_flat], cols[is_flat]] = NODATA

@@ -17,6 +17,7 @@ from zarr.storage import LocalStore, ZipStore
 
 from cloudfree.errors import ReadError
 from cloudfree.rasters.arrays import Array
+from cloudfree.rasters.local_versions import check_part_unchanged
 from cloudfree.remote.files import read_range, read_whole, whole_file
 from cloudfree.remote.http import HttpError
 from cloudfree.sensors.scene import Asset
@@ -103,6 +104,19 @@ class _RemoteStore(ZarrStore):
     set = delete = _refuse  # type: ignore[assignment]
 
 
+class _UnchangedStore(LocalStore):
+    """A folder that must still be as it was when the job listed it."""
+
+    def __init__(self, asset: Asset) -> None:
+        super().__init__(asset.href, read_only=True)
+        self._asset = asset
+
+    async def get(self, key: str, *arguments: Any, **keywords: Any) -> Buffer | None:
+        found = await super().get(key, *arguments, **keywords)
+        check_part_unchanged(self._asset, key)
+        return found
+
+
 class ZarrArrays:
     """Opens arrays by path alone, since a catalogue's store need have no groups to walk."""
 
@@ -114,7 +128,7 @@ class ZarrArrays:
         elif asset.href.lower().endswith(".zip"):
             self._store = ZipStore(asset.href, mode="r")
         else:
-            self._store = LocalStore(asset.href, read_only=True)
+            self._store = _UnchangedStore(asset)
 
     def paths(self) -> list[str]:
         # A local store is walked, because its consolidated metadata may be out of date.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from cloudfree.errors import unknown_name
-from cloudfree.sensors import landsat, modis, planet, sentinel2
+from cloudfree.sensors import landsat, modis, planet, sentinel2, viirs
 from cloudfree.sensors.base import Band, Quality, Sensor, plain_name
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "SENSORS",
     "Quality",
     "Sensor",
+    "family_sensor",
     "get_sensor",
     "guess_sensor",
     "hinted_sensor",
@@ -38,6 +39,8 @@ SENSORS = {
         modis.MOD09A1,
         modis.MOD13,
         modis.L1B,
+        viirs.VNP09GA,
+        viirs.VNP09A1,
         planet.PLANETSCOPE,
         GENERIC,
     )
@@ -55,6 +58,15 @@ _NAME_PATTERNS = {
     "mod09a1": r"M[OY]D09A1|modis-09A1",
     "mod13": r"M[OY]D13[AQ][12]|modis-13[AQ][12]",
     "modis-l1b": r"M[OY]D(021KM|35_L2|03(?![A-Z0-9]))",
+    "vnp09ga": r"V(NP|J[12])09GA",
+    "vnp09a1": r"V(NP|J[12])09[AH]1",
+}
+# Names that give a satellite and leave its level open, the more telling first.
+_FAMILY_PATTERNS = {
+    "sentinel2-l1c": r"(sentinel.?2|\bS2)[A-D]?\b.*\bTOA\b",
+    "sentinel2-l2a": r"(sentinel.?2|\bS2)[A-D]?\b",
+    "landsat-toa": r"(landsat|\bL[CTE]?0?[4-9]\b).*\bTOA\b",
+    "landsat-l2": r"(landsat|\bL[CTE]?0?[4-9]\b).*\b(SR|L2)\b",
 }
 # Words that catalogues put round any product's name.
 _OF_ANY_PRODUCT = "copernicus harmonized nasa noaa msi"
@@ -64,6 +76,8 @@ _TELLING_LAYERS = {
     "hls": r"fmask",
     "landsat-l2": r"srb\d",
     "mod13": r".*16days.*|summaryqa",
+    "vnp09a1": r"surfreflectstate(500m)?",
+    "vnp09ga": r"surfreflect(qf|m|i)\d+|qf1",
     "mod09a1": r"surreflstate500m|stateqa",
     "mod09ga": r"state1km1?|surreflb\d1?",
 }
@@ -117,6 +131,17 @@ def hinted_sensor(layers: Iterable[str]) -> Sensor | None:
     return next((SENSORS[name] for name, hint in _HINTING_LAYERS if re.search(hint, names)), None)
 
 
+def family_sensor(names: Iterable[str]) -> Sensor | None:
+    """The likely sensor of files whose names give only a satellite, such as SENTINEL-2_MSI."""
+    found = (
+        SENSORS[sensor]
+        for name in names
+        for sensor, pattern in _FAMILY_PATTERNS.items()
+        if re.search(pattern, name.replace("_", " "), re.IGNORECASE)
+    )
+    return next(found, None)
+
+
 def platform_in(name: str) -> str:
     """The satellite that a product's name or a STAC ``platform`` gives, or ""."""
     for pattern, platform in (
@@ -127,6 +152,9 @@ def platform_in(name: str) -> str:
         (r"(?:_SEN2|ga_s2|(?<![A-Z0-9])S2(?=.[12][AC]_))([A-D])", "sentinel-2{}"),
         (r"(?<![A-Z])MOD\d\d()|^terra$", "terra"),
         (r"(?<![A-Z])MYD\d\d()|^aqua$", "aqua"),
+        (r"(?<![A-Z])VNP\d\d()", "suomi-npp"),
+        (r"(?<![A-Z])VJ1\d\d()", "noaa-20"),
+        (r"(?<![A-Z])VJ2\d\d()", "noaa-21"),
     ):
         if match := re.search(pattern, name, re.IGNORECASE):
             return platform.format((match[1] or "").lower())

@@ -59,6 +59,8 @@ class Quality:
     always: tuple[tuple[int, tuple[int, ...]], ...] = ()
     #: The codings that a layer of these names may hold, this layer's own first.
     codings: tuple[str, ...] = ()
+    #: Another layer that has the rest of its flags.
+    goes_with: str = ""
 
     @cached_property
     def possible(self) -> np.ndarray:

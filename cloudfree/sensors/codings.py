@@ -103,10 +103,13 @@ FORCE = Quality(
     highest=32767,
 )
 
-CODINGS = {
-    each.name: each
-    for each in (LANDSAT_C2, LANDSAT_C1, LANDSAT_BQA, HLS, CFMASK, PYTHON_FMASK, MAJA, FORCE)
-}
+#: Users' own masks of two values, of which only the pixels can say which is cloud.
+SET_IS_CLOUD = Quality("a mask of cloud", (), (codes(CLOUD, 1, 255),), highest=255)
+SET_IS_CLEAR = Quality("a mask of clear ground", (), (codes(CLOUD, 0),), highest=255)
+
+#: Those that ``--qa-codes`` names.
+OF_PRODUCTS = (LANDSAT_C2, LANDSAT_C1, LANDSAT_BQA, HLS, CFMASK, PYTHON_FMASK, MAJA, FORCE)
+CODINGS = {each.name: each for each in (*OF_PRODUCTS, SET_IS_CLOUD, SET_IS_CLEAR)}
 
 
 def layer_of(name: str, aliases: tuple[str, ...], own: Quality, *others: Quality) -> Quality:

@@ -16,6 +16,12 @@ _COMMON = (
 )
 _TM = {1: "blue", 2: "green", 3: "red", 4: "nir", 5: "swir16", 7: "swir22"}
 _OLI = {number: band.name for number, band in enumerate(_COMMON, start=1)}
+#: By satellite and band, the sunlight above the air in W/(m2 um), from Chander et al. (2009).
+IRRADIANCES = {
+    "landsat-4": dict(zip(_TM, (1983, 1795, 1539, 1028, 219.8, 83.49), strict=True)),
+    "landsat-5": dict(zip(_TM, (1983, 1796, 1536, 1031, 220.0, 83.44), strict=True)),
+    "landsat-7": dict(zip(_TM, (1997, 1812, 1533, 1039, 230.8, 84.90), strict=True)),
+}
 
 
 def _numbered(bands: dict[int, str]) -> tuple[tuple[str, str], ...]:

@@ -1,7 +1,7 @@
 """Scenes and passes: what every source yields, whatever its files look like."""
 
 from collections.abc import Iterable
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from typing import Literal
 
@@ -11,6 +11,9 @@ from cloudfree.text.locations import file_name, unsigned
 
 # A daylit pass lasts under 40 minutes, and the next begins about 100 minutes after it did.
 SAME_PASS = timedelta(minutes=45)
+
+#: Of how stripes are dropped, and how cubes are placed and unpacked.
+_READING_VERSION = 2
 
 #: How a file is read. "with-mask" is a band and its data mask, and "udm2" is a band for each class.
 Format = Literal[
@@ -51,6 +54,8 @@ class Asset(Record):
     size: int | None = None
     #: No metadata describes its values, so its tags, the flags and its pixels must.
     plain: bool = False
+    #: Its file's scale and offset are a packing, which is undone as it is read.
+    packed: bool = False
     #: For a layer of a swath, which has no grid: the file that says where its pixels are.
     located_by: "Asset | None" = None
 
@@ -65,7 +70,9 @@ class Asset(Record):
         """Identifies the pixels that come out."""
         extent = self.extent and (self.extent.crs, self.extent.transform, self.extent.shape)
         # Added only where they are set, so that other files keep their keys of store format 1.
-        more = [(self.bounded, self.coding)] if self.bounded or self.coding else []
+        more: list[object] = []
+        if self.bounded or self.coding or self.packed or self.format in ("netcdf", "zarr"):
+            more = [_READING_VERSION, self.bounded, self.coding, self.packed]
         return digest(self.file_id, self.index, self.scale, self.offset, self.fill, extent, *more)
 
     @property
@@ -112,6 +119,7 @@ class Skipped(Record):
     faulty: bool = True
     #: Set when it is the reason.
     cloud_cover: float | None = None
+    day: date | None = None
 
 
 class Pass(Record):

@@ -40,7 +40,9 @@ SCL = Quality(
     ),
     highest=11,
 )
-QA60 = Quality("qa60", (), (bit(10, CLOUD), bit(11, THIN_CLOUD)))
+QA60 = Quality("qa60", (), (bit(10, CLOUD), bit(11, THIN_CLOUD)), always=((0x3FF, (0,)),))
+#: Earth Engine's QA60 is empty from the first of these days to the second.
+EMPTY_QA60 = (FIRST_OFFSET_DAY, date(2024, 2, 28))
 CLDPRB = Quality(
     "cldprb",
     ("MSK_CLDPRB", "CLD", "cloud"),

@@ -139,7 +139,7 @@ def _in_whole_passes(scenes: list[Scene], query: Query) -> list[Scene]:
 def _filters(query: Query) -> list[tuple[Callable[[Scene], bool], Callable[[list[Scene]], str]]]:
     satellite = re.fullmatch(r"(myd)\w+|(mod)13\w\w", query.sensor_name)
     platforms = ("", "aqua" if satellite[1] else "terra") if satellite else None
-    if platform_in(query.sensor_name).startswith("landsat"):
+    if platform_in(query.sensor_name).startswith(("landsat", "noaa")):
         platforms = ("", platform_in(query.sensor_name))
 
     def other_sensor(scenes: list[Scene]) -> str:

@@ -1,28 +1,21 @@
 """What a source is asked, and what it answers."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
-from pathlib import Path
 from typing import Protocol
 
 from shapely.geometry.base import BaseGeometry
 
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.remote.providers import access_for
 from cloudfree.remote.versions import with_version
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.scene import Asset, Scene, Skipped
-from cloudfree.store import Store, digest
+from cloudfree.store import Store
 from cloudfree.text.dates import widened
 from cloudfree.text.filters import Condition, Exclusion
 from cloudfree.text.locations import is_url
-
-#: GDAL's side files, which can give a raster its place, its gaps or its scale. The first kind is
-#: added to the file's name, and the second takes its suffix's place.
-_ADDED = (".aux.xml", ".ovr", ".msk", ".aux", ".hdr")
-_REPLACING = (".tfw", ".wld", ".tab", ".prj", ".aux", ".hdr", ".ige")
 
 
 @dataclass(frozen=True)
@@ -93,32 +86,6 @@ class Source(Protocol):
 
     def __call__(self, query: Query) -> Listing | None:
         """Return None if ``query.source`` is not of this kind."""
-
-
-def _stamps(paths: Iterable[str | Path]) -> Iterator[str]:
-    for path in paths:
-        # Most side files are not there, and asking so is several times quicker than ``stat``.
-        if not os.access(path, os.F_OK):
-            continue
-        with suppress(OSError):
-            stat = Path(path).stat()
-            # The change time catches an edit that kept the size and put the modification time back.
-            yield f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
-
-
-def local_version(path: str | Path) -> str:
-    """A text that changes when a file or its side files do, or any file in a Zarr store."""
-    if Path(path).is_dir():
-        inside = (Path(folder, name) for folder, _, names in os.walk(path) for name in names)
-        return digest(sorted(_stamps(inside)))
-    stem, suffix = str(path).removesuffix(Path(path).suffix), Path(path).suffix
-    replacing = dict.fromkeys(
-        [*_REPLACING, f"{suffix[:2]}{suffix[-1:]}w".lower(), f"{suffix}w".lower()]
-    )
-    sides = [(str(path), end) for end in _ADDED] + [(stem, end) for end in replacing]
-    # Where letter case does not count, both spellings are one file.
-    found = (next(_stamps((start + end, start + end.upper())), None) for start, end in sides)
-    return " ".join(filter(None, (*_stamps([path]), *found))) or "missing"
 
 
 def raster_at(location: str) -> Asset:

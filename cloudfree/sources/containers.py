@@ -25,7 +25,11 @@ def cube_format(location: str) -> Format | None:
     )
     if marked or re.search(r"\.zarr(\.zip)?$", name):
         return "zarr"
-    return "netcdf" if name.endswith((".nc", ".nc4", ".netcdf")) else None
+    # NetCDF's library reads HDF5, of which only VIIRS's products are known to be maps.
+    is_netcdf = name.endswith((".nc", ".nc4", ".netcdf")) or re.search(
+        r"v(np|j\d)09[^/]*\.h5$", name
+    )
+    return "netcdf" if is_netcdf else None
 
 
 def cube_entries(cube: Asset, path: Path, store: Store) -> list[Entry]:
@@ -35,13 +39,12 @@ def cube_entries(cube: Asset, path: Path, store: Store) -> list[Entry]:
             raise ReadError(
                 f"it has {len(names):,} variables, over the limit of {_MOST_VARIABLES:,}"
             )
-        found = [
-            name
-            for name in sorted(names)
-            if (array := arrays.array(name)) and array.dtype.kind in "uif" and spatial_axes(array)
-        ]
+        found = [name for name in sorted(names) if spatial_axes(arrays, name)]
     if not found:
-        raise ReadError("none of its variables lies over y and x, or over latitude and longitude")
+        raise ReadError(
+            "none of its variables lies over a map. Name those dimensions y and x, or give their "
+            'coordinates the attribute axis = "Y" and "X"'
+        )
     return [Entry(path / name, cube.model_copy(update={"member": name})) for name in found]
 
 

@@ -8,12 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from cloudfree.errors import InputError, ReadError, unknown_name
-from cloudfree.rasters import archives
+from cloudfree.rasters import archives, vrt
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
 from cloudfree.remote.providers import access_for
 from cloudfree.remote.versions import with_version
 from cloudfree.sensors.scene import Asset, Skipped
-from cloudfree.sources.base import Listing, Query, local_version
+from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.containers import RASTER_SUFFIXES, archive_entries, cube_entries, cube_format
 from cloudfree.sources.granules import companions, is_granule, local_part
 from cloudfree.sources.hdf import hdf_scene
@@ -96,17 +97,36 @@ def local_files(query: Query) -> Listing | None:
                 else path in matches or bool(cube_format(str(path)))
             )
             listing.add(Skipped(id=printable(path.name), reason=str(error), faulty=faulty))
-    plain = plain_scenes(entries, root, query, alone=not listing.scenes)
+    plain = _plain_scenes_once(entries, root, query, alone=not listing.scenes)
     listing = Listing(plain.scenes + listing.scenes, plain.skipped + listing.skipped)
     if Path(source, "catalog.json").is_file():
         reason = "it lists earlier composites. To read those, give that file as --source"
         listing.add(Skipped(id="catalog.json", reason=reason, faulty=False))
     if not listing.scenes and not listing.skipped:
         raise InputError(
-            f"No scene was found: {source} holds no GeoTIFF, JPEG 2000, NetCDF, Zarr, HDF4 or "
+            f"No scene was found: {source} holds no GeoTIFF, JPEG 2000, VRT, NetCDF, Zarr, HDF4 or "
             "Sentinel-2 product, and no archive of them. Check --source."
         )
     return listing
+
+
+def _plain_scenes_once(entries: list[Entry], root: Path, query: Query, alone: bool) -> Listing:
+    """A VRT of files that are listed too is only a view of them, unless they need its names."""
+    views, drawn_on = set(), set()
+    stacks = [each for each in entries if vrt.is_vrt(each.path)]
+    listed = {each.path.resolve() for each in entries} if stacks else set()
+    for stack in stacks:
+        with suppress(ReadError):
+            if listed.issuperset(sources := vrt.source_files(stack.path)):
+                views.add(stack)
+                drawn_on.update(sources)
+    if not views:
+        return plain_scenes(entries, root, query, alone)
+    try:
+        return plain_scenes([each for each in entries if each not in views], root, query, alone)
+    except InputError:
+        others = [each for each in entries if each.path.resolve() not in drawn_on]
+        return plain_scenes(others, root, query, alone)
 
 
 def _read(path: Path, query: Query, listing: Listing) -> list[Entry]:
@@ -141,7 +161,11 @@ def holds_scenes(folder: Path) -> bool:
             return True
         if archives.is_archive(path.name) and find_time(path.name, "dmy"):
             return True
-        if _is_raster(path) and find_time(str(path.relative_to(folder)), "dmy"):
+        if (
+            _is_raster(path)
+            and not vrt.is_vrt(path)
+            and find_time(str(path.relative_to(folder)), "dmy")
+        ):
             with path.open("rb") as file:
                 if not is_own_raster(file.read(MARK_BYTES)):
                     return True
@@ -151,8 +175,8 @@ def holds_scenes(folder: Path) -> bool:
 def _is_raster(path: Path) -> bool:
     """By its suffix, by its first bytes, or by ENVI's header beside it."""
     suffix = path.suffix.lower()
-    if suffix in RASTER_SUFFIXES or suffix in _NO_SCENES or not path.is_file():
-        return suffix in RASTER_SUFFIXES
+    if suffix in (*RASTER_SUFFIXES, ".vrt", *_NO_SCENES) or not path.is_file():
+        return suffix in (*RASTER_SUFFIXES, ".vrt")
     if suffix in _ENVI_SUFFIXES and (
         path.with_suffix(".hdr").is_file() or Path(f"{path}.hdr").is_file()
     ):

@@ -9,11 +9,12 @@ from pathlib import Path
 from cloudfree.errors import ReadError
 from cloudfree.rasters.geolocation import footprint
 from cloudfree.rasters.hdf4 import open_hdf4
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.rasters.swath import coordinates
 from cloudfree.sensors import modis, platform_in
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sensors.units import SUN, step_of
-from cloudfree.sources.base import Listing, local_version
+from cloudfree.sources.base import Listing
 from cloudfree.text.locations import file_name
 
 _NAME = re.compile(r"(M[OY]D)(021KM|03|35_L2)(\.A\d{7}\.\d{4})\.(.*)hdf", re.IGNORECASE)

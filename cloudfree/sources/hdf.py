@@ -4,9 +4,10 @@ from pathlib import Path
 
 from cloudfree.errors import InputError, ReadError
 from cloudfree.rasters.hdf4 import open_hdf4
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors import Sensor, guess_sensor, modis, platform_in
 from cloudfree.sensors.scene import Asset, Scene, Skipped
-from cloudfree.sources.base import Query, local_version
+from cloudfree.sources.base import Query
 from cloudfree.text.dates import find_time
 
 

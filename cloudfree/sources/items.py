@@ -15,10 +15,11 @@ from cloudfree.errors import InputError
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.region import polygons, unwrap
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, platform_in, sentinel2
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sensors.units import STEPS
-from cloudfree.sources.base import Query, local_version
+from cloudfree.sources.base import Query
 from cloudfree.sources.containers import RASTER_SUFFIXES, cube_format
 from cloudfree.sources.granules import granule_part, is_granule
 from cloudfree.sources.hdf import layer_spellings

@@ -9,7 +9,12 @@ from cloudfree.sensors import GENERIC, SENSORS, Sensor
 from cloudfree.text.dates import find_time
 
 _PIXEL_SIZE = re.compile(r"\d+k?m", re.IGNORECASE)
-_COLOURS = ("blue", "green", "red", "cloud", "state", "coastal")
+_COLOURS = ("blue", "green", "red", "state", "coastal")
+#: Stands for a quality layer whose name does not say which it is, until its codes have.
+UNNAMED_CODES = "unnamed codes"
+_VAGUE = re.compile(
+    r"clouds?(mask|prob(ability)?)?|qa|quality|mask|(scene)?classification", re.IGNORECASE
+)
 
 
 def phrases(text: str) -> Iterator[tuple[str, list[str]]]:
@@ -20,10 +25,19 @@ def phrases(text: str) -> Iterator[tuple[str, list[str]]]:
             yield "".join(words[start : start + length]), words[:start] + words[start + length :]
 
 
+def _layer(name: str, sensor: Sensor, platform: str) -> str | None:
+    is_vague = _VAGUE.fullmatch(re.sub(r"[\W_]", "", name))
+    return UNNAMED_CODES if is_vague else sensor.layer(name, platform)
+
+
 def _in_name(text: str, sensor: Sensor, platform: str) -> tuple[str, list[str]] | None:
     """The layer's phrase and the other words. In "Blue_Nile_B04", an everyday word gives way."""
-    found = [each for each in phrases(text) if sensor.layer(each[0], platform)]
-    return min(found, key=lambda each: each[0].lower() in _COLOURS, default=None)
+    found = [each for each in phrases(text) if _layer(each[0], sensor, platform)]
+    return min(
+        found,
+        key=lambda each: (bool(_VAGUE.fullmatch(each[0])), each[0].lower() in _COLOURS),
+        default=None,
+    )
 
 
 def without_layer(stem: str, sensor: Sensor, platform: str) -> str:
@@ -35,7 +49,8 @@ def without_layer(stem: str, sensor: Sensor, platform: str) -> str:
 def _described(description: str, sensor: Sensor, platform: str) -> str | None:
     # In a stack a description has the date too, and GDAL's has the wavelength after a comma.
     dated = find_time(description, "dmy") and _in_name(description, sensor, platform)
-    return sensor.layer(dated[0] if dated else description.split(",")[0], platform)
+    name = dated[0] if dated else description.split(",")[0]
+    return _layer(name, sensor, platform) or _layer(re.sub(r"_\d0m$", "", name), sensor, platform)
 
 
 def band_layers(
@@ -50,8 +65,9 @@ def band_layers(
         ((index, description),) = bands.items()
         named = _in_name(Path(file).stem, sensor, platforms[index])
         layer = _described(description, sensor, platforms[index])
-        if not layer and named and (len(order) != 1 or named[0].lower() not in _COLOURS):
-            layer = sensor.layer(named[0], platforms[index])
+        is_weak = named and (named[0].lower() in _COLOURS or _VAGUE.fullmatch(named[0]))
+        if layer in (None, UNNAMED_CODES) and named and (len(order) != 1 or not is_weak):
+            layer = _layer(named[0], sensor, platforms[index])
         if layer or len(order) != 1:
             return {index: layer} if layer else {}
     if order and len(order) != len(bands):

@@ -4,10 +4,11 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import datetime
 from pathlib import Path
 
 from cloudfree.errors import InputError
+from cloudfree.rasters import unpacking
 from cloudfree.rasters.marks import OWN_TAG
 from cloudfree.sensors import Sensor, platform_in
 from cloudfree.sensors.scene import Asset, Scene, Skipped
@@ -15,13 +16,15 @@ from cloudfree.sources import naming
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.plain_files import NO_DATE, Entry, PlainFile, open_entries
 from cloudfree.sources.recognising import Origin, best_kinds, origins
-from cloudfree.sources.sidecars import cloud_cover, file_tags, sun
+from cloudfree.sources.sidecars import baseline_of, cloud_cover, file_tags, sun
 from cloudfree.text.dates import find_time
 
-# Earth Engine's QA60 is all zeros for these days.
-_EMPTY_QA60 = (date(2022, 1, 25), date(2024, 2, 28))
 #: A group of a cube that holds one of its pixel sizes.
 _LEVEL = re.compile(r"/r\d+m(?=/|$)")
+
+
+def _holds_codes(sensor: Sensor, layer: str) -> bool:
+    return layer == naming.UNNAMED_CODES or bool(sensor.quality_layer(layer))
 
 
 @dataclass
@@ -40,7 +43,7 @@ class _Draft:
 
     @property
     def has_bands_alone(self) -> bool:
-        return not any(map(self.sensor.quality_layer, self.layers))
+        return not any(_holds_codes(self.sensor, layer) for layer in self.layers)
 
     def lies_on(self, other: "_Draft") -> bool:
         one, two = self.file.header.extent, other.file.header.extent
@@ -61,6 +64,8 @@ def plain_scenes(entries: Sequence[Entry], root: Path, query: Query, alone: bool
     listing = Listing(skipped=opened.faulty)
     files = best_kinds(_not_ours(opened.files, query, alone, listing), query.sensor)
     drafts, unnamed = _gathered(files, origins(files, root, query), query)
+    # A file that is only called a mask, and that belongs to no scene, is none itself.
+    drafts = [each for each in _joined(drafts) if set(each.layers) != {naming.UNNAMED_CODES}]
     undated = [entry for entry, header in opened.undated if OWN_TAG not in header.tags]
     if alone and not drafts:
         if unnamed:
@@ -77,7 +82,7 @@ def plain_scenes(entries: Sequence[Entry], root: Path, query: Query, alone: bool
         if not (entry.in_cube and entry.asset.href in used)
     ]
     listing.skipped += _left_out(unnamed, drafts, query)
-    listing.scenes += map(_scene, _joined(drafts))
+    listing.scenes += map(_scene, drafts)
     return listing
 
 
@@ -187,7 +192,7 @@ def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
     for index, layer in layers.items():
         dated = file.entry.in_cube or find_time(file.bands[index], "dmy")
         if drafts and layer in drafts[-1].layers and not dated:
-            if origin.sensor.quality_layer(layer):
+            if _holds_codes(origin.sensor, layer):
                 continue
             raise InputError(f"{file.path} has two bands named {layer}. Give --band-order.")
         if not drafts or layer in drafts[-1].layers:
@@ -236,7 +241,9 @@ def _joined(drafts: list[_Draft]) -> list[_Draft]:
 
 
 def _asset(file: PlainFile, index: int, layer: str) -> Asset:
-    count, own = len(file.header.names), {"index": index}
+    header, count = file.header, len(file.header.names)
+    is_packed = not file.is_ours and any(unpacking.is_packed(header, n) for n in file.bands)
+    own = {"index": index, "packed": is_packed}
     if layer == "udm2" and count > 1 and index == 1:
         return file.entry.asset.model_copy(update=own | {"format": "udm2"})
     if file.named and file.named.producer.data_mask and count == 2:
@@ -255,11 +262,7 @@ def _scene(draft: _Draft) -> Scene:
         if band not in assets and other in assets:
             assets[band] = assets[other]
             notes.append(f"It has no {band}, so its {other} band is used for that.")
-    if "qa60" in draft.layers and _EMPTY_QA60[0] <= file.time.date() <= _EMPTY_QA60[1]:
-        notes.append(
-            f"If it came from Earth Engine, its QA60 is empty, as all are from {_EMPTY_QA60[0]} to "
-            f"{_EMPTY_QA60[1]}."
-        )
+    baseline = baseline_of(file.header, next(iter(file.bands)), tags)
     return Scene(
         id=file.name if whole_file else draft.name,
         sensor=draft.sensor.name,
@@ -268,6 +271,6 @@ def _scene(draft: _Draft) -> Scene:
         assets=assets,
         cloud_cover=cloud_cover(tags),
         sun=sun(tags),
-        processing=" ".join(re.findall(r"_N\d{4}_|\d{8}_02_T[12]", file.name)),
+        processing=baseline or " ".join(re.findall(r"_N\d{4}_|\d{8}_02_T[12]", file.name)),
         notes=tuple(notes),
     )

@@ -11,15 +11,26 @@ from cloudfree.sensors import (
     GENERIC,
     SENSORS,
     Sensor,
+    family_sensor,
     guess_sensor,
     hinted_sensor,
     landsat,
     platform_in,
+    sentinel2,
 )
 from cloudfree.sources import naming
 from cloudfree.sources.base import Query
 from cloudfree.sources.plain_files import PlainFile
 
+#: Tags and attributes in which a file may name its product.
+_NAMING_TAGS = (
+    "title",
+    "shortname",
+    "product_type",
+    "product_uri",
+    "product_id",
+    "spacecraft_name",
+)
 #: Landsat's pixel, by which its numbered bands are not taken for Sentinel-2's.
 _LANDSAT_METRES = 30
 
@@ -84,6 +95,13 @@ def _likely(file: PlainFile) -> Sensor | None:
     )
 
 
+def _of_family(names: Sequence[str], words: set[str]) -> Sensor | None:
+    """Only Sentinel-2's Level 1C has the cirrus band."""
+    found = family_sensor(names)
+    has_cirrus = {"b10", "cirrus"} & {word.lower() for word in words}
+    return sentinel2.L1C if found is sentinel2.L2A and has_cirrus else found
+
+
 def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin]:
     """Each file's sensor: the user's word, else its name, its layers, its folders or its maker."""
     own, words = _own_sensors(files), _words(files) | set(query.band_order)
@@ -96,8 +114,9 @@ def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin
     words_of = {key: _words(group) for key, group in together.items()}
     found = []
     for file, named in zip(files, own, strict=True):
-        titles = [file.header.tags.get("title", "")] * file.entry.in_cube
-        folders = [*reversed(file.name.split("/")), root.name, *titles]
+        tags = {key.lower(): value for key, value in file.header.tags.items()}
+        folders = [*reversed(file.name.split("/")), root.name]
+        folders += (tags[key] for key in _NAMING_TAGS if key in tags)
         if query.sensor:
             told: Sensor | None = named if mixed and named else query.sensor
         else:
@@ -108,6 +127,7 @@ def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin
                 or (landsat.L2 if is_landsat else shared)
                 or guess_sensor(folders, [])
                 or hinted
+                or _of_family(folders, words)
             )
         sensor = told or _likely(file) or GENERIC
         platform = (

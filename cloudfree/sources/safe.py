@@ -9,9 +9,10 @@ from xml.etree import ElementTree
 from cloudfree.errors import InputError, ReadError
 from cloudfree.geo.extent import Extent
 from cloudfree.rasters.archives import read_member
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors import Sensor, platform_in, sentinel2
 from cloudfree.sensors.scene import Asset, Scene, Skipped
-from cloudfree.sources.base import Query, local_version
+from cloudfree.sources.base import Query
 from cloudfree.text.dates import find_time
 from cloudfree.text.limits import MOST_TEXT_BYTES, check_bytes
 

@@ -74,3 +74,12 @@ def sun(tags: Mapping[str, str]) -> tuple[float, float] | None:
     zenith = number(tags, "MEAN_SOLAR_ZENITH_ANGLE", "MEAN_SUN_ZENITH_ANGLE")
     elevation = number(tags, "SUN_ELEVATION") if zenith is None else 90 - zenith
     return None if azimuth is None or elevation is None else (azimuth, elevation)
+
+
+def baseline_of(header: Header, index: int, tags: Mapping[str, str]) -> str:
+    """A band's Sentinel-2 processing baseline, such as 05.00. Empty if its file does not say."""
+    stated = (
+        header.baselines[index - 1] if header.baselines else tags.get("PROCESSING_BASELINE", "")
+    )
+    parts = re.fullmatch(r"N?(\d\d?)\.?(\d\d?)", stated.strip())
+    return f"{float(f'{parts[1]}.{parts[2]}'):05.2f}" if parts else ""

@@ -25,9 +25,9 @@ from cloudfree.models.sampling import (
     choose_split,
     draw,
 )
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors.classes import CLASS_NAMES, CLEAR, CLOUD, NO_CLASS, THIN_CLOUD
 from cloudfree.sensors.units import SUN
-from cloudfree.sources.base import local_version
 from cloudfree.steps.masking import pass_classes
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace

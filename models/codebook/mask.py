@@ -11,10 +11,10 @@ from cloudfree.masks import Mask, MaskSetup, Tile
 from cloudfree.models.codebook.classifier import Codebook
 from cloudfree.models.model_mask import ModelMask
 from cloudfree.rasters import open_raster, placement, read_header
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SNOW, THIN_CLOUD, WATER
 from cloudfree.sensors.scene import Asset
 from cloudfree.sensors.units import NODATA
-from cloudfree.sources.base import local_version
 from cloudfree.store import open_store
 from cloudfree.text.locations import absolute, is_url
 from cloudfree.text.seasons import TOTAL, day_number

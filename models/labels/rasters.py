@@ -15,10 +15,10 @@ from cloudfree.models.labels.base import Labels, cloud_code, merge
 from cloudfree.models.labels.colours import style_colours
 from cloudfree.rasters import open_raster, read_header
 from cloudfree.rasters.file_windows import true_extent
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.rasters.placement import place
 from cloudfree.sensors import classes
 from cloudfree.sensors.scene import Asset
-from cloudfree.sources.base import local_version
 from cloudfree.store import Store
 from cloudfree.text.dates import find_time
 

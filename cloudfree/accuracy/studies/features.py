@@ -14,10 +14,10 @@ from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.assessment import split_name
 from cloudfree.rasters import Reader, open_raster, read_header
+from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors import GENERIC
 from cloudfree.sensors.scene import Asset, Scene
 from cloudfree.sensors.units import NODATA, SCALE
-from cloudfree.sources.base import local_version
 from cloudfree.sources.dating import band_times
 from cloudfree.store import Store
 
