@@ -27,6 +27,11 @@ class ModelMask(Mask):
                 f"{self.name} was trained on {manifest.sensor}, and these scenes are "
                 f"{setup.sensor.name}. Train a model for them."
             )
+        if len(sensors) > 1 and setup.sensor.name == "generic":
+            raise InputError(
+                f"{self.name} was trained on {manifest.sensor}, and these files do not name their "
+                f"sensor. If it is the same, give --sensor {manifest.sensor}."
+            )
         if len(sensors) > 1:
             setup.notes.append(
                 f"Cannot check that {self.name}, made for {manifest.sensor}, suits "

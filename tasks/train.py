@@ -3,6 +3,7 @@
 from typing import Any
 
 from cloudfree.accuracy.classifiers import books_of, held_out_scores
+from cloudfree.accuracy.scores import withheld
 from cloudfree.jobs.training import Training
 from cloudfree.products import models
 from cloudfree.running import artifacts
@@ -19,6 +20,7 @@ def _trained(workspace: Workspace, job: Training, kind: str) -> Stored:
     model, tested, test, names, leaks = training.fit(workspace, job, kind)
     labelled_by = next((mask.name for mask in workspace.masking.masks), None)
     scores = held_out_scores(tested, test, names, "its own clusters" if leaks else labelled_by)
+    scores = withheld(scores) if leaks else scores
     return training.save(workspace, job, model, names, scores | books_of(model))
 
 

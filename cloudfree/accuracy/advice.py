@@ -113,12 +113,24 @@ def _on_gaps(figures: Mapping[str, Any], job: Job, counts: np.ndarray) -> Iterat
         )
 
 
+def on_loss(share: float) -> Advice:
+    """For scenes that were faulty."""
+    return Advice(
+        "lost",
+        share,
+        f"{max(share, 0.01):.0%} of the scenes were faulty, and were left out. "
+        "The summary says why. Mend them and run the job again, or --exclude them.",
+    )
+
+
 def advice(figures: Mapping[str, Any], rule: str, job: Job, counts: np.ndarray) -> Iterator[Advice]:
     """For one product, the gravest first. ``counts`` is -1 outside the region."""
     found = grades(figures)
     if found["implausible"]:
         share, kind = figures["implausible"], figures["implausible_kind"]
         yield Advice(kind, share, f"{share:.0%} of the pixels {_IMPOSSIBLE[kind]}")
+    if found["lost"]:
+        yield on_loss(figures["lost"])
     if not is_checked(figures):
         yield Advice(
             "unchecked",

@@ -1,12 +1,13 @@
 """How well the clear observations cover the region, and what became of each scene."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cloudfree.plan import Plan
+from cloudfree.plan.periods import Period
 from cloudfree.sensors.scene import Scene
 
 #: With fewer clear observations than this, one missed cloud decides the median.
@@ -85,6 +86,16 @@ def filled_shares(tally: Tally, covered: Mapping[str, Any], estimates: bool) -> 
     pixels = max(covered["pixels"], 1)
     estimated = tally.estimated / max(round(pixels * (1 - covered["uncovered"])), 1)
     return {"filled": tally.filled / pixels, "estimated": estimated * estimates}
+
+
+def lost_share(plan: Plan, failed: Collection[str], period: Period | None = None) -> float:
+    """That of the scenes of a period, or of the whole job, which were faulty and left out."""
+    passes = plan.passes if period is None else [plan.passes[n] for n in period.passes]
+    own = [scene.id for each in passes for scene in each.scenes]
+    skipped = [each for each in plan.skipped if each.faulty]
+    if period:  # one with no date may be of any period
+        skipped = [each for each in skipped if not (each.day and period.days_to(each.day))]
+    return (len(skipped) + sum(name in failed for name in own)) / max(len(skipped) + len(own), 1)
 
 
 def scene_outcomes(

@@ -56,6 +56,19 @@ def scores(matrix: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
     }
 
 
+def withheld(found: Mapping[str, Any]) -> dict[str, Any]:
+    """``scores`` of pixels that the model has in effect seen: the counts, and None for the rest."""
+    classes = {
+        name: dict.fromkeys(own) | {"pixels": own["pixels"]}
+        for name, own in found["classes"].items()
+    }
+    return {
+        **found,
+        **dict.fromkeys(("overall_accuracy", "balanced_accuracy", "kappa")),
+        "classes": classes,
+    }
+
+
 def score(reference: np.ndarray, found: np.ndarray, names: Mapping[int, str]) -> dict[str, Any]:
     """``scores`` for two arrays of class codes."""
     return scores(confusion(reference, found, list(names)), list(names.values()))

@@ -7,6 +7,7 @@ import numpy as np
 
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
 from cloudfree.accuracy.estimates import ALL_PIXELS
+from cloudfree.plan.inputs import MOST_LOST
 
 #: For each figure, the most that is still good, and the most that is still fair. ``missing`` is
 #: the gaps and the leftover together, so that masking a kept cloud can never lower the verdict.
@@ -17,6 +18,7 @@ LIMITS = {
     "rmse": (0.05, np.inf),
     "speckle": (1.6, np.inf),
     "implausible": (0.01, 0.05),
+    "lost": (0, MOST_LOST),
 }
 #: With less of the image checked than this, nothing is known of it.
 LEAST_CHECKED = 0.5
@@ -83,7 +85,7 @@ def verdict(figures: Mapping[str, Any]) -> str:
     found = grades(figures)
     if is_checked(figures) and (2 in found.values() or not is_doubtful(figures)):
         return _WORDS[max(found.values())]
-    return "poor" if 2 in (found["leftover"], found["implausible"]) else "unknown"
+    return "poor" if 2 in (found["leftover"], found["implausible"], found["lost"]) else "unknown"
 
 
 def worst(verdicts: Sequence[str]) -> str:

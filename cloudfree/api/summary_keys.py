@@ -61,6 +61,7 @@ class Figures(Coverage):
     too_cloudy: float | None
     implausible: float | None
     implausible_kind: str | None
+    lost: float
     passes: int
     history_passes: int
     periods: NotRequired[dict[str, Coverage]]

@@ -249,8 +249,8 @@ def check_against_bands(cases: Sequence[Case]) -> None:
         is_varied = min(np.unique(clear).size, np.unique(cloud).size) >= ENOUGH
         if is_varied and np.median(clear) > _BRIGHT and np.percentile(cloud, 75) < _BRIGHT / 3:
             group[0][0].stop(
-                f"its {quality.name} layer calls dark ground cloud, and what is bright clear, so it "
-                "holds other codes than it is taken for. Check --qa-codes, or give --mask auto"
+                f"its {quality.name} layer calls dark ground cloud, and what is bright clear, so "
+                "it holds other codes than it is taken for. Check --qa-codes, or give --mask auto"
             )
         if quality is sentinel2.QA60:
             _check_empty_qa60(group)

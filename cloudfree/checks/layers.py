@@ -27,11 +27,11 @@ from cloudfree.text.locations import is_url
 _CONFUSED = ("scl", "qa60", "cldprb")
 _SCENES, _PATCHES = 8, 3
 #: Cloud is at least this many times as bright as the ground beside it.
-_BRIGHTER = 1.5
+_BRIGHTER = 2
 
 
 def _sample(scenes: Sequence[Scene], layer: str, store: Store) -> tuple[np.ndarray, np.ndarray]:
-    """(points,) twice: stored codes from all over the dates, and a visible band where it has one."""
+    """(points,) twice: stored codes from all over the dates, and a visible band or NaN."""
     codes, light = [np.empty(0)], [np.empty(0)]
     for scene in scenes[:: -(-len(scenes) // _SCENES)]:
         band = next((scene.assets[name] for name in VISIBLE if name in scene.assets), None)

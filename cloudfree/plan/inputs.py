@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from itertools import islice
 from typing import TypeVar
 
 import shapely
@@ -27,6 +26,8 @@ from cloudfree.text.locations import is_url
 T = TypeVar("T")
 
 ATTEMPTS = 3
+#: The share of its scenes that a job may lose. One scene of three may be lost too.
+MOST_LOST = 0.25
 
 
 def for_each(scenes: Sequence[Scene], work: Callable[[Scene], T]) -> list[T]:
@@ -68,21 +69,22 @@ def check_access(job: Selection, scenes: Sequence[Scene]) -> None:
 
 
 def with_versions(scene: Scene) -> Scene:
-    """Ask the server which version of each remote file it has, so that a change is noticed.
+    """Ask the server which version of each remote file it has, so that a change is noticed."""
 
-    Side files are looked for beside the first file, and beside the others only if it has some.
-    """
-    files: dict[tuple[str, str | None], Asset] = {}
+    def file_of(asset: Asset) -> tuple[str, str | None]:
+        return asset.href, asset.member if asset.format == "zarr" else None
+
+    every = (each for asset in scene.assets.values() for each in (asset, asset.located_by) if each)
+    asked = {file_of(asset): asset for asset in every if may_change(asset)}
+    if not asked:
+        return scene
+    with Pool(len(asked)) as pool:
+        files = dict(zip(asked, pool.map(with_version, asked.values()), strict=True))
 
     def versioned(asset: Asset) -> Asset:
-        if not may_change(asset):
+        if not (file := files.get(file_of(asset))):
             return asset
-        key = asset.href, asset.member if asset.format == "zarr" else None
-        if key not in files:
-            files[key] = with_version(
-                asset, all(each.side_files for each in islice(files.values(), 1))
-            )
-        own = {"version": files[key].version, "side_files": files[key].side_files}
+        own = {"version": file.version, "side_files": file.side_files}
         return asset.model_copy(
             update=own | {"located_by": asset.located_by and versioned(asset.located_by)}
         )
@@ -156,14 +158,14 @@ def _agree(stated: Extent, found: Extent) -> bool:
 
 
 def check_faults(job: Selection, usable: int, skipped: Sequence[Skipped]) -> None:
-    """Fail the run under ``--strict``, or when most scenes are faulty."""
+    """Fail the run under ``--strict``, or when too many scenes are faulty."""
     faulty = [each for each in skipped if each.faulty]
     named = "; ".join(f"{each.id}: {each.reason}" for each in faulty[:5])
     named += f"; and {len(faulty) - 5} more" if len(faulty) > 5 else ""
     if faulty and job.strict:
         raise CloudfreeError(f"--strict allows no faulty scene. {named}.")
-    if len(faulty) > usable:
+    if len(faulty) > max(MOST_LOST * (len(faulty) + usable), 1 if usable > 1 else 0):
         raise CloudfreeError(
             f"{len(faulty)} of {len(faulty) + usable} scenes cannot be used, which is too many to "
-            f"trust a result. {named}."
+            f"trust a result. {named}. Mend them, or leave them out with --exclude."
         )

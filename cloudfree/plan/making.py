@@ -53,6 +53,7 @@ from cloudfree.plan.screening import screen_scenes
 from cloudfree.plan.sizing import Workload, fit_chunk, size_tiles, size_warnings, straddles_blocks
 from cloudfree.plan.twins import add_twins
 from cloudfree.plugins.functions import Function
+from cloudfree.rasters.bilinear import bilinear_reach
 from cloudfree.sensors import GENERIC, SENSORS, get_sensor
 from cloudfree.sensors.scene import Pass, group_passes
 from cloudfree.sensors.units import SUN
@@ -182,10 +183,14 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     swaths = any(asset.located_by for asset in listing.scenes[0].assets.values())
     if swaths and job.resampling == "bilinear":
         warnings.append("--resampling was not used: a swath always gives its nearest pixel.")
+    is_bilinear = job.resampling == "bilinear" and not (swaths or job.dry_run)
+    files = [scene.assets[band] for scene in listing.scenes for band in reads]
+    interpolated = bilinear_reach(grid, files, store) if is_bilinear else 0
     straddling = coarsening < 1.5 and not swaths and straddles_blocks(grid, extents.values())
     planes, held = len({*reads, *bands}), max(len(period.around) for period in periods)
-    sizes = fit_chunk(job, Workload(window, deepest, planes, coarsening, straddling, tiles, held))
-    warnings += size_warnings(job, window, sizes.chunk)
+    load = Workload(window, deepest, planes, coarsening, straddling, tiles, held, len(bands))
+    sizes = fit_chunk(job, replace(load, stacked=len(periods)) if job.stack else load)
+    warnings += size_warnings(job, sizes.chunk)
     return Plan(
         job=job,
         sensor=sensor.name,
@@ -196,6 +201,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         spectral=spectral,
         grid=grid,
         coarsening=coarsening,
+        interpolated=interpolated,
         window=window,
         covered=covered,
         clip=None if clip is None else clip.wkb_hex,
@@ -225,6 +231,20 @@ def _job_warnings(job: Job, functions: Sequence[Function]) -> Iterator[str]:
             f"--out {job.out} becomes a folder, and not a file, since a run writes several. The "
             "image is inside it."
         )
+    choices = {choice for name in job.mask for choice in name.split("|")}
+    unused = {
+        "scl_keep": ("--mask scl", "scl" in choices),
+        "mask_resolution": ("s2cloudless and csmask", choices & {"s2cloudless", "csmask"}),
+        "l1c_source": ("s2cloudless", "s2cloudless" in choices),
+        "target_date": (
+            "best-pixel, smooth and --fill estimate",
+            "best-pixel" in job.rule or job.fits_through_time,
+        ),
+        "fill_days": ("--fill estimate or nearest, and smooth", job.days_outside),
+    }
+    for name, (used_by, is_used) in unused.items():
+        if not is_used and getattr(job, name) != Job.model_fields[name].default:
+            yield f"--{name.replace('_', '-')} was not used: it is for {used_by}."
     for each in functions:
         if each.fault:
             yield (

@@ -66,6 +66,8 @@ class Plan(Record):
     held_bytes: int = 0
     #: What all chunks together may hand on of the blocks that they share.
     remnant_bytes: int = 0
+    #: With ``--resampling bilinear``, how many pixels away a value may be drawn from.
+    interpolated: int = 0
     #: How the scenes' values are read.
     decisions: tuple[Decision, ...] = ()
     #: By output band, the parsed term of each that is a formula.

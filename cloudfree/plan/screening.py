@@ -22,10 +22,10 @@ def screen_scenes(
     def keep(checked: Iterable[Scene | Skipped]) -> None:
         checked, listing.scenes = list(checked), []
         for each in checked:
-            listing.add(each)
-        inputs.check_faults(
-            job, len(listing.scenes) + sum(not s.faulty for s in listing.skipped), listing.skipped
-        )
+            taken = {"taken": whole[each.id].time.date()}
+            listing.add(each.model_copy(update=taken) if isinstance(each, Skipped) else each)
+        cloudy = sum(each.cloud_cover is not None for each in listing.skipped)
+        inputs.check_faults(job, len(listing.scenes) + cloudy, listing.skipped)
 
     # The check and the measure of cloud cover may look at layers that the job does not read.
     whole = {scene.id: scene for scene in listing.scenes}

@@ -19,7 +19,9 @@ from cloudfree.plan.periods import Period
 #: Python, Prefect, GDAL and numba.
 _FIXED_BYTES = 400 * 2**20
 #: The same with the buffers of publishing and assessing an image of several chunks.
-_CLOSING_MB = 550
+_CLOSING_BYTES = 550 * 2**20
+#: Until a period is written, each band of each rule has a sample for its percentiles.
+_SAMPLE_BYTES = 2**19
 #: For each pixel of a chunk, beside its stack: decoded blocks, masks, indices and results.
 _WORKING_BYTES = 48
 #: And for scenes on other grids: the blocks round it, and which of their pixels it takes.
@@ -115,6 +117,9 @@ class Workload:
     tiles: Tiles
     #: The most passes that a period's fit through time may use, or 0.
     around: int = 0
+    #: The bands of each image, and the periods that one file may hold together.
+    bands: int = 0
+    stacked: int = 1
 
 
 def fit_chunk(job: Job, load: Workload) -> Sizes:
@@ -122,11 +127,19 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     working = _WORKING_BYTES + load.planes * (8 + 2 * len(job.rule)) + load.passes / 4
     working += 8 * load.coarsening**2 + _PLACING_BYTES * load.straddling
     working += _FITTING_BYTES * load.planes * bool(load.around)
+    # An image's values are held as they are made, as they are stored and as they are written.
+    working += 12 * max(load.bands - 4, 0) * len(job.rule) + 8 * load.bands * (load.stacked - 1)
     around = held_bytes(load.around, load.planes)
-    deep, room = stack_bytes(load.passes, load.planes) + around, job.memory_bytes - _FIXED_BYTES
+    samples = _SAMPLE_BYTES * max(load.bands * len(job.rule) - 4, 0)
+    deep, room = (
+        stack_bytes(load.passes, load.planes) + around,
+        job.memory_bytes - _FIXED_BYTES - samples,
+    )
     least = max(64 * 2**20, (working + deep) * _LEAST_CHUNK**2, load.tiles.size)
+    if max(load.image.shape) > 2 * USUAL_CHUNK:
+        least = max(least, _CLOSING_BYTES - _FIXED_BYTES)
     if room < least:
-        least = (_FIXED_BYTES + least) / 2**20
+        least = (_FIXED_BYTES + samples + least) / 2**20
         raise InputError(f"--memory {job.memory} is too little. Give at least {least + 1:.0f}MB.")
 
     def pixels(side: int) -> int:
@@ -162,10 +175,8 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     return Sizes(side, at_once, own, stack - own, int(remnants))
 
 
-def size_warnings(job: Job, image: Window, chunk: int) -> Iterator[str]:
-    """Where the job's ``--chunk`` or ``--memory`` cannot be kept to."""
+def size_warnings(job: Job, chunk: int) -> Iterator[str]:
+    """Where the job's ``--chunk`` cannot be kept to."""
     if job.chunk and chunk < job.chunk:
         limit = f"--memory {job.memory}" + " and the squares of --enough" * bool(job.enough)
         yield f"--chunk was reduced from {job.chunk} to {chunk} to fit {limit}."
-    if job.memory_bytes < _CLOSING_MB * 2**20 and max(image.shape) > 2 * USUAL_CHUNK:
-        yield f"Writing so large an image takes about {_CLOSING_MB}MB, over --memory {job.memory}."

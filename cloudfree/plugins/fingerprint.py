@@ -2,6 +2,7 @@
 
 import dis
 import hashlib
+import re
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
+from uuid import uuid4
 
 import cloudpickle
 
@@ -24,6 +26,11 @@ _CODE = (
     "co_argcount",
     "co_kwonlyargcount",
     "co_exceptiontable",
+)
+#: Code with one of these names reads a file or the environment, which no hash of the code follows.
+_READS_OUTSIDE = re.compile(
+    r"open(_\w+)?|read_\w+|imread|load(txt|mat|_\w+)?|fromfile|genfromtxt|memmap|urlopen"
+    r"|InferenceSession|environ|getenv"
 )
 _CACHED = type(cache(len))
 #: What Python keeps in a class for itself.
@@ -142,6 +149,8 @@ class _Describer(cloudpickle.Pickler):
             members = {key: each for key, each in vars(value).items() if key not in _NOT_OF_A_CLASS}
             return value.__bases__, members
         names = {name for code in _codes(value.__code__) for name in code.co_names}
+        if any(map(_READS_OUTSIDE.fullmatch, names)):
+            self.hash.update(uuid4().bytes)
         return (
             value.__code__,
             (value.__defaults__, value.__kwdefaults__, vars(value)),
@@ -161,7 +170,8 @@ def fingerprint(function: Callable[..., Any]) -> tuple[str, set[str]]:
     """The hash, and the names of the user's modules that it took in.
 
     It follows the function's code, defaults and variables, through the user's helpers and the
-    function's own package. Raises whatever pickling does for a value that cannot be copied.
+    function's own package. If any of that code reads a file or the environment, the hash is new
+    each time. Raises whatever pickling does for a value that cannot be copied.
     """
     modules: set[str] = set()
     home = _package(function.__module__ or "") if isinstance(function, FunctionType) else ""

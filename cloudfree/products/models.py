@@ -12,7 +12,7 @@ from cloudfree.text.locations import join
 
 def _rank(model: Stored) -> tuple[float, float]:
     scores = model.record["scores"]
-    return -(scores["kappa"] or 0), -scores["overall_accuracy"]
+    return -(scores["kappa"] or 0), -(scores["overall_accuracy"] or 0)
 
 
 def publish_models(

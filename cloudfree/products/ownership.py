@@ -32,7 +32,8 @@ _FILE_NAMED = re.compile(r'/([^/"]+\.(?:tif|vrt|png|gif|json|csv|model|html))"')
 #: Too little to hold anything of a user's, if it does not even open.
 _STUB_BYTES = 1024
 _SHAPE = re.compile(
-    r'"proj:shape": \[\s*(?P<rows>\d+),\s*(?P<columns>\d+)|"width": (?P<width>\d+),\s*"height": (?P<height>\d+)'
+    r'"proj:shape": \[\s*(?P<rows>\d+),\s*(?P<columns>\d+)'
+    r'|"width": (?P<width>\d+),\s*"height": (?P<height>\d+)'
 )
 
 

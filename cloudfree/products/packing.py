@@ -4,8 +4,9 @@ GDAL's COG driver does the same more slowly, since ISA-L compresses twice as fas
 libdeflate. Every tag is the draft's, but for those that say how and where the blocks are kept.
 """
 
+import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -93,23 +94,50 @@ def _header(levels: list[_Directory], big: bool) -> bytes:
     return head + values
 
 
-def _encoded(draft: Path, blank: np.ndarray, predictor: int, offsets: np.ndarray) -> bytes:
-    """One block, from where each band of it lies in the draft. What was never written is blank."""
-    block = np.empty((BLOCK, BLOCK, len(offsets)), blank.dtype)
-    with draft.open("rb") as file:
-        for band, offset in enumerate(offsets.tolist()):
-            raw = _read(file, offset, block[..., 0].nbytes) if offset else None
-            block[..., band] = (
-                blank if raw is None else np.ndarray(block.shape[:2], block.dtype, raw)
-            )
+def _predicted(rows: np.ndarray, predictor: int) -> np.ndarray:
     if predictor == _NO_PREDICTOR:
-        return isal_zlib.compress(block.data, _LEVEL)
+        return rows
     if predictor == _FLOAT_DIFFERENCES:
-        return isal_zlib.compress(imagecodecs.floatpred_encode(block, axis=-2), _LEVEL)
-    differences = np.empty_like(block)
-    differences[:, 0] = block[:, 0]
-    np.subtract(block[:, 1:], block[:, :-1], out=differences[:, 1:])
-    return isal_zlib.compress(differences.data, _LEVEL)
+        return imagecodecs.floatpred_encode(rows, axis=-2)
+    differences = np.empty_like(rows)
+    differences[:, 0] = rows[:, 0]
+    np.subtract(rows[:, 1:], rows[:, :-1], out=differences[:, 1:])
+    return differences
+
+
+def _encoded(
+    draft: Path, blank: np.ndarray, predictor: int, offsets: np.ndarray
+) -> Iterator[bytes]:
+    """One block, from where each band of it lies in the draft. What was never written is blank.
+
+    It comes in pieces, since a block of hundreds of bands would take hundreds of megabytes.
+    """
+    compressor, line = isal_zlib.compressobj(_LEVEL), BLOCK * blank.itemsize
+    step = max(_BATCH_BYTES // (line * len(offsets)), 1)
+    with draft.open("rb") as file:
+        for top in range(0, BLOCK, step):
+            rows = np.empty((min(step, BLOCK - top), BLOCK, len(offsets)), blank.dtype)
+            for band, offset in enumerate(offsets.tolist()):
+                raw = _read(file, offset + top * line, len(rows) * line) if offset else None
+                rows[..., band] = (
+                    blank if raw is None else np.ndarray(rows.shape[:2], rows.dtype, raw)
+                )
+            yield compressor.compress(_predicted(rows, predictor).data)
+    yield compressor.flush()
+
+
+def _write_block(file: BinaryIO, pieces: Iterable[bytes]) -> tuple[int, int]:
+    """With its length before it and its last bytes again. Returns its offset and length."""
+    offset, last = file.seek(4, os.SEEK_CUR), b""
+    for piece in pieces:
+        file.write(piece)
+        last = (last + piece[-4:])[-4:]
+    length = file.tell() - offset
+    file.seek(offset - 4)
+    file.write(length.to_bytes(4, "little"))
+    file.seek(offset + length)
+    file.write(last)
+    return offset, length
 
 
 def pack(draft: Path, path: Path, bands: int, blank: np.ndarray, smooth: bool) -> None:
@@ -129,14 +157,16 @@ def pack(draft: Path, path: Path, bands: int, blank: np.ndarray, smooth: bool) -
             level[tag] = _Field(_SHORT, np.array([code], _TYPES[_SHORT]))
         for tag, kind in ((_OFFSETS, _LONG8 if big else _LONG), (_LENGTHS, _LONG)):
             level[tag] = _Field(kind, np.zeros(len(blocks), _TYPES[kind]))
-    encode, batch = partial(_encoded, draft, blank, predictor), max(_BATCH_BYTES // block_bytes, 2)
+    encode, batch = partial(_encoded, draft, blank, predictor), _BATCH_BYTES // block_bytes
     with path.open("wb") as file, Pool(cores(), "pack") as pool:
         file.seek(len(_header(levels, big)))
         for level, blocks in zip(levels[::-1], sources[::-1], strict=True):
-            for first in range(0, len(blocks), batch):
-                for number, data in enumerate(pool.map(encode, blocks[first:][:batch]), first):
-                    level[_OFFSETS].values[number] = file.tell() + 4
-                    level[_LENGTHS].values[number] = len(data)
-                    file.writelines((len(data).to_bytes(4, "little"), data, data[-4:]))
+            for first in range(0, len(blocks), batch or 1):
+                encoded: Iterator[Iterable[bytes]] = map(encode, blocks[first:][: batch or 1])
+                for number, pieces in enumerate(
+                    pool.map(list, encoded) if batch else encoded, first
+                ):
+                    span = _write_block(file, pieces)
+                    level[_OFFSETS].values[number], level[_LENGTHS].values[number] = span
         file.seek(0)
         file.write(_header(levels, big))

@@ -14,8 +14,8 @@ LONGEST_SIDE = 1024
 class Thumbnail:
     """Every nth pixel of an image, gathered as its chunks go by."""
 
-    def __init__(self, window: Window, bands: int, fill: int, dtype: str) -> None:
-        self._window, self.step = window, -(-max(window.shape) // LONGEST_SIDE)
+    def __init__(self, window: Window, bands: int, fill: int, dtype: str, step: int = 0) -> None:
+        self._window, self.step = window, step or -(-max(window.shape) // LONGEST_SIDE)
         shape = [-(-side // self.step) for side in window.shape]
         self.values = np.full((bands, *shape), fill, dtype)
 

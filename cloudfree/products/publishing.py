@@ -20,7 +20,12 @@ from cloudfree.products.errors import calibrated
 from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
-from cloudfree.products.stretch import given_stretch, percentiles_of_steps
+from cloudfree.products.stretch import (
+    given_stretch,
+    percentiles_of_steps,
+    sampling_step,
+    shown_bands,
+)
 from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.sensors import SENSORS
@@ -64,6 +69,8 @@ class _Publisher:
         self.workspace, self.number, self.period = workspace, number, workspace.plan.periods[number]
         self.out, self.scenes, self.pool = out, list(scenes), pool
         self.sources = dict(enumerate(scenes, start=1))
+        #: By rule, a few pixels of every band of its image.
+        self.samples: dict[str, pictures.Thumbnail] = {}
 
     def start(
         self,
@@ -112,11 +119,18 @@ class _Publisher:
 
     def _image(self, rule: Rule, stem: str) -> _Layer:
         plan = self.workspace.plan
-        shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, self._held_as(rule))
+        drawn, held = list(map(plan.bands.index, shown_bands(plan.bands))), self._held_as(rule)
+        shown = pictures.Thumbnail(plan.window, len(drawn), NODATA, held)
+        # The other bands are needed only for their percentiles, and there may be hundreds.
+        step = shown.step * sampling_step(shown.values[0].size)
+        sample = self.samples[rule.name] = pictures.Thumbnail(
+            plan.window, len(plan.bands), NODATA, held, step
+        )
         layout = image_layout(self.workspace, rule, plan.bands, {})
 
         def read(chunk: Window) -> np.ndarray:
-            shown.add(chunk, image := self._array(rule, "image", chunk))
+            sample.add(chunk, image := self._array(rule, "image", chunk))
+            shown.add(chunk, image[drawn])
             return as_exported(image, plan.bands, layout)
 
         return self.start(stem, layout, read, shown)
@@ -198,7 +212,7 @@ class _Publisher:
         items = stac.items(plan, self.period, rule.name, written, self.scenes, made_by)
         key = make_key(
             "thumbnails",
-            __version__,
+            (__version__, _VERSION),
             image_keys(workspace, self.number, rule),
             plan.window,
             *[made_by] * ("error" in layers),
@@ -211,7 +225,7 @@ class _Publisher:
             **{kind: join(self.out.url, name) for kind, name in files.items()},
             "items": [self.out.write_json(f"{item['id']}.json", item) for item in items],
             "thumbnails": key,
-            "percentiles": percentiles_of_steps(shown["image"], plan.bands),
+            "percentiles": percentiles_of_steps(self.samples.pop(rule.name).values, plan.bands),
         }
 
 

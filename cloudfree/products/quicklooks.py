@@ -31,16 +31,18 @@ def _thumbnail(workspace: Workspace, product: Mapping[str, Any]) -> np.ndarray:
         return stored.array("image")
     plan = workspace.plan
     period = next(n for n in plan.made if plan.periods[n].label == product["period"])
-    shown = pictures.Thumbnail(plan.window, len(plan.bands), NODATA, "float32")
+    drawn = list(map(plan.bands.index, shown_bands(plan.bands)))
+    shown = pictures.Thumbnail(plan.window, len(drawn), NODATA, "float32")
     for chunk in workspace.tiling.chunk_windows:
-        shown.add(chunk, rule_chunk(workspace, period, product["rule"], chunk).array("image"))
+        image = rule_chunk(workspace, period, product["rule"], chunk).array("image")
+        shown.add(chunk, image[drawn])
     return shown.values
 
 
 def quicklook(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
     """RGBA, with the gaps clear."""
     stretch: Stretch = product["stretch"]
-    return stretch.picture(stretch.shown(_thumbnail(workspace, product), workspace.plan.bands))
+    return stretch.picture(stretch.shown(_thumbnail(workspace, product), stretch.bands))
 
 
 def _publish(workspace: Workspace, out: StagedOutput, product: Mapping[str, Any]) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Which bands a picture shows, and between which values: chosen from the data, or by the user."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,12 +91,17 @@ def shown_bands(bands: Sequence[str]) -> tuple[str, ...]:
     return next((each for each in _COLOUR_BANDS if set(each) <= set(bands)), (bands[0],))
 
 
+def sampling_step(pixels: int) -> int:
+    """Of a picture of so many pixels, every nth row and column are enough for its percentiles."""
+    return max(int((pixels / _SAMPLE) ** 0.5), 1)
+
+
 def _sample(values: np.ndarray) -> np.ndarray:
-    step = max(int((values.size / _SAMPLE) ** 0.5), 1)
+    step = sampling_step(values.size)
     return values[::step, ::step]
 
 
-def percentiles(values: np.ndarray, bands: Sequence[str]) -> Percentiles:
+def percentiles(values: Iterable[np.ndarray], bands: Sequence[str]) -> Percentiles:
     """From (band, rows, columns) floats with NaN for gaps. A band with no value is left out."""
     found = {}
     for name, band in zip(bands, values, strict=True):
@@ -112,7 +117,7 @@ def percentiles(values: np.ndarray, bands: Sequence[str]) -> Percentiles:
 
 def percentiles_of_steps(steps: np.ndarray, bands: Sequence[str]) -> Percentiles:
     """The same from an image's steps."""
-    return percentiles(np.stack(list(map(_as_float32, steps, bands))), bands)
+    return percentiles(map(_as_float32, steps, bands), bands)
 
 
 def given_stretch(bands: Sequence[str], low: float, high: float) -> Stretch:

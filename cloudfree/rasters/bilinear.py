@@ -1,17 +1,23 @@
 """Bilinear resampling as GDAL's warper does it, but whatever the window."""
 
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.geo.crs import transformer
+from cloudfree.errors import ReadError
+from cloudfree.geo.crs import nominal_metres, same_crs, transformer
 from cloudfree.geo.extent import Extent
-from cloudfree.geo.grid import Grid, Window
+from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.machine.compiled import kernel
 from cloudfree.rasters.base import Block
+from cloudfree.rasters.opening import read_header
 from cloudfree.rasters.placement import TIE, Placement, source_position, source_positions
+from cloudfree.sensors.scene import Asset
 from cloudfree.sensors.units import NODATA
+from cloudfree.store import Store
 
 #: Up to this many source pixels to an output pixel, GDAL takes the nearest four.
 _FOUR_PIXELS = 1 / 0.95
@@ -26,6 +32,21 @@ def _radii(grid: Grid, extent: Extent) -> tuple[float, float]:
     near = source_position(grid, extent, row + np.array([0, 1, 0]), col + np.array([0, 0, 1]))
     down, across = (round(float(np.hypot(*(each[1:] - each[0]))), 6) for each in near)
     return (max(down, 1.0), max(across, 1.0)) if max(down, across) > _FOUR_PIXELS else (1.0, 1.0)
+
+
+def bilinear_reach(grid: Grid, bands: Iterable[Asset], store: Store) -> int:
+    """The most pixels of the grid between one of them and a source pixel that it draws on."""
+    extents = set()
+    for band in bands:
+        with suppress(ReadError):  # the run will leave that scene out
+            extents.add(band.extent or read_header(band, store).extent)
+    side = nominal_metres(grid.crs, (min(grid.pixel),) * 2)
+    reaches = [0.0]
+    for extent in (each for each in extents if each and nesting(grid, each) != 1):
+        sides = max(nominal_metres(extent.crs, extent.pixel) / side, 1)
+        # Another CRS may turn the pixels, and a degree of longitude is half as long at 60 degrees.
+        reaches.append(sides * (1 if same_crs(extent.crs, grid.crs) else 2))
+    return math.ceil(max(reaches) - 1e-6)
 
 
 class Bilinear(Placement):

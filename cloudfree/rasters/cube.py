@@ -73,7 +73,7 @@ def _axis_names(arrays: Arrays, path: str, dim: str) -> set[str]:
 
 
 def spatial_axes(arrays: Arrays, path: str) -> tuple[int, int] | None:
-    """Which axes of an array of numbers run down and across. Where none has a name, the last two."""
+    """Which axes of an array of numbers run down and across. If none has a name, the last two."""
     if not (array := arrays.array(path)) or array.dtype.kind not in "uif" or len(array.shape) < 2:
         return None
     if all(str(dim).startswith("phony_dim") for dim in array.dims):  # NetCDF's name for HDF5's

@@ -76,6 +76,13 @@ class Reader:
         self.sensor, self.grid, self.store = sensor, grid, store
         self._coarsening, self._cells = coarsening, cells
         self._band_window = cell_window if cells else band_window
+        self._whole_footprints = self._averages
+
+    def with_whole_footprints(self) -> "Reader":
+        """Gives the worst code under each pixel. The nearest one can step over a small cloud."""
+        reader = copy.copy(self)
+        reader._whole_footprints = True
+        return reader
 
     def bilinear(self) -> "Reader":
         """Interpolates the bands. Quality layers are read as before, since codes have no mean."""
@@ -104,7 +111,7 @@ class Reader:
         asset = scene.assets[layer]
         if not self.sensor.quality_layer(layer):
             return self._band_window(asset, self.store, self.grid, window, wanted)
-        reach = 0.0 if self._averages else None
+        reach = 0.0 if self._whole_footprints else None
         if self._coarsening >= 2 * FINE_ENOUGH and not self._cells:
             bands = (
                 own for name, own in scene.assets.items() if not self.sensor.quality_layer(name)

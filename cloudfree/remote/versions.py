@@ -15,12 +15,13 @@ _SIDE_FILES = (".msk", ".aux.xml")
 _UNKNOWN = "unknown:"
 
 
-def _unknown_version() -> str:
+def unknown_version() -> str:
+    """One that no later run has, so that nothing which is made from the file is used again."""
     return f"{_UNKNOWN}{uuid.uuid4().hex}"
 
 
 def is_unversioned(asset: Asset) -> bool:
-    """Whether its server gave no version, so that nothing which is made from it is used again."""
+    """Whether its server gave no version."""
     return _UNKNOWN in asset.version
 
 
@@ -31,7 +32,7 @@ def may_change(asset: Asset) -> bool:
 
 def _if_there(asset: Asset, ending: str) -> str | None:
     try:
-        return get_access(asset.access).version(beside(asset.href, ending)) or _unknown_version()
+        return get_access(asset.access).version(beside(asset.href, ending)) or unknown_version()
     except HttpError as error:
         if error.is_refusal:
             return None
@@ -68,7 +69,7 @@ def with_version(asset: Asset, with_sides: bool = True) -> Asset:
     found: dict[str, str | None] = {"": None}
     with suppress(ReadError):  # if the file is really out of reach, reading it will say so
         found = _versions(asset, with_sides)
-    versions = (each or _unknown_version() for each in found.values())
+    versions = (each or unknown_version() for each in found.values())
     own = {
         "version": " ".join([asset.version, *versions]),
         "side_files": tuple(filter(None, found)),

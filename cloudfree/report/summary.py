@@ -8,8 +8,8 @@ from uuid import UUID
 
 import numpy as np
 
-from cloudfree.accuracy.advice import Advice, advice, said_once
-from cloudfree.accuracy.coverage import Tally, coverage, filled_shares, scene_outcomes
+from cloudfree.accuracy.advice import Advice, advice, on_loss, said_once
+from cloudfree.accuracy.coverage import Tally, coverage, filled_shares, lost_share, scene_outcomes
 from cloudfree.accuracy.estimates import measured_error, pooled_error
 from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.periods import measure_period
@@ -81,6 +81,7 @@ def _assess_period(
             estimates = measured_error(rule, outcome.calibrations[number][rule.name], thumbnails)
         shares = filled_shares(tally, covered, plan.estimates(rule))
         figures = {**covered, **shares, "estimates": estimates, **figures_of[rule.name]}
+        figures["lost"] = lost_share(plan, outcome.failed, plan.periods[number])
         counts = thumbnails.array("count") if thumbnails else np.full((3, 3), -1)
         found.append(list(advice(figures, rule.name, plan.job, counts)))
         said = [each.text for each in found[-1]]
@@ -110,13 +111,18 @@ def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, A
     assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule.name]
     word = worst([each["verdict"] for each in assessed])
     equals = [each for each in assessed if each["verdict"] == word]
+    lost, said = lost_share(workspace.plan, outcome.failed), said_once(advised)
+    if lost and not any(each["lost"] for each in assessed):  # their period has no image at all
+        word, said = worst([word, "fair"]), [on_loss(lost).text, *said]
     return (
         max(equals, key=lambda each: each["withheld"] is not None)
         | covered
         | filled_shares(whole, covered, workspace.plan.estimates(rule))
         | {
             "estimates": pooled_error(assessed),
-            "advice": said_once(advised),
+            "verdict": word,
+            "lost": lost,
+            "advice": said,
             "periods": periods,
         }
     )

@@ -63,7 +63,7 @@ _NAME_PATTERNS = {
 }
 # Names that give a satellite and leave its level open, the more telling first.
 _FAMILY_PATTERNS = {
-    "sentinel2-l1c": r"(sentinel.?2|\bS2)[A-D]?\b.*\bTOA\b",
+    "sentinel2-l1c": r"(sentinel.?2|\bS2)[A-D]?\b.*\b(TOA|L1)\b",
     "sentinel2-l2a": r"(sentinel.?2|\bS2)[A-D]?\b",
     "landsat-toa": r"(landsat|\bL[CTE]?0?[4-9]\b).*\bTOA\b",
     "landsat-l2": r"(landsat|\bL[CTE]?0?[4-9]\b).*\b(SR|L2)\b",

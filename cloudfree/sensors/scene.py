@@ -7,6 +7,7 @@ from typing import Literal
 
 from cloudfree.geo.extent import Extent
 from cloudfree.store import Record, digest
+from cloudfree.text.dates import find_time
 from cloudfree.text.locations import file_name, unsigned
 
 # A daylit pass lasts under 40 minutes, and the next begins about 100 minutes after it did.
@@ -119,7 +120,13 @@ class Skipped(Record):
     faulty: bool = True
     #: Set when it is the reason.
     cloud_cover: float | None = None
-    day: date | None = None
+    #: When the scene was taken, where that is known and its id may not say.
+    taken: date | None = None
+
+    @property
+    def day(self) -> date | None:
+        named = find_time(self.id, "dmy")
+        return self.taken or (named and named.date())
 
 
 class Pass(Record):

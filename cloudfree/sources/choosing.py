@@ -67,8 +67,7 @@ def _names(scene: Scene | Skipped) -> list[str]:
 
 
 def _day(scene: Scene | Skipped) -> date | None:
-    when = scene.time if isinstance(scene, Scene) else find_time(scene.id, "dmy")
-    return when and when.date()
+    return scene.time.date() if isinstance(scene, Scene) else scene.day
 
 
 def without_excluded(listing: Listing, query: Query) -> Listing:

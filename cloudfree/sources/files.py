@@ -12,7 +12,7 @@ from cloudfree.rasters import archives, vrt
 from cloudfree.rasters.local_versions import local_version
 from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
 from cloudfree.remote.providers import access_for
-from cloudfree.remote.versions import with_version
+from cloudfree.remote.versions import unknown_version, with_version
 from cloudfree.sensors.scene import Asset, Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.containers import RASTER_SUFFIXES, archive_entries, cube_entries, cube_format
@@ -67,7 +67,13 @@ def remote_cube(query: Query) -> Listing | None:
         return None
     _refuse_query(query)
     access = access_for(query.source)
-    cube = with_version(Asset(href=query.source, format=kind, access=access, plain=True))
+    cube = Asset(href=query.source, format=kind, access=access, plain=True)
+    # Any of a Zarr store's thousands of chunks can be written again, and nothing else shows it.
+    cube = (
+        cube.model_copy(update={"version": unknown_version()})
+        if kind == "zarr"
+        else with_version(cube)
+    )
     try:
         entries = cube_entries(cube, Path("/", file_name(query.source)), query.store)
     except ReadError as error:

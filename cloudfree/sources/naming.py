@@ -12,9 +12,7 @@ _PIXEL_SIZE = re.compile(r"\d+k?m", re.IGNORECASE)
 _COLOURS = ("blue", "green", "red", "state", "coastal")
 #: Stands for a quality layer whose name does not say which it is, until its codes have.
 UNNAMED_CODES = "unnamed codes"
-_VAGUE = re.compile(
-    r"clouds?(mask|prob(ability)?)?|qa|quality|mask|(scene)?classification", re.IGNORECASE
-)
+_VAGUE = re.compile(r"clouds?(mask|prob(ability)?)?|qa|quality|sceneclassification", re.IGNORECASE)
 
 
 def phrases(text: str) -> Iterator[tuple[str, list[str]]]:

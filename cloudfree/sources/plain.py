@@ -64,8 +64,7 @@ def plain_scenes(entries: Sequence[Entry], root: Path, query: Query, alone: bool
     listing = Listing(skipped=opened.faulty)
     files = best_kinds(_not_ours(opened.files, query, alone, listing), query.sensor)
     drafts, unnamed = _gathered(files, origins(files, root, query), query)
-    # A file that is only called a mask, and that belongs to no scene, is none itself.
-    drafts = [each for each in _joined(drafts) if set(each.layers) != {naming.UNNAMED_CODES}]
+    drafts = _joined(_without_stray_codes(drafts))
     undated = [entry for entry, header in opened.undated if OWN_TAG not in header.tags]
     if alone and not drafts:
         if unnamed:
@@ -185,8 +184,8 @@ def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
     name = Path(file.name).parent.joinpath(stem).as_posix().strip(".")
     name = _LEVEL.sub("", name) if file.entry.in_cube else name
     notes = (
-        f"Nothing in it names its sensor, so it is taken for {origin.sensor.title}. If it is not, "
-        "give --sensor.",
+        f"Nothing in it names its product, so it is taken for {origin.sensor.title}. If it is "
+        "not, give --sensor.",
     ) * origin.assumed
     drafts: list[_Draft] = []
     for index, layer in layers.items():
@@ -202,6 +201,12 @@ def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
             )
         drafts[-1].layers[layer] = (file, index)
     return drafts
+
+
+def _without_stray_codes(drafts: list[_Draft]) -> list[_Draft]:
+    """SCENE_QA.tif may be a scene's quality layer, but SCENE_QA_AEROSOL.tif is something else."""
+    named = {Path(each.name).name for each in drafts if set(each.layers) != {naming.UNNAMED_CODES}}
+    return [each for each in drafts if Path(each.name).name in named]
 
 
 def _joined(drafts: list[_Draft]) -> list[_Draft]:

@@ -127,5 +127,7 @@ def open_entries(entries: Sequence[Entry], root: Path, query: Query) -> Opened:
     for entry, reason in faults.items():
         day = own_time(entry.path, None, order) or folder_time(entry.path, root, order)
         if day is None or query.covers(day.date()):
-            opened.faulty.append(Skipped(id=entry.name(root), reason=reason))
+            opened.faulty.append(
+                Skipped(id=entry.name(root), reason=reason, taken=day and day.date())
+            )
     return replace(opened, files=sorted(opened.files, key=lambda file: file.name))

@@ -36,7 +36,7 @@ _LANDSAT_METRES = 30
 
 
 class Origin(NamedTuple):
-    """``assumed`` is set where the sensor is only the one that the producer is most used for."""
+    """``assumed`` is set where the sensor is only the likeliest of the satellite or the producer."""
 
     sensor: Sensor
     platform: str
@@ -86,20 +86,16 @@ def _own_sensors(files: Sequence[PlainFile]) -> list[Sensor | None]:
     ]
 
 
-def _likely(file: PlainFile) -> Sensor | None:
+def _likely(file: PlainFile, names: Sequence[str], words: set[str]) -> Sensor | None:
+    """For numbered bands, which need some sensor: by the satellite's name, or else the maker."""
+    if not re.search(r"B\d", " ".join([*file.bands.values(), file.entry.stem]), re.IGNORECASE):
+        return None
+    if found := family_sensor(names):
+        has_cirrus = "b10" in {word.lower() for word in words}  # only Level 1C has that band
+        return sentinel2.L1C if found is sentinel2.L2A and has_cirrus else found
     extent = file.header.extent
     coarse = extent and round(nominal_metres(extent.crs, extent.pixel)) == _LANDSAT_METRES
-    numbered = re.search(r"B\d", " ".join([*file.bands.values(), file.entry.stem]), re.IGNORECASE)
-    return (
-        SENSORS.get(file.named.producer.likely) if file.named and numbered and not coarse else None
-    )
-
-
-def _of_family(names: Sequence[str], words: set[str]) -> Sensor | None:
-    """Only Sentinel-2's Level 1C has the cirrus band."""
-    found = family_sensor(names)
-    has_cirrus = {"b10", "cirrus"} & {word.lower() for word in words}
-    return sentinel2.L1C if found is sentinel2.L2A and has_cirrus else found
+    return SENSORS.get(file.named.producer.likely) if file.named and not coarse else None
 
 
 def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin]:
@@ -127,9 +123,8 @@ def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin
                 or (landsat.L2 if is_landsat else shared)
                 or guess_sensor(folders, [])
                 or hinted
-                or _of_family(folders, words)
             )
-        sensor = told or _likely(file) or GENERIC
+        sensor = told or _likely(file, folders, words) or GENERIC
         platform = (
             (file.named and file.named.platform)
             or platform_in(file.name)

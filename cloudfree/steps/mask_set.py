@@ -51,7 +51,7 @@ class MaskSet:
         shadows = job.project_shadows + 2 * max(self.metres) if job.project_shadows else 0
         farthest = self.buffer + self._specks + 1.02 * shadows + max(rule.reach for rule in rules)
         #: How far, in pixels, a cloud can affect the mask.
-        self.reach = reach(farthest, self.metres) if masks else 0
+        self.reach = reach(farthest, self.metres) + plan.interpolated if masks else 0
 
     @property
     def identity(self) -> tuple[Any, Any, Any]:

@@ -132,6 +132,13 @@ def cloud_distance(workspace: Workspace, chunk: Subset, number: int) -> np.ndarr
     return distance_transform_edt(~rejected, masking.metres[::-1])[masking.own_part(chunk.window)]
 
 
+def left_out(workspace: Workspace, chunk: Subset, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """bool twice, as far round as bilinear draws: what the masks reject, and what they miss."""
+    combined, near = _combined(workspace, chunk, number), workspace.plan.interpolated
+    own = chunk.window.grown(near).within(chunk.window.grown(workspace.masking.reach))
+    return combined.rejected[own], ~combined.seen[own]
+
+
 def pass_classes(workspace: Workspace, chunk: Subset, number: int) -> np.ndarray:
     """uint8 (rows, columns): one pass's classes, after combining and clean-up.
 

@@ -18,7 +18,7 @@ from cloudfree.text.locations import is_url
 
 #: A run goes through its chunks several times, so a cache that holds fewer is of no use at all.
 MOST_CHUNKS_KEPT = 65_536
-_AVERAGING_VERSION, _INDEX_VERSION, _BILINEAR_VERSION = 2, 2, 1
+_AVERAGING_VERSION, _INDEX_VERSION, _BILINEAR_VERSION = 2, 2, 2
 
 
 class PassIndex:
@@ -40,7 +40,8 @@ class PassIndex:
         # Each version is only in the keys of jobs that it bears on, so that others keep theirs.
         averaging = f" mean {_AVERAGING_VERSION}" * (plan.coarsening >= AVERAGED)
         self._versions = f" index {_INDEX_VERSION}" * bool(NORMALISED & {*plan.bands})
-        self._versions += f" bilinear {_BILINEAR_VERSION}" * (plan.job.resampling == "bilinear")
+        if plan.job.resampling == "bilinear":
+            averaging += f" bilinear {_BILINEAR_VERSION}"
         self._content = {
             scene.id: {layer: asset.content_id + averaging for layer, asset in scene.assets.items()}
             for scene in usable

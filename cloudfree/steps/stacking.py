@@ -17,7 +17,7 @@ from cloudfree.rules.sorting import percentile
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
-from cloudfree.steps.masking import clear_pixels, cloud_distance, make_mask
+from cloudfree.steps.masking import clear_pixels, cloud_distance, left_out, make_mask
 from cloudfree.steps.stack_storage import MOST_PART_BYTES, StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.turns import (
@@ -53,6 +53,28 @@ class StackRows:
     water: tuple[np.ndarray, np.ndarray] | None = None
 
 
+def _without_cloud(
+    workspace: Workspace, each: Pass, chunk: Subset, wanted: np.ndarray, bands: np.ndarray
+) -> None:
+    """Where interpolation has drawn on a masked pixel, put the value that nearest would give."""
+    from scipy.ndimage import maximum_filter
+
+    plan, window = workspace.plan, chunk.window.grown(workspace.plan.interpolated)
+    number = next(
+        n for n, other in workspace.passes.touching(chunk).items() if other.name == each.name
+    )
+    (rejected, unseen), own = left_out(workspace, chunk, number), chunk.window.within(window)
+    near, side = np.zeros(window.shape, bool), 2 * plan.interpolated + 1
+    near[own] = wanted & maximum_filter(rejected | unseen, side)[own]
+    if not near.any():
+        return
+    # Where the masks see nothing, there is mostly no value either, and so nothing to draw on.
+    needed, layer = near | (unseen & maximum_filter(near, side)), workspace.masking.quality_layer
+    nearest, origin = workspace.reader.bands(each.scenes, plan.reads, window, needed, None, layer)
+    near &= maximum_filter(rejected | (unseen & (origin > 0)), side) & (origin > 0)
+    np.copyto(bands, nearest[:, *own], where=near[own])
+
+
 def read_pass(
     workspace: Workspace, each: Pass, chunk: Subset, wanted: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
@@ -62,6 +84,8 @@ def read_pass(
     _, origin = workspace.output_reader.bands(
         each.scenes, reads, chunk.window, wanted, bands, workspace.masking.quality_layer
     )
+    if workspace.plan.interpolated and workspace.masking.masks:
+        _without_cloud(workspace, each, chunk, origin > 0, bands)
     for plane, name in enumerate(workspace.plan.planes[len(reads) :], start=len(reads)):
         out[plane] = INDICES[name].of(out, reads)
     return origin.reshape(-1)

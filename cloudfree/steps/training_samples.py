@@ -33,13 +33,13 @@ from cloudfree.steps.tiling import Subset
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
 
-_VERSION = 2
+_VERSION, _CLUSTERED_VERSION = 2, 2
 #: A quality layer labels every pixel, and a few squares of each pass are plenty.
 _AUTOMATIC_SQUARES = 6
 _SIDE = 1024  # and not the chunk's, on which no result may depend
 _LEAKS = (
     "Whole clusters could not be held out, so each test pixel has twins that were trained on, and "
-    "the scores are too high. Label several clusters of each class, and keep the .npz files beside "
+    "no score can be given. Label several clusters of each class, and keep the .npz files beside "
     "the labels."
 )
 
@@ -163,6 +163,7 @@ def samples_key(workspace: Workspace, job: Training) -> str:
     )
     if _is_clustered(workspace, job):
         labels += [local_version(p.with_suffix(".npz")) for p in label_files(job.labels)]
+        labels.append(_CLUSTERED_VERSION)
     place = (plan.grid.model_dump(), plan.window, plan.clip, _SIDE)
     return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings, _repairs(job))
 

@@ -40,6 +40,7 @@ class Workspace:
         masks = build_masks(mask_names(plan.job), plan.mask_setup())
         masking, every = MaskSet(plan, masks, rules), PassIndex(plan, ())
         reader = Reader(SENSORS[plan.sensor], plan.grid, store, plan.coarsening)
+        reader = reader.with_whole_footprints() if plan.interpolated else reader
         return cls(
             plan=plan,
             store=store,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.accuracy.findings import Figure, Findings, Table, score_tables
-from cloudfree.accuracy.scores import confusion, scores
+from cloudfree.accuracy.scores import confusion, scores, withheld
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.assessment import Assessment
@@ -167,8 +167,8 @@ def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Finding
         measure = "accuracy"
     trained = _trained_on_reference(workspace, job, names)
     notes += [
-        f"{name} was trained on {file_name(job.reference or '')}, so its score is of labels that "
-        "it has seen, and is too high. Give a --reference that it was not trained on."
+        f"{name} was trained on {file_name(job.reference or '')}, so it gets no score against "
+        "labels that it has seen. Give a --reference that it was not trained on."
         for name in trained
     ]
     pairs = (
@@ -181,6 +181,7 @@ def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Finding
         result, figures = _compare(
             workspace, out, f"disagreement{place}", (one[0], other[0]), (one[1], other[1]), numbers
         )
+        result = withheld(result) if other[0] in trained else result
         results.append(result | {"measure": measure, "own_labels": other[0] in trained})
         findings.tables += score_tables(f"pair{place}", f"{other[0]} against {one[0]}", result)
         findings.figures = [*findings.figures, *figures][:_MOST_MAPS]
@@ -199,13 +200,13 @@ def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Finding
         }
         for each in results
     ]
-    best = max(results, key=lambda each: each["kappa"] or 0)
+    best = max(results, key=lambda each: (not each["own_labels"], each["kappa"] or 0))
     findings.tables.insert(0, Table("masks", "Scores", rows))
-    findings.headline = (
-        f"The highest {measure} is {best['mask']}'s with {best['reference']}: "
-        f"{best['overall_accuracy']:.1%}, kappa {best['kappa'] or 0:.3f}."
-        + " Those are the labels that it was trained on."
-        * best["own_labels"]
-    )
+    findings.headline = "No mask has a score, since each was trained on these labels."
+    if not best["own_labels"]:
+        findings.headline = (
+            f"The highest {measure} is {best['mask']}'s with {best['reference']}: "
+            f"{best['overall_accuracy']:.1%}, kappa {best['kappa'] or 0:.3f}."
+        )
     findings.summary = {"comparisons": results}
     return findings

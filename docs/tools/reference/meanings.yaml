@@ -73,6 +73,7 @@ Figures:
   withheld: The error against clear passes that were left out.
   too_cloudy: For a percentile, the share of pixels that are cloudy so often that it lands on cloud.
   implausible: The share of pixels with an impossible reflectance.
+  lost: The share of the scenes that were faulty, and were left out.
   implausible_kind: The commonest kind of them, which is `high`, `negative` or `zero`.
   passes: The number of passes in the period.
   history_passes: The number of passes outside it that the verdict used.
