@@ -20,9 +20,8 @@ def label(
     **options: Any,
 ) -> None:
     """Label the clusters of one pass on a local web page, to train any model from."""
-    import webbrowser
-
     from cloudfree.labelling.server import label_server
+    from cloudfree.web.server import open_in_browser
 
     job = build_job(Labelling, None, options | {"source": scene, "out": options["out"] or "labels"})
     print("Reading the scene and finding its clusters...", file=sys.stderr)
@@ -36,5 +35,5 @@ def label(
             file=sys.stderr,
         )
         if job.browser:
-            webbrowser.open(server.url)
+            open_in_browser(server.url)
         threading.Event().wait()

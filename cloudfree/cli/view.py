@@ -1,9 +1,11 @@
 """``cloudfree view``."""
 
+import os
 import signal
 import sys
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -40,27 +42,31 @@ def view(
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
     """Show a result on a map. Click a pixel to see its observations, and which were masked."""
-    import webbrowser
-
     from cloudfree.viewer.base_map import read_base_map
-    from cloudfree.web.guard import Guard
-    from cloudfree.web.server import PageServer
+    from cloudfree.web.guard import Guard, new_key
+    from cloudfree.web.server import PageServer, open_in_browser
 
-    tiles, guard = read_base_map(base_map), Guard.of_service(host, is_client=out is None)
+    tiles = read_base_map(base_map)
+    if out is None:
+        from cloudfree.service.connecting import needing_server, service_guard
+        from cloudfree.service.serving import announce_own_viewer
+
+        guard = service_guard(host)
+    else:
+        guard = Guard(host, os.environ.get("PREFECT_SERVER_API_AUTH_STRING", ""))
     guard.check()
+    if guard.is_saved or not guard.password:
+        guard = replace(guard, key=new_key())
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with PageServer(host, port) as server, suppress(KeyboardInterrupt):
+    with PageServer(host, port) as server, ExitStack() as stack, suppress(KeyboardInterrupt):
         from cloudfree.viewer.app import output_app, service_app
 
         if out is None:
-            from cloudfree.service.serving import announce_own_viewer
-            from cloudfree.service.submitting import need_server
-
-            need_server("view, with no output folder,")
+            stack.enter_context(needing_server("view, with no output folder,"))
             announce_own_viewer(server)
         with server.serving(service_app(tiles) if out is None else output_app(out, tiles), guard):
-            print(f"{server.url}/", flush=True)
+            print(guard.address(server.url), flush=True)
             print("Stop with Ctrl-C.", file=sys.stderr)
             if browser:
-                webbrowser.open(server.url)
+                open_in_browser(guard.address(server.url))
             threading.Event().wait()

@@ -1,4 +1,4 @@
-"""The labelling page's server. It answers on loopback, and only to its own page."""
+"""The labelling page's server. It answers on loopback, and only under the address that it gives."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from cloudfree.labelling.image import read_pass_image
 from cloudfree.labelling.journal import CLASSES, Change, Journal
 from cloudfree.models.codebook.quantising import spreads
 from cloudfree.text.locations import is_url
-from cloudfree.web.guard import Guard
+from cloudfree.web.guard import Guard, new_key
 from cloudfree.web.routes import app_of, get, page_file, post
 from cloudfree.web.server import PageServer
 
@@ -57,7 +57,7 @@ def _app(journal: Journal) -> Starlette:
 
     def changing(action: Callable[[bytes], object]) -> Callable[[Request, bytes], Any]:
         def answer(request: Request, body: bytes) -> dict[str, Any]:
-            # A tab may outlive its server, and the next one on this port may have other clusters.
+            # The numbers of clusters mean nothing for another scene.
             if request.headers.get("X-Scene") != journal.image.fingerprint:
                 raise HTTPException(409, "The server has another scene now. Reload the page.")
             action(body)
@@ -87,7 +87,7 @@ def label_server(job: Labelling) -> Iterator[LabelServer]:
     """Read and quantise the pass, and serve it until the block ends."""
     if is_url(job.out):
         raise InputError(f"--out {job.out}: labels are saved at every click. Give a local folder.")
-    guard = Guard()
+    guard = Guard(key=new_key())
     with PageServer(guard.host, job.port) as server:
         image, folder = read_pass_image(job), Path(job.out)
         lock = FileLock(folder / f".{image.stem}.lock", blocking=False)
@@ -103,6 +103,6 @@ def label_server(job: Labelling) -> Iterator[LabelServer]:
         try:
             journal = Journal(image, folder)
             with server.serving(_app(journal), guard):
-                yield LabelServer(f"{server.url}/", journal)
+                yield LabelServer(guard.address(server.url), journal)
         finally:
             lock.release()

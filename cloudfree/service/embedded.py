@@ -6,6 +6,7 @@ terminal, and is left behind when its parent is killed.
 
 import atexit
 import gc
+import logging
 import os
 import socket
 import subprocess
@@ -19,6 +20,7 @@ from pathlib import Path
 
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.text.locations import home
+from cloudfree.web.password import new_password
 
 START_SECONDS = 180
 #: Without these, a server's task records lag far behind a busy run.
@@ -73,13 +75,16 @@ class EmbeddedServer:
     def __init__(self) -> None:
         _check_writable({"CLOUDFREE_HOME": home(), "PREFECT_HOME": prefect_home()})
         self._log = home() / "prefect-server.log"
+        # Other users can read a process's command line, but not its environment.
+        self.password = new_password()
+        login = {"PREFECT_SERVER_API_AUTH_STRING": self.password}
         with self._log.open("w") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=_SETTINGS | dict(os.environ),
+                env=_SETTINGS | dict(os.environ) | login,
                 start_new_session=True,  # Ctrl-C is for the flow, which must record how it ended
             )
         self._url = ""
@@ -114,6 +119,11 @@ def embedded_server() -> EmbeddedServer:
     return EmbeddedServer()
 
 
+def keep_password_out_of_log() -> None:
+    """A server's debug log has all that websockets send. Prefect would undo a change of level."""
+    logging.getLogger("uvicorn.error").addFilter(lambda record: record.levelno > logging.DEBUG)
+
+
 def _serve() -> None:
     announce = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
@@ -130,10 +140,12 @@ def _serve() -> None:
     from filelock import FileLock
     from prefect.server.api.server import create_app
 
+    from cloudfree.web.guard import Guard
+
     listener = socket.create_server(("127.0.0.1", 0))
-    server = uvicorn.Server(
-        uvicorn.Config(create_app(ephemeral=True), log_level="error", lifespan="on")
-    )
+    keep_password_out_of_log()
+    app = Guard().around(create_app(ephemeral=True), is_prefect=True)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on"))
 
     def announce_when_ready(lock: FileLock) -> None:
         while not server.started:

@@ -6,8 +6,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from prefect.client.orchestration import get_client
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
 
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.composite import Job
@@ -18,10 +22,11 @@ from cloudfree.running.links import viewer_beside_the_ui
 from cloudfree.running.server_watch import ServerWatch, is_servers_fault, watching_server
 from cloudfree.running.terms import on_finishing
 from cloudfree.running.warm_up import compiling_ahead
+from cloudfree.service.connecting import check_server, logged_in
 from cloudfree.service.embedded import embedded_server
 from cloudfree.service.records import Records
 from cloudfree.sources.files import matching_paths
-from cloudfree.text.locations import is_url, redact
+from cloudfree.text.locations import is_url
 
 _MOST_BYTES = 500_000  # Prefect refuses larger parameters
 
@@ -33,9 +38,11 @@ def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
         embedded = not get_current_settings().api.url
         if embedded:
             with compiling_ahead(job):
-                url = embedded_server().url()
-            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+                server = embedded_server()
+                own = {PREFECT_API_URL: server.url(), PREFECT_API_AUTH_STRING: server.password}
+            stack.enter_context(temporary_settings(own))
             stack.enter_context(viewer_beside_the_ui())
+        stack.enter_context(logged_in())
         if not verbose:
             stack.enter_context(_quiet_console())
         check_server()
@@ -101,13 +108,3 @@ def _quiet_console() -> Iterator[None]:
         logging.raiseExceptions = printing
         for handler, level in levels.items():
             handler.setLevel(level)
-
-
-def check_server() -> None:
-    """Say so at once if the configured server does not answer."""
-    with get_client(sync_client=True) as client:
-        if error := client.api_healthcheck():
-            raise CloudfreeError(
-                f"Cannot reach the Prefect server at {redact(client.api_url)} ({redact(error)}). "
-                "Start it, or unset PREFECT_API_URL to use the embedded one."
-            )

@@ -7,12 +7,14 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import requests
 
 from cloudfree.errors import CloudfreeError
-from cloudfree.service.embedded import RECORDING, START_SECONDS
-from cloudfree.web.server import url_of
+from cloudfree.service.embedded import RECORDING, START_SECONDS, keep_password_out_of_log
+from cloudfree.service.proxies import exempt_from_proxy
+from cloudfree.web.guard import Guard, url_of
 
 
 @contextmanager
@@ -24,6 +26,7 @@ def prefect_server(
     ``viewer`` is the address of the server that has the viewer's pages, if there is one.
     """
     url, log = f"{url_of(host, port)}/api", folder / "serve.log"
+    exempt_from_proxy(urlsplit(url).hostname or host)
     folder.mkdir(parents=True, exist_ok=True)
     defaults = RECORDING | {
         "PREFECT_SERVER_UI_API_URL": "/api",
@@ -53,7 +56,7 @@ def _wait_for(server: subprocess.Popen[bytes], url: str, log: Path) -> None:
     deadline = time.monotonic() + START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
         with suppress(requests.RequestException):
-            if requests.get(f"{url}/health", timeout=5, proxies={"http": ""}).ok:
+            if requests.get(f"{url}/health", timeout=5).ok:
                 return
         time.sleep(0.2)
     raise CloudfreeError(f"The Prefect server did not start. See {log}.")
@@ -70,8 +73,11 @@ def _serve(host: str, port: str, viewer: str) -> None:
     from cloudfree.service.retrying import RetryWhileBusy
 
     settings, app = get_current_settings().server, RetryWhileBusy(create_app(final=True))
+    password = settings.api.auth_string
+    guard = Guard.of_service(host, password.get_secret_value()) if password else Guard(host)
+    keep_password_out_of_log()
     uvicorn.run(
-        Forward(app, BESIDE_THE_UI, viewer) if viewer else app,
+        guard.around(Forward(app, BESIDE_THE_UI, viewer) if viewer else app, is_prefect=True),
         host=host,
         port=int(port),
         timeout_keep_alive=settings.api.keepalive_timeout,

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import requests
@@ -21,14 +21,15 @@ from prefect.settings import (
 )
 from starlette.types import ASGIApp
 
-from cloudfree.errors import InputError
+from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.running.links import BESIDE_THE_UI, announce_viewer
+from cloudfree.service.connecting import needing_server, server_with_password, service_guard
 from cloudfree.service.deployments import Described, read_deployments, register
-from cloudfree.service.launch import check_server
 from cloudfree.service.server import prefect_server
-from cloudfree.service.submitting import need_server, ui_address
+from cloudfree.service.submitting import ui_address
 from cloudfree.text.locations import home, redact
 from cloudfree.web.guard import Guard, is_loopback
+from cloudfree.web.password import password_file
 from cloudfree.web.server import PageServer
 
 
@@ -44,6 +45,11 @@ class _Registered(RunnerDeployment):
         return self.id
 
 
+class _Viewer(NamedTuple):
+    address: str
+    how_to_log_in: str = ""
+
+
 def _register_all(deployments: Sequence[Described], in_pool: bool) -> Iterator[_Registered]:
     for each in deployments:
         known, warnings = register(each, in_pool)
@@ -55,25 +61,37 @@ def _register_all(deployments: Sequence[Described], in_pool: bool) -> Iterator[_
 def register_for_workers(deployments_file: Path | None) -> list[str]:
     """Put the deployments in their work pools. Returns their names."""
     deployments = read_deployments(deployments_file)
-    need_server("register")
-    return [each.full_name for each in _register_all(deployments, in_pool=True)]
+    with needing_server("register"):
+        return [each.full_name for each in _register_all(deployments, in_pool=True)]
+
+
+def _how_to_log_in(guard: Guard, url: str) -> str:
+    """Nothing for a password of the user's own, which is never printed."""
+    if not guard.is_saved:
+        return ""
+    return (
+        f"Log in:     {guard.login_link(url)}\n"
+        f"Password:   {guard.password} (kept in {password_file()})\n"
+    )
 
 
 @contextmanager
-def _own_server(guard: Guard, port: int, viewer: ASGIApp) -> Iterator[str]:
+def _own_server(guard: Guard, port: int, viewer: ASGIApp) -> Iterator[_Viewer]:
     """The server passes the viewer's requests on, so that one port serves both."""
     guard.check()
     with PageServer(guard.host, port):
         pass
-    login = {PREFECT_API_AUTH_STRING: guard.password} if guard.password else {}
+    locked = {"PREFECT_SERVER_API_AUTH_STRING": guard.password}
     with (
         PageServer("127.0.0.1", 0) as pages,
-        prefect_server(guard.host, port, home(), viewer=pages.url) as url,
-        temporary_settings({PREFECT_API_URL: url} | login),
+        prefect_server(guard.host, port, home(), locked, pages.url) as url,
+        temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: guard.password}),
         pages.serving(viewer, guard),
     ):
+        if guard.is_saved and not server_with_password(guard.host, port, guard.password):
+            raise CloudfreeError(f"Another program has taken port {port}. Give another --port.")
         announce_viewer(BESIDE_THE_UI)
-        yield f"{ui_address()}{BESIDE_THE_UI}/"
+        yield _Viewer(f"{ui_address()}{BESIDE_THE_UI}/", _how_to_log_in(guard, ui_address()))
 
 
 def _has_viewer(address: str) -> bool:
@@ -91,16 +109,16 @@ def _free_server(host: str, port: int) -> PageServer:
 
 
 @contextmanager
-def _joined_server(guard: Guard, port: int, viewer: ASGIApp) -> Iterator[str]:
-    check_server()
+def _joined_server(guard: Guard, port: int, viewer: ASGIApp) -> Iterator[_Viewer]:
     if _has_viewer(theirs := f"{ui_address()}{BESIDE_THE_UI}/"):
-        yield theirs
+        yield _Viewer(theirs)
         return
     if guard.lacks_password:
         print("Warning: With no password, the viewer stays on loopback.", file=sys.stderr)
-        guard = Guard()
+        guard = Guard.of_service("127.0.0.1", "")
     with _free_server(guard.host, port) as pages, pages.serving(viewer, guard):
-        yield announce_own_viewer(pages)
+        address = announce_own_viewer(pages)
+        yield _Viewer(address, _how_to_log_in(guard, address.removesuffix("/")))
 
 
 def announce_own_viewer(pages: PageServer) -> str:
@@ -117,12 +135,14 @@ def serve(host: str, port: int, deployments_file: Path | None, limit: int, viewe
     os.environ.setdefault("CLOUDFREE_OUT", str(Path("out").absolute()))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        joins = bool(get_current_settings().api.url)
-        server = _joined_server if joins else _own_server
-        address = stack.enter_context(server(Guard.of_service(host, joins), port, viewer))
+        guard, server = service_guard(host), _own_server
+        if get_current_settings().api.url:
+            stack.enter_context(needing_server("serve"))
+            server = _joined_server
+        address, how_to_log_in = stack.enter_context(server(guard, port, viewer))
         served = list(_register_all(deployments, in_pool=False))
         print(
-            f"Prefect UI: {ui_address()}\nViewer:     {redact(address)}\n"
+            f"{how_to_log_in}Prefect UI: {ui_address()}\nViewer:     {redact(address)}\n"
             f"Outputs:    {os.environ['CLOUDFREE_OUT']}\nPress Ctrl-C to stop.",
             flush=True,
         )

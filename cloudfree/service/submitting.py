@@ -8,20 +8,11 @@ from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 
 from cloudfree.errors import InputError
-from cloudfree.service.launch import check_job_size, check_server
+from cloudfree.service.connecting import needing_server
+from cloudfree.service.launch import check_job_size
 from cloudfree.text.locations import redact
 
 DEPLOYMENT = "composite/on-demand"
-
-
-def need_server(flag: str) -> None:
-    """Say so if no server is configured, or if it does not answer."""
-    if not get_current_settings().api.url:
-        raise InputError(
-            f"{flag} needs a server. Start `cloudfree serve`, and set PREFECT_API_URL to its "
-            "address with /api added."
-        )
-    check_server()
 
 
 def ui_address() -> str:
@@ -33,9 +24,8 @@ def ui_address() -> str:
 
 def submit(options: dict[str, Any], key: str | None) -> dict[str, str]:
     """Queue a run. The same ``key`` gives the same run again."""
-    need_server("--submit")
     check_job_size(options)
-    with get_client(sync_client=True) as client:
+    with needing_server("--submit"), get_client(sync_client=True) as client:
         try:
             deployment = client.read_deployment_by_name(DEPLOYMENT)
         except ObjectNotFound:
@@ -46,13 +36,12 @@ def submit(options: dict[str, Any], key: str | None) -> dict[str, str]:
         run = client.create_flow_run_from_deployment(
             deployment.id, parameters={"job": job}, idempotency_key=key
         )
-    return {"id": str(run.id), "url": f"{ui_address()}/runs/flow-run/{run.id}"}
+        return {"id": str(run.id), "url": f"{ui_address()}/runs/flow-run/{run.id}"}
 
 
 def job_of_run(run: UUID) -> dict[str, Any]:
     """The options that a flow run was given."""
-    need_server("--repeat with a run's id")
-    with get_client(sync_client=True) as client:
+    with needing_server("--repeat with a run's id"), get_client(sync_client=True) as client:
         try:
             return dict(client.read_flow_run(run).parameters["job"])
         except (ObjectNotFound, KeyError):

@@ -1,25 +1,43 @@
 """A port that is taken at once, and that serves an app later."""
 
 import socket
+import sys
 import threading
+import time
+import webbrowser
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
+from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Self
 
 import uvicorn
 from starlette.types import ASGIApp
 
 from cloudfree.errors import InputError
-from cloudfree.web.guard import Guard
+from cloudfree.web.guard import Guard, url_of
 
-_CLOSING_SECONDS = 2
+_OPENING_SECONDS, _CLOSING_SECONDS = 30, 2
 
 
-def url_of(host: str, port: int) -> str:
-    """Where this machine reaches a server that listens there, with no slash at the end."""
-    near = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
-    return f"http://{near}:{port}"
+def open_in_browser(address: str) -> None:
+    """On Linux any user can read a browser's command line, so it is given a private file instead.
+
+    That waits while the browser starts. The file is not in a hidden folder or in /tmp, which a
+    browser that is installed as a snap cannot read.
+    """
+    if sys.platform != "linux":
+        webbrowser.open(address)
+        return
+    with (
+        suppress(OSError),  # the address has been printed too
+        NamedTemporaryFile("w", prefix="cloudfree-", suffix=".html", dir=Path.home()) as page,
+    ):
+        page.write(f'<meta http-equiv="refresh" content="0; url={address}">')
+        page.flush()
+        if webbrowser.open(Path(page.name).as_uri()):
+            time.sleep(_OPENING_SECONDS)
 
 
 class PageServer:

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
+from urllib.parse import urljoin
 
 import numpy as np
 import pytest
@@ -163,6 +164,9 @@ def test_other_origins_stale_pages_and_bad_changes_are_refused(tmp_path):
     change = {"action": "add", "code": 1, "clusters": [0]}
     with serving(halves(tmp_path / "S2_L2A_2021-06-01.tif", "west"), tmp_path) as server:
         assert server.url.startswith("http://127.0.0.1:")
+        own = {"X-Scene": server.journal.image.fingerprint}
+        bare = requests.post(urljoin(server.url, "/change"), json=change, headers=own)
+        assert (bare.status_code, "whole address" in bare.text) == (403, True)
         assert post(server, change, Origin="http://other.example").status_code == 403
         assert (
             requests.get(server.url + "index", headers={"Host": "other.example"}).status_code == 403

@@ -1,5 +1,6 @@
 """The Prefect server that a run starts for itself."""
 
+import json
 import os
 import signal
 import sqlite3
@@ -10,19 +11,23 @@ from pathlib import Path
 
 import psutil
 import pytest
+import requests
+from websockets.sync.client import connect
 
 from cloudfree.errors import InputError
 from cloudfree.service.embedded import EmbeddedServer
+from cloudfree.text.locations import home
 from tests.support import scenes
 from tests.support.servers import BIN, cloudfree, wait_until
 
 
 @pytest.fixture
 def no_server(tmp_path_factory):
-    home = tmp_path_factory.getbasetemp() / "embedded"
-    return {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"} | {
-        "PREFECT_HOME": str(home)
-    }
+    folder = tmp_path_factory.getbasetemp() / "embedded"
+    # Without NO_PROXY, as in an office. The tests' proxy does not answer.
+    left_out = ("PREFECT_API_URL", "NO_PROXY", "no_proxy")
+    kept = {name: value for name, value in os.environ.items() if name not in left_out}
+    return kept | {"PREFECT_HOME": str(folder)}
 
 
 def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path):
@@ -70,6 +75,27 @@ def has_ended(process):
     with suppress(psutil.NoSuchProcess):
         return process.status() == psutil.STATUS_ZOMBIE
     return True
+
+
+def test_the_embedded_server_lets_only_its_own_run_in(no_server, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", no_server["PREFECT_HOME"])
+    monkeypatch.setenv("PREFECT_SERVER_LOGGING_LEVEL", "DEBUG")
+    server = EmbeddedServer()
+    try:
+        url, login = f"{server.url()}/flows/filter", tuple(server.password.split(":"))
+        assert requests.post(url).status_code == 401
+        assert requests.post(url, auth=login).status_code == 200
+        for foreign in ({"Origin": "http://other.example"}, {"Host": "other.example"}):
+            assert requests.post(url, auth=login, headers=foreign).status_code == 403
+        events = f"{server.url().replace('http', 'ws')}/events/in"
+        with connect(
+            events, subprotocols=["prefect"], additional_headers={"X": login[1]}
+        ) as socket:
+            socket.send(json.dumps({"type": "auth", "token": server.password}))
+            assert json.loads(socket.recv(30)) == {"type": "auth_success"}
+    finally:
+        server.stop()
+    assert login[1] not in (home() / "prefect-server.log").read_text()
 
 
 def test_a_home_that_cannot_be_written_is_named(tmp_path, monkeypatch):

@@ -11,10 +11,13 @@ from contextlib import closing
 from datetime import date
 
 import numpy as np
+import psutil
 import pytest
 import rasterio
 import requests
 from numpy.testing import assert_array_equal
+from websockets.exceptions import ConnectionClosed, InvalidStatus
+from websockets.sync.client import connect
 
 from cloudfree.jobs.composite import Job
 from cloudfree.plan.periods import scheduled_window
@@ -57,6 +60,9 @@ def service(s3_server, tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("service"), servers.free_port()
     env = {
         "PREFECT_API_URL": None,
+        "NO_PROXY": None,  # as in an office. The tests' proxy does not answer.
+        "no_proxy": None,
+        "CLOUDFREE_HOME": str(folder / "home"),
         "PREFECT_HOME": str(folder / "prefect"),
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "1",
         "AWS_ENDPOINT_URL": s3_server.url,
@@ -65,6 +71,10 @@ def service(s3_server, tmp_path_factory):
     }
     log, service = folder / "serve.out", Service(f"http://127.0.0.1:{port}")
     service.store, service.database = folder / "store", folder / "prefect/prefect.db"
+    # That of a second terminal, which is told only where the server is.
+    client = os.environ | env | {"PREFECT_API_URL": f"{service.url}/api"}
+    service.client = {name: value for name, value in client.items() if value}
+    service.folder = folder
 
     def start():
         log.write_text("")
@@ -73,6 +83,9 @@ def service(s3_server, tmp_path_factory):
             command, log, lambda: "Ctrl-C" in log.read_text(), env, cwd=folder
         )
         assert f"Prefect UI: {service.url}\nViewer:     {service.url}/viewer/\n" in log.read_text()
+        service.password = service.password or (folder / "home/password").read_text().strip()
+        assert f"Password:   {service.password} " in log.read_text()
+        service.link = re.search(r"Log in: +(\S+)", log.read_text())[1]
 
     def end():
         service.process.send_signal(signal.SIGTERM)
@@ -87,6 +100,54 @@ def service(s3_server, tmp_path_factory):
         end()
     finally:
         servers.stop(service.process)
+
+
+def log_in(page, service):
+    page.goto(service.link)
+    wait_for_the_ui(page)
+
+
+def wait_for_the_ui(page):
+    """It forgets the password if it is left while it checks it."""
+    page.get_by_role("link", name="Deployments").wait_for()
+
+
+def test_other_sites_and_other_users_are_refused(service):
+    url, login = f"{service.url}/api/deployments/filter", tuple(service.password.split(":"))
+    for foreign in ({"Origin": "http://other.example"}, {"Origin": "null"}, {"Host": "a.example"}):
+        assert requests.post(url, headers=foreign, auth=login).status_code == 403
+        preflight = foreign | {"Access-Control-Request-Method": "POST"}
+        assert requests.options(url, headers=preflight).status_code == 403
+    assert requests.post(url).status_code == 401
+    sockets = psutil.Process(service.process.pid).net_connections()
+    (inner,) = (each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN)
+    for viewer in (f"{service.url}/viewer", f"http://127.0.0.1:{inner}"):
+        assert requests.get(f"{viewer}/runs").status_code == 401
+        assert requests.get(f"{viewer}/runs", auth=login).status_code == 200
+
+    events = f"{service.url.replace('http', 'ws')}/api/events/in"
+    with pytest.raises(InvalidStatus, match="403"):
+        connect(events, subprotocols=["prefect"], origin="http://other.example")
+    with connect(events, subprotocols=["prefect"]) as socket:
+        socket.send(json.dumps({"type": "auth", "token": "admin:wrong"}))
+        with pytest.raises(ConnectionClosed):
+            socket.recv(30)
+
+
+def test_the_bare_address_asks_for_the_password_once(service, browser):
+    def visit(page):
+        page.goto(service.url)
+        page.get_by_label("Password").fill("admin:wrong")
+        page.keyboard.press("Enter")
+        page.get_by_text("That is not the password.").wait_for()
+        page.get_by_label("Password").fill(service.password)
+        page.keyboard.press("Enter")
+        wait_for_the_ui(page)
+        page.context.clear_cookies()  # as when the browser is closed
+        page.goto(f"{service.url}/viewer/")
+        page.get_by_role("heading", name="Runs").wait_for()
+
+    browser(visit)
 
 
 def test_the_example_schedules_start_paused(service):
@@ -104,6 +165,7 @@ def test_from_the_form_to_the_map_and_on_to_a_new_region(
     service, series, browser, s3_server, tmp_path
 ):
     def fill_in(page):
+        log_in(page, service)
         page.goto(f"{service.url}/v2/deployments/deployment/{service.deployment('quick')}/run")
         page.get_by_label("Source").first.fill(series[0]["source"])
         page.get_by_label("Masks").fill("scl")
@@ -120,6 +182,7 @@ def test_from_the_form_to_the_map_and_on_to_a_new_region(
         page.get_by_role("link", name=f"The {name}").click()
 
     def look(page):
+        log_in(page, service)
         follow(page, "report")
         page.wait_for_selector("#verdict")
         with page.expect_download() as download:
@@ -173,6 +236,7 @@ def test_a_dropped_region_is_estimated_and_a_path_is_never_read(service, series,
     (tmp_path / "far.gpkg").write_text("<OGRVRTDataSource></OGRVRTDataSource>")
 
     def drop(page):
+        log_in(page, service)
         page.goto(page_url)
         page.wait_for_selector(".leaflet-tile-loaded")
         page.set_input_files("#file", tmp_path / "far.gpkg")
@@ -182,21 +246,22 @@ def test_a_dropped_region_is_estimated_and_a_path_is_never_read(service, series,
         return page.inner_text("#estimate")
 
     assert browser(drop).startswith("40 \u00d7 20 pixels from 5 passes: 1 image, 1.6 kB")
-    assert requests.post(f"{page_url}estimate", json={"region": str(file)}).status_code == 400
+    user = requests.Session()
+    user.auth = tuple(service.password.split(":"))
+    assert user.post(f"{page_url}estimate", json={"region": str(file)}).status_code == 400
     box = {"bbox": "10.32 46.93 10.33 46.94"}
-    foreign = requests.post(
-        f"{page_url}start", json=box, headers={"Origin": "http://other.example"}
-    )
+    foreign = user.post(f"{page_url}start", json=box, headers={"Origin": "http://other.example"})
     assert foreign.status_code == 403
-    assert requests.get(page_url, headers={"Host": "other.example"}).status_code == 403
+    assert user.get(page_url, headers={"Host": "other.example"}).status_code == 403
     unknown = page_url.replace(run, "00000000-0000-0000-0000-000000000000")
-    assert requests.get(f"{unknown}output").status_code == 404
+    assert user.get(f"{unknown}output").status_code == 404
 
 
 def test_what_users_set_up_outlives_a_restart(service, browser):
     quick, monthly = service.deployment("quick"), service.deployment("sentinel2-monthly")
 
     def add_schedule(page):
+        log_in(page, service)
         page.goto(f"{service.url}/v2/deployments/deployment/{quick}")
         page.get_by_role("button", name="Schedule").first.click()
         page.get_by_role("switch", name="Active").click()
@@ -224,14 +289,21 @@ def test_a_new_region_by_rest_and_by_submit_starts_one_run(service, series, s3_s
     job = series[0] | {"bbox": [10.32, 46.93, 10.33, 46.94], "max-cloud": 90}
     run = service.start(job, idempotency_key="meadow")
     flags = ["--source", job["source"], "--submit", "--idempotency-key", "meadow", "--json"]
-    again = cloudfree(
-        "composite", *flags, env=os.environ | {"PREFECT_API_URL": f"{service.url}/api"}
-    )
+    again = cloudfree("composite", *flags, env=service.client)
     assert json.loads(again.stdout)["runs"][0]["id"] == run
     assert service.image(run, s3_server.files, tmp_path / "image.tif").shape[0] == pytest.approx(
         112, abs=2
     )
     assert service.ended(run)["name"] == "10.32,46.93 to 10.33,46.94"
+
+    repeated = cloudfree(
+        "composite", "--repeat", run, "--out", tmp_path / "out", env=service.client
+    )
+    assert repeated.returncode == 0, repeated.stderr
+    secret = service.password.partition(":")[2].encode()
+    files = (path for each in (service.folder, tmp_path) for path in each.rglob("*"))
+    holding = {path.name for path in files if path.is_file() and secret in path.read_bytes()}
+    assert holding == {"password", "serve.out"}
 
 
 def test_a_schedule_fires_and_a_backfill_takes_its_own_time(service, series, s3_server, tmp_path):

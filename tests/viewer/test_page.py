@@ -3,8 +3,10 @@
 import io
 import subprocess
 import sys
+from urllib.parse import urljoin
 
 import numpy as np
+import requests
 from PIL import Image
 
 from cloudfree.viewer.base_map import read_base_map
@@ -74,6 +76,7 @@ def test_periods_layers_and_the_swipe_work_offline(run, browser, tmp_path):
         try:
             url = process.stdout.readline().strip()
             asked = browser(look)
+            assert requests.get(urljoin(url, "/output")).status_code == 403
         finally:
             process.terminate()
     assert (process.returncode, url.startswith("http://127.0.0.1:")) == (0, True)

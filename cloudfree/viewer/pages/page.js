@@ -24,8 +24,11 @@ export const fileAddress = name => `files/${encodeURIComponent(name)}`;
 export async function ask(path, query = {}, body = undefined) {
   // A page that was opened as name:password@host cannot fetch from its own address.
   const address = new URL(`${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const reply = await fetch(address, body === undefined ? {} : {method: "POST", body}).catch(() => {
-    throw new Error("The server does not answer. Start it again, and reload the page.");
+  // The login's cookie allows only looking, so a POST takes the password that the login stored.
+  const password = body !== undefined && localStorage.getItem("prefect-password");
+  const headers = password ? {Authorization: `Basic ${password}`} : {};
+  const reply = await fetch(address, body === undefined ? {} : {method: "POST", body, headers}).catch(() => {
+    throw new Error("The server does not answer. Start it again, and open the address that it prints.");
   });
   const answer = await reply.json().catch(() => ({error: `The server answered ${reply.status}.`}));
   if (!reply.ok) throw new Error(answer.error);

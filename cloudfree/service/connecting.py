@@ -1,0 +1,102 @@
+"""Reaching a Prefect server: past the proxy, and with the saved password if it has that."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+import httpx
+from prefect.client.orchestration import get_client
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
+
+from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.service.proxies import exempt_from_proxy
+from cloudfree.text.locations import redact
+from cloudfree.web.guard import LOGIN, Guard, is_loopback, url_of
+from cloudfree.web.password import password_file, proof, saved_password
+
+
+def service_guard(host: str) -> Guard:
+    """With the password in Prefect's settings. One who joins a server may have it as a client."""
+    settings = get_current_settings()
+    given = settings.server.api.auth_string
+    if not given and settings.api.url:
+        given = settings.api.auth_string
+    return Guard.of_service(host, given.get_secret_value() if given else "")
+
+
+def server_with_password(host: str, port: int, password: str) -> str | None:
+    """The address of the server there, if it proves that it has the password already.
+
+    Any user of the machine may be listening on that port, so the password is not sent to find out.
+    """
+    challenge = secrets.token_hex(16)
+    # The two meanings of localhost may be two users' servers.
+    for each in ("127.0.0.1", "::1") if host == "localhost" else (host,):
+        server = url_of(each, port)
+        with suppress(httpx.HTTPError):
+            asked = f"{server}{LOGIN}?challenge={challenge}"
+            answer = httpx.get(asked, timeout=20, trust_env=False, verify=False)  # plain HTTP
+            if secrets.compare_digest(answer.content, proof(password, server, challenge).encode()):
+                return server
+    return None
+
+
+def _saved_login() -> dict[Any, str]:
+    """The settings with which the configured server lets us in, if it is our own."""
+    api = get_current_settings().api
+    with suppress(ValueError):  # Prefect's client names what is wrong with an address
+        url = urlsplit(api.url or "")
+        if not (url.hostname and is_loopback(url.hostname)):
+            return {}
+        exempt_from_proxy(url.hostname)
+        if api.auth_string or url.scheme != "http" or not (password := saved_password()):
+            return {}
+        if server := server_with_password(url.hostname, url.port or 80, password):
+            return {PREFECT_API_URL: server + url.path, PREFECT_API_AUTH_STRING: password}
+    return {}
+
+
+@contextmanager
+def logged_in() -> Iterator[None]:
+    """In this block, Prefect's clients have what they need to reach the configured server."""
+    with temporary_settings(_saved_login()):
+        yield
+
+
+@contextmanager
+def needing_server(what: str) -> Iterator[None]:
+    """Logged in to the configured server, for ``what`` the embedded one cannot do."""
+    if not get_current_settings().api.url:
+        raise InputError(
+            f"{what} needs a server. Start `cloudfree serve`, and set PREFECT_API_URL to its "
+            "address with /api added."
+        )
+    with logged_in():
+        check_server()
+        yield
+
+
+def check_server() -> None:
+    """Say so at once if the configured server does not answer, or does not let us in."""
+    with get_client(sync_client=True) as client:
+        if fault := client.api_healthcheck():
+            raise CloudfreeError(
+                f"Cannot reach the Prefect server at {redact(client.api_url)} ({redact(fault)}). "
+                "Start it, or unset PREFECT_API_URL to use the embedded one."
+            )
+        try:
+            client.hello()  # unlike the health check, it needs the password
+        except httpx.HTTPStatusError as error:
+            if error.response.status_code == 401:
+                raise CloudfreeError(
+                    f"The Prefect server at {redact(client.api_url)} does not let you in. Set "
+                    "PREFECT_API_AUTH_STRING to its name:password, or PREFECT_API_KEY for Prefect "
+                    f"Cloud. `cloudfree serve` keeps its password in {password_file()}."
+                ) from None
