@@ -93,22 +93,36 @@ def labelling(page: Page) -> None:
         save(page, "labelling")
 
 
+def log_in(page: Page, link: str) -> tuple[str, requests.Session]:
+    """Open the link that the service prints. Gives the UI's address, and a client of its API."""
+    page.goto(link)
+    page.get_by_role("link", name="Deployments").wait_for()
+    ui, _, password = link.partition("/login#")
+    os.environ["PREFECT_API_AUTH_STRING"] = password
+    client = requests.Session()
+    name, _, secret = password.partition(":")
+    client.auth = (name, secret)
+    return ui, client
+
+
 def service(page: Page, port: str) -> None:
     """The tutorial's scheduled run in the Prefect UI, and the short form."""
     shutil.copy(DOCS.parent / "examples/monthly_schedule.yaml", ".")
     serve = f"cloudfree serve --port {port}"
     page.set_viewport_size({"width": 1280, "height": 860})
-    with serving(f"{serve} --deployments monthly_schedule.yaml") as ui:
+    with serving(f"{serve} --deployments monthly_schedule.yaml") as link:
+        ui, client = log_in(page, link)
         os.environ["PREFECT_API_URL"] = api = f"{ui}/api"
         run("prefect deployment run composite/forest-monthly --start-at 2018-10-03 --watch")
         del os.environ["PREFECT_API_URL"]
-        runs = requests.post(f"{api}/flow_runs/filter", json={"sort": "START_TIME_DESC"}).json()
+        runs = client.post(f"{api}/flow_runs/filter", json={"sort": "START_TIME_DESC"}).json()
         page.goto(f"{ui}/v2/runs/flow-run/{runs[0]['id']}")
         page.wait_for_selector("canvas")
         page.wait_for_timeout(4000)  # the graph is drawn on a canvas, with no sign of its end
         save(page, "prefect-run")
-    with serving(serve) as ui:
-        quick = requests.get(f"{ui}/api/deployments/name/composite/quick").json()
+    with serving(serve) as link:
+        ui, client = log_in(page, link)
+        quick = client.get(f"{ui}/api/deployments/name/composite/quick").json()
         page.goto(f"{ui}/v2/deployments/deployment/{quick['id']}/run")
         page.get_by_label("First day").wait_for()
         save(page, "prefect-form")
