@@ -13,7 +13,7 @@ from cloudfree.cli.options import Json
 from cloudfree.cli.view import BaseMap, Host
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.selection import Selection, parse_bytes
+from cloudfree.jobs.selection import Selection, parse_bytes, parse_seconds
 from cloudfree.text.locations import absolute, redact
 
 Submit = Annotated[
@@ -36,8 +36,6 @@ Repeat = Annotated[
 Deployments = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Your own copy of prefect.yaml.")
 ]
-
-_SECONDS = {"h": 3600, "d": 86_400, "w": 604_800}
 
 
 def earlier_job(run: str, changes: dict[str, Any]) -> dict[str, Any]:
@@ -137,17 +135,18 @@ def store(
     from cloudfree.store import Store
     from cloudfree.store.pruning import prune
 
-    age = re.fullmatch(r"(\d+(?:\.\d+)?) ?([hdw])", (older_than or "").lower())
-    if older_than and not age:
-        raise InputError(
-            f"--older-than: {older_than!r} is not an age. Give one such as 12h, 30d or 4w."
-        )
     try:
-        most = parse_bytes(max_size) if max_size else None
+        age = parse_seconds(older_than) if older_than else None
+        if age and age < 3600:  # such as 6m, meant as months
+            raise ValueError(f"{older_than!r} is under an hour. Give one such as 12h, 30d or 4w")
+    except ValueError as error:
+        raise InputError(f"--older-than: {error}.") from None
+    try:
+        most = parse_bytes(max_size, on_disk=True) if max_size else None
     except ValueError as error:
         raise InputError(f"--max-size: {error}.") from None
-    url = Selection(store=location).store_url
-    usage = prune(Store(url), float(age[1]) * _SECONDS[age[2]] if age else None, most, dry_run)
+    url = Selection.from_options({"store": location}).store_url
+    usage = prune(Store(url), age, most, dry_run)
     if as_json:
         json.dump(usage, sys.stdout, indent=1)
         return

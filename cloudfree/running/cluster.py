@@ -88,7 +88,13 @@ def dask_cluster(address: str | None, run: Run) -> Iterator[Cluster | None]:
     runners = import_extra("prefect_dask", "dask", "--dask")
     for function in run.functions:
         function.check_copied()
-    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    # With no key of its own, a scheduler would run any other local user's code.
+    local = {
+        "host": "127.0.0.1",
+        "security": True,
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+    }
     with ExitStack() as stack:
         try:
             runner = stack.enter_context(

@@ -26,6 +26,7 @@ from cloudfree.jobs.form import deployed_form
 from cloudfree.store import digest
 from cloudfree.text.encodings import read_text
 from cloudfree.text.limits import check_yaml
+from cloudfree.text.locations import refuse_secrets
 
 #: A deployment with this tag shows only the usual fields in its form.
 _SHORT_FORM = "short-form"
@@ -57,6 +58,8 @@ def _described(entry: dict[str, Any], origin: str) -> Described:
     module, _, name = entry["entrypoint"].replace(":", ".").rpartition(".")
     flow, tags = getattr(import_module(module), name), entry.get("tags") or []
     schedules = filter(None, [entry.get("schedule"), *(entry.get("schedules") or [])])
+    given = [entry.get("parameters"), entry.get("schedules"), entry.get("schedule")]
+    refuse_secrets(given, f"The deployment {entry['name']}")
     limit, pool = entry.get("concurrency_limit"), entry.get("work_pool") or {}
     deployment = flow.to_deployment(
         entry["name"],

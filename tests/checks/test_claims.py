@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cloudfree.errors import InputError
 from cloudfree.jobs.selection import Coding
 from cloudfree.remote.files import forget_heads
-from cloudfree.sensors.codings import CODINGS
+from cloudfree.sensors.codings import OF_PRODUCTS
 from tests.support import scenes
 from tests.support.results import NODATA
 from tests.support.scenes import write_raster
@@ -116,7 +116,10 @@ def test_ground_that_only_looks_wrong_is_left_alone(planned, write, ground, kind
     bands = (texture * np.reshape(colour.get(kind, (0,) * 4), (4, 1, 1))).astype("int16")
     if kind == "haze":  # over one scene of many
         bands = ground.bands.copy()
-        bands[np.argmin(ground.cloud.mean((1, 2)))] += 1000
+        clearest = np.argmin(ground.cloud.mean((1, 2)))
+        bands[clearest] = (
+            0.6 * bands[clearest] + 1100
+        )  # it hides some of the ground, as real haze does
     assert_array_equal(planned(write("S2_L2A", bands, S2)).bands, bands)
 
 
@@ -250,7 +253,7 @@ def test_a_layer_that_the_job_does_not_read_cannot_stop_it(planned, write, groun
 
 
 def test_the_flag_takes_every_coding():
-    assert get_args(Coding) == tuple(CODINGS)
+    assert get_args(Coding) == tuple(each.name for each in OF_PRODUCTS)
 
 
 @pytest.mark.parametrize("red", [(1200, 1201), (1000, 3000)])

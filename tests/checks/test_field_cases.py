@@ -1,4 +1,4 @@
-"""Inputs from public bug reports and repositories. The right values are in their SOURCE.md."""
+"""Inputs from public bug reports and repositories. The right values lie beside them."""
 
 import json
 import shutil
@@ -38,6 +38,20 @@ def cases(data):
 )
 def test_the_right_medians(run, cases, case, options, right):
     assert_allclose(medians(run(cases / case, **options).image), right, atol=1)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sits-cloud-layer", "river-offset", "stackstac-baselines", "sentle-corners", "force-stripe",
+        "appeears-sinusoidal", "vrt-stacks", "viirs-appeears", "landsat5-radiance-mtl",
+    ],
+)  # fmt: skip
+def test_the_medians_that_a_case_lists(run, cases, name):
+    case = json.loads((cases / "cases.json").read_text())[name]
+    flags = [each.format(case=cases / name) for each in case["args"]]
+    result = run(cases / case["source"], dict(zip(flags[::2], flags[1::2], strict=True)))
+    assert_allclose(medians(result.image), case["medians"], atol=1)
 
 
 def test_theias_fill_is_no_pixel_and_its_bands_are_fre(run, cases):

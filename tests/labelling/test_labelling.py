@@ -253,7 +253,8 @@ def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
     found = cloudfree.assess(
         **own, mask=trained["model"], reference=renamed, out=tmp_path / "assessed"
     )
-    assert found["comparisons"][0]["overall_accuracy"] == 1
+    counts = np.array(found["comparisons"][0]["confusion"]["counts"])
+    assert np.trace(counts) == counts.sum() and found["comparisons"][0]["overall_accuracy"] is None
     assert "was trained on" in found["warnings"][-1] and "was trained on" in found["headline"]
     other = write_raster(tmp_path / "other_2021-06-01.tif", (noise(0) % 2).astype("uint8"))
     found = cloudfree.assess(**own, mask=trained["model"], reference=other, out=tmp_path / "other")
@@ -263,5 +264,7 @@ def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
     leaking = cloudfree.train(
         **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "leaking"
     )
-    assert leaking["models"][0]["overall_accuracy"] == 1 and "too high" in leaking["warnings"][-1]
+    assert (
+        leaking["models"][0]["overall_accuracy"] is None and "no score" in leaking["warnings"][-1]
+    )
     assert leaking["models"][0]["measure"] == "agreement with its own clusters"

@@ -7,6 +7,7 @@ import pytest
 import rasterio
 from numpy.testing import assert_array_equal
 from rasterio.warp import Resampling, reproject
+from scipy.ndimage import maximum_filter
 
 from cloudfree import InputError, Job
 from cloudfree.geo.mgrs import mgrs_extent, tile_in
@@ -83,7 +84,7 @@ def test_bilinear_equals_gdal_in_another_crs(load, scene, tmp_path, crs, pixel):
 
 
 def test_bilinear_is_for_bands_alone_and_has_its_own_chunks(run, web):
-    swir, scl = noise(1, (32, 32)), np.where(noise(2, (32, 32)) > 2000, 9, 4).astype("uint8")
+    swir, scl = noise(1, (32, 32)), np.where(noise(2, (32, 32)) > 2600, 9, 4).astype("uint8")
     write_item(web.root, "2021-06-01", {"red": flat(700), "swir16": swir, "scl": scl})
     write_catalog(web.root)
     job = {"mask": "scl", "bands": "red,swir16", "chunk": 32}
@@ -94,7 +95,21 @@ def test_bilinear_is_for_bands_alone_and_has_its_own_chunks(run, web):
         next(web.root.glob("*/swir16.tif")), 1, made.product["image"], Resampling.bilinear
     )
     assert_array_equal(made.count, nearest.count)
-    assert_array_equal(made.image[1, made.count > 0], expected[made.count > 0])
+    # A pixel of 20 m has a say two pixels of 10 m away, and beside cloud the nearest is taken.
+    beside = maximum_filter(nearest.count == 0, 5)
+    assert 0.05 < np.mean(~beside) < 0.5
+    assert_array_equal(made.image[1], np.where(beside, nearest.image[1], expected))
+
+
+@pytest.mark.parametrize(
+    "grid", [{"resolution": 7}, {"resolution": 11}, {"resolution": 25}, {"crs": "EPSG:4326"}]
+)
+def test_bilinear_draws_on_no_masked_pixel(load, tmp_path, grid):
+    cloud = noise(3, (96, 96), 0, 100) == 0
+    stack = np.where(cloud, [[[8000]], [[9]]], [[[500]], [[4]]]).astype("uint16")
+    scene = write_raster(tmp_path / "S2_L2A_2021-06-01.tif", stack, ["B04", "SCL"])
+    red = load(scene, mask="scl", bands="red", resampling="bilinear", chunk=32, **grid).red
+    assert float(red.max()) == pytest.approx(0.05) and red.notnull().mean() > 0.8
 
 
 def test_like_gives_exactly_that_grid_whatever_the_scenes_and_the_recipe(run, scene, tmp_path):

@@ -1,5 +1,8 @@
 """Fitting chunks and tiles into the memory."""
 
+import re
+from functools import partial
+
 import pytest
 
 import cloudfree
@@ -29,11 +32,20 @@ def test_chunks_are_larger_where_they_can_neither_follow_nor_share_blocks(
     assert found["grid"]["chunk"] == chunk
 
 
-def test_a_memory_that_writing_would_exceed_is_warned_of(tmp_path):
+def test_a_memory_that_writing_would_exceed_is_refused_and_bands_count(tmp_path):
     source = workload.write_catalog(tmp_path, [workload.item(0, "http://127.0.0.1:9", 10_980)])
-    for memory, warned in (("500MB", True), ("600MB", False)):
-        found = cloudfree.search(source=source, store=tmp_path / "store", mask="scl", memory=memory)
-        assert any("over --memory" in each for each in found["warnings"]) == warned
+    search = partial(cloudfree.search, source=source, store=tmp_path / "store", mask="scl")
+    formulas = [f"f{n}=nir+{n}" for n in range(200)]
+    for memory, bands in (("500MB", "red"), ("600MB", formulas)):
+        with pytest.raises(cloudfree.InputError, match="too little") as refusal:
+            search(memory=memory, bands=bands)
+        assert search(memory=re.search(r"least (\w+)", str(refusal.value))[1], bands=bands)[
+            "passes"
+        ]
+    assert (
+        search(memory="1GB", bands=formulas)["grid"]["chunk"]
+        < search(memory="1GB")["grid"]["chunk"]
+    )
 
 
 def test_coarse_pixels_shrink_the_tiles_that_a_mask_reads(tmp_path):

@@ -281,3 +281,13 @@ def test_a_rule_goes_with_estimates_and_ranking(run, corner):
         assert_allclose(read(own["error"]), read(ours["error"]), atol=1)
     first, second = run(corner, **job, compare=True)["ranking"]
     assert first["score"] == second["score"]
+
+
+def test_a_function_that_reads_a_file_is_never_taken_for_the_same(tmp_path):
+    def limit():
+        return np.loadtxt(tmp_path / "limit.txt")
+
+    def hazy(blue):
+        return blue > limit()
+
+    assert fingerprint(hazy)[0] != fingerprint(hazy)[0]

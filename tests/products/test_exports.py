@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
+from rasterio.io import MemoryFile
 
 from cloudfree import InputError
+from cloudfree.products.cog import Layout
+from cloudfree.products.exporting import as_exported
 from tests.support.results import NODATA, read
 
 
@@ -60,3 +63,16 @@ def test_visual_is_an_8_bit_cog_and_a_file_name_as_out_is_warned_of(run, planned
     assert "x.tif becomes a folder" in made["warnings"][0]
     with pytest.raises(InputError, match="--visual needs red, green and blue"):
         planned(corner, bands="ndvi", visual=True)
+
+
+@pytest.mark.parametrize("nodata", [0, -1, 0.5])
+def test_a_real_value_that_equals_nodata_is_no_gap(nodata):
+    steps = np.array([[[nodata * 10_000, -32768]]], "int16")
+    values = as_exported(steps, ["ndvi"], Layout(["ndvi"], "float32", nodata))
+    with (
+        MemoryFile() as file,
+        file.open("GTiff", 2, 1, 1, dtype="float32", nodata=nodata) as raster,
+    ):
+        raster.write(values)
+        assert raster.read_masks(1).tolist() == [[255, 0]]
+    assert values[0, 0, 0] == pytest.approx(nodata, abs=2e-6)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 
 import cloudfree
 from cloudfree.errors import InputError
@@ -40,6 +41,41 @@ def test_a_users_file_is_never_replaced(run, source, tmp_path, name):
     assert contents(out) == {out / name: b'{"mine": 1}'}
 
 
+@pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.parametrize("edit", ["clipped", "clipped as a COG", "recompressed"])
+def test_an_image_that_was_edited_in_place_is_the_users(run, source, tmp_path, edit, listed):
+    path = Path(run(source, **JOB, out=tmp_path / "out").product["image"])
+    with rasterio.open(path) as raster:
+        values, tags = raster.read()[..., : 64 if edit == "recompressed" else 9], raster.tags()
+    how = {"driver": "COG", "compress": "deflate" if "COG" in edit else "zstd"}
+    write_raster(path, values, tags=tags, **({} if edit == "clipped" else how))
+    if not listed:
+        (tmp_path / "out" / LIST).unlink()
+    before = contents(tmp_path / "out")
+    with pytest.raises(InputError, match=f"{path.name}.*changed since"):
+        run(source, **JOB, out=tmp_path / "out")
+    assert contents(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize("deleted", [False, True])
+def test_old_overviews_and_masks_are_never_shown_and_never_lost(run, source, tmp_path, deleted):
+    job = JOB | {"out": tmp_path / "out"}
+    path = Path(run(source, **job).product["image"])
+    for scale in (0.0002, 0.0003):
+        write_raster(f"{path}.ovr", flat(7, (16, 16), "int16"))
+        write_raster(f"{path}.msk", flat(0, dtype="uint8"), tags={"INTERNAL_MASK_FLAGS_1": 2})
+        if deleted:
+            path.unlink()
+        run(source, **job, scale=scale)
+        with rasterio.open(path) as raster:
+            assert set(raster.read(1, out_shape=(16, 16), masked=True).compressed()) == {
+                round(400e4 * scale)
+            }
+    assert len(list(path.parent.glob("*.bak"))) == 4
+    write_raster(f"{path}.ovr", flat(1200, (16, 16), "int16"))
+    assert not run(source, **job, scale=0.0003)["warnings"] and Path(f"{path}.ovr").exists()
+
+
 def test_a_table_that_was_filled_in_is_the_users(prefect_server, tmp_path):
     classes = write_raster(tmp_path / "map.tif", np.indices((20, 20), "uint8")[0] // 10)
     job = {"map": classes, "design": 100, "out": tmp_path / "out", "store": tmp_path / "store"}
@@ -66,12 +102,13 @@ def test_a_rerun_says_what_it_replaced_and_left(run, source, tmp_path, listed):
     }
     assert rasters == {
         "replaced": ["count_2022-06.tif", "mean_2022-06.tif"],
-        "left": ["max_2022-06.tif", "max_2022-07.tif", "mean_2022-06.tif.aux.xml"],
+        "left": ["max_2022-06.tif", "max_2022-07.tif"],
     }
     assert (
         "mean_2022-06.tif" in result["warnings"][0] and "max_2022-07.tif" in result["warnings"][1]
     )
     assert before <= set(contents(tmp_path / "out"))
+    assert "mean_2022-06.tif.aux.xml.1.bak" in result["warnings"][2]
     assert run(source, **job)["earlier"]["replaced"] == []
 
 

@@ -79,6 +79,31 @@ def test_a_chunk_made_while_a_scene_was_faulty_is_not_kept_as_complete(run, web,
     assert_array_equal(healed.image[0], reduced(np.nanmedian, served[1]))
 
 
+def test_any_loss_shows_in_the_verdict_and_a_large_one_fails(run, ground, tmp_path):
+    clearest = ground.bands[np.argmin(ground.cloud.mean((1, 2)))]
+    days = [f"2021-{month}-{day:02}" for month in ("06", "07") for day in range(1, 30, 5)]
+    names, job = ["B04", "B03", "B02", "B08"], {"mask": "none", "period": "month"}
+    paths = [
+        scenes.write_raster(tmp_path / f"in/S2_L2A_{day}.tif", clearest, names) for day in days
+    ]
+
+    def verdicts(lost):
+        for path in paths[:lost]:
+            path.write_bytes(path.read_bytes()[:9000])
+        result = run(tmp_path / "in", **job)
+        assert result["assessment"]["lost"] == lost / 12
+        assert any("faulty" in each for each in result["assessment"]["advice"]) == bool(lost)
+        return [each["assessment"]["verdict"] for each in result["products"]]
+
+    assert [verdicts(lost) for lost in (0, 1, 3)] == [
+        ["good"] * 2,
+        ["fair", "good"],
+        ["poor", "good"],
+    ]
+    with pytest.raises(CloudfreeError, match="4 of 12 scenes cannot be used"):
+        verdicts(4)
+
+
 def test_most_scenes_failing_fails_the_run(run, web, served, tmp_path):
     for day in (2, 3, 4):
         (web.root / scene(day) / "scl.tif").unlink()
