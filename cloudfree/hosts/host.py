@@ -2,10 +2,11 @@
 
 import os
 import random
+import re
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple, TypeVar
@@ -19,6 +20,8 @@ T = TypeVar("T")
 CONNECTIONS = 32
 #: How often a request may fail, while its host answers others, before its file gets the blame.
 ATTEMPTS = 5
+#: The same for one whose smaller twin succeeds. A search may take 30 s to fail, each time.
+ATTEMPTS_BESIDE_A_TWIN = 3
 FIRST_DELAY = 0.15
 #: An outage of half an hour then costs under 200 requests.
 LONGEST_DELAY = 15.0
@@ -27,6 +30,9 @@ QUIET_SECONDS = 2.0
 #: These say that the host is overloaded, whatever was asked of it.
 THROTTLING = (429, 503)
 PASSING = (*THROTTLING, 408, 425, 500, 502, 504, 520, 521, 522, 523, 524)
+#: With 0, which stands for no whole answer.
+EVERY_FAULT = (0, *PASSING)
+TIMED_OUT = "no answer in time"
 
 
 class Quota(NamedTuple):
@@ -66,6 +72,20 @@ def retry_after(headers: Mapping[str, str]) -> float:
         return 0
 
 
+def certificate_advice(error: BaseException, variable: str) -> str | None:
+    """None unless a certificate was refused. ``variable`` names the trusted authorities."""
+    reason = re.search(
+        r"CERTIFICATE_VERIFY_FAILED\](?: certificate verify failed: ([^(]+))?", str(error)
+    )
+    if not reason:
+        return None
+    return (
+        f"its TLS certificate was not accepted ({(reason[1] or 'not verified').strip()}). If a "
+        f"proxy or your own authority signed it, set {variable} to a PEM file that holds that "
+        "authority's certificate"
+    )
+
+
 class Host:
     """A failure pauses every request and halves the number in flight, which then grows back.
 
@@ -85,12 +105,22 @@ class Host:
         self._first_strike_at = self._resume_at = 0.0
         self._cause = ""
         self._has_answered = False
+        #: It is a provider's own address, so a time-out cannot mean that it was mistyped.
+        self.is_provider = False
         #: By kind, a cheap repeat of a request that succeeded. It tells a bad file from a bad host.
         self.known_good: dict[str, Callable[[], object]] = {}
 
-    def call(self, send: Callable[[], T], kind: str = "file") -> T:
+    def call(
+        self,
+        send: Callable[[], T],
+        kind: str = "file",
+        waits_on: Collection[int] = THROTTLING,
+        twin: Callable[[], object] | None = None,
+    ) -> T:
         """Return what ``send`` does, calling it again for as long as the host is at fault.
 
+        It always is for a status in ``waits_on``. For another, it is if a second request fails
+        too: ``twin``, which asks the same service for less, or else one that has succeeded before.
         Raises ``OutageError`` when the run's patience is at an end.
         """
         run, since, blamed = traffic.current(), None, 0
@@ -102,20 +132,22 @@ class Host:
                 if self._may_be_mistyped(fault):
                     time.sleep(back_off(blamed))
                     blamed += 2
-                elif fault.status not in THROTTLING:
-                    blamed += self._is_well(kind, run, since)
-                if blamed >= ATTEMPTS:
+                elif fault.status not in waits_on:
+                    blamed += self._succeeds(twin or self.known_good.get(kind), run, since)
+                if blamed >= (ATTEMPTS_BESIDE_A_TWIN if twin else ATTEMPTS):
                     raise fault.otherwise from None
                 self._check_patience(run, since, time.monotonic(), str(fault))
 
     def _may_be_mistyped(self, fault: UnavailableError) -> bool:
+        if self.is_provider and str(fault) == TIMED_OUT:
+            return False
         return not (fault.status or self._has_answered) and traffic.is_first_contact()
 
-    def _is_well(self, kind: str, run: Traffic, since: float) -> bool:
-        if kind not in self.known_good:
+    def _succeeds(self, send: Callable[[], object] | None, run: Traffic, since: float) -> bool:
+        if send is None:
             return False
         try:
-            self._attempt(self.known_good[kind], run, since)
+            self._attempt(send, run, since)
         except UnavailableError:
             return False
         except OutageError:
@@ -185,7 +217,8 @@ class Host:
             self._has_answered |= fault is None or bool(fault.status)
             if fault is None:
                 self._allowed = min(self._allowed + 1 / self._allowed, self.quota.connections)
-                self._strikes *= started != self._round
+                if started == self._round:
+                    self._strikes = 0
             elif not self._may_be_mistyped(fault):
                 pause = fault.pause
                 if started == self._round:
@@ -195,8 +228,9 @@ class Host:
                     pause = max(pause, back_off(self._strikes))
                     self._strikes, self._round = self._strikes + 1, self._round + 1
                 self._resume_at = max(self._resume_at, time.monotonic() + pause)
-                asked = f", with a pause of {spoken(fault.pause)} asked for" * (fault.pause >= 1)
-                self._cause = f"{fault}{asked}"
+                self._cause = str(fault)
+                if fault.pause >= 1:
+                    self._cause += f", with a pause of {spoken(fault.pause)} asked for"
             self._changed.notify(2)
             return not self._strikes
 

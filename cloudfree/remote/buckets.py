@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from cloudfree.errors import CloudfreeError, InputError, LoginError, ReadError
-from cloudfree.hosts.host import CONNECTIONS, Quota, get_host
+from cloudfree.hosts.host import CONNECTIONS, Quota, certificate_advice, get_host
 from cloudfree.hosts.s3 import unavailable
 from cloudfree.remote import http
 from cloudfree.text.locations import redact
@@ -66,6 +66,8 @@ def _fault(error: Exception, href: str, service: Service) -> CloudfreeError:
         return LoginError(f"The keys for {href} were refused ({code}). Check {service.variables}.")
     if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
         return InputError(f"There are no keys for {href}. Set {service.variables}.")
+    if advice := certificate_advice(error, "AWS_CA_BUNDLE"):
+        return http.HttpError(f"{href}: {advice}")
     status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
     return http.HttpError(f"{href}: {'no such file' if status == 404 else redact(error)}", status)
 

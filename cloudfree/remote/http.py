@@ -1,6 +1,6 @@
 """HTTP with time-outs, and credentials chosen anew for each host on a redirect."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -10,13 +10,16 @@ from urllib.parse import urljoin, urlsplit
 import requests
 from requests.adapters import HTTPAdapter
 
-from cloudfree.errors import ReadError
+from cloudfree.errors import InputError, ReadError
 from cloudfree.hosts import traffic
 from cloudfree.hosts.host import (
     CONNECTIONS,
     PASSING,
+    THROTTLING,
+    TIMED_OUT,
     Quota,
     UnavailableError,
+    certificate_advice,
     get_host,
     retry_after,
 )
@@ -70,6 +73,10 @@ class Request:
     is_download: bool = False
     #: Where the file goes if a range was asked for and all of it comes. By default, nowhere.
     sink: Sink | None = None
+    #: The statuses for which the request is never blamed, however well its host seems otherwise.
+    waits_on: Collection[int] = THROTTLING
+    #: A request to the same service for less. While that fails too, the service is down.
+    twin: "Request | None" = None
 
 
 @cache
@@ -95,7 +102,8 @@ def send(request: Request) -> Reply:
         if not is_http(request.url):
             raise HttpError(f"{name} leads to {redact(request.url)}, which is not HTTP")
         host = get_host(host_name(request.url), request.quota)
-        reply = host.call(partial(_exchange, request, name), kind)
+        twin = partial(_exchange, request.twin, name) if request.twin else None
+        reply = host.call(partial(_exchange, request, name), kind, request.waits_on, twin)
         if request.method != "POST":
             cheap = replace(request, headers={"Range": "bytes=0-0"}, sink=None, is_download=False)
             host.known_good[kind] = partial(_exchange, cheap, name)
@@ -111,16 +119,20 @@ def _network_faults(name: str) -> Iterator[None]:
     try:
         yield
     except (requests.ConnectionError, requests.Timeout) as error:
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise HttpError(f"{name}: its TLS certificate was not accepted") from None
+        if advice := certificate_advice(error, "REQUESTS_CA_BUNDLE"):
+            raise HttpError(f"{name}: {advice}") from None
         cause = "could not connect, or the connection was dropped"
-        cause = "no answer in time" if isinstance(error, requests.Timeout) else cause
+        cause = TIMED_OUT if isinstance(error, requests.Timeout) else cause
         raise UnavailableError(cause, HttpError(f"{name}: {cause}")) from None
     except requests.exceptions.ChunkedEncodingError:
         cause = "the answer was cut short"
         raise UnavailableError(cause, HttpError(f"{name}: {cause}")) from None
     except requests.RequestException as error:
         raise HttpError(f"{name}: it cannot be fetched ({type(error).__name__})") from None
+    except OSError as error:
+        if "CA certificate bundle" not in str(error):  # such as a sink's full disk
+            raise
+        raise InputError(f"{error}. Correct REQUESTS_CA_BUNDLE, or unset it.") from None
 
 
 def _exchange(request: Request, name: str) -> Reply:

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from requests.utils import get_netrc_auth
 
 from cloudfree.errors import InputError, LoginError, OutageError
-from cloudfree.hosts.host import Quota
+from cloudfree.hosts.host import EVERY_FAULT, Quota
 from cloudfree.remote import http
 from cloudfree.remote.access import Access, OwnBucket, service_from
 from cloudfree.remote.buckets import Service
@@ -52,17 +52,26 @@ class PlanetaryComputer(Access):
                 token = self._tokens[url] = _new_token(url, settings.subscription_key)
         return parts._replace(query=token.token).geturl()
 
+    def _http(self, request: http.Request) -> http.Reply:
+        try:
+            return super()._http(request)
+        except OutageError as error:
+            # The storage accounts are named for their data, as hls2euwest and modiseuwest are.
+            is_nasas = http.host_name(request.url).startswith(("hls", "modis"))
+            other = "earthdata" if is_nasas else "earth-search"
+            raise OutageError(f"{error} Or try --source {other}.") from None
+
 
 def _new_token(url: str, key: str | None) -> Any:
     """A failure here is no scene's fault, since every scene needs the token."""
     from planetary_computer.sas import SASToken
 
     own = {"Ocp-Apim-Subscription-Key": key} if key else {}
+    request = http.Request(
+        "GET", url, credentials=lambda hop: own if hop == url else {}, waits_on=EVERY_FAULT
+    )
     try:
-        reply = http.send(
-            http.Request("GET", url, credentials=lambda hop: own if hop == url else {})
-        )
-        return SASToken(**json.loads(reply.content))
+        return SASToken(**json.loads(http.send(request).content))
     except http.HttpError as error:
         if key and error.status in (401, 403):
             raise LoginError(f"{error}. Check PC_SDK_SUBSCRIPTION_KEY, or unset it.") from None

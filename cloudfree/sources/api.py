@@ -13,12 +13,12 @@ from pystac import STACError, STACTypeError
 from pystac_client import Client
 from pystac_client.stac_api_io import StacApiIO
 
-from cloudfree.errors import InputError, SearchError
+from cloudfree.errors import InputError, OutageError, SearchError
 from cloudfree.geo.region import split_at_antimeridian
-from cloudfree.hosts.host import Quota
+from cloudfree.hosts.host import EVERY_FAULT, get_host
 from cloudfree.remote import http
 from cloudfree.remote.access import with_source_query
-from cloudfree.sensors import guess_sensor, sentinel2
+from cloudfree.sensors import Sensor, guess_sensor, sentinel2
 from cloudfree.sensors.scene import Scene
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.catalog import MOST_ITEMS, read_root
@@ -32,15 +32,27 @@ from cloudfree.text.locations import is_http, redact
 
 # Servers fail on pages that are too large, and do not say that this is why.
 _PAGE_SIZES = (100, 40, 10)
+_MAY_BE_TOO_LARGE = (0, 400, 408, 413, 422, 500, 502, 504, 524)
+#: A provider's search is waited for on these. A 500 may come from one item, and then never pass.
+_OUTAGE = tuple(status for status in EVERY_FAULT if status != 500)
+_LIMIT_IN_URL = re.compile(r"(?<=[?&]limit=)\d+")
 
 
 class _Transport(StacApiIO):
-    """Sends pystac-client's requests through our HTTP, which retries and never opens a file."""
+    """Sends pystac-client's requests through our HTTP, which retries and never opens a file.
 
-    quota: Quota | None = None
+    A page that fails is asked for again with fewer items, from the same place in the list.
+    """
+
+    def __init__(self, provider: Provider | None) -> None:
+        super().__init__()
+        self._provider, self.page_size = provider, _PAGE_SIZES[0]
+        #: The request for the first page of the current search.
+        self._first: http.Request | None = None
 
     def read_text(self, source: Any, *args: Any, **kwargs: Any) -> str:
-        if isinstance(source, str):
+        if isinstance(source, str):  # later pages come as links
+            self._first = None
             return self.request(source, *args, **kwargs)
         return super().read_text(source, *args, **kwargs)
 
@@ -53,11 +65,40 @@ class _Transport(StacApiIO):
     ) -> str:
         method = (method or "GET").upper()
         body: dict[str, Any] = {"params" if method == "GET" else "json": parameters}
-        url = with_source_query(href)
-        request = http.Request(method, url, headers or {}, quota=self.quota, body=body)
-        text = http.send(request).content.decode()
-        check_depth(text, redact(href))
-        return text
+        quota = self._provider.quota if self._provider else None
+        asked = http.Request(method, with_source_query(href), headers or {}, quota=quota, body=body)
+        self._first = self._first or asked
+        while True:
+            request = _limited(asked, self.page_size)
+            smaller = [size for size in _PAGE_SIZES if size < self.page_size]
+            if self._provider:
+                # Its root and its files stay well while its search is down, so they prove nothing.
+                waits_on = request.waits_on if smaller else _OUTAGE
+                request = replace(request, twin=_limited(self._first, 1), waits_on=waits_on)
+            try:
+                return _text(request)
+            except http.HttpError as error:
+                if not smaller or error.status not in _MAY_BE_TOO_LARGE:
+                    raise
+                self.page_size = smaller[0]
+                if "limit" not in (parameters or {}) and not _LIMIT_IN_URL.search(href):
+                    raise  # the link hides the size, so the list must begin again
+
+
+def _limited(request: http.Request, size: int) -> http.Request:
+    """The request for at most ``size`` items, if its body or its address states a limit."""
+    body = {
+        kind: own | {"limit": min(int(own["limit"]), size)} if own and "limit" in own else own
+        for kind, own in request.body.items()
+    }
+    url = _LIMIT_IN_URL.sub(lambda limit: str(min(int(limit[0]), size)), request.url)
+    return replace(request, url=url, body=body)
+
+
+def _text(request: http.Request) -> str:
+    text = http.send(request).content.decode()
+    check_depth(text, redact(request.url))
+    return text
 
 
 def search_api(query: Query, provider: Provider | None) -> Listing | None:
@@ -66,15 +107,31 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
     collections = list(query.collections)
     if within := re.fullmatch(r"(.*)/collections/([^/?]+)(?<!\.json)(?:/items)?/?", url):
         url, collections = within[1], collections or [within[2]]
-    if provider:
-        _check_bounded(query, provider)
-        sensor = query.sensor or sentinel2.L2A
-        collections = collections or provider.collections_for(sensor, query.sensor_name)
+    if not provider:
+        return _search_at(url, collections, query, None)
+    _check_bounded(query, provider)
+    sensor = _sensor_of(query, collections)
+    collections = collections or provider.collections_for(sensor, query.sensor_name)
+    get_host(http.host_name(url)).is_provider = True
+    try:
+        return _search_at(url, collections, query, provider)
+    except OutageError as error:
+        if others := provider.other_sources(sensor):
+            raise OutageError(f"{error} Or try {others}.") from None
+        raise
+
+
+def _sensor_of(query: Query, collections: list[str]) -> Sensor:
+    return query.sensor or guess_sensor(collections, []) or sentinel2.L2A
+
+
+def _search_at(
+    url: str, collections: list[str], query: Query, provider: Provider | None
+) -> Listing | None:
     root = read_root(url)
     if not any(link.get("rel") == "search" for link in root.get("links", [])):
         return None
-    transport = _Transport()
-    transport.quota = provider.quota if provider else None
+    transport = _Transport(provider)
     # pystac would follow the link to the root, which is not needed and may well be broken.
     root["links"] = [link for link in root["links"] if link.get("rel") != "root"]
     try:
@@ -83,8 +140,8 @@ def search_api(query: Query, provider: Provider | None) -> Listing | None:
             client = Client.from_dict(root, href=url, migrate=False)
             client._stac_io = transport
             client.add_conforms_to("ITEM_SEARCH")
-            collections = collections or _choose_collections(transport, url, query)
-            return _search(client, url, collections, query, provider.name if provider else "public")
+            collections = collections or _choose_collections(url, query)
+            return _search(client, transport, url, collections, query, provider)
     except http.HttpError as error:
         if error.is_refusal:
             raise InputError(
@@ -110,11 +167,11 @@ def _check_bounded(query: Query, provider: Provider) -> None:
     query.check_size(pixels * ((query.end - query.start).days + 1) / sensor.revisit)
 
 
-def _choose_collections(transport: _Transport, url: str, query: Query) -> list[str]:
+def _choose_collections(url: str, query: Query) -> list[str]:
     names: list[str] = []
     following: str | None = f"{url.split('?')[0].rstrip('/')}/collections"
     while following and len(names) < MOST_ITEMS:
-        page = json.loads(transport.request(following))
+        page = json.loads(_text(http.Request("GET", with_source_query(following))))
         new = [each["id"] for each in page["collections"] if each["id"] not in names]
         names += new
         links = page.get("links", []) if new else []
@@ -129,7 +186,14 @@ def _choose_collections(transport: _Transport, url: str, query: Query) -> list[s
     return chosen or names
 
 
-def _search(client: Client, url: str, collections: list[str], query: Query, access: str) -> Listing:
+def _search(
+    client: Client,
+    transport: _Transport,
+    url: str,
+    collections: list[str],
+    query: Query,
+    provider: Provider | None,
+) -> Listing:
     # A pass may begin before midnight and end after it.
     wide = replace(query, history=max(query.history, 1)).with_history()
     span = Span(
@@ -141,31 +205,50 @@ def _search(client: Client, url: str, collections: list[str], query: Query, acce
     boxes = [side and side.bounds for side in sides]
     if is_sinusoidal(query.sensor or guess_sensor(collections, [])):
         boxes = [box and widened_for_tiles(box) for box in boxes]
-    items = [item for box in boxes for item in _items_in(client, collections, box, span)]
+    items = [item for box in boxes for item in _items_in(client, transport, collections, box, span)]
     check_query(items, query)
-    listing = Listing()
+    listing, access = Listing(), provider.name if provider else "public"
     for item in (each for each in items if meets_query(each, query)):
         found = item_to_scene(item, _base(item, url), query, access)
         # A fault in an item outside the job's days is not the job's.
         if isinstance(found, Scene) or not is_history(item, query):
             listing.add(found)
-    if not listing.skipped and not any(query.covers(each.time.date()) for each in listing.scenes):
-        raise InputError(f"No scene was found: {_why_empty(client, collections, boxes, query)}.")
+    too_early = _too_early(provider, _sensor_of(query, collections), query, listing)
+    own = [at for at, each in enumerate(listing.scenes) if query.covers(each.time.date())]
+    if not listing.skipped and not own:
+        why = too_early or _why_empty(client, collections, boxes, query)
+        raise InputError(f"No scene was found: {why}.")
+    for at in own if too_early else ():
+        scene = listing.scenes[at]
+        listing.scenes[at] = scene.model_copy(update={"notes": (*scene.notes, f"{too_early}.")})
     return listing
 
 
-def _items_in(client: Client, collections: list[str], box: Any, span: Span) -> list[Json]:
-    def in_pages(size: int) -> list[Json]:
-        search = partial(client.search, collections=collections, bbox=box, limit=size)
-        return whole_list(search, span, size)
+def _too_early(provider: Provider | None, sensor: Sensor, query: Query, listing: Listing) -> str:
+    """What to say if the job begins before the provider's archive does."""
+    year = provider.first_years.get(sensor.name) if provider else None
+    if not (provider and year and query.start and query.start.year < year):
+        return ""
+    if any(scene.time.year < year for scene in listing.scenes):  # it has been extended since
+        return ""
+    return (
+        f"{provider.name} has {sensor.name} only from {year} on. For earlier dates, use "
+        f"{provider.other_sources(sensor)}"
+    )
 
-    for size in _PAGE_SIZES[:-1]:
+
+def _items_in(
+    client: Client, transport: _Transport, collections: list[str], box: Any, span: Span
+) -> list[Json]:
+    while True:
+        size = transport.page_size
+        search = partial(client.search, collections=collections, bbox=box, limit=size)
         try:
-            return in_pages(size)
-        except http.HttpError as error:
-            if error.status not in (400, 413, 422, 500, 502, 504):
+            return whole_list(search, span, lambda: transport.page_size)
+        except (http.HttpError, SearchError):
+            # A server that numbers its pages repeats items when they shrink, and must begin again.
+            if transport.page_size == size:
                 raise
-    return in_pages(_PAGE_SIZES[-1])
 
 
 def _base(item: Json, url: str) -> str:

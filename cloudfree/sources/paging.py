@@ -27,7 +27,7 @@ class Span(NamedTuple):
         return "/".join(ends) if any(self) else None
 
 
-def _pages(search: Any, size: int, others: int) -> tuple[_Found, bool]:
+def _pages(search: Any, size: Callable[[], int], others: int) -> tuple[_Found, bool]:
     """Its items, and whether anything shows that they are all. ``others`` are found already."""
     found: _Found = {}
     matched, is_ended = None, True
@@ -44,14 +44,17 @@ def _pages(search: Any, size: int, others: int) -> tuple[_Found, bool]:
         found |= new
         # A next link that leads to an empty page ends the list as well as a short page does.
         leads_on = any(link.get("rel") == "next" for link in page.get("links", []))
-        is_ended = leads_on or len(page["features"]) < size
+        is_ended = leads_on or len(page["features"]) < size()
     if len(found) < (matched or 0):
         raise SearchError(f"The catalogue matched {matched} items but gave only {len(found)}.")
     return found, is_ended or bool(matched)
 
 
-def whole_list(search: Callable[..., Any], span: Span, size: int) -> list[Json]:
-    """``search`` asks for pages of ``size``. After a full last page, each half is asked anew."""
+def whole_list(search: Callable[..., Any], span: Span, size: Callable[[], int]) -> list[Json]:
+    """``size`` gives the length that the latest page was asked to have.
+
+    After a full last page, each half of the span is asked for anew.
+    """
     found: _Found = {}
     spans = [span]
     while spans:

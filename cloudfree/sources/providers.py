@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from cloudfree.errors import InputError
@@ -21,6 +21,8 @@ class Provider:
     collections: dict[str, tuple[str, ...]]
     #: That of the API. The way of access has that of the files.
     quota: Quota | None = None
+    #: By sensor, the first year that it holds, where another provider has earlier ones.
+    first_years: dict[str, int] = field(default_factory=dict)
 
     @property
     def url(self) -> str:
@@ -31,10 +33,16 @@ class Provider:
         """NASA keeps swaths in another archive on the same host."""
         return re.sub(r"/LPCLOUD/?$", "/LAADS", self.url) if sensor is modis.L1B else self.url
 
+    def other_sources(self, sensor: Sensor) -> str:
+        """Such as "--source earth-search or cdse". Empty if no other provider has the sensor."""
+        others = (each for each in PROVIDERS.values() if each is not self)
+        names = [each.name for each in others if sensor.name in each.collections]
+        return f"--source {' or '.join(names)}" if names else ""
+
     def collections_for(self, sensor: Sensor, as_typed: str) -> list[str]:
         if sensor.name not in self.collections:
-            others = [name for name, other in PROVIDERS.items() if sensor.name in other.collections]
-            advice = f"Use --source {' or '.join(others)}" if others else "Give files as --source"
+            others = self.other_sources(sensor)
+            advice = f"Use {others}" if others else "Give files as --source"
             raise InputError(
                 f"{self.name} has no {sensor.name}; it has {', '.join(self.collections)}. {advice}."
             )
@@ -57,6 +65,7 @@ PROVIDERS = {
                 "mod09a1": ("modis-09A1-061",),
                 "mod13": ("modis-{}-061",),
             },
+            first_years={"hls": 2020},  # planetary-computer-tasks, hls2-s30/template.json
         ),
         Provider(
             "earth-search",

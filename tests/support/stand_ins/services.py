@@ -12,6 +12,9 @@ import shapely
 
 from tests.support.web import Reply
 
+#: What the Planetary Computer's search answers, after 30 s, while it is overloaded.
+GATEWAY_TIMEOUT = Reply(504, b"The request exceeded the maximum allowed time, please try again.")
+
 
 class Window:
     """At most so many requests within so many seconds."""
@@ -36,10 +39,15 @@ class Service:
     api: str
     #: It states how many items match, it fails on longer pages, and it gives next links.
     counts, longest_page, links_on = True, 1000, True
+    #: Its next links count pages, and not items.
+    numbers_pages = False
 
     def __init__(self, web, monkeypatch, items=(), paths=None):
         self.web, self.items, self.paths = web, list(items), paths or {}
         self.lock = threading.Lock()
+        #: By "search" or "token", the replies that those give before they work again. The root
+        #: and the files stay well meanwhile, as in the Planetary Computer's usual outage.
+        self.outages = {"search": iter(()), "token": iter(())}
         web.pose_as_hosts(monkeypatch)
         web.intercept = self._answer
 
@@ -63,7 +71,7 @@ class Service:
                 }
             )
         if url == f"{self.api}/search":
-            return self.search(request.body)
+            return next(self.outages["search"], None) or self.search(request.body)
         return Reply(404) if url.startswith(self.api) else self.serve(request)
 
     def search(self, asked):
@@ -78,13 +86,14 @@ class Service:
             and start <= item["properties"]["datetime"] <= end.replace("..", "9")
             and box.intersects(shapely.geometry.shape(item["geometry"]))
         ]
-        first = asked.get("token", 0)
+        unit = asked["limit"] if self.numbers_pages else 1
+        first = asked.get("token", 0) * unit
         following = first + asked["limit"]
         link = {
             "rel": "next",
             "href": f"{self.api}/search",
             "method": "POST",
-            "body": asked | {"token": following},
+            "body": asked | {"token": following // unit},
         }
         page = {
             "type": "FeatureCollection",
@@ -122,6 +131,8 @@ class PlanetaryComputer(Service):
 
     def serve(self, request):
         if container := request.path.partition("/api/sas/v1/token/")[2]:
+            if fault := next(self.outages["token"], None):
+                return fault
             expiry, token = time.time() + self.token_seconds, f"sig=secret{len(self.tokens)}"
             self.tokens[token] = container, expiry
             stated = datetime.fromtimestamp(expiry, UTC).isoformat()
