@@ -10,6 +10,14 @@ _NO_ANSWER = frozenset(
 )
 
 
+def status_of(error: BaseException) -> int:
+    """The HTTP status behind an error of botocore or s3fs, or 0."""
+    for each in (error, error.__cause__):
+        if isinstance(response := getattr(each, "response", None), dict):
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    return 0
+
+
 def unavailable(error: BaseException, otherwise: CloudfreeError) -> UnavailableError | None:
     """None if the host answered, and meant its answer. s3fs wraps botocore's errors in its own."""
     for each in filter(None, (error, error.__cause__)):

@@ -1,7 +1,9 @@
 """Reading and writing whole files in a local folder or under a remote prefix."""
 
+import errno
 import json
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
@@ -10,10 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from cloudfree.errors import CloudfreeError, InputError, StoreError
-from cloudfree.hosts.host import CONNECTIONS, get_host
+from cloudfree.hosts.host import CONNECTIONS, certificate_advice, get_host
 from cloudfree.hosts.s3 import unavailable
 from cloudfree.hosts.traffic import first_contact
 from cloudfree.text.locations import is_url, join, redact
+
+#: A disk with less room than this, just after a write has failed, is why it failed.
+_FULL_BYTES = 2**16
+_PARTS_AT_ONCE = 10  # of a large upload, as s3fs has it by default
 
 
 class Folder:
@@ -22,7 +28,7 @@ class Folder:
     def __init__(self, url: str, role: str) -> None:
         self.url, self.role = url.rstrip("/") or "/", role
         self.fs: Any = None
-        self.root = self.url
+        self.root, self.is_s3 = self.url, url.startswith("s3://")
         if is_url(url):
             self.fs, self.root = _open_filesystem(self.url, role)
 
@@ -34,7 +40,12 @@ class Folder:
         except CloudfreeError:
             raise
         except Exception as error:  # every fsspec back end has errors of its own
-            message = f"Cannot {doing} the {self.role} {self.url}: {redact(error)}."
+            failed = f"Cannot {doing} the {self.role} {self.url}"
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                raise StoreError(f"{failed}: {self._no_room(error)}") from error
+            if advice := certificate_advice(error, "AWS_CA_BUNDLE"):
+                raise InputError(f"{failed}: {advice}.") from None
+            message = f"{failed}: {redact(error)}."
             if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
                 raise InputError(
                     f"{message} Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
@@ -42,6 +53,15 @@ class Folder:
             if isinstance(error, PermissionError | NotADirectoryError | FileExistsError):
                 raise InputError(f"{message} Check the location and your access to it.") from None
             raise StoreError(message) from error
+
+    def _no_room(self, error: Any) -> str:
+        cause = os.strerror(error.errno)
+        if self.fs:
+            return (
+                f"the disk of {self.scratch_folder}, where its files are drafted, is full "
+                f"({cause}). Free some space there, or set TMPDIR to a folder on another disk."
+            )
+        return f"the disk is full ({cause}). Free some space, or choose a folder on another disk."
 
     def remote(self, action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Call a method of ``fs``, waiting while its host is throttling or down."""
@@ -73,8 +93,15 @@ class Folder:
         """A file's length in bytes, or None if there is no such file."""
         with self.faults("read"), suppress(FileNotFoundError):
             path = f"{self.root}/{name}"
+            if self.is_s3:
+                return self.head(name)["ContentLength"]
             return self.remote(self.fs.size, path) if self.fs else Path(path).stat().st_size
         return None
+
+    def head(self, name: str) -> dict[str, Any]:
+        """S3's answer to one HEAD. s3fs's own ``info`` follows each miss with a listing."""
+        bucket, key, _ = self.fs.split_path(f"{self.root}/{name}")
+        return self.remote(self.fs.call_s3, "head_object", Bucket=bucket, Key=key)
 
     def write(self, name: str, *parts: bytes | memoryview) -> None:
         if self.fs:
@@ -97,9 +124,11 @@ class Folder:
         try:
             with self.faults("write to"):
                 draft.parent.mkdir(parents=True, exist_ok=True)
-                yield draft
+                with _noticing_a_full_disk(draft.parent):
+                    yield draft
                 if self.fs:
-                    self.remote(self.fs.put_file, str(draft), f"{self.root}/{name}")
+                    options = {"max_concurrency": _PARTS_AT_ONCE} if self.is_s3 else {}
+                    self.remote(self.fs.put_file, str(draft), f"{self.root}/{name}", **options)
                 else:
                     draft.replace(target)
         finally:
@@ -146,6 +175,19 @@ class Folder:
         self.delete(trial)
 
 
+@contextmanager
+def _noticing_a_full_disk(folder: Path) -> Iterator[None]:
+    """HDF5 and SQLite report a full disk in words of their own, with no error number."""
+    try:
+        yield
+    except CloudfreeError:
+        raise
+    except Exception as error:
+        if shutil.disk_usage(folder).free < _FULL_BYTES:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from error
+        raise
+
+
 def _open_filesystem(url: str, role: str) -> tuple[Any, str]:
     import fsspec
 
@@ -154,7 +196,13 @@ def _open_filesystem(url: str, role: str) -> tuple[Any, str]:
         options = {
             # A cached listing would go on showing an object that another client has deleted.
             "use_listings_cache": False,
+            # Or each read would first ask for the size, to see whether to fetch it in parts.
+            "max_concurrency": 1,
             "config_kwargs": {
+                # Some services, such as Ceph, refuse the checksums that botocore adds by default.
+                "request_checksum_calculation": os.environ.get(
+                    "AWS_REQUEST_CHECKSUM_CALCULATION", "when_required"
+                ),
                 "max_pool_connections": CONNECTIONS,
                 "retries": {"total_max_attempts": 1},
             },

@@ -106,7 +106,7 @@ def _handler(server):
                 url.path,
                 url.query,
                 dict(self.headers),
-                json.loads(raw or "null"),
+                json.loads(raw or "null") if self.command != "PUT" else None,
             )
             server.log.append(request)
             reply = server.intercept(request) or server.file(request)
@@ -130,7 +130,7 @@ def _handler(server):
             self.setup()
             self.close_connection = False
 
-        do_GET = do_HEAD = do_POST = answer
+        do_GET = do_HEAD = do_POST = do_PUT = answer
 
         def log_message(self, *line):
             pass
