@@ -3,7 +3,8 @@
 import io
 import math
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -73,31 +74,65 @@ def _overview_factors(side: int) -> list[int]:
 
 
 class _WatchedFile(io.FileIO):
-    """GDAL says nothing of a write that fails as it closes a file, which would lose blocks."""
+    """Adds the system's errors to ``faults``, since an exception cannot pass through GDAL."""
 
     def __init__(self, faults: list[OSError], path: str, mode: str = "rb") -> None:
-        super().__init__(path, mode.replace("t", ""))
         self._faults = faults
+        try:
+            super().__init__(path, mode.replace("t", ""))
+        except OSError as error:
+            if "w" in mode:  # GDAL also looks for files that need not exist
+                faults.append(error)
+            raise
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._faults.append(error)
 
     def write(self, data: Any, /) -> int:
         left = memoryview(data)
-        try:
+        with self._watching():
             while left:
                 left = left[super().write(left) :]
-        except OSError as error:
-            self._faults.append(error)
         return len(data) - len(left)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        with self._watching():
+            return super().truncate(size)
+        return 0
+
+    def close(self) -> None:
+        with self._watching():  # a network disk may only now say that it is full
+            super().close()
+
+
+@contextmanager
+def _watched_opener() -> Iterator[Callable[..., _WatchedFile]]:
+    """Raises the system's own error for a write that failed.
+
+    GDAL says nothing of one as it closes a file, and otherwise only that a block was not written.
+    """
+    faults: list[OSError] = []
+    try:
+        yield partial(_WatchedFile, faults)
+    except Exception:
+        if not faults:
+            raise
+    if faults:
+        raise faults[0]
 
 
 def _write_draft(
     path: Path, grid: Grid, window: Window, layout: Layout, chunks: Chunks
 ) -> Statistics:
-    faults: list[OSError] = []
     statistics = Statistics(len(layout.names), layout.nodata)
-    with _DRAFTING, rasterio.Env(**_SETTINGS), rasterio.open(
+    with _DRAFTING, _watched_opener() as opener, rasterio.Env(**_SETTINGS), rasterio.open(
         path, "w", height=window.shape[0], width=window.shape[1], count=len(layout.names),
         dtype=layout.dtype, nodata=layout.nodata, crs=grid.crs,
-        transform=grid.transform(window), opener=partial(_WatchedFile, faults), **DRAFT,
+        transform=grid.transform(window), opener=opener, **DRAFT,
     ) as image:  # fmt: skip
         image.descriptions, image.scales = tuple(layout.names), layout.scales
         image.update_tags(**{OWN_TAG: __version__, **layout.tags})
@@ -115,8 +150,6 @@ def _write_draft(
         if factors := _overview_factors(max(window.shape)):
             how = Resampling.average if layout.averaged else Resampling.nearest
             image.build_overviews(factors, how)
-    if faults:
-        raise faults[0]
     return statistics
 
 

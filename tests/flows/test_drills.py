@@ -113,7 +113,7 @@ def test_a_full_disk_leaves_the_last_good_product(run, series, tmp_path, monkeyp
         run(series[0], mask="scl", **places)
         good, room = contents(places["out"]), os.statvfs(disk)
         (disk / "ballast").write_bytes(bytes(room.f_bavail * room.f_frsize - 60_000))
-        with pytest.raises(CloudfreeError, match=r"Cannot write to the .*(No space|rite)"):
+        with pytest.raises(CloudfreeError, match=r"Cannot write to the .*: the disk is full"):
             run(series[0], mask="scl", rule="max,median", **places)
         assert contents(places["out"]) == good
         (disk / "ballast").unlink()

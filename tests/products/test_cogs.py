@@ -11,10 +11,12 @@ import rasterio.shutil
 from numpy.testing import assert_array_equal
 from rasterio._env import del_gdal_config
 
+from cloudfree.errors import StoreError
 from cloudfree.geo.crs import equal_area
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.products import cog, packing
 from cloudfree.products.cog import Layout, write_cog
+from cloudfree.store.folder import Folder
 
 LAYOUTS = [
     Layout(
@@ -106,3 +108,21 @@ write_cog(Path(sys.argv[1]), grid, image, Layout(["red"], "int16", -32768), chun
     done = subprocess.run([sys.executable, "-c", code, tmp_path / "out.tif"], capture_output=True)
     assert b"File too large" in done.stderr.splitlines()[-1]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_disk_that_fills_at_any_point_is_called_full(tmp_path):
+    mount = ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", tmp_path]
+    if subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("mounting a small disk needs root")
+    grid, image = Grid(crs="EPSG:32632", origin=(0, 0), pixel=(10, 10)), Window(0, 0, 600, 600)
+    values = np.random.default_rng(0).integers(0, 9000, (1, 600, 600), "int16")
+    try:
+        for free in (0, 4096, *range(60_000, 3_000_000, 300_000)):
+            (tmp_path / "ballast").write_bytes(bytes(2**22 - free))
+            with (
+                pytest.raises(StoreError, match=r"the disk is full \(No space"),
+                Folder(str(tmp_path), "output folder").staged("red.tif") as path,
+            ):
+                write_cog(path, grid, image, Layout(["red"], "int16", -32768), [(image, values)])
+    finally:
+        subprocess.run(["umount", "--lazy", tmp_path], check=True)
