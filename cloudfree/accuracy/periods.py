@@ -16,7 +16,7 @@ from cloudfree.steps.masking import masked_gaps
 from cloudfree.steps.results import FLAGS
 from cloudfree.store import make_key
 
-_VERSION = 3
+_VERSION = 4
 
 
 class Measured(NamedTuple):

@@ -1,7 +1,7 @@
 """Working out which part of a file, at which resolution, a window of the output needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from affine import Affine
@@ -37,6 +37,8 @@ class FileWindow:
     placement: Placement | Footprints
     window: Window
     blocks: list[Block]
+    #: The overview has fill averaged in, and must be read with ``overviews.read_without_fill``.
+    mixes_fill: bool = False
 
 
 def true_extent(asset: Asset, header: Header) -> Extent:
@@ -91,16 +93,59 @@ def cell_window(
 ) -> FileWindow | None:
     """For a mask: the nearest of the file's own cells, which may lie half a cell off the grid's.
 
-    That lets the coarsest overview serve, however a tile lies on the grid.
+    That lets the coarsest overview serve, however a tile lies on the grid. One that picks single
+    pixels serves only where a cell is the mean of many.
     """
     header, extent, ratio = _opened(asset, store, grid)
-    factor, level, factors = max(int(ratio + 0.01), 1), 0, overviews.usable(asset, header)
-    fitting = [each for each in factors if factor % each == 0]
-    if not fitting and factor >= _ANY_OVERVIEW:
-        fitting = [each for each in factors if each < factor]
-    if fitting:
-        level, factor = factors.index(fitting[-1]) + 1, factor // fitting[-1]
-        header = read_header(asset, store, level)
+    side = max(int(ratio + 0.01), 1)
+    level = _cell_level(header.overviews, side, 1)
+    part = _in_cells(asset, store, extent, level, side, grid, window, wanted)
+    if part and level and overviews.picks_pixels(asset, store, level, part.blocks):
+        level = _cell_level(header.overviews, side, overviews.FINE_ENOUGH)
+        part = _in_cells(asset, store, extent, level, side, grid, window, wanted)
+    if part and level and overviews.mixes_fill(asset, header):
+        return replace(part, mixes_fill=True)
+    return part
+
+
+def _cell_level(factors: tuple[int, ...], side: int, least: int) -> int:
+    """The coarsest overview with at ``least`` so many pixels to the side of a cell, or 0."""
+    fine = [each for each in factors if each * least <= side]
+    fitting = [each for each in fine if side % each == 0]
+    if not fitting and side >= _ANY_OVERVIEW:
+        fitting = fine
+    return factors.index(fitting[-1]) + 1 if fitting else 0
+
+
+def level_read(asset: Asset, store: Store, grid: Grid, as_cells: bool) -> int:
+    """The overview that ``cell_window``, or else ``band_window``, takes for this grid."""
+    header, extent, ratio = _opened(asset, store, grid)
+    if not as_cells:
+        return overviews.level_for(asset, store, grid, extent, ratio)
+    side = max(int(ratio + 0.01), 1)
+    if level := _cell_level(header.overviews, side, 1):
+        coarse = read_header(asset, store, level)
+        if overviews.picks_pixels(
+            asset, store, level, coarse.blocks_in(Window(0, 0, *coarse.shape))
+        ):
+            return _cell_level(header.overviews, side, overviews.FINE_ENOUGH)
+    return level
+
+
+def _in_cells(
+    asset: Asset,
+    store: Store,
+    extent: Extent,
+    level: int,
+    side: int,
+    grid: Grid,
+    window: Window,
+    wanted: np.ndarray | None,
+) -> FileWindow | None:
+    """Cells of ``side`` full-size pixels, from an overview ``level``."""
+    header, factor = read_header(asset, store, level), side
+    if level:
+        factor //= read_header(asset, store).overviews[level - 1]
         extent = extent.with_shape(header.shape)
     if factor == 1 or asset.located_by:
         return _nearest(asset, header, extent, level, grid, window, wanted)

@@ -40,9 +40,18 @@ def _open(asset: Asset, level: int, store: Store, header: Header | None) -> Rast
     return GdalRaster(asset, level, store, header)
 
 
+def _header_key(file: Asset, level: int) -> str:
+    return make_key("headers", _VERSION, file.file_id, level)
+
+
+def was_opened(asset: Asset, store: Store) -> bool:
+    """Whether a remote file's header can be had without a request."""
+    return store.has(_header_key(asset, 0))
+
+
 @lru_cache(maxsize=2048)
 def _header(file: Asset, level: int, store: Store) -> Header:
-    key = make_key("headers", _VERSION, file.file_id, level)
+    key = _header_key(file, level)
     with store.lock(key):
         if is_url(file.href) and (stored := store.get(key)):
             return Header.model_validate(stored.record)

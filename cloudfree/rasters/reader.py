@@ -31,7 +31,7 @@ from cloudfree.rasters.file_windows import (
 from cloudfree.rasters.footprints import Footprints
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.opening import open_raster, read_header
-from cloudfree.rasters.overviews import FINE_ENOUGH
+from cloudfree.rasters.overviews import FINE_ENOUGH, read_without_fill
 from cloudfree.rasters.remnants import read_sharing
 from cloudfree.sensors import Quality, Sensor
 from cloudfree.sensors.classes import CLOUDY
@@ -130,9 +130,18 @@ class Reader:
                         open_raster(part.asset, self.store, part.level)
                     )
                 raster, output = opened[file], None if quality or self._cells else window
-                stored = read_sharing(raster, part.asset.index, part.window, part.blocks, output)
+                stored = (
+                    self._without_fill(scene, raster, part)
+                    if part.mixes_fill
+                    else read_sharing(raster, part.asset.index, part.window, part.blocks, output)
+                )
                 conversion = values.conversion_of(part.asset, layer, quality, raster.header.nodata)
                 _fill(target, stored, part, conversion)
+
+    def _without_fill(self, scene: Scene, raster: Raster, part: FileWindow) -> np.ndarray:
+        own = (each for each in self.sensor.quality if each.name in scene.assets)
+        quality = next(((scene.assets[each.name], each) for each in own), None)
+        return read_without_fill(raster, part.asset, part.window, quality)
 
     def native_cell(self, scenes: Sequence[Scene], layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""
@@ -264,6 +273,9 @@ class Reader:
             for each, blocks in turns:
                 with shares.part(1 / len(turns)):
                     opened[each.level].download(each.asset.index, sorted(blocks))
+            for each in found:
+                if each.mixes_fill:  # only its pixels can say which full-size blocks it needs
+                    self._without_fill(scene, opened[each.level], each)
 
     def download(self, requests: Iterable[Request], window: Window) -> None:
         """Open every file asked for, and put the needed blocks of remote ones in the store.

@@ -1,7 +1,8 @@
 """Tiled GeoTIFFs, decoded without GDAL: twice as fast, and remote blocks are kept as they came."""
 
+import zlib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from cloudfree.text.locations import file_name, is_url
 
 _DECODERS = {"DEFLATE": "deflate_decode", "ZSTD": "zstd_decode"}
 _MOST_KEPT_BYTES = 96 * 2**20
+_DEFLATE_OVERHEAD = 1024  # bytes, for its tables, on rows that do not shrink at all
 
 _kept: ContextVar[dict[tuple[str, int, int, Block], np.ndarray] | None] = ContextVar(
     "kept blocks", default=None
@@ -97,11 +99,42 @@ class TiffRaster(Raster):
                 self.store.delete(self.block_key(index, block))
                 forget_file(self.asset)
             raise ReadError(f"{self._name} has a damaged block ({error})") from None
-        if bits:
-            unpack(raw, bits, values)
+        return self._restored(raw, values)
+
+    def _restored(self, raw: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """``values``, from inflated bytes, which are its own memory unless they are packed."""
+        if self._table.bits:
+            unpack(raw, self._table.bits, values)
         if self._table.predictor == 2:
             undo_differences(values.view(f"u{values.itemsize}"))
         return values
+
+    def _top_rows(self, index: int, block: Block, rows: int) -> np.ndarray:
+        """At least so many. DEFLATE gives them from the first bytes of the block."""
+        (offset, length), (height, width) = self._span(index, block), self.header.block
+        values = np.empty((min(rows, height), width), self.header.dtype)
+        size = values.size * (self._table.bits or 8 * values.itemsize) // 8
+        wanted = size + _DEFLATE_OVERHEAD
+        if self._table.codec != "DEFLATE" or 2 * wanted > length:
+            return self._block(index, block)
+        if is_url(self.asset.href) and not self.store.has(self.block_key(index, block)):
+            start: bytes | memoryview = read_range(self.asset, offset, offset + wanted).data
+        else:
+            start = self._encoded(index, block)
+        with suppress(zlib.error):
+            raw = np.frombuffer(bytearray(zlib.decompressobj().decompress(start, size)), np.uint8)
+            if raw.size == size:
+                if not self._table.bits:
+                    values = raw.view(values.dtype).reshape(values.shape)
+                return self._restored(raw, values)
+        return self._block(index, block)
+
+    def peek(self, index: int, window: Window) -> np.ndarray:
+        def top(block: Block) -> np.ndarray:
+            return self._top_rows(index, block, window.bottom - self.header.block_window(block).top)
+
+        blocks = self.header.blocks_in(window)
+        return self.header.assemble(window, ((block, top(block)) for block in blocks))
 
     def _block(self, index: int, block: Block) -> np.ndarray:
         if not self.level or (kept := _kept.get()) is None:

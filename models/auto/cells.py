@@ -74,7 +74,8 @@ class Cells(Mask):
 
     @property
     def identity(self) -> Any:
-        return ["cells", self._planes, self.layers, self.available, network.shipped()[1], 3]
+        version = 4 if self.reading_cell > 1 else 3  # 4 changed only how overviews are read
+        return ["cells", self._planes, self.layers, self.available, network.shipped()[1], version]
 
     @property
     def working_bytes(self) -> float:

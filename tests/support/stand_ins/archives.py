@@ -16,6 +16,8 @@ _COG = Layout(10, 1024, options=(("predictor", 2),))
 _COG_20 = replace(_COG, metres=20, block=512)
 _SCL = replace(_COG_20, dtype="uint8")
 _FIFTEEN_BITS = Layout(10, 512, options=(("nbits", 15),))
+#: Some of the Planetary Computer's bands have no nodata tag. Here, every green one.
+_UNTAGGED = {"B03": ("green", replace(_FIFTEEN_BITS, nodata=None))}
 _JP2 = Layout(10, 1024, "JP2OpenJPEG", (("nbits", 15),), block_bytes=1_100_000)
 _JP2_20 = replace(_JP2, metres=20, block=640, block_bytes=450_000)
 _JP2_60 = replace(_JP2, metres=60, block=192, block_bytes=30_000)
@@ -54,7 +56,7 @@ _HLS_L30 = Collection(
 )  # fmt: skip
 COLLECTIONS = {
     "planetary-computer": [
-        Collection("sentinel-2-l2a", "T53NKG_20250312T041213", _bands(_NUMBERS, _FIFTEEN_BITS, replace(_FIFTEEN_BITS, metres=20)), ("SCL", _SCL, 4, 10)),
+        Collection("sentinel-2-l2a", "T53NKG_20250312T041213", _bands(_NUMBERS, _FIFTEEN_BITS, replace(_FIFTEEN_BITS, metres=20)) | _UNTAGGED, ("SCL", _SCL, 4, 10)),
         replace(_HLS_L30, name="hls2-l30", href="https://hls2euwest.blob.core.windows.net/hls2"),
     ],
     "earth-search": [

@@ -38,7 +38,8 @@ class Layout:
     add: int = 1000
     step: float = 1
     dtype: str = "uint16"
-    nodata: int = 0
+    #: None leaves the tag out, so that the overviews have the fill of 0 averaged in.
+    nodata: int | None = 0
     #: The typical length of a block of JPEG 2000.
     block_bytes: int = 0
 
