@@ -1,18 +1,31 @@
 """What a plan would read, worked out before any chunk is made."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from contextlib import suppress
+from itertools import islice
+from typing import Any, NamedTuple
 
 import shapely
 
-from cloudfree.geo.crs import LONLAT, nominal_metres, same_crs, transformer
+from cloudfree.errors import OutageError, ReadError
+from cloudfree.geo.crs import LONLAT, same_crs, transformer
 from cloudfree.geo.extent import outline
+from cloudfree.hosts.host import CONNECTIONS
+from cloudfree.hosts.traffic import unless_in_a_run
+from cloudfree.jobs.selection import parse_seconds
+from cloudfree.machine.threads import Pool
 from cloudfree.models.auto.cells import quarter_size
+from cloudfree.plan.checking import DRY_RUN_SCENES
 from cloudfree.plan.history import history_warnings
 from cloudfree.plan.record import Plan
 from cloudfree.plan.space import passes_at_a_pixel
+from cloudfree.rasters import overviews, read_header
+from cloudfree.rasters.file_windows import level_read
+from cloudfree.rasters.opening import was_opened
 from cloudfree.sensors import SENSORS
-from cloudfree.sensors.scene import Scene
+from cloudfree.sensors.scene import Asset, Scene
+from cloudfree.store import Store, open_store
 from cloudfree.text.locations import is_url
 
 # Typical of DEFLATE and JPEG 2000 files, for catalogues that state no sizes.
@@ -22,22 +35,37 @@ _HDF4_BYTES = 80e6
 _MANY_PASSES, _MANY_OBSERVATIONS = 30, 30e6
 
 
+class _Level(NamedTuple):
+    """The resolution at which a layer is read. If no file could be opened, it is the full size."""
+
+    factor: int = 1
+    #: The rows and columns of a block. Those of Earth Search and CDSE are the largest in use.
+    block: tuple[int, int] = (1024, 1024)
+
+
 def describe(plan: Plan) -> dict[str, Any]:
     """The answer to a dry run. The download is an upper bound: overcast blocks are not fetched."""
     area = _area_in_degrees(plan)
+    cell = quarter_size(plan.mask_setup())
+    store = open_store(plan.job.store_url)
+    with unless_in_a_run(parse_seconds(plan.job.max_wait)):
+        files = _worst_files(plan, store)
+        for_output, for_cells = (_levels(plan, store, files, side) for side in (1, cell))
     passes: list[dict[str, Any]] = []
     for each in plan.passes:
         covers = [scene.cloud_cover for scene in each.scenes if scene.cloud_cover is not None]
+        own = (_download(plan, scene, area, for_output, for_cells) for scene in each.scenes)
         passes.append(
             {
                 "date": each.time.date().isoformat(),
                 "platform": each.scenes[0].platform,
                 "scenes": [scene.id for scene in each.scenes],
                 "cloud_cover": round(sum(covers) / len(covers), 1) if covers else None,
-                "download_bytes": round(sum(_download(plan, scene, area) for scene in each.scenes)),
+                "download_bytes": round(sum(own)),
             }
         )
-    history = round(_history_download(plan, area))
+    outside = (scene for each in plan.history.passes for scene in each.scenes)
+    history = round(sum(_download(plan, scene, area, for_cells) for scene in outside))
     used = sum(len(each.scenes) for each in plan.passes)
     return {
         "dry_run": True,
@@ -79,10 +107,38 @@ def history_summary(plan: Plan) -> dict[str, Any]:
     return {"days": plan.history.days, "passes": len(plan.history.passes)}
 
 
-def _history_download(plan: Plan, area: Any) -> float:
-    scenes = (scene for each in plan.history.passes for scene in each.scenes)
-    cell = quarter_size(plan.mask_setup())
-    return sum(_download(plan, scene, area, cell) for scene in scenes)
+def _worst_files(plan: Plan, store: Store) -> dict[str, Asset]:
+    """By layer, the file with the fewest overviews among the remote scenes that were opened."""
+
+    def remote(scene: Scene) -> dict[str, Asset]:
+        assets = scene.assets.items()
+        return {name: own for name, own in assets if is_url(own.href) and own.format == "raster"}
+
+    def count_overviews(asset: Asset) -> tuple[float, float]:
+        with suppress(ReadError, OutageError):
+            header = read_header(asset, store)
+            return len(header.overviews), len(overviews.usable(asset, header))
+        return math.inf, math.inf
+
+    scenes = map(remote, plan.scenes())
+    opened = (own for own in scenes if any(was_opened(each, store) for each in own.values()))
+    files = [item for own in islice(opened, DRY_RUN_SCENES) for item in own.items()]
+    with Pool(CONNECTIONS, "header") as pool:
+        counts = dict(zip(files, pool.map(count_overviews, [own for _, own in files]), strict=True))
+    return dict(sorted(files, key=counts.__getitem__, reverse=True))
+
+
+def _levels(plan: Plan, store: Store, files: dict[str, Asset], cell: int) -> dict[str, _Level]:
+    """By layer, how its file is read for cells of that side."""
+    levels, is_interpolated = {}, cell == 1 and plan.job.resampling == "bilinear"
+    for layer, asset in files.items():
+        with suppress(ReadError, OutageError):
+            level = 0
+            if not SENSORS[plan.sensor].quality_layer(layer) and not is_interpolated:
+                level = level_read(asset, store, plan.grid.of_cells(cell), as_cells=cell > 1)
+            factor = (1, *read_header(asset, store).overviews)[level]
+            levels[layer] = _Level(factor, read_header(asset, store, level).block)
+    return levels
 
 
 def grid_summary(plan: Plan) -> dict[str, Any]:
@@ -113,17 +169,43 @@ def _area_in_degrees(plan: Plan) -> Any:
     return shapely.make_valid(area)
 
 
-def _download(plan: Plan, scene: Scene, area: Any, cell: int = 1) -> float:
+def _pixels_in_blocks(part: Any, shape: tuple[int, int], level: _Level) -> float:
+    """The most pixels in the blocks that meet ``part``, whose unit is the side of the file."""
+    if part.is_empty:
+        return 0
+    (height, width), (down, across) = (
+        (math.ceil(side / level.factor) for side in shape),
+        level.block,
+    )
+    blocks = shapely.affinity.scale(part, width / across, height / down)
+    left, bottom, right, top = blocks.bounds
+    rows, cols = math.ceil(top - bottom) + 1, math.ceil(right - left) + 1
+    in_box = min(rows * down, height) * min(cols * across, width)
+    # Those that meet a shape lie within one block of it, on every side.
+    grown = blocks.area + blocks.length + 4 * shapely.get_num_geometries(blocks)
+    return min(in_box, grown * down * across)
+
+
+def _download(plan: Plan, scene: Scene, area: Any, *readings: dict[str, _Level]) -> float:
+    """The bytes of a scene whose layers are read once at each of these levels."""
     extent = plan.extents.get(scene.id) or plan.history.extents[scene.id]
     whole = outline(extent)
     seen = shapely.from_wkt(scene.footprint) if scene.footprint else whole
-    if area is not None:
-        moved = (shapely.affinity.translate(seen, by) for by in (0, 360, -360))
-        covered = sum(each.intersection(area).area for each in moved)
-    else:
-        covered = seen.area
-    share = min(covered / whole.area, 1) if whole.area else 1
-    output = cell * nominal_metres(plan.grid.crs, plan.grid.pixel)
+    # Where a swath ends within its tile, a band with no nodata tag is read at full size.
+    edge = seen.boundary.intersection(whole.buffer(-whole.length / 1000))
+    west, south, east, north = whole.bounds
+
+    def in_region(shape: Any) -> Any:
+        if not whole.area:
+            return shapely.box(0, 0, 1, 1)
+        if area is not None:
+            moved = (shapely.affinity.translate(area, by) for by in (0, 360, -360))
+            shape = shapely.union_all([shape.intersection(each) for each in moved])
+        # The outline may be tilted, and then fills only a part of its box.
+        slack = math.sqrt((east - west) * (north - south) / whole.area)
+        return shapely.affinity.scale(shape, slack / (east - west), slack / (north - south))
+
+    inside, edge = in_region(seen), in_region(edge)
     total, files = 0.0, {}
     for layer, asset in scene.assets.items():
         if not is_url(asset.href):
@@ -131,12 +213,11 @@ def _download(plan: Plan, scene: Scene, area: Any, cell: int = 1) -> float:
         if asset.format == "hdf4":
             files[asset.href] = asset.size or _HDF4_BYTES
             continue
-        own = asset.extent or extent
+        shape = (asset.extent or extent).shape
+        levels = {each.get(layer, _Level()) for each in readings}
+        read = sum(_pixels_in_blocks(inside, shape, level) for level in levels)
+        if all(level.factor > 1 for level in levels):
+            read += _pixels_in_blocks(edge, shape, _Level(1, min(levels).block))
         kind = "quality" if SENSORS[plan.sensor].quality_layer(layer) else "band"
-        pixels = own.shape[0] * own.shape[1]
-        # Whole blocks are fetched, so the part that is read is about half a block wider all round.
-        read = min(pixels, ((share * pixels) ** 0.5 + 1024) ** 2) if share else 0
-        if kind == "band" and ".tif" in asset.href.lower():
-            read /= max(1, int(output / nominal_metres(own.crs, own.pixel))) ** 2
-        total += read * (asset.size / pixels if asset.size else _BYTES_A_PIXEL[kind])
+        total += read * (asset.size / math.prod(shape) if asset.size else _BYTES_A_PIXEL[kind])
     return total + sum(files.values())

@@ -120,11 +120,22 @@ def test_a_period_is_the_same_alone_as_in_a_series(run, italy, tmp_path):
     assert_array_equal(alone.image, read(series["2018-01"]["image"]))
 
 
-def test_a_search_says_what_history_will_cost(web, tmp_path, ground):
+@pytest.mark.parametrize("overviews", ["average", "nearest", None])
+def test_a_search_says_what_history_will_cost(web, tmp_path, ground, overviews):
+    layout = {"driver": "COG", "compress": "deflate", "blocksize": 128}
     for day in ("03-01", "05-25", "06-10"):
-        write(web.root, day, ground)
+        write(
+            web.root,
+            day,
+            ground,
+            **layout | {"overview_resampling": overviews} if overviews else {},
+        )
     write_catalog(web.root)
     found = cloudfree.search(source=f"{web.url}/catalog.json", store=tmp_path / "store", **JUNE)
     (own,), history = found["passes"], found["history"]
-    assert history["passes"] == 1 and 0 < history["download_bytes"] < own["download_bytes"] / 10
+    assert history["passes"] == 1
+    if overviews == "average":
+        assert 0 < history["download_bytes"] < own["download_bytes"] / 10
+    else:
+        assert history["download_bytes"] == own["download_bytes"]
     assert found["download_bytes"] == own["download_bytes"] + history["download_bytes"]
