@@ -144,6 +144,8 @@ def _test_block(asset: Asset, store: Store, level: int, block: Block) -> bool | 
     with open_raster(asset, store, level) as raster:
         header, window = raster.header, raster.header.block_window(block)
         stored = _whole(raster, asset.index, window)
+    if stored.min() == stored.max():  # as beyond a swath, and quicker to tell than row by row
+        return None
     width = min(_STRIP, window.shape[1])
     # Where the sizes do not divide, GDAL may have picked a pixel from just beside its own.
     divides = not np.any(np.mod(full.shape, header.shape))
