@@ -14,7 +14,10 @@ from pydantic import BaseModel, ValidationError
 from cloudfree.errors import InputError
 from cloudfree.models.contract import Classifier
 from cloudfree.models.registry import CLASSIFIERS, classifier
+from cloudfree.remote.http import HttpError
+from cloudfree.remote.providers import get_access
 from cloudfree.store.folder import Folder
+from cloudfree.text.locations import is_http
 from cloudfree.version import __version__
 
 FORMAT_VERSION = 1
@@ -58,8 +61,13 @@ def pack(manifest: Manifest, model: Classifier) -> bytes:
 
 
 def read_model(location: str) -> tuple[Manifest, Classifier]:
-    """Open a model file in a folder or on S3, or say what is wrong with it."""
+    """Open a model file in a folder, on S3 or on a server, or say what is wrong with it."""
     parent, _, name = location.rpartition("/")
+    if is_http(location):
+        try:
+            return _unpack(get_access("public").read(location), location)
+        except HttpError as error:
+            raise InputError(f"--mask: cannot fetch the model file {error}.") from None
     raw = Folder(parent or "/", "model's folder").read(name)
     if raw is None:
         raise InputError(f"--mask: there is no model file at {location}. Check the path.")

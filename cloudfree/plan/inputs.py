@@ -84,7 +84,7 @@ def with_versions(scene: Scene) -> Scene:
     def versioned(asset: Asset) -> Asset:
         if not (file := files.get(file_of(asset))):
             return asset
-        own = {"version": file.version, "side_files": file.side_files}
+        own = file.model_dump(include={"version", "side_files", "is_watched"})
         return asset.model_copy(
             update=own | {"located_by": asset.located_by and versioned(asset.located_by)}
         )

@@ -28,12 +28,21 @@ class ByteRange:
 
     data: bytes
     total: int
+    #: The ETag, or else the time, of the file that they came from.
+    mark: str = ""
 
 
 def with_source_query(url: str) -> str:
-    """Add the query of ``CLOUDFREE_SOURCE_QUERY``, a URL, to a request for that URL's host."""
-    secret = urlsplit(os.environ.get("CLOUDFREE_SOURCE_QUERY", ""))
-    if not secret.query or secret.query in url or urlsplit(url)[:2] != secret[:2]:
+    """Add the query of the URL in ``CLOUDFREE_SOURCE_QUERY`` that is of the same host.
+
+    Of several, it is the one whose path begins most like this one's.
+    """
+    asked, given = urlsplit(url), os.environ.get("CLOUDFREE_SOURCE_QUERY", "").split()
+    own = [each for each in map(urlsplit, given) if each.query and each[:2] == asked[:2]]
+    secret = max(
+        own, key=lambda each: len(os.path.commonprefix([each.path, asked.path])), default=None
+    )
+    if not secret or secret.query in url:
         return url
     return f"{url}{'&' if '?' in url else '?'}{secret.query}"
 
@@ -92,7 +101,8 @@ class Access:
         total = int(sent[3]) if sent else 0
         if not sent or int(sent[1]) != start or len(reply.content) != min(stop, total) - start:
             raise ReadError(f"{redact(href)}: the server sent other bytes than were asked for")
-        return ByteRange(reply.content, total)
+        mark = next(filter(None, map(reply.headers.get, _VALIDATORS)), "")
+        return ByteRange(reply.content, total, mark)
 
     def version(self, href: str) -> str | None:
         """A text that changes when the file does. None if the server gives nothing of the kind."""

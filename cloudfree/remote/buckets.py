@@ -115,6 +115,7 @@ class S3File:
             pieces = found["Body"].iter_chunks(http.PIECE)
             content = b"".join(http.counted(pieces) if is_download else pieces)
             sent = found.get("ContentRange", "")
-            return http.Reply(206 if sent else 200, {"Content-Range": sent}, content, self._href)
+            headers = {"Content-Range": sent, "ETag": found.get("ETag", "")}
+            return http.Reply(206 if sent else 200, headers, content, self._href)
 
         return self._call(read)

@@ -7,14 +7,14 @@ from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 
-from cloudfree.errors import ReadError
+from cloudfree.errors import ChangedError, ReadError
 from cloudfree.remote.access import ByteRange
 from cloudfree.remote.http import HttpError, host_name
 from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Asset
 from cloudfree.store.copies import Copy
 from cloudfree.store.room import Use
-from cloudfree.text.locations import file_name, is_url
+from cloudfree.text.locations import file_name, is_url, redact
 
 _HEAD = 32 * 1024
 _PAGE = 8 * 1024
@@ -38,13 +38,37 @@ def copy_of(asset: Asset) -> Copy:
     return Copy(whole, Path(file_name(asset.href)).suffix[:8], use)
 
 
+def _fetch(asset: Asset, start: int, stop: int, copy: Copy) -> ByteRange | None:
+    """As ``Access.fetch``, but never of another version of the file than the job began with."""
+    access = get_access(asset.access)
+    try:
+        found = access.fetch(asset.href, start, stop, copy.write)
+    except HttpError as error:
+        if error.status == 416:  # the range may lie beyond a shorter file
+            _check_version(asset, copy)
+        raise
+    if not (found and found.mark and found.mark in asset.version):
+        _check_version(asset, copy)
+    return found
+
+
+def _check_version(asset: Asset, copy: Copy) -> None:
+    """The server is asked as it was at first, since some give a part of a file another ETag."""
+    if (
+        asset.is_watched
+        and (get_access(asset.access).version(asset.href) or "") not in asset.version
+    ):
+        copy.delete()
+        raise ChangedError(redact(asset.href))
+
+
 def read_range(asset: Asset, start: int, stop: int) -> ByteRange:
     """Some of a file's bytes. A server that cannot send ranges is asked for the file only once."""
     copy, host = copy_of(asset), host_name(asset.href)
     first = _first_ranges[hash(asset.href) % len(_first_ranges)]
     with copy.pinned(), nullcontext() if host in _ranged_hosts else first:
         if not copy.exists():
-            if found := get_access(asset.access).fetch(asset.href, start, stop, copy.write):
+            if found := _fetch(asset, start, stop, copy):
                 _ranged_hosts.add(host)
                 return found
             _ranged_hosts.discard(host)
@@ -63,7 +87,7 @@ def _small_range(file: Asset, start: int, stop: int) -> ByteRange:
 
 
 def _remembered(asset: Asset, start: int, stop: int) -> ByteRange:
-    file = Asset(href=asset.href, version=asset.version, access=asset.access, format=asset.format)
+    file = Asset(**asset.model_dump(include={"href", "version", "is_watched", "access", "format"}))
     return _small_range(file, start, stop)
 
 
@@ -130,10 +154,10 @@ class RangeFile(io.RawIOBase):
 
 def _download(asset: Asset, copy: Copy) -> None:
     """It goes on from wherever an earlier attempt stopped."""
-    access, have, total = get_access(asset.access), copy.drafted(), None
+    have, total = copy.drafted(), None
     while total is None or have < total:
         try:
-            found = access.fetch(asset.href, have, have + DOWNLOAD_STEP, copy.write)
+            found = _fetch(asset, have, have + DOWNLOAD_STEP, copy)
         except HttpError as error:
             if error.status == 416 and have:  # the draft lacked only its last step, the renaming
                 break

@@ -73,5 +73,6 @@ def with_version(asset: Asset, with_sides: bool = True) -> Asset:
     own = {
         "version": " ".join([asset.version, *versions]),
         "side_files": tuple(filter(None, found)),
+        "is_watched": all(found.values()) and asset.format != "zarr",
     }
     return asset.model_copy(update=own)

@@ -50,6 +50,8 @@ class Asset(Record):
     extent: Extent | None = None
     #: Changes when the file does: size and times, an ETag, or the catalogue's update time.
     version: str = ""
+    #: Its server gave that version, and so can say whether the file has changed since.
+    is_watched: bool = False
     #: Which credentials reach it. The name of a way of access, never a secret.
     access: str = "public"
     size: int | None = None

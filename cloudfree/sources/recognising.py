@@ -36,7 +36,7 @@ _LANDSAT_METRES = 30
 
 
 class Origin(NamedTuple):
-    """``assumed`` is set where the sensor is only the likeliest of the satellite or the producer."""
+    """``assumed`` is set where the sensor is only the satellite's or the producer's likeliest."""
 
     sensor: Sensor
     platform: str
@@ -88,7 +88,7 @@ def _own_sensors(files: Sequence[PlainFile]) -> list[Sensor | None]:
 
 def _likely(file: PlainFile, names: Sequence[str], words: set[str]) -> Sensor | None:
     """For numbered bands, which need some sensor: by the satellite's name, or else the maker."""
-    if not re.search(r"B\d", " ".join([*file.bands.values(), file.entry.stem]), re.IGNORECASE):
+    if not any(re.fullmatch(r"B\d\d?A?", word, re.IGNORECASE) for word in words):
         return None
     if found := family_sensor(names):
         has_cirrus = "b10" in {word.lower() for word in words}  # only Level 1C has that band

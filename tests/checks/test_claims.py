@@ -1,6 +1,7 @@
 """Scales, offsets, fills and codes that files get wrong, made from real pixels."""
 
 import re
+import shutil
 from typing import get_args
 
 import numpy as np
@@ -207,6 +208,7 @@ def test_unknown_codes_stop_the_job_until_they_are_named(planned, write, ground)
     with pytest.raises(InputError, match=r"4096.*--qa-codes landsat-c2"):
         planned(folder, mask="qa")
     assert_array_equal(planned(folder, mask="qa", qa_codes="landsat-c2").classes, ground.classes)
+    shutil.rmtree(folder)
     with pytest.raises(InputError, match="scl layer"):
         planned(
             write("S2", ground.bands, [*S2, "SCL"], ground.scl * 100 + 50),

@@ -60,7 +60,7 @@ def test_a_side_product_and_unknown_codes_are_no_mask(planned, write, ground, tm
 
 def test_earth_engines_empty_qa60_stops_only_a_mask_that_goes_by_it(planned, write, ground):
     folder = write("S2_L2A", S2, "QA60", ground.scl * 0, year=2023)
-    with pytest.raises(InputError, match="QA60 is empty.*--mask auto"):
+    with pytest.raises(InputError, match=r"QA60 is empty.*--mask auto"):
         planned(folder, mask="qa")
     assert planned(folder, mask="auto").said == ""
     write("S2_L2A", S2, "QA60", ground.cloud * 1024, year=2023)

@@ -13,22 +13,16 @@ from tests.support.scenes import write_raster
 S2 = ["B4", "B3", "B2", "B8"]
 
 
-def lifted(source, folder, holds, year=None, bands=None):
-    """Copy scenes, adding 1000 to those whose number ``holds``. Returns their days."""
-    days = []
+def lifted(source, folder, holds, year=None):
+    """Copy scenes, adding 1000 to those whose number ``holds``."""
     for number, path in enumerate(sorted(source.glob("*.tif"))):
         with rasterio.open(path) as raster:
             values, names = raster.read(window=((0, 96), (0, 96))), list(raster.descriptions)
         for band, name in zip(values, names, strict=True):
             if holds(number) and name.upper() != "SCL":
                 band[band > 0] += 1000
-        kept = [at for at, name in enumerate(names) if not bands or name in bands]
         day = f"{year or path.stem[-10:-6]}{path.stem[-6:]}"
-        write_raster(
-            folder / f"S2_L2A_{day}.tif", values[kept], [names[at] for at in kept], nodata=0
-        )
-        days.append(day)
-    return days
+        write_raster(folder / f"S2_L2A_{day}.tif", values, names, nodata=0)
 
 
 @pytest.mark.parametrize("site", ["sentinel2/l2a_bolzano_12dates", "quality/portugal_dry/scenes"])
@@ -43,6 +37,10 @@ def test_it_is_removed_from_just_the_scenes_that_hold_it(
 ):
     lifted(data / site, tmp_path / "right", lambda n: False, 2023)
     lifted(data / site, tmp_path / "mixed", holds, 2023)
+    if "portugal" in site and holds(0) and not flag:  # only two of those five passes are clear
+        with pytest.raises(InputError, match="Give --offset -1000"):
+            planned(tmp_path / "mixed")
+        return
     right, found = planned(tmp_path / "right", mask="scl"), planned(tmp_path / "mixed", offset=flag)
     # Nothing can tell under cloud, which is masked either way.
     clear = np.isin(right.classes, (0, 5)).mean(axis=(1, 2)) > 0.3
