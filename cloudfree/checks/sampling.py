@@ -91,7 +91,7 @@ class Sampler(ExitStack):
             top, left = (first + place) * side
             part = Window(top, left, top + side, left + side).overlap(window)
             assert part is not None
-            # The lattice is skewed, so that a stripe of one row or column has some of its points.
+            # The lines of points are skewed, so that a stripe of one row or column has some.
             (height, width), (down, across) = (
                 part.shape,
                 np.indices((_POINTS, _POINTS)).reshape(2, -1),

@@ -134,7 +134,7 @@ class _Variable:
             return float((first - (edges.min() if step > 0 else edges.max())) / step)
         if coordinate.attrs.get("coord_save_mode") == "top-left":  # the sentle package's word
             return float((step > 0) == is_down)
-        # stackstac's are corners, on the lattice of its transform even in a part that was cut out.
+        # stackstac's are corners: whole steps from its transform's origin, even in a cut-out part.
         for attrs in self._descriptions():
             affine, gdal = (_numbers(attrs.get(key)) for key in ("transform", "GeoTransform"))
             stated = affine[:6] or [gdal[at] for at in (1, 2, 0, 4, 5, 3) if len(gdal) == 6]

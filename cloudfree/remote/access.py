@@ -5,8 +5,9 @@ import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 from typing import TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 from cloudfree.errors import LoginError, ReadError
 from cloudfree.hosts import traffic
@@ -35,13 +36,16 @@ class ByteRange:
 def with_source_query(url: str) -> str:
     """Add the query of the URL in ``CLOUDFREE_SOURCE_QUERY`` that is of the same host.
 
-    Of several, it is the one whose path begins most like this one's.
+    Of several, it is the one that shares the most of its path.
     """
     asked, given = urlsplit(url), os.environ.get("CLOUDFREE_SOURCE_QUERY", "").split()
     own = [each for each in map(urlsplit, given) if each.query and each[:2] == asked[:2]]
-    secret = max(
-        own, key=lambda each: len(os.path.commonprefix([each.path, asked.path])), default=None
-    )
+    parents = {PurePosixPath(asked.path), *PurePosixPath(asked.path).parents}
+
+    def shared(other: SplitResult) -> int:
+        return len(parents & {PurePosixPath(other.path), *PurePosixPath(other.path).parents})
+
+    secret = max(own, key=shared, default=None)
     if not secret or secret.query in url:
         return url
     return f"{url}{'&' if '?' in url else '?'}{secret.query}"
