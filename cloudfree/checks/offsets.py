@@ -57,10 +57,8 @@ class _Levels:
         self._lows = {b: np.nanpercentile(each, (1, 10, 25)) for b, each in self.light.items()}
         self.floor = min((lows[0] for lows in self._lows.values()), default=np.nan)
         self.is_dark = bool(self.floor < DARK)
-        #: So dark that not even the user's word that it has the offset can be right. Blue is left
-        #: out where it can be, since the atmospheric correction often takes too much from it.
-        telling = self._lows.keys() - {"coastal", "blue"} or self._lows
-        self.is_black = any(self._lows[band][1] < 0.7 * _STEP for band in telling)
+        #: So dark that not even the user's word that it has the offset can be right.
+        self.is_black = any(lows[1] < 0.7 * _STEP for lows in self._lows.values())
         #: Set by ``compare``: whether it is a dark scene plus 0.1, or has lost that one's contrast.
         self.is_copy = self.is_hazy = False
 

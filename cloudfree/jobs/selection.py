@@ -330,7 +330,7 @@ def parse_seconds(span: str) -> float:
     units = "s|secs?|seconds?|m|mins?|minutes?|h|hours?|d|days?|w|weeks?"
     match = re.fullmatch(rf"(\d+(?:\.\d+)?)\s*({units})|0", span, re.IGNORECASE)
     if not match:
-        raise ValueError(f"{span!r} is not a time. Give it with a unit, such as 30m, 2h or 30d")
+        raise ValueError(f"{span!r} is not a time. Give it with a unit, such as 90s, 2h or 30d")
     return float(match[1]) * _SECONDS[match[2][0].lower()] if match[1] else 0
 
 

@@ -26,7 +26,7 @@ from cloudfree.text.locations import is_url
 T = TypeVar("T")
 
 ATTEMPTS = 3
-#: The share of its scenes that a job may lose. One scene of three may be lost too.
+#: The share of its scenes that a job may lose. A small one may lose two, if it keeps more.
 MOST_LOST = 0.25
 
 
@@ -164,7 +164,7 @@ def check_faults(job: Selection, usable: int, skipped: Sequence[Skipped]) -> Non
     named += f"; and {len(faulty) - 5} more" if len(faulty) > 5 else ""
     if faulty and job.strict:
         raise CloudfreeError(f"--strict allows no faulty scene. {named}.")
-    if len(faulty) > max(MOST_LOST * (len(faulty) + usable), 1 if usable > 1 else 0):
+    if len(faulty) > max(MOST_LOST * (len(faulty) + usable), min(2, usable - 1), 0):
         raise CloudfreeError(
             f"{len(faulty)} of {len(faulty) + usable} scenes cannot be used, which is too many to "
             f"trust a result. {named}. Mend them, or leave them out with --exclude."

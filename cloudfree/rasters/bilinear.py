@@ -1,5 +1,6 @@
 """Bilinear resampling as GDAL's warper does it, but whatever the window."""
 
+import copy
 import math
 from collections.abc import Iterable
 from contextlib import suppress
@@ -58,10 +59,17 @@ class Bilinear(Placement):
         self._rows, self._cols, self._radii = rows, cols, _radii(grid, extent)
         reached = nearest.grown(math.ceil(max(self._radii)))
         self.source = reached.overlap(Window(0, 0, *extent.shape)) or nearest
+        self._alone = np.zeros(np.broadcast_shapes(rows.shape, cols.shape), bool)
+
+    def except_at(self, alone: np.ndarray) -> "Bilinear":
+        """The pixels of ``alone``, bool (rows, columns), draw only on what lies under them."""
+        placement = copy.copy(self)
+        placement._alone = np.ascontiguousarray(alone)
+        return placement
 
     def gather(self, values: np.ndarray, fill: int, out: np.ndarray) -> None:
         (top, left, _, _), (down, across) = self.source, self._radii
-        _interpolate(values, top, left, self._rows, self._cols, down, across, out)
+        _interpolate(values, top, left, self._rows, self._cols, down, across, self._alone, out)
 
     def _under(self, wanted: np.ndarray) -> Window | None:
         """The part of the raster that the box round the wanted pixels draws on."""
@@ -98,19 +106,26 @@ def _interpolate(
     left: int,
     rows: np.ndarray,
     cols: np.ndarray,
-    down: float,
-    across: float,
+    radius_down: float,
+    radius_across: float,
+    alone: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """``band`` begins at (top, left). ``rows`` may have one column, and ``cols`` one row."""
     bottom, right = top + band.shape[0], left + band.shape[1]
-    takes_four = down == 1 and across == 1
+    takes_four = radius_down == 1 and radius_across == 1
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             y, x = rows[i, min(j, rows.shape[1] - 1)], cols[min(i, len(cols) - 1), j]
             out[i, j] = NODATA
             if not (top <= y + TIE < bottom and left <= x + TIE < right):
                 continue
+            down, across = radius_down, radius_across
+            if alone[i, j]:
+                down, across = down / 2, across / 2
+                if min(down, across) < 1:
+                    out[i, j] = band[math.floor(y + TIE) - top, math.floor(x + TIE) - left]
+                    continue
             row, col = math.floor(y - 0.5) - top, math.floor(x - 0.5) - left
             if takes_four and 0 <= row < band.shape[0] - 1 and 0 <= col < band.shape[1] - 1:
                 a, b = np.float64(band[row, col]), np.float64(band[row, col + 1])

@@ -75,7 +75,12 @@ def band_window(
 
 
 def bilinear_window(
-    asset: Asset, store: Store, grid: Grid, window: Window, wanted: np.ndarray | None
+    asset: Asset,
+    store: Store,
+    grid: Grid,
+    window: Window,
+    wanted: np.ndarray | None,
+    alone: np.ndarray | None = None,
 ) -> FileWindow | None:
     """A band is interpolated from its full resolution, unless it has the output's own pixels."""
     header, extent, _ = _opened(asset, store, grid)
@@ -84,6 +89,7 @@ def bilinear_window(
     if not (nearest := place(grid, window, extent)):
         return None
     placement = bilinear(grid, window, extent, nearest.source)
+    placement = placement if alone is None else placement.except_at(alone)
     blocks = placement.blocks(header.block, wanted)
     return FileWindow(asset, 0, 1, placement, placement.source, blocks) if blocks else None
 

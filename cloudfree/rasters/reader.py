@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -84,10 +84,10 @@ class Reader:
         reader._whole_footprints = True
         return reader
 
-    def bilinear(self) -> "Reader":
-        """Interpolates the bands. Quality layers are read as before, since codes have no mean."""
+    def bilinear(self, alone: np.ndarray | None = None) -> "Reader":
+        """Interpolates the bands, but for a window's pixels in ``alone``. Codes have no mean."""
         reader = copy.copy(self)
-        reader._band_window = bilinear_window
+        reader._band_window = partial(bilinear_window, alone=alone)
         return reader
 
     def with_quality(self, layer: Quality) -> "Reader":

@@ -53,26 +53,23 @@ class StackRows:
     water: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def _without_cloud(
-    workspace: Workspace, each: Pass, chunk: Subset, wanted: np.ndarray, bands: np.ndarray
-) -> None:
-    """Where interpolation has drawn on a masked pixel, put the value that nearest would give."""
+def _beside_cloud(
+    workspace: Workspace, each: Pass, chunk: Subset, wanted: np.ndarray
+) -> np.ndarray:
+    """bool (rows, columns): where interpolation would draw on a pixel that is not clear."""
     from scipy.ndimage import maximum_filter
 
     plan, window = workspace.plan, chunk.window.grown(workspace.plan.interpolated)
     number = next(
         n for n, other in workspace.passes.touching(chunk).items() if other.name == each.name
     )
-    (rejected, unseen), own = left_out(workspace, chunk, number), chunk.window.within(window)
-    near, side = np.zeros(window.shape, bool), 2 * plan.interpolated + 1
-    near[own] = wanted & maximum_filter(rejected | unseen, side)[own]
-    if not near.any():
-        return
+    (rejected, unseen), side = left_out(workspace, chunk, number), 2 * plan.interpolated + 1
     # Where the masks see nothing, there is mostly no value either, and so nothing to draw on.
-    needed, layer = near | (unseen & maximum_filter(near, side)), workspace.masking.quality_layer
-    nearest, origin = workspace.reader.bands(each.scenes, plan.reads, window, needed, None, layer)
-    near &= maximum_filter(rejected | (unseen & (origin > 0)), side) & (origin > 0)
-    np.copyto(bands, nearest[:, *own], where=near[own])
+    if (unseen := unseen & maximum_filter(np.pad(wanted, plan.interpolated), side)).any():
+        rejected = rejected | (
+            workspace.reader.bands(each.scenes, plan.reads[:1], window, unseen)[1] > 0
+        )
+    return maximum_filter(rejected, side)[chunk.window.within(window)]
 
 
 def read_pass(
@@ -81,11 +78,12 @@ def read_pass(
     """Fill int16 (plane, pixel) with bands and then indices. Returns uint8 (pixel,) origins."""
     reads = workspace.plan.reads
     bands = out[: len(reads)].reshape(len(reads), *chunk.window.shape)
-    _, origin = workspace.output_reader.bands(
+    reader = workspace.output_reader
+    if workspace.plan.interpolated and workspace.masking.masks:
+        reader = reader.bilinear(_beside_cloud(workspace, each, chunk, wanted))
+    _, origin = reader.bands(
         each.scenes, reads, chunk.window, wanted, bands, workspace.masking.quality_layer
     )
-    if workspace.plan.interpolated and workspace.masking.masks:
-        _without_cloud(workspace, each, chunk, origin > 0, bands)
     for plane, name in enumerate(workspace.plan.planes[len(reads) :], start=len(reads)):
         out[plane] = INDICES[name].of(out, reads)
     return origin.reshape(-1)

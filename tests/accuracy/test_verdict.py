@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from cloudfree import InputError
 from tests.support.scenes import flat, noise, write_raster
 
 
@@ -66,23 +67,32 @@ def test_ground_outside_every_scene_is_no_gap(run, bolzano, mask):
     assert found["coverage"] == pytest.approx((result.count > 0).mean())
 
 
+def series(folder, pixels, passes):
+    for day in range(1, passes + 1):
+        write_raster(folder / f"2021-06-0{day}.tif", pixels, ["blue", "red", "nir"], nodata=-32768)
+    return folder
+
+
+@pytest.mark.parametrize(("mask", "passes"), [("auto", 4), ("none", 1)])
+def test_black_pixels_are_poor(run, tmp_path, passes, mask):
+    pixels = flat(1, (3, 32, 32), "int16")
+    found = run(series(tmp_path / "in", pixels, passes), mask=mask, scale=1e-5)["assessment"]
+    assert found["verdict"] == "poor" and "fill value" in found["advice"][0]
+
+
 @pytest.mark.parametrize(("mask", "passes"), [("auto", 4), ("none", 1)])
 @pytest.mark.parametrize(
-    ("value", "scale", "cause"),
-    [
-        (1, 1e-5, "fill value"),
-        (-1900, None, "--offset"),
-        (25_000, 1e-4, "--scale"),
-    ],
+    ("value", "scale", "cause"), [(-1900, None, "--offset"), (25_000, 1e-4, "--scale")]
 )
-def test_impossible_pixels_are_poor(run, tmp_path, value, scale, cause, passes, mask):
-    for day in range(1, passes + 1):
-        pixels = flat(value, (3, 32, 32), "int16")
-        write_raster(
-            tmp_path / f"in/2021-06-0{day}.tif", pixels, ["blue", "red", "nir"], nodata=-32768
-        )
-    found = run(tmp_path / "in", mask=mask, scale=scale)["assessment"]
-    assert found["verdict"] == "poor" and cause in found["advice"][0]
+def test_impossible_pixels_stop_the_job(run, tmp_path, value, scale, cause, passes, mask):
+    pixels = noise(0, (3, 32, 32), 0, 200).astype("int16") + value
+    with pytest.raises(InputError, match=f"cannot be reflectance.*{cause}"):
+        run(series(tmp_path / "in", pixels, passes), mask=mask, scale=scale)
+
+
+def test_one_negative_value_in_every_band_is_no_observation(run, tmp_path):
+    made = run(series(tmp_path / "in", flat(-1900, (3, 32, 32), "int16"), 4))
+    assert not made.count.any() and made["assessment"]["verdict"] == "poor"
 
 
 def test_a_negative_index_is_possible(run, tmp_path):

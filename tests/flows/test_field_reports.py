@@ -87,6 +87,7 @@ def test_2_when_the_flag_cannot_be_trusted_the_pixels_decide(run, folder, held):
 
 
 def test_2_a_bright_scene_in_doubt_is_skipped_until_the_user_says(run, folder):
+    doubtful(folder, "2025-03-01", flat(400))
     doubtful(folder, "2025-03-02", flat(400))
     source = doubtful(folder, "2025-03-07", flat(3400), flat(5, dtype="uint8"))
     assert "--offset" in run(source, bands="red", mask="scl").skipped["S2A_32TPS_20250307_0_L2A"]

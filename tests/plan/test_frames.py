@@ -102,7 +102,12 @@ def test_bilinear_is_for_bands_alone_and_has_its_own_chunks(run, web):
 
 
 @pytest.mark.parametrize(
-    "grid", [{"resolution": 7}, {"resolution": 11}, {"resolution": 25}, {"crs": "EPSG:4326"}]
+    "grid",
+    [
+        *({"resolution": side} for side in (7, 11, 25)),
+        {"crs": "EPSG:4326"},
+        {"crs": "EPSG:3035", "resolution": 21},
+    ],
 )
 def test_bilinear_draws_on_no_masked_pixel(load, tmp_path, grid):
     cloud = noise(3, (96, 96), 0, 100) == 0

@@ -151,7 +151,8 @@ def interface():
         for each in one.params:
             for flag in each.opts + each.secondary_opts:
                 takes = 0 if getattr(each, "is_flag", False) else each.nargs
-                yield f"flag {name} {flag} takes {takes}" + ", repeatedly" * each.multiple
+                yield f"flag {name} {flag} takes {takes}"
+                yield from [f"flag {name} {flag} may be repeated"] * each.multiple
     for name in ("composite", "classify", "train", "assess"):
         flow = getattr(import_module(f"cloudfree.flows.{name}"), name)
         yield f"flow cloudfree.flows.{name}.{name} is called {flow.name}"

@@ -115,6 +115,7 @@ def test_every_awesome_index_of_sentinel2_equals_spyndex():
         if name.lower() in ("ndvi", "evi", "ndwi", "ndsi", "nbr"):
             assert planned_bands(name) == {name.lower(): None}
         elif all(given.get(each) is not None for each in index.bands):
+            given["L"] = 1 if name.startswith("EVI") else 0.5  # Huete 1997 and 1988
             with np.errstate(all="ignore"):
                 expected = spyndex.computeIndex(name, {key: given[key] for key in index.bands})
             (term,) = planned_bands(name).values()
@@ -133,7 +134,7 @@ def test_a_constant_and_a_name_with_two_meanings_are_told_of():
         "ndmi",
     ]
     assert len(notes) == 2
-    assert "L = 1" in notes[0]
+    assert "L = 0.5" in notes[0]
     assert "taken as BAI" in notes[1]
 
 

@@ -124,8 +124,9 @@ def test_a_regions_folder_keeps_the_marks_of_its_name(tmp_path):
 def test_awkward_file_names(planned, tmp_path):
     path = write_raster(tmp_path / "a [1]/2022-06-01.tif", flat(500), ["red"])
     os.link(path, os.fsencode(path.parent) + b"/S\xfcd_2022-06-11.tif")
+    write_raster(path.with_stem("2022-06-21"), flat(600), ["red"])
     found = planned(path.parent / "*.tif")
-    assert len(found.plan.passes) == 1 and "Rename it" in found.plan.skipped[0].reason
+    assert len(found.plan.passes) == 2 and "Rename it" in found.plan.skipped[0].reason
     with pytest.raises(InputError, match=r"S\\xfcd.*Rename it"):
         planned(next(path.parent.glob("S*")))
     assert printable("a\x1b[31m\n") == "a\\x1b[31m\n"
