@@ -66,7 +66,7 @@ _FAMILY_PATTERNS = {
     "sentinel2-l1c": r"(sentinel.?2|\bS2)[A-D]?\b.*\b(TOA|L1)\b",
     "sentinel2-l2a": r"(sentinel.?2|\bS2)[A-D]?\b",
     "landsat-toa": r"(landsat|\bL[CTE]?0?[4-9]\b).*\bTOA\b",
-    "landsat-l2": r"(landsat|\bL[CTE]?0?[4-9]\b).*\b(SR|L2)\b",
+    "landsat-l2": r"(landsat|\bL[CTE]?0?[4-9]\b).*\b(SR|L2)\b|(landsat.?|\bL[CTE]0)[4-9]\b",
 }
 # Words that catalogues put round any product's name.
 _OF_ANY_PRODUCT = "copernicus harmonized nasa noaa msi"

@@ -15,7 +15,7 @@ from cloudfree.errors import CloudfreeError, InputError
 from tests.support import scenes
 from tests.support.reading import medians
 from tests.support.results import NODATA
-from tests.support.scenes import CORNER, write_raster
+from tests.support.scenes import CORNER, flat, write_raster
 
 NAMES = ["B04", "B03", "B02", "B08"]
 X, Y = CORNER[0] + 5.0 + 10 * np.arange(64), CORNER[1] - 5.0 - 10 * np.arange(64)
@@ -154,6 +154,15 @@ def test_vrts_are_read_once_and_follow_their_files(planned, stacks):
 def test_the_satellite_in_a_files_name_is_enough(planned, data):
     found = planned(data / "field-cases/sits-cloud-layer", mask="scl")
     assert found.plan.sensor == "sentinel2-l2a" and len(found.plan.passes) == 6
+
+
+@pytest.mark.parametrize("name", ["LC08_2021-06-01", "landsat8_2021-06-01"])
+def test_a_landsat_in_a_files_name_gives_its_bands_numbers(planned, tmp_path, name):
+    stack = np.stack([flat(value) for value in (8200, 8900, 8600, 18_000)])
+    found = planned(
+        write_raster(tmp_path / f"{name}.tif", stack, ["B2", "B3", "B4", "B5"]), bands="red,nir"
+    )
+    assert_allclose(medians(found.bands[0]), [365, 2950], atol=1)  # DN x 0.275 - 2000
 
 
 def test_an_mtl_from_before_2012_gives_the_same_reflectance(planned, data, tmp_path):
