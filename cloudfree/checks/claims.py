@@ -64,7 +64,8 @@ def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
             )
     tagged = sidecars.number(tags, *(key for key in tags if key.startswith(_OFFSET_TAGS)))
     offset = offset or tagged or 0
-    offset *= scale if abs(offset) >= 1 else 1
+    # Some tools give the offset in DN. In reflectance it reaches -6.6, where 16 bits are packed.
+    offset *= scale if abs(offset) >= (10 if reason == "its tags" else 1) else 1
     baseline = sidecars.baseline_of(header, asset.index, {})
     if (given := stated.offset_for(scale)) is not None:
         offset, case.offset_from = given, BY_FLAGS

@@ -153,8 +153,8 @@ def settle_scales(cases: Sequence[Case], stated: Stated) -> None:
         wrong = [(case, band) for case, band in seen if is_impossible(case, band)]
         if wrong:
             _correct(group, wrong, stated)
-        elif seen and stated.scale is None:
-            _look_at_range(seen)
+        elif seen and stated.scale not in (1, 1 / SCALE):  # these settle a doubt about dark lakes
+            _look_at_range(seen, is_given=stated.scale is not None)
 
 
 def _correct(
@@ -223,12 +223,12 @@ def _ask(case: Case, band: str, why: str) -> None:
     )
 
 
-def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
+def _look_at_range(seen: Sequence[tuple[Case, str]], is_given: bool) -> None:
     """Catch a scale that is possible in each scene, but under which none has ordinary ground."""
     case, band = seen[0]
-    if case.is_assumed(band) and _claimed(case, band) == _COLLECTION_2:
+    if not is_given and case.is_assumed(band) and _claimed(case, band) == _COLLECTION_2:
         _look_for_level_1([each for each, _ in seen])
-    if not case.is_assumed(band) or _claimed(case, band) != _DN:
+    if not is_given and (not case.is_assumed(band) or _claimed(case, band) != _DN):
         return
     pairs = [
         (each.reflectance("red"), each.reflectance("nir"))
@@ -242,10 +242,11 @@ def _look_at_range(seen: Sequence[tuple[Case, str]]) -> None:
     # Cloud and snow are as bright in the red as in the infrared, and water is darker there.
     if np.unique(red).size < 50 or not np.mean(nir > 1.3 * red) > 0.1:
         return
+    is_never_dark = not is_given and np.percentile(red, 1) > _NEVER_DARK
     for each, own in seen:
-        if np.percentile(red, 1) > _NEVER_DARK and each.sensor is landsat.TOA:
+        if is_never_dark and each.sensor is landsat.TOA:
             each.stop(without_mtl(each.assets[own].name, each.scene.platform))
-        elif np.percentile(red, 1) > _NEVER_DARK and each.sensor in (GENERIC, landsat.HLS):
+        elif is_never_dark and each.sensor in (GENERIC, landsat.HLS):
             _ask(each, own, "no ground in any scene is dark that way")
         elif _has_black_leaves(red, nir):
             _ask(each, own, "even the vegetation of every scene is black that way")

@@ -31,6 +31,8 @@ _OWN_JSON = re.compile(
 _FILE_NAMED = re.compile(r'/([^/"]+\.(?:tif|vrt|png|gif|json|csv|model|html))"')
 #: Too little to hold anything of a user's, if it does not even open.
 _STUB_BYTES = 1024
+#: How ISA-L begins a block. GDAL, saving the image again at its default level, writes 78 9C.
+_OUR_DEFLATE = bytes([0x78, 0x5E])
 _SHAPE = re.compile(
     r'"proj:shape": \[\s*(?P<rows>\d+),\s*(?P<columns>\d+)'
     r'|"width": (?P<width>\d+),\s*"height": (?P<height>\d+)'
@@ -54,7 +56,10 @@ def _read_tiff(start: bytes) -> _Tiff | None:
         last = f"{(raster.width - 1) // block[1]}_{(raster.height - 1) // block[0]}"
         span = (raster.get_tag_item(f"BLOCK_{key}_{last}", "TIFF", 1) for key in ("OFFSET", "SIZE"))
         end = sum(int(each or 0) for each in span)
-        return _Tiff(raster.shape, layout == ("COG", "DEFLATE", (BLOCK, BLOCK)), end)
+        smallest = len(levels) - 1 if (levels := raster.overviews(1)) else None
+        first = int(raster.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1, smallest) or len(start))
+        is_ours = _OUR_DEFLATE.startswith(start[first : first + 2])
+        return _Tiff(raster.shape, is_ours and layout == ("COG", "DEFLATE", (BLOCK, BLOCK)), end)
     return None
 
 

@@ -38,7 +38,8 @@ def local_version(path: str | Path) -> str:
     if Path(path).is_dir():
         inside = (Path(folder, name) for folder, _, names in os.walk(path) for name in ("", *names))
         stamps = sorted(_stamps(inside))
-        return f"{digest(stamps)}:{max(map(_changed_at, stamps), default=0)}"
+        latest = max(map(_changed_at, stamps), default=0)
+        return f"{digest(stamps)}:{latest}:{Path(path).stat().st_ctime_ns}"
     stem, suffix = str(path).removesuffix(Path(path).suffix), Path(path).suffix
     replacing = dict.fromkeys(
         [*_REPLACING, f"{suffix[:2]}{suffix[-1:]}w".lower(), f"{suffix}w".lower()]
@@ -75,9 +76,14 @@ def check_unchanged(asset: Asset) -> None:
 
 def check_part_unchanged(asset: Asset, part: str) -> None:
     """The same for one file of a Zarr store, which has too many to look at all for each read."""
-    _, is_dated, latest = asset.version.split(" ")[0].partition(":")
-    path = Path(asset.href, part)
+    root, times = Path(asset.href), asset.version.split(" ")[0].split(":")[1:]
+    if len(times) != 2:
+        return
+    (latest, made), path = map(int, times), root / part
     # A chunk that was removed has changed its folder.
     there = next(each for each in (path, *path.parents) if each.exists())
-    if is_dated and there != Path(asset.href) and there.stat().st_ctime_ns > int(latest):
+    if there != root and there.stat().st_ctime_ns > latest:
+        raise ChangedError(asset.href)
+    # An older store may have been moved into its place. A side file only makes the folder newer.
+    if (now := root.stat()).st_ctime_ns != made and now.st_mtime_ns <= latest:
         raise ChangedError(asset.href)

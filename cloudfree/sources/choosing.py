@@ -96,6 +96,11 @@ def without_excluded(listing: Listing, query: Query) -> Listing:
             raise InputError(
                 f"--exclude {text!r} matches no scene as a whole. Put commas between its entries."
             )
+        if re.search(r"\s(19|20)\d\d\b|^[\d-]{8,10}_[\d-]{8,10}$", text):
+            raise InputError(
+                f"--exclude {text!r} matches no scene, and is no date. Write days as "
+                "2024-06-03..2024-06-05."
+            )
     if unused:
         kept.notes.append(
             f"--exclude {', '.join(unused)} matches no scene. An id is such as {kept.scenes[0].id}."

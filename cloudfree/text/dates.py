@@ -87,6 +87,9 @@ def find_time(name: str, order: str | None = None) -> datetime | None:
 def parse_day(text: str, *, last: bool = False) -> date:
     """Read one typed date. A bare year or month gives its first day, or with ``last`` its last."""
     text = text.strip()
+    with suppress(ValueError):  # June 2024
+        form = "%b %Y" if len(text) == len("Jun 2024") else "%B %Y"
+        text = f"{datetime.strptime(text, form).replace(tzinfo=UTC):%Y-%m}"
     if match := re.fullmatch(rf"{_YEAR}(?:[-/.](?P<month>0?[1-9]|1[0-2]))?", text):
         year, month = int(match["year"]), int(match["month"] or (12 if last else 1))
         return date(year, month, calendar.monthrange(year, month)[1] if last else 1)
@@ -110,7 +113,11 @@ def without_date_commas(text: str) -> str:
 def split_span(text: str) -> tuple[str, str] | None:
     """The two ends of A..B, "A to B", "A - B", or A/B or A:B between dates. None for other text."""
     ends = re.split(r"\.\.(?!/)|\s(?:to|until|-)\s|[\u2013\u2014]", text, flags=re.IGNORECASE)
-    if len(ends) == 1 and (ends := re.split("[/:]", text)) and not re.fullmatch(r"[\d /:-]+", text):
+    if len(ends) == 1 and re.fullmatch(r"(\d{4}-\d\d-\d\d(T[\d:.+Z-]+)?(/|$)){2}", text):
+        ends = text.split("/")  # STAC's interval
+    elif (
+        len(ends) == 1 and (ends := re.split("[/:]", text)) and not re.fullmatch(r"[\d /:-]+", text)
+    ):
         return None
     return (ends[0].strip(), ends[1].strip()) if len(ends) == 2 else None
 

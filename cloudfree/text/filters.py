@@ -75,6 +75,8 @@ def _comparable(found: Any, typed: str) -> tuple[Any, Any]:
             return read(text), read(typed)
         except ValueError:
             continue
+    if re.match(r"\d{4}-\d\d-\d\dT", text):
+        raise ValueError(f"{typed!r} is not one time. Write it as 2024-06-03 or 2024-06-03T10:30")
     return text.lower(), typed.lower()
 
 

@@ -19,16 +19,15 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _URL_WITHIN = re.compile(r"(?:[a-z][a-z0-9+.-]+://|/vsi[a-z]+[/?]).*", re.IGNORECASE)
 _LOGIN = re.compile(r"://(?:[^/?#]*|[^/:]*:(?!\d+/)[^@]*)@")
 _SECRET_NAME = re.compile(
-    r"x-amz-.*|x-goog-.*|.*(token|key|secret|pass|pwd|sig|auth|cred|jwt|hmac|session|ticket).*"
-    r"|code|expires|policy|s[tepvr]|sk(oid|tid|t|e|s|v)|spr",
+    r"x-amz-.*|x-goog-.*|expires|policy|s[tepvr]|sk(oid|tid|t|e|s|v)|spr"
+    r"|.*(token|key|secret|pass|pwd|sig|auth(?!or$)|cred|jwt|hmac|session|ticket).*",
     re.IGNORECASE,
 )
-#: A long run of letters and digits is taken for a token too, unless it stands for one of these.
-_TOKEN_LIKE = re.compile(
-    r"(?=.*\d)(?=.*[a-z])[\w +/=.~-]{12,}(?<!\.\w{3})(?<!\.\w{4})", re.IGNORECASE
-)
+#: Any other parameter is taken for a token too, unless each part of it is a word, a number, a time
+#: or a short code such as 32TPS, or it stands for one of the things below.
+_PLAIN_PART = re.compile(r"[A-Z]?[a-z]{0,12}|\d{,8}(T\d{,6}Z?)?|[A-Z\d]{,6}|[a-z\d]{,4}")
 _NO_SECRET = re.compile(
-    r"collections?|ids|datetime|path|file(name)?|version(id)?|ref", re.IGNORECASE
+    r"collections?|ids|datetime|bbox|path|file(name)?|version(id)?|ref", re.IGNORECASE
 )
 #: By the parameter that holds a signature, the others that belong to it: AWS's, Google's and
 #: Azure's. Without it, a parameter such as "key" or "st" may well say which file is meant.
@@ -90,7 +89,8 @@ def beside(location: str, ending: str) -> str:
 def _is_secret(name: str, value: str) -> bool:
     if _SECRET_NAME.fullmatch(name):
         return True
-    return not _NO_SECRET.fullmatch(name) and bool(_TOKEN_LIKE.fullmatch(value or name))
+    parts = re.split(r"[\W_]+", value or name)
+    return not _NO_SECRET.fullmatch(name) and not all(map(_PLAIN_PART.fullmatch, parts))
 
 
 def refuse_secrets(value: object, name: str) -> None:
@@ -109,7 +109,7 @@ def refuse_secrets(value: object, name: str) -> None:
                 f"{name} holds a password, which the run's records would keep. Give the address "
                 "without it, and put the login in ~/.netrc, or for S3 in the AWS_* variables."
             )
-        address, _, query = url[0].replace("#", "?").partition("?") if url else ("", "", "")
+        address, _, query = re.sub(r"#|;(?=\w+=)", "?", url[0] if url else "").partition("?")
         pairs = parse_qsl(re.sub("[?,;|]", "&", query), keep_blank_values=True)
         if any(_is_secret(*pair) for pair in pairs):
             raise InputError(

@@ -12,7 +12,7 @@ from cloudfree.jobs.files import build_job
 from cloudfree.jobs.training import Training
 from cloudfree.sensors import get_sensor
 from cloudfree.service.deployments import read_deployments
-from cloudfree.text.filters import Exclusion
+from cloudfree.text.filters import Condition, Exclusion
 from tests.support import servers
 from tests.support.scenes import flat, write_raster
 
@@ -20,6 +20,8 @@ SECRET = "NotARealSecret123"
 URLS = [
     f"https://example.test/a.tif?sv=2021&sig={SECRET}",
     f"https://example.test/a.tif?t={SECRET}",
+    f"https://example.test/a.tif;jsessionid={SECRET}",
+    *(f"https://example.test/a.tif?k={own}" for own in ("Zq81xKp0", "1234567890123", "aBcDe.fg")),
     f"https://example.test/a.tif#access_token={SECRET}",
     f"https://me:a,{SECRET}@example.test/a.tif",
     f"s3://key:{SECRET}/x@bucket/a.tif",
@@ -48,7 +50,12 @@ def test_a_deployment_takes_none_either(tmp_path):
 
 @pytest.mark.parametrize(
     "url",
-    ["http://h:80/a@b.tif", "http://h/a.tif?version=2&dl=1", "http://h/get?f=S2_20240101.tif"],
+    [
+        "http://h:80/a@b.tif",
+        "http://h/a.tif?version=2&dl=1",
+        "http://h/get?f=S2_20240101.tif",
+        "http://h/get?name=bolzano_2022&product=sentinel-2-l2a&code=DE&author=me",
+    ],
 )
 def test_a_harmless_address_is_kept_whole(url):
     assert Job(like=url).like == url
@@ -63,6 +70,8 @@ def test_a_harmless_address_is_kept_whole(url):
         ("2021-06-01 to 2021-06-03", [1, 2, 3]),
         ("2021-06-01/2021-06-03 2021-06-09", [1, 2, 3, 9]),
         ("2021-06-01 - 2021-06-03", [1, 2, 3]),
+        ("2021-06-01T00:00:00Z/2021-06-02T23:59:59Z", [1, 2]),
+        ("June 2021", [*range(1, 31)]),
         ("3 June, 2021", [3]),
         ("2021/06/03", [3]),
     ],
@@ -79,6 +88,8 @@ def test_every_day_of_an_exclude_is_left_out(text, days):
         {"exclude": "2021-06-01 and 2021-06-06"},
         {"exclude": "2021-06-01 S2*06"},
         {"exclude": "S2_L2A_2021-06-01 S2_L2A_2021-06-06"},
+        {"exclude": "3-5 June 2021"},
+        {"exclude": "2021-06-03_2021-06-05"},
         {"start": "2021-06-01 2021-06"},
         {"season": "2021-06-01..2021-06-06 2021-06"},
         {"sensor": "sentinel2-l2a,landsat-l2"},
@@ -92,6 +103,13 @@ def test_leftover_text_is_an_error(planned, tmp_path, options):
         write_raster(tmp_path / f"in/S2_L2A_2021-06-{day:02}.tif", flat(500), ["red"])
     with pytest.raises(InputError, match=next(iter(options))):
         planned(tmp_path / "in", **options)
+
+
+def test_a_query_on_a_time_takes_one_time():
+    with pytest.raises(ValueError, match="not one time"):
+        Condition.parse("datetime>2022-06-11 2022-06-13").holds(
+            {"datetime": "2022-06-12T10:00:00Z"}
+        )
 
 
 def test_names_as_catalogues_spell_them_still_do():

@@ -42,11 +42,11 @@ def test_a_users_file_is_never_replaced(run, source, tmp_path, name):
 
 
 @pytest.mark.parametrize("listed", [True, False])
-@pytest.mark.parametrize("edit", ["clipped", "clipped as a COG", "recompressed"])
+@pytest.mark.parametrize("edit", ["clipped", "clipped as a COG", "recompressed", "saved as a COG"])
 def test_an_image_that_was_edited_in_place_is_the_users(run, source, tmp_path, edit, listed):
     path = Path(run(source, **JOB, out=tmp_path / "out").product["image"])
     with rasterio.open(path) as raster:
-        values, tags = raster.read()[..., : 64 if edit == "recompressed" else 9], raster.tags()
+        values, tags = raster.read()[..., : 9 if "clipped" in edit else 64], raster.tags()
     how = {"driver": "COG", "compress": "deflate" if "COG" in edit else "zstd"}
     write_raster(path, values, tags=tags, **({} if edit == "clipped" else how))
     if not listed:

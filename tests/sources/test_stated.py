@@ -38,6 +38,7 @@ def cube(ground):
         (1, "int16", -16000 / 65530, 8000),
         (1, "uint8", 60, 0),
         (1e-4, "int16", 2.1 / 65530, 1.05),
+        (1e-4, "int16", 1e-4, -1.0),
         (1e-4, "int16", 1e-4, 0.03),  # in which a stored 0 is ground
     ],
 )
@@ -59,6 +60,24 @@ def test_packed_values_are_those_that_xarray_reads(
     found = planned(path if kind == "nc" else tmp_path / "in", **S2).bands
     right[:, :, (right == 0).any(axis=(0, 1))] = found[:, :, (right == 0).any(axis=(0, 1))]
     assert_allclose(found, np.nan_to_num(right, nan=NODATA), atol=0.51)
+
+
+@pytest.mark.parametrize("moved", ["{}/cube.zarr", "{}"])
+def test_an_older_zarr_store_that_is_moved_in_is_not_read(load, tmp_path, cube, moved):
+    for folder in ("older", "in"):
+        cube.to_zarr(tmp_path / folder / "cube.zarr", zarr_format=2)
+    found = load(tmp_path / "in/cube.zarr", mask="none", **S2)
+    (tmp_path / "in/cube.zarr/notes.txt").touch()
+    assert found.red.notnull().any()
+    (tmp_path / moved.format("in")).rename(tmp_path / "away")
+    (tmp_path / moved.format("older")).rename(tmp_path / moved.format("in"))
+    with pytest.raises(CloudfreeError, match="has changed"):
+        found.nir.compute()
+
+
+def test_a_scale_that_blackens_the_leaves_is_refused(planned, bolzano):
+    with pytest.raises(CloudfreeError, match=r"vegetation .* is black.*--scale 0\.0001"):
+        planned(bolzano, scale=1e-5)
 
 
 def test_a_missing_value_beside_the_fill_value_is_a_gap(planned, tmp_path, cube):
