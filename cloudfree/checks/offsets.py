@@ -33,9 +33,9 @@ _VARIED = 15
 #: Water is black in these, and the air hides the ground in the first.
 _BLACK_BANDS = ("cirrus", "swir22", "swir16", "nir")
 #: The most that a copy of a scene may miss 0.1 by, and scatter by, and the least of its contrast
-#: in the infrared that it keeps. Half of the clear scenes of twelve real sites meet all three once
-#: the offset is added, and none of their hazy ones does.
-_MOST_MISS, _MOST_SCATTER, _LEAST_CONTRAST = 0.02, 0.011, 0.75
+#: in the infrared that it keeps. No hazy scene of eleven real sites meets all three, even with the
+#: first two half as large again. docs/files.md says how many scenes with the offset do.
+_MOST_MISS, _MOST_SCATTER, _LEAST_CONTRAST = 0.03, 0.02, 0.75
 #: With less of the contrast left, it is haze.
 _HAZY_CONTRAST = 0.62
 _REMOVE = "--offset -1000"

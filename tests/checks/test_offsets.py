@@ -13,11 +13,11 @@ from tests.support.scenes import write_raster
 S2 = ["B4", "B3", "B2", "B8"]
 
 
-def lifted(source, folder, holds, year=None):
+def lifted(source, folder, holds, year=None, side=96):
     """Copy scenes, adding 1000 to those whose number ``holds``."""
     for number, path in enumerate(sorted(source.glob("*.tif"))):
         with rasterio.open(path) as raster:
-            values, names = raster.read(window=((0, 96), (0, 96))), list(raster.descriptions)
+            values, names = raster.read(window=((0, side), (0, side))), list(raster.descriptions)
         for band, name in zip(values, names, strict=True):
             if holds(number) and name.upper() != "SCL":
                 band[band > 0] += 1000
@@ -37,10 +37,6 @@ def test_it_is_removed_from_just_the_scenes_that_hold_it(
 ):
     lifted(data / site, tmp_path / "right", lambda n: False, 2023)
     lifted(data / site, tmp_path / "mixed", holds, 2023)
-    if "portugal" in site and holds(0) and not flag:  # only two of those five passes are clear
-        with pytest.raises(InputError, match="Give --offset -1000"):
-            planned(tmp_path / "mixed")
-        return
     right, found = planned(tmp_path / "right", mask="scl"), planned(tmp_path / "mixed", offset=flag)
     # Nothing can tell under cloud, which is masked either way.
     clear = np.isin(right.classes, (0, 5)).mean(axis=(1, 2)) > 0.3
@@ -48,12 +44,15 @@ def test_it_is_removed_from_just_the_scenes_that_hold_it(
     assert_array_equal(found.bands[clear], right.bands[clear])
 
 
-def test_one_clear_scene_with_it_is_found_among_many(planned, bolzano, tmp_path):
-    lifted(bolzano, tmp_path / "right", lambda n: False)
-    lifted(bolzano, tmp_path / "mixed", lambda n: n == 4)
+@pytest.mark.parametrize(
+    ("number", "day", "side"), [(4, "12", 96), (0, "02", 512)], ids=["clear", "cloudy"]
+)
+def test_one_scene_with_it_is_found_among_many(planned, bolzano, tmp_path, number, day, side):
+    lifted(bolzano, tmp_path / "right", lambda n: False, side=side)
+    lifted(bolzano, tmp_path / "mixed", lambda n: n == number, side=side)
     found = planned(tmp_path / "mixed")
     assert_array_equal(found.bands, planned(tmp_path / "right").bands)
-    assert found.said.startswith("S2_L2A_2022-06-12: It still holds")
+    assert found.said.startswith(f"S2_L2A_2022-06-{day}: It still holds")
 
 
 @pytest.mark.parametrize(
