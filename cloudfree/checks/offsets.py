@@ -212,6 +212,13 @@ def _holding(
 ) -> list[_Levels]:
     """Those with the offset. One that shows nothing, as under cloud, goes with the nearest."""
     plain = [*having, *without]
+    if len(having) == 1:  # it may be the only one, so it says nothing of those on the way to others
+        (lone,) = having
+        group = [
+            each
+            for each in group
+            if not any(max(each.time_to(o), each.time_to(lone)) < lone.time_to(o) for o in without)
+        ]
     return [
         each
         for each in group
