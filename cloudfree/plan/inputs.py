@@ -160,6 +160,7 @@ def _agree(stated: Extent, found: Extent) -> bool:
 def check_faults(job: Selection, usable: int, skipped: Sequence[Skipped]) -> None:
     """Fail the run under ``--strict``, or when too many scenes are faulty."""
     faulty = [each for each in skipped if each.faulty]
+    usable += sum(each.cloud_cover is not None for each in skipped)  # sound, though too cloudy
     named = "; ".join(f"{each.id}: {each.reason}" for each in faulty[:5])
     named += f"; and {len(faulty) - 5} more" if len(faulty) > 5 else ""
     if faulty and job.strict:

@@ -24,8 +24,7 @@ def screen_scenes(
         for each in checked:
             taken = {"taken": whole[each.id].time.date()}
             listing.add(each.model_copy(update=taken) if isinstance(each, Skipped) else each)
-        cloudy = sum(each.cloud_cover is not None for each in listing.skipped)
-        inputs.check_faults(job, len(listing.scenes) + cloudy, listing.skipped)
+        inputs.check_faults(job, len(listing.scenes), listing.skipped)
 
     # The check and the measure of cloud cover may look at layers that the job does not read.
     whole = {scene.id: scene for scene in listing.scenes}

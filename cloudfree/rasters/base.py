@@ -121,9 +121,13 @@ class Raster(ABC):
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         """The stored values of band ``index`` in ``window``. Only ``blocks`` need be right."""
 
-    def peek(self, index: int, window: Window) -> np.ndarray:
-        """``read`` for a few rows, which a format may give for less than their whole blocks."""
+    def read_all(self, index: int, window: Window) -> np.ndarray:
+        """``read``, with every block of the window right."""
         return self.read(index, window, list(self.header.blocks_in(window)))
+
+    def peek(self, index: int, window: Window) -> np.ndarray:
+        """``read_all`` for a few rows, which a format may give for less than their whole blocks."""
+        return self.read_all(index, window)
 
     def download(self, index: int, blocks: Sequence[Block]) -> None:
         """Put remote blocks in the store, unless they are there."""

@@ -81,7 +81,7 @@ def _holds_means(asset: Asset, store: Store, level: int) -> bool:
 def _compare(asset: Asset, store: Store, level: int) -> bool:
     def read(at: int, window: Window) -> np.ndarray:
         with open_raster(asset, store, at) as raster:
-            values = raster.read(asset.index, window, list(raster.header.blocks_in(window)))
+            values = raster.read_all(asset.index, window)
             return np.where(values == raster.header.nodata, np.nan, values)
 
     coarse, fine = (read_header(asset, store, at).shape for at in (level, level - 1))
@@ -99,10 +99,6 @@ def _compare(asset: Asset, store: Store, level: int) -> bool:
         rounding = 1 if np.nanmax(stated % 1) == 0 else 1e-4 * np.nanmax(np.abs(stated))
         return not (np.abs(means - stated) > rounding).any()
     return False
-
-
-def _whole(raster: Raster, index: int, window: Window) -> np.ndarray:
-    return raster.read(index, window, list(raster.header.blocks_in(window)))
 
 
 def _with_nan(asset: Asset, header: Header, stored: np.ndarray) -> np.ndarray:
@@ -143,7 +139,7 @@ def _test_block(asset: Asset, store: Store, level: int, block: Block) -> bool | 
     full = read_header(asset, store)
     with open_raster(asset, store, level) as raster:
         header, window = raster.header, raster.header.block_window(block)
-        stored = _whole(raster, asset.index, window)
+        stored = raster.read_all(asset.index, window)
     if stored.min() == stored.max():  # as beyond a swath, and quicker to tell than row by row
         return None
     width = min(_STRIP, window.shape[1])
@@ -196,7 +192,7 @@ def read_without_fill(
     header, store = raster.header, raster.store
     around = window.grown(_FILL_REACH).overlap(Window(0, 0, *header.shape))
     assert around is not None
-    stored = _whole(raster, asset.index, around)
+    stored = raster.read_all(asset.index, around)
     is_fill = np.isnan(_with_nan(asset, header, stored))
     gaps = is_fill | _uncoded(header, around, store, *quality) if quality else is_fill
     own = window.within(around)
@@ -238,7 +234,7 @@ def _uncoded(
     if not (under := Window(*map(int, edges)).overlap(Window(0, 0, *header.shape))):
         return gaps
     with open_raster(asset, store) as raster:
-        stored = _whole(raster, asset.index, under)
+        stored = raster.read_all(asset.index, under)
     codes = convert(conversion_of(asset, quality.name, quality, None), stored)
     rows, cols = np.nonzero(codes == NO_QUALITY)
     cols, rows = to_overview @ (cols + under.left + 0.5, rows + under.top + 0.5)

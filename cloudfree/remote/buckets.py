@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from cloudfree.errors import CloudfreeError, InputError, LoginError, ReadError
 from cloudfree.hosts.host import CONNECTIONS, Quota, certificate_advice, get_host
-from cloudfree.hosts.s3 import unavailable
+from cloudfree.hosts.s3 import status_of, unavailable
 from cloudfree.remote import http
 from cloudfree.text.locations import redact
 
@@ -68,7 +68,7 @@ def _fault(error: Exception, href: str, service: Service) -> CloudfreeError:
         return InputError(f"There are no keys for {href}. Set {service.variables}.")
     if advice := certificate_advice(error, "AWS_CA_BUNDLE"):
         return http.HttpError(f"{href}: {advice}")
-    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    status = status_of(error)
     return http.HttpError(f"{href}: {'no such file' if status == 404 else redact(error)}", status)
 
 

@@ -45,5 +45,4 @@ class SceneSkipper:
             # A scene that is only history fails no job.
             own = [scene for scene in self.failed if scene in plan.extents]
             faulty = [Skipped(id=scene, reason=self.failed[scene]) for scene in own]
-        cloudy = sum(each.cloud_cover is not None for each in plan.skipped)
-        check_faults(plan.job, len(plan.extents) - len(faulty) + cloudy, [*plan.skipped, *faulty])
+        check_faults(plan.job, len(plan.extents) - len(faulty), [*plan.skipped, *faulty])
