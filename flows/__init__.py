@@ -1,1 +1,1 @@
-"""The four Prefect flows, and the chain of tasks that each chunk goes through."""
+"""The four Prefect flows. Each runs a command of ``pipeline.commands`` with its steps as tasks."""

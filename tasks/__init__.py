@@ -1,1 +1,1 @@
-"""The Prefect tasks, one file a step. Each is a thin call into the library."""
+"""The pipeline's steps as Prefect tasks, and the runner that calls them."""

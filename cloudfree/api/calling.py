@@ -1,40 +1,64 @@
 """Running a finished job, for the command line and for Python alike."""
 
-from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any
 
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.options import Options
+from cloudfree.jobs.selection import PROVIDER_NAMES, Selection
+from cloudfree.machine.limits import Listener
 from cloudfree.service import embedded
+from cloudfree.text.locations import is_url
 
 
-def import_flow(flow: str) -> Any:
-    """The embedded server, if it will be needed, starts meanwhile."""
+def import_command(name: str, job: Selection, track: bool) -> Any:
+    """Import all that the job needs, and return its flow if it has one.
+
+    The embedded server, if it will be needed, starts meanwhile. A dry run leaves no record.
+    """
+    if not track or getattr(job, "dry_run", False):
+        import_module("cloudfree.pipeline.commands")
+        return None
     if embedded.surely_needed():
         embedded.embedded_server()
-    return getattr(import_module(f"cloudfree.flows.{flow}"), flow)
+    return getattr(import_module(f"cloudfree.flows.{name}"), name)
 
 
-def plan_here(job: Job) -> Any:
-    """The ``Plan`` that the composite flow would make now, with no Prefect server."""
-    from cloudfree.plan import make_plan
-    from cloudfree.plan.periods import scheduled_window
-    from cloudfree.store import open_store
+def _check_early(job: Job) -> None:
+    """Name the commonest mistakes without waiting for a server."""
+    from cloudfree.plan.methods import check_names
+    from cloudfree.sources.files import matching_paths
 
-    if job.look_back is not None and not (job.start or job.end):
-        start, end = scheduled_window(job, datetime.now(UTC).date())
-        job = job.model_copy(update={"start": start, "end": end})
-    return make_plan(job.with_all_candidates(), open_store(job.store_url), assessed=True)
+    check_names(job)
+    for source in job.sources:
+        if not (is_url(source) or source in PROVIDER_NAMES or source.lower().endswith("json")):
+            matching_paths(source)
 
 
-def run(flow: str, job: Options, verbose: bool = False) -> dict[str, Any]:
-    """A dry run needs no Prefect server, and leaves no record on one."""
-    if isinstance(job, Job) and job.dry_run:
-        from cloudfree.plan.estimate import describe
+def run(
+    name: str, job: Selection, listener: Listener, track: bool = True, verbose: bool = False
+) -> dict[str, Any]:
+    """Run a command as a Prefect flow, or unless ``track`` in plain Python."""
+    flow = import_command(name, job, track)
+    from cloudfree.pipeline import commands, log
+    from cloudfree.pipeline.run import within_limits
+    from cloudfree.pipeline.runner import Runner
 
-        return describe(plan_here(job))
-    imported = import_flow(flow)
-    from cloudfree.service.launch import launch
+    command = getattr(commands, name)
+    if getattr(job, "dry_run", False):
+        return command(job, Runner())
+    if isinstance(job, Job):
+        _check_early(job)
+    with within_limits(job) as limits:
+        limits.listener = listener
+        listener.watch(limits)
+        if not flow:
+            with log.shown(verbose) as limits.log:
+                return command(job, Runner())
+        from cloudfree.service.launch import launch
 
-    return launch(imported, job, verbose)
+        def untracked() -> dict[str, Any]:
+            limits.log = None
+            limits.cancelled.clear()
+            return command(job.model_copy(update={"dask": None}), Runner())
+
+        return launch(flow, job, untracked, verbose)

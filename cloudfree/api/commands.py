@@ -12,7 +12,7 @@ from cloudfree.api.summary import Summary
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.files import JobLike, build_job
-from cloudfree.jobs.options import Options
+from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import Training
 
 if TYPE_CHECKING:
@@ -33,20 +33,20 @@ def _outside_event_loop() -> Iterator[None]:
         asyncio._set_running_loop(loop)
 
 
-def _summary(flow: str, job: Options) -> Summary:
-    with showing_in_notebook(), _outside_event_loop():
-        return Summary.of_run(run(flow, job))
+def _summary(command: str, job: Selection, track: bool = False) -> Summary:
+    with showing_in_notebook() as listener, _outside_event_loop():
+        return Summary.of_run(run(command, job, listener, track))
 
 
 @keywords_of(Job)
-def composite(job: JobLike = None, /, **options: Any) -> Summary:
+def composite(job: JobLike = None, /, *, track: bool = True, **options: Any) -> Summary:
     """Make a composite, and return the summary that is also saved as ``summary.json``.
 
     ``job`` is a ``Job``, a mapping or the path of a job file, and the keywords override it:
     ``composite(source="scenes/", bands=["red", "nir"], rule="p40")``. Raises ``InputError`` for a
     wrong job, and ``CloudfreeError`` for a run that failed.
     """
-    return _summary("composite", build_job(Job, job, options))
+    return _summary("composite", build_job(Job, job, options), track)
 
 
 @keywords_of(Job)
@@ -69,18 +69,18 @@ def load(job: JobLike = None, /, **options: Any) -> "xarray.Dataset":
 
 
 @keywords_of(Classifying)
-def classify(job: JobLike = None, /, **options: Any) -> Summary:
+def classify(job: JobLike = None, /, *, track: bool = True, **options: Any) -> Summary:
     """Write one class raster a pass."""
-    return _summary("classify", build_job(Classifying, job, options))
+    return _summary("classify", build_job(Classifying, job, options), track)
 
 
 @keywords_of(Training)
-def train(job: JobLike = None, /, **options: Any) -> Summary:
+def train(job: JobLike = None, /, *, track: bool = True, **options: Any) -> Summary:
     """Train cloud classifiers, and pick the best."""
-    return _summary("train", build_job(Training, job, options))
+    return _summary("train", build_job(Training, job, options), track)
 
 
 @keywords_of(Assessment)
-def assess(job: JobLike = None, /, **options: Any) -> Summary:
+def assess(job: JobLike = None, /, *, track: bool = True, **options: Any) -> Summary:
     """Score masks, rank methods, test products on land cover, or estimate areas."""
-    return _summary("assess", build_job(Assessment, job, options))
+    return _summary("assess", build_job(Assessment, job, options), track)

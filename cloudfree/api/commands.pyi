@@ -89,6 +89,7 @@ def composite(
     file_size: int | None = None,
     dask: str | None = None,
     dry_run: bool | None = None,
+    track: bool = True,
 ) -> Summary:
     """Make a composite, and return the summary that is also saved as ``summary.json``.
 
@@ -185,6 +186,7 @@ def composite(
         file_size (pixels): A longer image is written in parts, with a VRT. Default: 16384.
         dask: A scheduler's address, or local. By default threads are used.
         dry_run: List the passes and the cost, and make no image.
+        track: With False, run without Prefect: no server, and the same files.
     """
 
 def search(
@@ -570,6 +572,7 @@ def classify(
     mask_resolution: float | None = None,
     l1c_source: Path | None = None,
     probability: bool | None = None,
+    track: bool = True,
 ) -> Summary:
     """Write one class raster a pass.
 
@@ -624,6 +627,7 @@ def classify(
         mask_resolution (m): The pixel size for s2cloudless (160) and csmask (30).
         l1c_source: Where s2cloudless finds the L1C twins of L2A scenes. By default --source.
         probability: Also write each pass's probability of clear, in percent.
+        track: With False, run without Prefect: no server, and the same files.
     """
 
 def train(
@@ -679,6 +683,7 @@ def train(
     model: str | Sequence[str] | None = None,
     split: Literal["auto", "scene", "block"] | None = None,
     seed: int | None = None,
+    track: bool = True,
 ) -> Summary:
     """Train cloud classifiers, and pick the best.
 
@@ -740,6 +745,7 @@ def train(
         split: Hold out whole passes (scene) or blocks for testing. auto takes passes if there are
             four. Default: auto.
         seed: For sampling and fitting.
+        track: With False, run without Prefect: no server, and the same files.
     """
 
 def assess(
@@ -801,6 +807,7 @@ def assess(
     design: int | None = None,
     matrix: Path | None = None,
     seed: int | None = None,
+    track: bool = True,
 ) -> Summary:
     """Score masks, rank methods, test products on land cover, or estimate areas.
 
@@ -868,4 +875,5 @@ def assess(
         design: Draw a stratified sample of the map.
         matrix: A CSV of map rows, reference columns, and pixels or hectares.
         seed: For sampling and fitting.
+        track: With False, run without Prefect: no server, and the same files.
     """

@@ -51,6 +51,8 @@ _BY_NAME = {
     "labels_crs": "str",
     "train": "Mapping[str, Any]",
 }
+#: For a function's keywords that are no part of the job.
+_OWN_HELP = {"track": "With False, run without Prefect: no server, and the same files."}
 
 
 def _spelled(kind: Any) -> str:
@@ -87,7 +89,7 @@ def keywords_of(kind: type[Options]) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        job, options = signature.parameters.values()
+        job, *own, options = signature.parameters.values()
         keywords = [
             inspect.Parameter(
                 name,
@@ -97,9 +99,11 @@ def keywords_of(kind: type[Options]) -> Callable[[Function], Function]:
             )
             for name, field in kind.model_fields.items()
         ]
+        own = [each.replace(annotation=_Spelled(each.annotation.__name__)) for each in own]
         job = job.replace(annotation=_Spelled("JobLike"))
-        function.__signature__ = signature.replace(parameters=[job, *keywords, options])  # type: ignore[attr-defined]
-        function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Args:", *_help(kind)])
+        function.__signature__ = signature.replace(parameters=[job, *keywords, *own, options])  # type: ignore[attr-defined]
+        helps = [*_help(kind), *(f"    {each.name}: {_OWN_HELP[each.name]}" for each in own)]
+        function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Args:", *helps])
         return function
 
     return decorate
@@ -113,6 +117,6 @@ def stub(functions: Iterable[Callable[..., Any]]) -> str:
         _, *keywords, _ = signature.parameters.values()
         returns = getattr(signature.return_annotation, "__name__", signature.return_annotation)
         lines += [f"def {function.__name__}(", "    job: JobLike = None,", "    /,", "    *,"]
-        lines += [f"    {each.name}: {each.annotation} = None," for each in keywords]
+        lines += [f"    {each.name}: {each.annotation} = {each.default}," for each in keywords]
         lines += [f") -> {returns}:", textwrap.indent(f'"""{function.__doc__}\n"""\n', "    ")]
     return "\n".join(lines)

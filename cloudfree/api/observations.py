@@ -1,25 +1,22 @@
 """A job's masked observations, read by the composite's own steps but with no flow."""
 
-import time
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray
 
-from cloudfree.api.access import Access
-from cloudfree.api.calling import plan_here
 from cloudfree.api.datasets import Cube, band_attributes, band_variable, georeferenced
-from cloudfree.errors import CloudfreeError, InputError, PassingError, SceneError
+from cloudfree.errors import CloudfreeError, InputError, SceneError
 from cloudfree.geo.grid import Window
-from cloudfree.hosts.host import back_off
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.selection import parse_seconds
+from cloudfree.machine.limits import RunLimits
+from cloudfree.pipeline.run import limits_of
+from cloudfree.pipeline.runner import retrying
+from cloudfree.pipeline.steps import plan_of
 from cloudfree.plan import Plan
 from cloudfree.plan.history import history_warnings
-from cloudfree.plan.inputs import ATTEMPTS
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import as_floats
 from cloudfree.steps import Subset, Workspace
@@ -33,21 +30,17 @@ from cloudfree.store import Stored, open_store
 class _Observations(Cube):
     """float32 bands in reflectance, for the passes with these ``numbers``."""
 
-    def __init__(self, plan: Plan, numbers: list[int], access: Access) -> None:
-        self._plan, self._numbers, self._access = plan, numbers, access
+    def __init__(self, plan: Plan, numbers: list[int], limits: RunLimits) -> None:
+        self._plan, self._numbers, self._limits = plan, numbers, limits
         self._workspace = Workspace.open(plan, open_store(plan.job.store_url))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Observations, (self._plan, self._numbers, self._access)
+        return _Observations, (self._plan, self._numbers, self._limits)
 
     def read(self, place: int, window: Window) -> np.ndarray:
-        with self._access.granted():
-            for attempt in range(ATTEMPTS - 1):
-                with suppress(PassingError):
-                    return self._read(self._numbers[place], window)
-                time.sleep(back_off(attempt))
+        with self._limits.anew().in_force():
             try:
-                return self._read(self._numbers[place], window)
+                return retrying(self._read, self._numbers[place], window)
             except SceneError as error:
                 # Other chunks may have its pixels already, so it cannot be left out now.
                 raise CloudfreeError(
@@ -104,17 +97,16 @@ def observations(job: Job) -> xarray.Dataset:
             "load takes a finished mask. Run cloudfree.train or cloudfree.assess first, and give "
             "its result as mask."
         )
-    access = Access.of(job, parse_seconds(job.max_wait))
-    with access.granted():
+    with limits_of(job).in_force() as limits:
         open_store(job.store_url).prepare()
-        plan: Plan = plan_here(job.model_copy(update={"dry_run": False}))
+        plan = plan_of(job.model_copy(update={"dry_run": False}))
     numbers = sorted(n for each in plan.periods if each.published for n in each.passes)
     if not numbers:
         raise InputError("No scene was found in the periods themselves. Widen the dates.")
     for text in _warnings(plan):
         warnings.warn(text, stacklevel=3)
     shape, passes = (len(numbers), len(plan.bands)), [plan.passes[n] for n in numbers]
-    cube = _Observations(plan, numbers, access).lazily(shape, np.float32, plan.window, plan.chunk)
+    cube = _Observations(plan, numbers, limits).lazily(shape, np.float32, plan.window, plan.chunk)
     return georeferenced(
         {band_variable(n): (cube[:, at], band_attributes(n)) for at, n in enumerate(plan.bands)},
         {

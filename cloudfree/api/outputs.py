@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import xarray
 
-from cloudfree.api.access import Access
 from cloudfree.api.datasets import Cube, band_attributes, band_variable, georeferenced
 from cloudfree.api.run_files import RunFiles, images_of
 from cloudfree.errors import ChangedError, InputError, ReadError, unknown_name
 from cloudfree.geo.grid import Grid, Window
-from cloudfree.hosts.traffic import PATIENCE_OUTSIDE_A_RUN
 from cloudfree.jobs.selection import Selection
+from cloudfree.machine.limits import PATIENCE_OUTSIDE_A_RUN, RunLimits
 from cloudfree.machine.threads import Pool
 from cloudfree.products.layers import read_parts
 from cloudfree.rasters import open_raster, read_header
@@ -45,8 +44,8 @@ class _Layer(Cube):
 
     def __init__(self, files: RunFiles, paths: Sequence[str], image: Window) -> None:
         self._store, self._image = Selection().store_url, image
-        self._access = Access(self._store, None, PATIENCE_OUTSIDE_A_RUN)
-        with self._access.granted(), Pool(_OPENING) as pool:
+        self._limits = RunLimits(PATIENCE_OUTSIDE_A_RUN, self._store)
+        with self._limits.anew().in_force(), Pool(_OPENING) as pool:
             if is_url(files.url):  # its blocks are kept there, as a source's are
                 open_store(self._store).prepare()
             parts = [read_parts(files.folder, file_name(path), image) for path in paths]
@@ -88,7 +87,7 @@ class _Layer(Cube):
             raise InputError(
                 f"{file.href} has changed since it was opened. Open it again."
             ) from None
-        with self._access.granted(), open_raster(file, open_store(self._store)) as raster:
+        with self._limits.anew().in_force(), open_raster(file, open_store(self._store)) as raster:
             header, blocks = raster.header, list(raster.header.blocks_in(window))
             for band, scale in enumerate(header.scales):
                 stored = raster.read(band + 1, window, blocks)

@@ -13,9 +13,8 @@ from rich.filesize import decimal
 from rich.progress import BarColumn, Progress, ProgressColumn, Task, TaskProgressColumn, TextColumn
 from rich.text import Text
 
-from cloudfree.hosts.traffic import Traffic
+from cloudfree.machine.limits import Listener, RunLimits
 from cloudfree.machine.threads import Pool
-from cloudfree.running.progress import Listener, listening
 from cloudfree.text.locations import printable
 
 #: Before so many seconds and so large a share of a stage, its time left would be a guess.
@@ -31,7 +30,7 @@ class _Lines(Listener):
 class _Status(ProgressColumn):
     """The bytes so far, and the time left or the host that is being waited for."""
 
-    traffic = Traffic(0)
+    limits = RunLimits(0)
     #: The stage, its time when it was last shown, and how much of that went to waiting.
     _stage, _shown, _waited = -1, 0.0, 0.0
 
@@ -39,11 +38,11 @@ class _Status(ProgressColumn):
         elapsed, share = task.elapsed or 0, task.percentage / 100
         if task.id != self._stage:
             self._stage, self._shown, self._waited = task.id, 0, 0
-        self._waited += (elapsed - self._shown) * bool(self.traffic.waits)
+        self._waited += (elapsed - self._shown) * bool(self.limits.waits)
         self._shown, worked = elapsed, elapsed - self._waited
         said = [str(timedelta(seconds=round(elapsed)))]
-        said += [f"{decimal(self.traffic.fetched)} fetched"] * bool(self.traffic.fetched)
-        if waits := list(self.traffic.waits):
+        said += [f"{decimal(self.limits.fetched)} fetched"] * bool(self.limits.fetched)
+        if waits := list(self.limits.waits):
             said.append(f"waiting for {', '.join(waits)}")
         elif worked > _SETTLING_SECONDS and share > _SETTLING_SHARE:
             said.append(f"{timedelta(seconds=round(worked * (1 - share) / share))} left")
@@ -54,29 +53,28 @@ class _Bar(_Lines):
     def __init__(self, bar: Progress, status: _Status) -> None:
         self._bar, self._status, self._task = bar, status, bar.add_task("Starting", total=None)
 
-    def stage(self, name: str, total: int | None) -> None:
+    def stage(self, name: str, total: int | None = None) -> None:
         self._bar.remove_task(self._task)
         self._task = self._bar.add_task(name, total=total)
 
     def advance(self, steps: float) -> None:
         self._bar.advance(self._task, steps)
 
-    def watch(self, traffic: Traffic) -> None:
-        self._status.traffic = traffic
+    def watch(self, limits: RunLimits) -> None:
+        self._status.limits = limits
 
 
 @contextmanager
-def showing_progress(verbose: bool) -> Iterator[None]:
-    """Show the progress of the flows in this block, unless their log is shown."""
+def showing_progress(verbose: bool) -> Iterator[Listener]:
+    """Show what the listener is told in this block, unless the run's log is shown."""
     if verbose or not sys.stderr.isatty():
-        with listening(Listener() if verbose else _Lines()):
-            yield
+        yield Listener() if verbose else _Lines()
         return
     status = _Status()
     columns = (TextColumn("{task.description}"), BarColumn(20), TaskProgressColumn(), status)
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    with bar, listening(_Bar(bar, status)):
-        yield
+    with bar:
+        yield _Bar(bar, status)
 
 
 def _as_html(task: Task, status: _Status) -> dict[str, Any]:
@@ -87,11 +85,11 @@ def _as_html(task: Task, status: _Status) -> dict[str, Any]:
 
 
 @contextmanager
-def showing_in_notebook() -> Iterator[None]:
+def showing_in_notebook() -> Iterator[Listener]:
     """The same under a cell, if this is a notebook. Rich's own bar would need ipywidgets."""
     ipython = sys.modules.get("IPython")
     if not ipython or not hasattr(ipython.get_ipython(), "kernel"):
-        yield
+        yield Listener()
         return
     from IPython.display import display
 
@@ -105,9 +103,9 @@ def showing_in_notebook() -> Iterator[None]:
                 shown.update(_as_html(task, status), raw=True)
         shown.update({"text/html": "", "text/plain": ""}, raw=True)
 
-    with Pool(1, "progress") as pool, listening(listener):
+    with Pool(1, "progress") as pool:
         pool.submit(refresh)
         try:
-            yield
+            yield listener
         finally:
             ended.set()

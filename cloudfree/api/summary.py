@@ -132,7 +132,7 @@ def open(out: str | os.PathLike[str]) -> Summary:
 
     Its paths point into that folder, even if the folder has been moved or copied.
     """
-    from cloudfree.hosts.traffic import PATIENCE_OUTSIDE_A_RUN, unless_in_a_run
+    from cloudfree.machine.limits import PATIENCE_OUTSIDE_A_RUN, unless_in_a_run
     from cloudfree.products.ownership import SUMMARIES
     from cloudfree.report.summary import FORMAT_VERSION
     from cloudfree.store.folder import Folder

@@ -11,13 +11,13 @@ import typer
 
 from cloudfree.cli import label, service, view
 from cloudfree.cli.help import ArrangedCommand, PlainGroup
-from cloudfree.cli.options import JobFile, Json, Verbose, job_options, with_values_split
+from cloudfree.cli.options import JobFile, Json, NoTrack, Verbose, job_options, with_values_split
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.files import build_job
-from cloudfree.jobs.options import Options
 from cloudfree.jobs.recipes import recipe_names, recipe_text
+from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import Training
 from cloudfree.machine.resources import tune_process
 from cloudfree.text.locations import redact
@@ -48,27 +48,26 @@ def _root(
 ) -> None: ...
 
 
-def _summary_of(flow: str, job: Options, verbose: bool) -> dict[str, Any]:
+def _summary_of(command: str, job: Selection, verbose: bool, track: bool) -> dict[str, Any]:
     # Prefect and numba make a million objects that are never garbage, and walking them takes time.
     gc.disable()
-    if flow == "composite":
+    if command == "composite":
         tune_process()
     from cloudfree.api import calling
     from cloudfree.api.progress_bar import showing_progress
 
-    if not getattr(job, "dry_run", False):
-        calling.import_flow(flow)
+    calling.import_command(command, job, track)
     gc.freeze()
     gc.enable()
-    with showing_progress(verbose):
-        return calling.run(flow, job, verbose)
+    with showing_progress(verbose) as listener:
+        return calling.run(command, job, listener, track, verbose)
 
 
-def _run(flow: str, job: Options, as_json: bool, verbose: bool) -> None:
-    summary = _summary_of(flow, job, verbose)
+def _run(command: str, job: Selection, as_json: bool, verbose: bool, no_track: bool) -> None:
+    summary = _summary_of(command, job, verbose, not no_track)
     from cloudfree.cli import display
 
-    display.show(flow, summary, as_json)
+    display.show(command, summary, as_json)
 
 
 @_command
@@ -77,6 +76,7 @@ def composite(
     job_file: JobFile = None,
     json: Json = False,
     verbose: Verbose = False,
+    no_track: NoTrack = False,
     submit: service.Submit = False,
     idempotency_key: service.Key = None,
     each_region: service.EachRegion = None,
@@ -86,45 +86,59 @@ def composite(
     """Make a cloud-free image of a region, with a count of clear observations and a report."""
     if repeat and job_file:
         raise InputError("--repeat and a job file both give the job. Keep one.")
+    if submit and no_track:
+        raise InputError("--submit needs Prefect, and --no-track runs without it. Keep one.")
     job = build_job(Job, service.earlier_job(repeat, options) if repeat else job_file, options)
     if submit or each_region:
-        service.start_runs(job, each_region, submit, idempotency_key, json)
+        service.start_runs(job, each_region, submit, idempotency_key, json, not no_track)
     else:
-        _run("composite", job, json, verbose)
+        _run("composite", job, json, verbose, no_track)
 
 
 @_command
 @job_options(Job, leave_out=("dry_run", "train"))
 def search(job_file: JobFile = None, json: Json = False, **options: Any) -> None:
     """List a job's passes, their cloud cover, how their values are read, and the download."""
-    _run("composite", build_job(Job, job_file, options | {"dry_run": True}), json, verbose=False)
+    _run("composite", build_job(Job, job_file, options | {"dry_run": True}), json, False, True)
 
 
 @_command
 @job_options(Classifying)
 def classify(
-    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+    job_file: JobFile = None,
+    json: Json = False,
+    verbose: Verbose = False,
+    no_track: NoTrack = False,
+    **options: Any,
 ) -> None:
     """Write a raster of cloud, shadow, snow and water for each pass."""
-    _run("classify", build_job(Classifying, job_file, options), json, verbose)
+    _run("classify", build_job(Classifying, job_file, options), json, verbose, no_track)
 
 
 @_command
 @job_options(Training)
 def train(
-    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+    job_file: JobFile = None,
+    json: Json = False,
+    verbose: Verbose = False,
+    no_track: NoTrack = False,
+    **options: Any,
 ) -> None:
     """Train cloud classifiers, score them, and write model files for --mask."""
-    _run("train", build_job(Training, job_file, options), json, verbose)
+    _run("train", build_job(Training, job_file, options), json, verbose, no_track)
 
 
 @_command
 @job_options(Assessment)
 def assess(
-    job_file: JobFile = None, json: Json = False, verbose: Verbose = False, **options: Any
+    job_file: JobFile = None,
+    json: Json = False,
+    verbose: Verbose = False,
+    no_track: NoTrack = False,
+    **options: Any,
 ) -> None:
     """Score masks, rank methods, test products on land cover, or estimate areas."""
-    _run("assess", build_job(Assessment, job_file, options), json, verbose)
+    _run("assess", build_job(Assessment, job_file, options), json, verbose, no_track)
 
 
 @_command
@@ -148,6 +162,7 @@ def demo(
     ] = Path("cloudfree-demo"),
     json: Json = False,
     verbose: Verbose = False,
+    no_track: NoTrack = False,
 ) -> None:
     """Make a composite and a gap-free year of real Sentinel-2 pixels, offline."""
     from cloudfree.cli import demo_scenes, display
@@ -155,7 +170,7 @@ def demo(
     print(demo_scenes.CREDIT, file=sys.stderr)
     summer = demo_scenes.prepare(out)
     composite, year = (
-        _summary_of("composite", build_job(Job, job, {}), verbose)
+        _summary_of("composite", build_job(Job, job, {}), verbose, not no_track)
         for job in (summer, summer | demo_scenes.year(out))
     )
     display.show_demo(composite, year, json)

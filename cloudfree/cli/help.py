@@ -30,7 +30,7 @@ _PANELS = {
     "Output": "out crs resolution like tile resampling stack visual stretch dtype nodata file_size",
     "Plain files": "band_order scale offset qa_codes date_order",
     "Running": (
-        "dry_run json verbose store store_limit max_wait strict chunk memory max_size dask"
+        "dry_run json verbose no_track store store_limit max_wait strict chunk memory max_size dask"
     ),
     "Service": "submit idempotency_key each_region repeat",
 }

@@ -22,7 +22,10 @@ JobFile = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON, on stdout.")]
-Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log on stderr.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Show the run's log on stderr.")]
+NoTrack = Annotated[
+    bool, typer.Option("--no-track", help="Run without Prefect: no server, and the same files.")
+]
 
 _METAVARS = {
     "bbox": "W S E N",

@@ -14,6 +14,7 @@ from cloudfree.cli.view import BaseMap, Host
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import Selection, parse_bytes, parse_seconds
+from cloudfree.machine.limits import Listener
 from cloudfree.text.locations import absolute, redact
 
 Submit = Annotated[
@@ -49,14 +50,16 @@ def earlier_job(run: str, changes: dict[str, Any]) -> dict[str, Any]:
     return derived.repeated(job_of_run(UUID(run)), changes)
 
 
-def start_runs(job: Job, field: str | None, submit: bool, key: str | None, as_json: bool) -> None:
+def start_runs(
+    job: Job, field: str | None, submit: bool, key: str | None, as_json: bool, track: bool
+) -> None:
     """Run or submit the job, or one for each region. A region that fails stops no other."""
     from cloudfree.api import calling
     from cloudfree.jobs import derived
 
     def start(name: str, one: Job) -> dict[str, Any]:
         if not submit:
-            summary = calling.run("composite", one)
+            summary = calling.run("composite", one, Listener(), track)
             return {"report": summary.get("report"), "summary": summary}
         from cloudfree.service import submitting
 

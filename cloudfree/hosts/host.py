@@ -12,8 +12,7 @@ from email.utils import parsedate_to_datetime
 from typing import NamedTuple, TypeVar
 
 from cloudfree.errors import CloudfreeError, OutageError
-from cloudfree.hosts import traffic
-from cloudfree.hosts.traffic import Traffic, spoken
+from cloudfree.machine.limits import RunLimits, current_limits, is_first_contact, spoken
 
 T = TypeVar("T")
 
@@ -92,9 +91,6 @@ class Host:
     While failures follow one another, a single request is let through after each longer pause.
     """
 
-    #: How many processes keep to one quota between them.
-    sharers = 1
-
     def __init__(self, name: str, quota: Quota) -> None:
         self.name, self.quota = name, quota
         self._changed = threading.Condition()
@@ -123,7 +119,7 @@ class Host:
         too: ``twin``, which asks the same service for less, or else one that has succeeded before.
         Raises ``OutageError`` when the run's patience is at an end.
         """
-        run, since, blamed = traffic.current(), None, 0
+        run, since, blamed = current_limits(), None, 0
         while True:
             try:
                 return self._attempt(send, run, since)
@@ -141,9 +137,9 @@ class Host:
     def _may_be_mistyped(self, fault: UnavailableError) -> bool:
         if self.is_provider and str(fault) == TIMED_OUT:
             return False
-        return not (fault.status or self._has_answered) and traffic.is_first_contact()
+        return not (fault.status or self._has_answered) and is_first_contact()
 
-    def _succeeds(self, send: Callable[[], object] | None, run: Traffic, since: float) -> bool:
+    def _succeeds(self, send: Callable[[], object] | None, run: RunLimits, since: float) -> bool:
         if send is None:
             return False
         try:
@@ -156,7 +152,7 @@ class Host:
             pass
         return True
 
-    def _attempt(self, send: Callable[[], T], run: Traffic, since: float | None) -> T:
+    def _attempt(self, send: Callable[[], T], run: RunLimits, since: float | None) -> T:
         started, fault = self._enter(run, since), None
         try:
             return send()
@@ -167,7 +163,7 @@ class Host:
             if self._leave(started, fault):
                 run.end_waiting(self.name)
 
-    def _check_patience(self, run: Traffic, since: float, until: float, cause: str) -> None:
+    def _check_patience(self, run: RunLimits, since: float, until: float, cause: str) -> None:
         if until - since > run.patience:
             run.given_up[self.name] = OutageError(
                 f"{self.name} is throttling or down ({cause}), and {spoken(run.patience)} is the "
@@ -178,15 +174,15 @@ class Host:
             run.waits.pop(self.name, None)
             raise type(error)(str(error))
 
-    def _free_at(self, now: float) -> float:
+    def _free_at(self, now: float, sharers: int) -> float:
         """When the quota allows another request."""
         while self._sent and self._sent[0] <= now - self.quota.seconds:
             self._sent.popleft()
-        is_spent = self.quota.requests and len(self._sent) >= self.quota.requests / self.sharers
+        is_spent = self.quota.requests and len(self._sent) >= self.quota.requests / sharers
         return self._sent[0] + self.quota.seconds if is_spent else now
 
-    def _enter(self, run: Traffic, since: float | None) -> int:
-        queued = time.monotonic()
+    def _enter(self, run: RunLimits, since: float | None) -> int:
+        queued, sharers = time.monotonic(), max(run.workers, 1)
         with self._changed:
             while True:
                 now = time.monotonic()
@@ -195,14 +191,14 @@ class Host:
                 # A long pause that the host itself asks for is not begun if it cannot be finished.
                 asked = self._resume_at if self._resume_at - now > 2 * LONGEST_DELAY else now
                 self._check_patience(run, paused or now, asked if paused else now, self._cause)
-                opens = max(self._resume_at, self._free_at(now))
-                most = int(min(self._allowed, self.quota.connections // self.sharers))
+                opens = max(self._resume_at, self._free_at(now, sharers))
+                most = int(min(self._allowed, self.quota.connections // sharers))
                 if opens <= now and self._in_flight < (1 if self._strikes > 1 else max(most, 1)):
                     self._in_flight += 1
                     if self.quota.requests:
                         self._sent.append(now)
                     return self._round
-                if run.ending.is_set():
+                if run.cancelled.is_set():
                     raise OutageError(f"The run ended while it waited for {self.name}.")
                 if paused and opens - paused > QUIET_SECONDS:
                     run.begin_waiting(self.name, self._cause)

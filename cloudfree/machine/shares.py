@@ -6,28 +6,28 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 
-class _Share:
+class Share:
     """Never gives more than its size, however often its work is tried again."""
 
     def __init__(self, size: float, advance: Callable[[float], None]) -> None:
-        self.size, self._left, self._advance = size, size, advance
+        self.size, self.left, self._advance = size, size, advance
         self._lock = threading.Lock()
 
     def advance(self, amount: float) -> None:
         with self._lock:
-            amount = min(amount, self._left)
-            self._left -= amount
+            amount = min(amount, self.left)
+            self.left -= amount
         if amount > 0:
             self._advance(amount)
 
 
-_share: ContextVar[_Share | None] = ContextVar("share", default=None)
+_share: ContextVar[Share | None] = ContextVar("share", default=None)
 
 
 @contextmanager
 def step_of(advance: Callable[[float], None], size: float = 1) -> Iterator[None]:
     """The block is worth ``size``, which ``advance`` is given bit by bit as its parts are done."""
-    token = _share.set(share := _Share(size, advance))
+    token = _share.set(share := Share(size, advance))
     try:
         yield
         share.advance(size)

@@ -12,8 +12,8 @@ from cloudfree.errors import OutageError, ReadError
 from cloudfree.geo.crs import LONLAT, same_crs, transformer
 from cloudfree.geo.extent import outline
 from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.hosts.traffic import unless_in_a_run
 from cloudfree.jobs.selection import parse_seconds
+from cloudfree.machine.limits import unless_in_a_run
 from cloudfree.machine.threads import Pool
 from cloudfree.models.auto.cells import quarter_size
 from cloudfree.plan.checking import DRY_RUN_SCENES

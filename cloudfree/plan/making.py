@@ -15,9 +15,9 @@ from cloudfree.errors import InputError
 from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.region import read_region
-from cloudfree.hosts.traffic import unless_in_a_run
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import parse_seconds
+from cloudfree.machine.limits import unless_in_a_run
 from cloudfree.machine.shares import part
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.models.auto.cells import quarter_size

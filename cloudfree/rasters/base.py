@@ -12,7 +12,6 @@ from cloudfree.geo.grid import Window
 from cloudfree.machine.shares import part
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Record, Store, make_key
-from cloudfree.store.room import Use
 
 #: A block's row and column.
 Block = tuple[int, int]
@@ -143,18 +142,6 @@ class Raster(ABC):
 
     def block_key(self, index: int, block: Block) -> str:
         return make_key("blocks", self.asset.file_id, self.level, index, block)
-
-    def use_of(self, block: Block) -> Use:
-        """Where the block lies, by which the store knows when a run is past it."""
-        if not (extent := self.header.extent):
-            return Use(self.asset.file_id, level=self.level)
-        top, left, bottom, right = self.header.block_window(block)
-        a, b, c, d, e, f = extent.transform
-        corners = [(col, row) for col in (left, right) for row in (top, bottom)]
-        x, y = (
-            [m * col + n * row + o for col, row in corners] for m, n, o in ((a, b, c), (d, e, f))
-        )
-        return Use(self.asset.file_id, extent.crs, (min(x), min(y), max(x), max(y)), self.level)
 
     def __enter__(self) -> Self:
         return self

@@ -171,17 +171,17 @@ class GdalRaster(Raster):
         return values
 
     def _stored_block(self, index: int, block: Block) -> np.ndarray:
-        key, use = self.block_key(index, block), self.use_of(block)
+        key = self.block_key(index, block)
         with self.store.lock(key):
-            if stored := self.store.get(key, use):
+            if stored := self.store.get(key):
                 return stored.array("values")
             values = self._decode(index, self.header.block_window(block))
-            self.store.put(key, {}, {"values": values}, use)
+            self.store.put(key, {}, {"values": values})
             return values
 
     def _download(self, index: int, block: Block) -> None:
         key = self.block_key(index, block)
-        if is_url(self.asset.href) and not self.store.has(key, self.use_of(block)):
+        if is_url(self.asset.href) and not self.store.has(key):
             self._stored_block(index, block)
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:

@@ -15,7 +15,8 @@ from cloudfree.errors import ReadError, SceneError
 from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.hosts.host import CONNECTIONS
 from cloudfree.machine import shares
-from cloudfree.machine.threads import Pool, end_waiting
+from cloudfree.machine.limits import current_limits
+from cloudfree.machine.threads import Pool
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
 from cloudfree.rasters.file_windows import (
@@ -267,12 +268,12 @@ class Reader:
 
     def _fetch(
         self, scene: Scene, layers: Sequence[str], window: Window, wanted: np.ndarray | None
-    ) -> None:
+    ) -> list[str]:
         """Put the needed blocks of some layers of one file in the store, or check a local file."""
         asset = scene.assets[layers[0]]
         if not is_url(asset.href):
             true_extent(asset, read_header(asset, self.store))
-            return
+            return []
         found = list(
             filter(None, (self._file_window(scene, each, window, wanted) for each in layers))
         )
@@ -292,14 +293,20 @@ class Reader:
             for each in found:
                 if each.mixes_fill:  # only its pixels can say which full-size blocks it needs
                     self._without_fill(scene, opened[each.level], each)
+            return [
+                opened[each.level].block_key(each.asset.index, block)
+                for each in found
+                for block in each.blocks
+            ]
 
-    def download(self, requests: Iterable[Request], window: Window) -> None:
+    def download(self, requests: Iterable[Request], window: Window) -> list[str]:
         """Open every file asked for, and put the needed blocks of remote ones in the store.
 
-        All scenes that fail are named in one ``SceneError``.
+        Returns those blocks' keys. All scenes that fail are named in one ``SceneError``.
         """
         faults: dict[str, str] = {}
         files: list[Request] = []
+        keys: list[str] = []
         for scene, layers, wanted in requests:
             by_file: dict[str, list[str]] = {}
             for layer in layers:
@@ -309,7 +316,7 @@ class Reader:
         def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> None:
             try:
                 with shares.part(1 / len(files)):
-                    self._fetch(scene, layers, window, wanted)
+                    keys.extend(self._fetch(scene, layers, window, wanted))
             except ReadError as error:
                 faults.setdefault(scene.id, str(error))
 
@@ -324,12 +331,13 @@ class Reader:
                 future.result()
         except BaseException as error:
             if not isinstance(error, Exception):  # an interrupt
-                end_waiting()
+                current_limits().cancelled.set()
             raise
         finally:
             wait([future for future in futures if not future.cancel()])
         if faults:
             raise SceneError(dict(sorted(faults.items())))
+        return keys
 
 
 def _fill(

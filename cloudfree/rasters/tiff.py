@@ -65,20 +65,20 @@ class TiffRaster(Raster):
                     return file.read(length)
             except OSError as error:
                 raise ReadError(f"{self._name}: {error.strerror}") from None
-        key, use = self.block_key(index, block), self.use_of(block)
+        key = self.block_key(index, block)
         with self.store.lock(key):
-            if stored := self.store.get(key, use):
+            if stored := self.store.get(key):
                 return stored.payload
             data = read_range(self.asset, offset, offset + length).data
             if len(data) != length:
                 raise ReadError(f"{self._name} is truncated")
-            self.store.put(key, {}, data, use)
+            self.store.put(key, {}, data)
             return data
 
     def _download(self, index: int, block: Block) -> None:
         if is_url(self.asset.href):
             with self.store.lock(key := self.block_key(index, block)):  # two tiles may want it
-                if not self.store.has(key, self.use_of(block)):
+                if not self.store.has(key):
                     self._encoded(index, block)
 
     def _decode(self, index: int, block: Block) -> np.ndarray:

@@ -15,7 +15,6 @@ from cloudfree.rasters.codestream import TILE_HEAD_BYTES, tile_heads
 from cloudfree.remote.files import read_range
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
-from cloudfree.store.room import Use
 
 #: From a known tile this near, going from tile to tile is cheaper than guessing.
 _NEAR = 2
@@ -137,10 +136,10 @@ class TileIndex:
         return make_key("blocks", "stretch", self._asset.file_id, span)
 
     def _read(self, start: int, stop: int, keep: bool = False) -> bytes:
-        pieces, use = [], Use(self._asset.file_id)
+        pieces = []
         while start < stop:
             if span := next((each for each in self._searched if each[0] <= start < each[1]), None):
-                if not (stored := self._store.get(self._stretch_key(span), use)):
+                if not (stored := self._store.get(self._stretch_key(span))):
                     self._searched.remove(span)
                     continue
                 pieces.append(bytes(stored.payload[start - span[0] : stop - span[0]]))
@@ -150,7 +149,7 @@ class TileIndex:
                 if len(pieces[-1]) != end - start:
                     raise ReadError(f"{self._asset.name} is truncated")
                 if keep:
-                    self._store.put(self._stretch_key((start, end)), {}, pieces[-1], use)
+                    self._store.put(self._stretch_key((start, end)), {}, pieces[-1])
                     self._searched.append((start, end))
             start += len(pieces[-1])
         return b"".join(pieces)

@@ -10,8 +10,8 @@ from typing import TypeVar
 from urllib.parse import SplitResult, urlsplit
 
 from cloudfree.errors import LoginError, ReadError
-from cloudfree.hosts import traffic
 from cloudfree.hosts.host import Quota
+from cloudfree.machine.limits import current_limits
 from cloudfree.remote import http
 from cloudfree.remote.buckets import S3File, Service
 from cloudfree.text.locations import is_http, redact
@@ -141,7 +141,7 @@ class Access:
 
     def _logged_in(self, href: str, send: Callable[[], T]) -> T:
         """Until credentials have been accepted, one request goes at a time, and none if refused."""
-        login, refused = self.login(href), traffic.current().given_up
+        login, refused = self.login(href), current_limits().given_up
 
         def unless_refused() -> T:
             if error := refused.get(type(self).__name__):

@@ -13,7 +13,6 @@ from cloudfree.remote.http import HttpError, host_name
 from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Asset
 from cloudfree.store.copies import Copy
-from cloudfree.store.room import Use
 from cloudfree.text.locations import file_name, is_url, redact
 
 _HEAD = 32 * 1024
@@ -33,9 +32,7 @@ def whole_file(asset: Asset) -> Asset:
 
 def copy_of(asset: Asset) -> Copy:
     """Where the whole file is kept. Its layers all share the one copy."""
-    whole, extent = whole_file(asset).file_id, asset.extent
-    use = Use(whole, extent.crs, extent.bounds) if extent else Use(whole)
-    return Copy(whole, Path(file_name(asset.href)).suffix[:8], use)
+    return Copy(whole_file(asset).file_id)
 
 
 def _fetch(asset: Asset, start: int, stop: int, copy: Copy) -> ByteRange | None:

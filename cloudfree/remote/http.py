@@ -11,7 +11,6 @@ import requests
 from requests.adapters import HTTPAdapter
 
 from cloudfree.errors import InputError, ReadError
-from cloudfree.hosts import traffic
 from cloudfree.hosts.host import (
     CONNECTIONS,
     PASSING,
@@ -23,6 +22,7 @@ from cloudfree.hosts.host import (
     get_host,
     retry_after,
 )
+from cloudfree.machine.limits import current_limits
 from cloudfree.text.limits import MOST_DOCUMENT_BYTES
 from cloudfree.text.locations import is_http, redact
 from cloudfree.version import __version__
@@ -165,7 +165,7 @@ def _exchange(request: Request, name: str) -> Reply:
 
 def counted(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Add each piece to the run's download as it arrives."""
-    run = traffic.current()
+    run = current_limits()
     for piece in pieces:
         run.count(len(piece))
         yield piece

@@ -1,10 +1,9 @@
 """Closing a run: the catalogue, the report and summary.json."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from cloudfree.accuracy.findings import Findings
 from cloudfree.accuracy.periods import measure_period
 from cloudfree.accuracy.unseen import why_unseen
 from cloudfree.accuracy.verdict import verdict, worst
-from cloudfree.hosts import traffic
 from cloudfree.jobs.selection import Selection
+from cloudfree.machine.limits import RunLimits
 from cloudfree.machine.threads import Pool
 from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
@@ -27,7 +26,7 @@ from cloudfree.report.html import render_composite, render_findings
 from cloudfree.report.illustrations import illustrations
 from cloudfree.steps import Workspace
 from cloudfree.store import digest, make_key
-from cloudfree.store.allowance import limit_warnings
+from cloudfree.store.size_limit import size_limits
 from cloudfree.text.locations import file_name, join
 from cloudfree.text.tables import write_table
 from cloudfree.version import __version__
@@ -40,29 +39,26 @@ FINDINGS_CLOSING = ("assessment.json", "assessment.html")
 _PRIVATE = ("thumbnails", "files", "percentiles")
 
 
+@dataclass
 class Outcome:
-    """What the chunks and the publishing came to.
+    """What the chunks and the publishing came to."""
 
-    Not a dataclass, which Prefect would walk value by value each time that it is passed.
-    """
-
-    def __init__(self, failed: Mapping[str, str], computed: int, cached: int) -> None:
-        #: By scene id, why it could not be read.
-        self.failed = failed
-        self.computed, self.cached = computed, cached
-        #: By scene id, the faults of the scenes that the verdict could not read.
-        self.unread_history: dict[str, str] = {}
-        #: By period.
-        self.tallies: dict[int, Tally] = {}
-        #: By period, the ids of the tasks that finished its chunks.
-        self.last_tasks: dict[int, frozenset[UUID]] = {}
-        #: By period and then by rule, what hiding showed of the estimates.
-        self.calibrations: dict[int, dict[str, Any]] = {}
-        self.products: list[dict[str, Any]] = []
-        self.series: list[dict[str, Any]] = []
-        self.notes: list[str] = []
-        #: The methods that were tried, if the job left the choice open.
-        self.ranking: list[dict[str, Any]] = []
+    #: By scene id, why it could not be read.
+    failed: Mapping[str, str]
+    #: The chunks that this run made, and those that the store had.
+    computed: int
+    cached: int
+    #: By period.
+    tallies: dict[int, Tally]
+    notes: list[str]
+    #: The methods that were tried, if the job left the choice open.
+    ranking: list[dict[str, Any]]
+    #: By period and then by rule, what hiding showed of the estimates.
+    calibrations: dict[int, dict[str, Any]] = field(default_factory=dict)
+    products: list[dict[str, Any]] = field(default_factory=list)
+    series: list[dict[str, Any]] = field(default_factory=list)
+    #: By scene id, the faults of the scenes that the verdict could not read.
+    unread_history: dict[str, str] = field(default_factory=dict)
 
 
 def _assess_period(
@@ -156,7 +152,7 @@ def publish_findings(
 
 
 def conclude(
-    workspace: Workspace, out: StagedOutput, outcome: Outcome
+    workspace: Workspace, out: StagedOutput, outcome: Outcome, limits: RunLimits
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Write the closing files, and publish. Returns the summary, and a row for each scene."""
     plan = workspace.plan
@@ -174,6 +170,7 @@ def conclude(
     notes += [f"No scene falls in {', '.join(empty)}."] * bool(empty)
     notes += export_warnings(workspace)
     notes += history_warnings(plan.history, {**outcome.failed, **outcome.unread_history})
+    notes += [warning for each in size_limits(limits) for warning in each.warnings()]
     summary = {
         "format": FORMAT_VERSION,
         "cloudfree": __version__,
@@ -189,11 +186,11 @@ def conclude(
         },
         "history": history_summary(plan),
         "chunks": {"computed": outcome.computed, "cached": outcome.cached},
-        "download_bytes": traffic.current().fetched,
+        "download_bytes": limits.fetched,
         "checks": checks_summary(plan),
         "assessment": assessment,
         **({"ranking": outcome.ranking} if outcome.ranking else {}),
-        "warnings": [*plan.warnings, *notes, *limit_warnings(), *_empty_periods(outcome.products)],
+        "warnings": [*plan.warnings, *notes, *_empty_periods(outcome.products)],
         "sensor": plan.sensor,
         "bands": list(plan.bands),
         "grid": grid_summary(plan),

@@ -1,8 +1,8 @@
 """A part of the region on a cloudy day, beside the same part of the composite."""
 
 import math
-import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from cloudfree.products.exporting import rule_chunk
 from cloudfree.products.pictures import data_uri
 from cloudfree.products.stretch import Stretch
 from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.keys import image_keys
+from cloudfree.steps.keys import image_keys, own_keys
 from cloudfree.steps.masking import clear_pixels, make_mask
 from cloudfree.steps.results import output_bands
 from cloudfree.steps.stacking import read_pass
-from cloudfree.store import make_key
+from cloudfree.store import Stored, make_key
 from cloudfree.version import __version__
 
 _CHUNKS_TRIED = 6
@@ -44,74 +44,75 @@ def _tried(chunks: list[Subset]) -> list[Subset]:
 
 
 def _choices(workspace: Workspace, chunk: Subset) -> Iterator[tuple[float, Subset, int]]:
-    """For each pass that has a clear pixel: how ill it suits, the chunk, and its place there."""
+    """For each pass that has a clear pixel: how ill it suits, the chunk, and its number."""
     record, area = make_mask(workspace, chunk).record, math.prod(chunk.window.shape)
-    for place, (seen, clear) in enumerate(zip(record["seen"], record["clear"], strict=True)):
+    numbers = workspace.passes.touching(chunk)
+    for number, seen, clear in zip(numbers, record["seen"], record["clear"], strict=True):
         if clear:
-            yield abs(clear / seen - _BEST_CLEAR) + 1 - seen / area, chunk, place
+            yield abs(clear / seen - _BEST_CLEAR) + 1 - seen / area, chunk, number
 
 
-class SwipeChoice:
-    """The chunk and pass that are ahead so far, whose blocks the store should keep for the end."""
-
-    def __init__(self, workspace: Workspace) -> None:
-        period, self._lock = swiped_period(workspace.plan), threading.Lock()
-        self._tried = [] if period is None else _tried(_large_chunks(workspace, period))
-        self._best: tuple[float, Subset, int] | None = None
-
-    def consider(self, workspace: Workspace, chunk: Subset) -> None:
-        if chunk in self._tried and workspace.masking.masks and workspace.passes.is_remote:
-            numbers = list(workspace.passes.touching(chunk))
-            found = [(ill, chunk, numbers[place]) for ill, _, place in _choices(workspace, chunk)]
-            with self._lock:
-                self._best = min(filter(None, (self._best, *found)), default=None)
-
-    def shows(self, passes: Collection[int], windows: Collection[Window]) -> bool:
-        best = self._best
-        return bool(best and best[2] in passes and best[1].window in windows)
-
-
-def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int, Window] | None:
+def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int] | None:
+    """A chunk, and the number of a pass there."""
     chunks = _large_chunks(workspace, period)
     if not workspace.masking.masks:
         sample, chunk = stored_sample(workspace, period), chunks[len(chunks) // 2]
         shares = dict(zip(sample.numbers, sample.looks_clear.mean(axis=1), strict=True))
         numbers = [number for number in shares if number in workspace.passes.touching(chunk)]
         return (
-            (chunk, min(numbers, key=lambda n: abs(shares[n] - _BEST_CLEAR)), chunk.window)
-            if numbers
-            else None
+            (chunk, min(numbers, key=lambda n: abs(shares[n] - _BEST_CLEAR))) if numbers else None
         )
     choices = [each for chunk in _tried(chunks) for each in _choices(workspace, chunk)]
-    if not choices:
-        return None
-    _, chunk, place = min(choices)
-    window = chunk.window
-    if workspace.passes.is_remote:
-        clear = clear_pixels(make_mask(workspace, chunk), place, window)
-        parts = {part: clear[part.within(window)].sum() for part in window.squares(_REMOTE_SIDE)}
-        window = min(
-            (part for part in parts if parts[part]),
-            key=lambda part: abs(parts[part] / _REMOTE_SIDE**2 - _BEST_CLEAR),
-        )
-    return chunk, list(workspace.passes.touching(chunk))[place], window
+    return min(choices)[1:] if choices else None
+
+
+def _part_shown(workspace: Workspace, chunk: Subset, number: int) -> Window:
+    if not (workspace.masking.masks and workspace.passes.is_remote):
+        return chunk.window
+    place, window = list(workspace.passes.touching(chunk)).index(number), chunk.window
+    clear = clear_pixels(make_mask(workspace, chunk), place, window)
+    parts = {part: clear[part.within(window)].sum() for part in window.squares(_REMOTE_SIDE)}
+    return min(
+        (part for part in parts if parts[part]),
+        key=lambda part: abs(parts[part] / _REMOTE_SIDE**2 - _BEST_CLEAR),
+    )
+
+
+def _cloudy_side(workspace: Workspace, chunk: Subset, number: int) -> Stored:
+    """Every ``step``th pixel of a ``window`` of the pass, in the output's bands."""
+    rule, each = workspace.rules[0], workspace.passes.touching(chunk)[number]
+    key = make_key(
+        "thumbnails", __version__, own_keys(workspace, chunk).images[rule.name], each.name
+    )
+    if stored := workspace.store.get(key):
+        return stored
+    window = _part_shown(workspace, chunk, number)
+    inside, step = workspace.clip.inside_or_all(window), -(-max(window.shape) // _LONGEST)
+    planes = np.empty((len(workspace.plan.planes), inside.size), np.int16)
+    read_pass(workspace, each, Subset(chunk.period, window), inside, planes)
+    bands = output_bands(workspace.plan, rule, planes).reshape(-1, *window.shape)
+    record = {"date": each.time.date().isoformat(), "window": window, "step": step}
+    return workspace.store.put(key, record, {"bands": bands[:, ::step, ::step]})
+
+
+def keep_pass(workspace: Workspace, chunk: Subset) -> None:
+    """If the report may show this chunk, store its cloudy side while its blocks are at hand."""
+    is_shown = workspace.masking.masks and chunk.period == swiped_period(workspace.plan)
+    if is_shown and chunk in _tried(_large_chunks(workspace, chunk.period)):
+        with suppress(SceneError):
+            for _, _, number in sorted(_choices(workspace, chunk))[:1]:
+                _cloudy_side(workspace, chunk, number)
 
 
 def _pair(workspace: Workspace, period: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if not (chosen := _half_cloudy(workspace, period)):
         return {}, {}
-    (chunk, number, window), rule = chosen, workspace.rules[0]
-    each, inside = workspace.passes.touching(chunk)[number], workspace.clip.inside_or_all(window)
-    planes = np.empty((len(workspace.plan.planes), inside.size), np.int16)
-    read_pass(workspace, each, Subset(period, window), inside, planes)
-    made = rule_chunk(workspace, period, rule.name, chunk.window).array("image")
-    sides = {
-        "before": output_bands(workspace.plan, rule, planes).reshape(-1, *window.shape),
-        "after": made[:, *window.within(chunk.window)],
-    }
-    step = -(-max(window.shape) // _LONGEST)
-    record = {"date": each.time.date().isoformat(), "shape": window.shape}
-    return record, {name: side[:, ::step, ::step].copy() for name, side in sides.items()}
+    cloudy, whole = _cloudy_side(workspace, *chosen), chosen[0].window
+    window, step = Window(*cloudy.record["window"]), cloudy.record["step"]
+    made = rule_chunk(workspace, period, workspace.rules[0].name, whole).array("image")
+    after = made[:, *window.within(whole)][:, ::step, ::step]
+    record = {"date": cloudy.record["date"], "shape": window.shape}
+    return record, {"before": cloudy.array("bands"), "after": after}
 
 
 def swipe(workspace: Workspace, period: int, stretch: Stretch) -> dict[str, Any]:

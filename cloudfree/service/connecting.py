@@ -22,6 +22,10 @@ from cloudfree.web.guard import LOGIN, Guard, is_loopback, url_of
 from cloudfree.web.password import password_file, proof, saved_password
 
 
+class ServerUnwellError(CloudfreeError):
+    """The Prefect server answers, but only with errors. So its address is not mistyped."""
+
+
 def service_guard(host: str) -> Guard:
     """With the password in Prefect's settings. One who joins a server may have it as a client."""
     settings = get_current_settings()
@@ -87,7 +91,8 @@ def check_server() -> None:
     """Say so at once if the configured server does not answer, or does not let us in."""
     with get_client(sync_client=True) as client:
         if fault := client.api_healthcheck():
-            raise CloudfreeError(
+            is_there = isinstance(fault, httpx.HTTPStatusError) and fault.response.is_server_error
+            raise (ServerUnwellError if is_there else CloudfreeError)(
                 f"Cannot reach the Prefect server at {redact(client.api_url)} ({redact(fault)}). "
                 "Start it, or unset PREFECT_API_URL to use the embedded one."
             )

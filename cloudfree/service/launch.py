@@ -2,74 +2,73 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
+    PREFECT_API_REQUEST_TIMEOUT,
     PREFECT_API_URL,
+    PREFECT_CLIENT_MAX_RETRIES,
     get_current_settings,
     temporary_settings,
 )
 
-from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.jobs.composite import Job
+from cloudfree.errors import InputError
 from cloudfree.jobs.options import Options
-from cloudfree.jobs.selection import PROVIDER_NAMES
-from cloudfree.plan.methods import check_names
-from cloudfree.running.links import viewer_beside_the_ui
-from cloudfree.running.server_watch import ServerWatch, is_servers_fault, watching_server
-from cloudfree.running.terms import on_finishing
-from cloudfree.running.warm_up import compiling_ahead
-from cloudfree.service.connecting import check_server, logged_in
+from cloudfree.pipeline.warm_up import compiling_ahead
+from cloudfree.service.connecting import ServerUnwellError, check_server, logged_in
 from cloudfree.service.embedded import embedded_server
 from cloudfree.service.records import Records
-from cloudfree.sources.files import matching_paths
-from cloudfree.text.locations import is_url
+from cloudfree.tasks.artifacts import is_servers_fault
+from cloudfree.tasks.links import viewer_beside_the_ui
+from cloudfree.text.locations import redact
 
 _MOST_BYTES = 500_000  # Prefect refuses larger parameters
+#: Prefect's own settings would wait a minute for a dead server, and six for a frozen one.
+_RETRIES, _REQUEST_SECONDS = 2, 20
 
 
-def launch(flow: Any, job: Options, verbose: bool = False) -> Any:
-    """Run the flow on the configured Prefect server, or else the embedded one."""
-    _check_early(job)
+def launch(
+    flow: Any, job: Options, untracked: Callable[[], dict[str, Any]], verbose: bool
+) -> dict[str, Any]:
+    """Run the flow on the configured Prefect server, or else the embedded one.
+
+    If that server stops answering, the job is finished by ``untracked``, from the store.
+    """
+    check_job_size(job.model_dump(mode="json"))
     with ExitStack() as stack:
-        embedded = not get_current_settings().api.url
-        if embedded:
+        settings = get_current_settings()
+        own: dict[Any, Any] = {
+            PREFECT_CLIENT_MAX_RETRIES: min(settings.client.max_retries, _RETRIES),
+            PREFECT_API_REQUEST_TIMEOUT: min(settings.api.request_timeout, _REQUEST_SECONDS),
+        }
+        if embedded := not settings.api.url:
             with compiling_ahead(job):
                 server = embedded_server()
-                own = {PREFECT_API_URL: server.url(), PREFECT_API_AUTH_STRING: server.password}
-            stack.enter_context(temporary_settings(own))
+                own |= {PREFECT_API_URL: server.url(), PREFECT_API_AUTH_STRING: server.password}
             stack.enter_context(viewer_beside_the_ui())
+        stack.enter_context(temporary_settings(own))
         stack.enter_context(logged_in())
         if not verbose:
             stack.enter_context(_quiet_console())
-        check_server()
-        watch = stack.enter_context(watching_server())
-        return _run_watched(flow, job, watch, embedded)
-
-
-def _run_watched(flow: Any, job: Options, watch: ServerWatch, embedded: bool) -> Any:
-    finished: list[Any] = []
-    token, records = on_finishing.set(finished.append), Records()
-    try:
-        state = flow(job, return_state=True)
-        if records.send(watch, until_written=embedded):
-            return state.result()
-    except Exception as error:
-        if not is_servers_fault(error):
-            raise
-    finally:
-        on_finishing.reset(token)
-    records.drop()
-    lost = f"The Prefect server at {watch.url} stopped answering"
-    if finished and not isinstance(finished[0], Exception):
-        warning = f"{lost}, so its record of this run is not complete. The results are."
-        return finished[0] | {"warnings": [*finished[0]["warnings"], warning]}
-    if finished and not is_servers_fault(finished[0]):
-        raise finished[0]
-    raise CloudfreeError(f"{lost}. All finished work is kept: start it, and run the job again.")
+        state, records = None, Records()
+        try:
+            check_server()
+            state = flow(job, return_state=True)
+            if records.send(until_written=embedded):
+                return state.result()
+        except Exception as error:
+            if not (is_servers_fault(error) or isinstance(error, ServerUnwellError)):
+                raise
+        records.drop()
+        summary = state.result() if state and state.is_completed() else untracked()
+        lost = (
+            f"The Prefect server at {redact(get_current_settings().api.url)} stopped answering, so "
+            "its record of this run is not complete. The results are."
+        )
+    return summary | {"warnings": [*summary["warnings"], lost]}
 
 
 def check_job_size(options: dict[str, Any]) -> None:
@@ -80,17 +79,6 @@ def check_job_size(options: dict[str, Any]) -> None:
             f"The job is over 500 kB, which is more than Prefect takes, and most of that is its "
             f"{largest}. Simplify a region, and give a folder or a glob in place of a list."
         )
-
-
-def _check_early(job: Options) -> None:
-    """Name the commonest mistakes without waiting for a server."""
-    check_job_size(job.model_dump(mode="json"))
-    if not isinstance(job, Job):
-        return
-    check_names(job)
-    for source in job.sources:
-        if not (is_url(source) or source in PROVIDER_NAMES or source.lower().endswith("json")):
-            matching_paths(source)
 
 
 @contextmanager

@@ -10,12 +10,11 @@ from prefect.client.orchestration import get_client
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 
-from cloudfree.running.server_watch import ServerWatch
-from cloudfree.running.tasks import last_ended
+from cloudfree.tasks.runner import last_ended
 
 #: The types of state in which a task or a flow has ended.
 ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
-_WRITING_SECONDS = 60
+_CHECK_SECONDS, _WRITING_SECONDS = 2, 60
 _SENDERS = (EventsWorker, APILogWorker)
 
 
@@ -33,7 +32,7 @@ class Records:
     def __init__(self) -> None:
         self._draining: list[Any] = []
 
-    def send(self, watch: ServerWatch, until_written: bool) -> bool:
+    def send(self, until_written: bool) -> bool:
         """Returns whether they went before the server was lost."""
 
         def drain() -> None:
@@ -43,10 +42,12 @@ class Records:
         self._draining = _senders()
         sending = threading.Thread(target=copy_context().run, args=(drain,), daemon=True)
         sending.start()
+        sending.join(_CHECK_SECONDS)
         while sending.is_alive():
-            if watch.is_lost:
-                return False
-            sending.join(0.2)
+            with get_client(sync_client=True) as client:
+                if client.api_healthcheck():
+                    return False
+            sending.join(_CHECK_SECONDS)
         if until_written:
             _wait_until_written()
         return True

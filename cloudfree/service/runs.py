@@ -11,9 +11,8 @@ from uuid import UUID
 from prefect.client.orchestration import SyncPrefectClient, get_client
 
 from cloudfree.errors import CloudfreeError
-from cloudfree.running.artifacts import OUTPUT
-from cloudfree.running.server_watch import is_servers_fault
 from cloudfree.service.records import ENDED
+from cloudfree.tasks.artifacts import OUTPUT, is_servers_fault
 from cloudfree.text.locations import redact
 
 PAGE = 50

@@ -68,9 +68,9 @@ def _serve(host: str, port: str, viewer: str) -> None:
     from prefect.server.api.server import create_app
     from prefect.settings import get_current_settings
 
-    from cloudfree.running.links import BESIDE_THE_UI
     from cloudfree.service.forwarding import Forward
     from cloudfree.service.retrying import RetryWhileBusy
+    from cloudfree.tasks.links import BESIDE_THE_UI
 
     settings, app = get_current_settings().server, RetryWhileBusy(create_app(final=True))
     password = settings.api.auth_string

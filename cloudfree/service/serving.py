@@ -22,11 +22,11 @@ from prefect.settings import (
 from starlette.types import ASGIApp
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.running.links import BESIDE_THE_UI, announce_viewer
 from cloudfree.service.connecting import needing_server, server_with_password, service_guard
 from cloudfree.service.deployments import Described, read_deployments, register
 from cloudfree.service.server import prefect_server
 from cloudfree.service.submitting import ui_address
+from cloudfree.tasks.links import BESIDE_THE_UI, announce_viewer
 from cloudfree.text.locations import home, redact
 from cloudfree.web.guard import Guard, is_loopback
 from cloudfree.web.password import password_file

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cloudfree.errors import InputError, LoginError, ReadError, SearchError
 from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.hosts.traffic import first_contact
+from cloudfree.machine.limits import first_contact
 from cloudfree.machine.threads import Pool
 from cloudfree.remote.http import HttpError
 from cloudfree.remote.providers import access_for, get_access

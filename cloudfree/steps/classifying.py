@@ -20,7 +20,6 @@ from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
 from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
-from cloudfree.store.room import Use
 
 _VERSION = 2
 _TILES_AT_ONCE = 4
@@ -131,22 +130,22 @@ def _unfinished(workspace: Workspace, tiles: Batch) -> list[tuple[Mask, Subset]]
     )
 
 
-def download_for_masks(workspace: Workspace, tiles: Batch) -> None:
-    """Fetch what the masks need for the passes not yet classified."""
+def download_for_masks(workspace: Workspace, tiles: Batch) -> list[str]:
+    """Fetch what the masks need for the passes not yet classified. Returns the blocks' keys."""
     unfinished = _unfinished(workspace, tiles)
 
-    def download(each: tuple[Mask, Subset]) -> None:
+    def download(each: tuple[Mask, Subset]) -> list[str]:
         with shares.part(1 / len(unfinished)):
-            _download(workspace, *each)
+            return _download(workspace, *each)
 
     # A tile's blocks are small, so one at a time would leave the line waiting for answers.
     with Pool(_TILES_AT_ONCE if workspace.passes.is_remote else 1, "tile") as pool:
-        list(pool.map(download, unfinished))
+        return [key for keys in pool.map(download, unfinished) for key in keys]
 
 
-def _download(workspace: Workspace, mask: Mask, tile: Subset) -> None:
+def _download(workspace: Workspace, mask: Mask, tile: Subset) -> list[str]:
     opened, places = _open_tile(workspace, mask, tile, _missing(workspace, mask, tile))
-    remote, cell = workspace.passes.is_remote, mask.reading_cell
+    remote, cell, keys = workspace.passes.is_remote, mask.reading_cell, list[str]()
     # A second round lets a mask see its quality layer before it asks for bands.
     for round_, share in enumerate((0.3, 0.7) if remote else (1,)):
         requests = (
@@ -155,7 +154,8 @@ def _download(workspace: Workspace, mask: Mask, tile: Subset) -> None:
             for scene in opened.passes[place].scenes
         )
         with shares.part(share):
-            workspace.reader.of_cells(cell).download(requests, opened.window.in_cells(cell))
+            keys += workspace.reader.of_cells(cell).download(requests, opened.window.in_cells(cell))
+    return keys
 
 
 def reduce_to_cells(workspace: Workspace, base_tiles: Batch) -> None:
@@ -178,16 +178,18 @@ def reduce_to_cells(workspace: Workspace, base_tiles: Batch) -> None:
     share_out(reduce, list(lacking))
 
 
-def classify(workspace: Workspace, tile: Subset) -> int:
-    """Store the evidence that is missing. Returns how many passes were classified."""
-    missing = {mask: _missing(workspace, mask, tile) for mask in workspace.masking.classifiers}
-    for mask, numbers in missing.items():
-        _classify(workspace, mask, tile, numbers)
-    return sum(map(len, missing.values()))
+def classify(workspace: Workspace, tile: Subset) -> list[str]:
+    """Store the evidence that is missing. Returns the keys of all that the tile has."""
+    keys: list[str] = []
+    for mask in workspace.masking.classifiers:
+        _classify(workspace, mask, tile, _missing(workspace, mask, tile))
+        for each in {(mask, tile), _base(workspace.tiling, mask, tile)}:
+            keys += evidence_keys(workspace, *each).values()
+    return keys
 
 
 def gather_evidence(workspace: Workspace, tiles: Batch) -> None:
-    """Download and classify in one go, for a reader that runs no flow."""
+    """Download and classify in one go, for a reader of single chunks or pixels."""
     download_for_masks(workspace, tiles)
     for tile in tiles:
         classify(workspace, tile)
@@ -206,21 +208,8 @@ def _classify(
         cell = mask.cell_of(opened, place)
         own = evidence[..., *kept.in_cells(cell).within(opened.window.in_cells(cell))]
         with shares.part(1 / len(numbers) / len(workspace.masking.classifiers)):
-            use = _use(workspace, tile, number)
-            stored[number] = workspace.store.put(
-                keys[number], {"cell": cell}, {"evidence": own}, use
-            )
+            stored[number] = workspace.store.put(keys[number], {"cell": cell}, {"evidence": own})
     return stored
-
-
-def _use(workspace: Workspace, tile: Subset, number: int) -> Use:
-    """Evidence is needed by every chunk that a cloud on its tile can reach."""
-    grid, (top, left, bottom, right) = (
-        workspace.plan.grid,
-        tile.window.grown(workspace.masking.reach + 1),
-    )
-    x, y = grid.to_map(np.array([bottom, top]), np.array([left, right]))
-    return Use(number, grid.crs, (float(x[0]), float(y[0]), float(x[1]), float(y[1])))
 
 
 def load_evidence(
@@ -229,10 +218,7 @@ def load_evidence(
     """A pass's evidence on part of a tile, and on the mask's rim round that part."""
     key = evidence_keys(workspace, mask, tile)[number]
     with workspace.store.lock(key):  # tiles that share a base would each make it
-        stored = (
-            workspace.store.get(key, _use(workspace, tile, number))
-            or _classify(workspace, mask, tile, [number])[number]
-        )
+        stored = workspace.store.get(key) or _classify(workspace, mask, tile, [number])[number]
     cell = stored.record["cell"]
     part, kept = (_with_rim(workspace.plan, mask, each) for each in (part, tile.window))
     own = part.in_cells(cell).within(kept.in_cells(cell))

@@ -21,7 +21,9 @@ from cloudfree.steps.workspace import Workspace
 _LIKELY_SIDE, _LIKELY_SHARE = 256, 0.9
 
 
-def _download(workspace: Workspace, chunk: Subset, needs: Iterable[tuple[int, np.ndarray]]) -> None:
+def _download(
+    workspace: Workspace, chunk: Subset, needs: Iterable[tuple[int, np.ndarray]]
+) -> list[str]:
     """Fetch the blocks under each pass's bool (rows, columns), from the scenes that own them."""
     passes, layer = workspace.passes.touching(chunk), workspace.masking.quality_layer
 
@@ -34,11 +36,11 @@ def _download(workspace: Workspace, chunk: Subset, needs: Iterable[tuple[int, np
                 if own.any():
                     yield scene, workspace.plan.reads, own
 
-    workspace.output_reader.download(requests(), chunk.window)
+    return workspace.output_reader.download(requests(), chunk.window)
 
 
-def download_clear(workspace: Workspace, chunk: Subset) -> None:
-    """Fetch the bands' blocks that hold a pixel which will be read."""
+def download_clear(workspace: Workspace, chunk: Subset) -> list[str]:
+    """Fetch the bands' blocks that hold a pixel which will be read. Returns their keys."""
     mask = make_mask(workspace, chunk)
     wanted = wanted_passes(workspace.plan, workspace.passes.touching(chunk), mask)
 
@@ -50,7 +52,7 @@ def download_clear(workspace: Workspace, chunk: Subset) -> None:
                 countdown.count(needed := countdown.needed(needed))
             yield number, needed
 
-    _download(workspace, chunk, needs())
+    return _download(workspace, chunk, needs())
 
 
 def download_likely(workspace: Workspace, chunk: Subset) -> None:

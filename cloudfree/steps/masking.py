@@ -209,9 +209,14 @@ def masked_gaps(workspace: Workspace, chunk: Subset) -> np.ndarray:
     return unclear & ~unseen
 
 
+def classes_key(workspace: Workspace, chunk: Subset) -> str:
+    """Where the chunk's classes are kept."""
+    return make_key("classes", mask_key(workspace, chunk))
+
+
 def make_classes(workspace: Workspace, chunk: Subset) -> Stored:
     """The chunk's classes, for each pass that touches it, in order."""
-    key = make_key("classes", mask_key(workspace, chunk))
+    key = classes_key(workspace, chunk)
     if stored := workspace.store.get(key):
         return stored
     arrays = {

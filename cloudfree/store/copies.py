@@ -1,6 +1,5 @@
 """Whole files that a library must open from disk, kept under the store's limit."""
 
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -8,9 +7,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from cloudfree.errors import StoreError
-from cloudfree.store.allowance import current_allowance, default_store
-from cloudfree.store.room import Room, Use, pinned
-from cloudfree.text.locations import home
+from cloudfree.machine.limits import limits_in_force
+from cloudfree.store.size_limit import local_store, pinned, size_limit
 
 
 class Copy:
@@ -19,18 +17,12 @@ class Copy:
     It is written as a draft, which outlasts an attempt that fails.
     """
 
-    def __init__(self, file_id: str, suffix: str, use: Use) -> None:
-        allowance = current_allowance()
-        store = allowance.local_store if allowance else default_store()
-        self._allowance, self._store, self._use = allowance, store, use
+    def __init__(self, file_id: str) -> None:
+        store = local_store(limits := limits_in_force())
+        self._limit = size_limit(limits, store)
         self._name = f"downloads/{file_id[:2]}/{file_id[2:]}"
         self._draft_name = f"downloads/{file_id[:2]}/.{file_id[2:]}.{'0' * 12}.partial"
         self.path, self._draft = Path(store, self._name), Path(store, self._draft_name)
-        self._earlier_name = f"{file_id}{suffix}"
-
-    @property
-    def _room(self) -> Room | None:
-        return self._allowance.room(self._store) if self._allowance else None
 
     @contextmanager
     def _faults(self) -> Iterator[None]:
@@ -45,24 +37,19 @@ class Copy:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other threads and processes from writing it. One of release 0.1.0 is moved in."""
+        """Keep other threads and processes from writing it."""
         with self._faults():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), is_singleton=True)
             lock.acquire()
         try:
-            earlier = home() / "downloads" / self._earlier_name
-            if earlier.is_file() and not self.path.exists():
-                with self._faults():
-                    shutil.move(earlier, self._draft)
-                self.finish()
             yield
         finally:
             lock.release()
 
     def exists(self) -> bool:
-        if (found := self.path.is_file()) and self._room:
-            self._room.touch(self._name, self._use)
+        if (found := self.path.is_file()) and self._limit:
+            self._limit.touch(self._name)
         return found
 
     def read(self, start: int, stop: int) -> tuple[bytes, int]:
@@ -78,8 +65,8 @@ class Copy:
         return 0
 
     def append(self, data: bytes) -> None:
-        if self._room:
-            self._room.admit(self._draft_name, self.drafted() + len(data), self._use)
+        if self._limit:
+            self._limit.admit(self._draft_name, self.drafted() + len(data))
         with self._faults(), self._draft.open("ab") as file:
             file.write(data)
 
@@ -88,9 +75,9 @@ class Copy:
         size = self.drafted()
         with self._faults():
             self._draft.replace(self.path)
-        if self._room:
-            self._room.forget(self._draft_name)
-            self._room.admit(self._name, size, self._use)
+        if self._limit:
+            self._limit.forget(self._draft_name)
+            self._limit.admit(self._name, size)
 
     def write(self, pieces: Iterable[bytes]) -> None:
         """Write the file from its start."""
@@ -108,5 +95,5 @@ class Copy:
     def delete(self) -> None:
         with self._faults():
             self.path.unlink(missing_ok=True)
-        if self._room:
-            self._room.forget(self._name)
+        if self._limit:
+            self._limit.forget(self._name)

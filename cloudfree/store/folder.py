@@ -14,7 +14,7 @@ from typing import Any
 from cloudfree.errors import CloudfreeError, InputError, StoreError
 from cloudfree.hosts.host import CONNECTIONS, certificate_advice, get_host
 from cloudfree.hosts.s3 import unavailable
-from cloudfree.hosts.traffic import first_contact
+from cloudfree.machine.limits import first_contact
 from cloudfree.text.locations import is_url, join, redact
 
 #: A disk with less room than this, just after a write has failed, is why it failed.

@@ -15,15 +15,14 @@ import imagecodecs
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.hosts.traffic import first_contact
-from cloudfree.store.allowance import current_allowance
+from cloudfree.machine.limits import first_contact, limits_in_force
 from cloudfree.store.folder import Folder
 from cloudfree.store.listing import FETCHED, MARKER
-from cloudfree.store.room import Room, Use
+from cloudfree.store.size_limit import SizeLimit, size_limit
 
 FORMAT_VERSION = 1
 #: These kinds stay in the store when a run's results overflow it.
-_NEVER_OVERFLOW = (*FETCHED, "headers", "checks", "plans", "published")
+_STAYING = (*FETCHED, "headers", "checks", "plans", "published")
 
 # An object is: magic, CRC-32 of the rest, length of the JSON, the JSON, the payload.
 _MAGIC = b"CFO1"
@@ -89,63 +88,63 @@ class Store:
         with self._locks_guard:
             return self._locks.setdefault(key, threading.RLock())
 
-    def _places(self, key: str) -> list[tuple[Folder, Room | None]]:
+    def _places(self, key: str) -> list[tuple[Folder, SizeLimit | None]]:
         """Where an object may be, first where it would be written."""
-        if not (allowance := current_allowance()):
-            return [(self.folder, None)]
-        places, overflow = [(self.folder, allowance.room(self.url))], allowance.overflow
-        if overflow and self.url == allowance.store and not key.startswith(_NEVER_OVERFLOW):
-            places.insert(0, (overflow, allowance.room(overflow.url)))
+        limits = limits_in_force()
+        places = [(self.folder, size_limit(limits, self.url))]
+        if limits and limits.overflow and self.url == limits.store and not key.startswith(_STAYING):
+            places.insert(0, (_overflow(limits.overflow), size_limit(limits, limits.overflow)))
         return places
 
-    def has(self, key: str, use: Use | None = None) -> bool:
+    def has(self, key: str) -> bool:
         """Whether the object is there. ``get`` also checks that it is whole."""
-        for folder, room in self._places(key):
+        for folder, limit in self._places(key):
             if folder.size(key) is not None:
-                if room:
-                    room.touch(key, use)
+                if limit:
+                    limit.touch(key)
                 return True
         return False
 
-    def get(self, key: str, use: Use | None = None) -> Stored | None:
+    def get(self, key: str) -> Stored | None:
         """Fetch an object. A damaged one is deleted and reported as absent, to be made again."""
-        for folder, room in self._places(key):
+        for folder, limit in self._places(key):
             if (raw := folder.read(key)) is None:
                 continue
             if not (stored := _unpack(raw)):
                 self.delete(key)
-            elif room:
-                room.touch(key, use)
+            elif limit:
+                limit.touch(key)
             return stored
         return None
 
     def delete(self, key: str) -> None:
-        for folder, room in self._places(key):
+        for folder, limit in self._places(key):
             folder.delete(key)
-            if room:
-                room.forget(key)
+            if limit:
+                limit.forget(key)
 
     def put(
         self,
         key: str,
         record: Mapping[str, Any],
         payload: bytes | Mapping[str, np.ndarray] = b"",
-        use: Use | None = None,
     ) -> Stored:
-        """Write a JSON record with either raw bytes or named arrays.
-
-        With its ``use``, the object may make room for others as soon as the run is past it.
-        """
+        """Write a JSON record with either raw bytes or named arrays."""
         record = dict(record)
         if isinstance(payload, Mapping):
             record["arrays"], payload = _pack(payload)
         text = json.dumps(record, separators=(",", ":")).encode()
         checksum = imagecodecs.deflate_crc32(payload, imagecodecs.deflate_crc32(text))
-        folder, room = self._places(key)[0]
+        folder, limit = self._places(key)[0]
         size = _HEAD.size + len(text) + len(payload)
-        with room.writing(key, size, use) if room else nullcontext():
+        with limit.writing(key, size) if limit else nullcontext():
             folder.write(key, _HEAD.pack(_MAGIC, checksum, len(text)), text, payload)
         return Stored(json.loads(text), memoryview(payload))
+
+
+@lru_cache(maxsize=8)
+def _overflow(url: str) -> Folder:
+    return Folder(url, "output folder")
 
 
 def _unpack(raw: bytes) -> Stored | None:

@@ -138,7 +138,7 @@ def inspect(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
     window = Window(image.top + row, image.left + col, image.top + row + 1, image.left + col + 1)
     if not passes.workspace.clip.inside_or_all(window).item():
         raise InputError("This pixel lies outside the run's region, so nothing was read for it.")
-    with passes.access.granted(), Pool(_AT_ONCE) as pool:
+    with passes.limits.anew().in_force(), Pool(_AT_ONCE) as pool:
         composites = list(pool.map(partial(_composite, output, row, col), numbers))
         observations = _observations(passes, window, composites, pool)
     return {

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.api.access import Access
-from cloudfree.api.calling import plan_here
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job
+from cloudfree.pipeline.run import limits_of
+from cloudfree.pipeline.steps import plan_of
 from cloudfree.plan import Plan
 from cloudfree.plan.estimate import grid_summary
 from cloudfree.report.place import extent_of
@@ -61,11 +61,12 @@ class Passes:
 
     def __init__(self, output: Output) -> None:
         job, self._extent = _job(output), output.extent
-        self.access, store = Access.of(job, _PATIENCE), open_store(job.store_url)
-        with self.access.granted():
+        self.limits, store = limits_of(job), open_store(job.store_url)
+        self.limits.patience = _PATIENCE
+        with self.limits.anew().in_force():
             store.prepare()
             stored = _stored_plan(output, store)
-            plan, without = stored or (plan_here(job), [])
+            plan, without = stored or (plan_of(job), [])
             self.workspace = Workspace.open(plan, store, without)
         self.is_searched_anew = not stored
         if extent_of(grid_summary(plan)) != output.extent:
@@ -82,7 +83,7 @@ class Passes:
         workspace, shares = self.workspace, {}
         chunks = workspace.tiling.chunks(workspace.plan.made[0])
         chunk = max(chunks, key=lambda each: min(each.window.shape))
-        with self.access.granted():
+        with self.limits.anew().in_force():
             if mask := workspace.store.get(mask_key(workspace, chunk)):
                 found = (
                     workspace.passes.touching(chunk),
@@ -115,7 +116,7 @@ class Passes:
         cell = 2 ** max(round(np.log2(covered) / 2), 0)
         rows, cols = rows // cell, cols // cell
         window = Window(*map(int, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
-        with self.access.granted():
+        with self.limits.anew().in_force():
             values = self.read(scenes, window, cell)[list(map(plan.bands.index, bands))]
         out[:, inside] = values[:, rows - window.top, cols - window.left]
         return out

@@ -2,12 +2,12 @@
 
 import re
 import shlex
-import threading
-import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 from urllib.parse import quote
 
+import httpx
 from prefect.artifacts import (
     create_image_artifact,
     create_link_artifact,
@@ -17,15 +17,16 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 
-from cloudfree.accuracy.findings import Findings, Picture, cell
+from cloudfree.accuracy.findings import Picture, cell
+from cloudfree.errors import CloudfreeError
+from cloudfree.pipeline.run import Run
+from cloudfree.pipeline.study_steps import Published
 from cloudfree.products.legends import with_legend
 from cloudfree.products.pictures import data_uri, from_data_uri
 from cloudfree.report.html import percent
 from cloudfree.report.illustrations import product_pictures
-from cloudfree.report.summary import result_id
-from cloudfree.running.links import map_of_this_run
-from cloudfree.running.server_watch import if_server_answers
-from cloudfree.steps import Workspace
+from cloudfree.report.summary import Outcome, result_id
+from cloudfree.tasks.links import map_of_this_run
 from cloudfree.text.locations import file_name, folder_of
 
 #: The key of the artifact by which the viewer finds a run's files.
@@ -33,29 +34,47 @@ OUTPUT = "output"
 _MOST_PICTURES = 12
 _MOST_ROWS = 500
 _PICTURE_SIDE = 512
-_PROGRESS_SECONDS = 3
 
+P = ParamSpec("P")
+R = TypeVar("R")
 Rows = Sequence[Mapping[str, Any]]
 
 
-class ProgressArtifact:
-    """The share that is done of a stage of ``total`` chunks."""
+def is_servers_fault(error: BaseException | None) -> bool:
+    """Whether it means that the server is gone, or that a proxy has answered in its place."""
+    if isinstance(error, httpx.HTTPStatusError):
+        return error.response.status_code >= 500
+    if error is None or isinstance(error, CloudfreeError):
+        return False
+    return isinstance(error, httpx.TransportError) or is_servers_fault(error.__cause__)
 
-    def __init__(self, total: int) -> None:
-        self._total, self._done, self._lock = total, 0.0, threading.Lock()
-        self._id: Any = if_server_answers(create_progress_artifact)(0, description="Chunks")
-        self._shown = time.monotonic()
 
-    def advance(self, chunks: float) -> None:
-        with self._lock:
-            self._done += chunks
+def _if_server_answers(show: Callable[P, R]) -> Callable[P, R | None]:
+    """What is only shown in the Prefect UI is not worth failing a job for."""
 
-    def show(self, is_done: bool) -> None:
-        """Tell the server, unless it was told a moment ago."""
-        if self._id and (is_done or time.monotonic() - self._shown > _PROGRESS_SECONDS):
-            percent = 100 if is_done else min(100 * self._done / self._total, 100)
-            if_server_answers(update_progress_artifact)(self._id, percent)
-            self._shown = time.monotonic()
+    @wraps(show)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R | None:
+        try:
+            return show(*args, **kwargs)
+        except Exception as error:
+            if not is_servers_fault(error):
+                raise
+            return None
+
+    return guarded
+
+
+@_if_server_answers
+def start_progress() -> Any:
+    """Returns the artifact's id."""
+    return create_progress_artifact(0, description="Chunks")
+
+
+@_if_server_answers
+def show_progress(artifact: Any, share: float) -> None:
+    """``share`` is that of the stage, from 0 to 1."""
+    if artifact:
+        update_progress_artifact(artifact, round(100 * share, 1))
 
 
 def _plain(text: object) -> str:
@@ -97,8 +116,7 @@ def _headlines(summary: Mapping[str, Any], page: str | None) -> str:
     return "\n".join(f"- {line}" for line in lines)
 
 
-@if_server_answers
-def show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
+def _show_summary(summary: Mapping[str, Any], scenes: Rows) -> None:
     """A composite's links, its headline figures, and what became of each scene."""
     verdict = summary["assessment"]["verdict"]
     _show_output(summary["report"], verdict=verdict, result=result_id(summary))
@@ -129,24 +147,25 @@ def _show_picture(
     create_image_artifact(uri, key=key, description=_plain(about))
 
 
-@if_server_answers
-def show_products(workspace: Workspace, products: Rows) -> None:
-    """Each product's quick-look and maps."""
-    for product in products[:_MOST_PICTURES]:
-        for key, picture in product_pictures(workspace, product, _PICTURE_SIDE).items():
+@_if_server_answers
+def show_composite(assessed: tuple[Mapping[str, Any], Rows], run: Run, outcome: Outcome) -> None:
+    """Each product's quick-look and maps, and then the summary."""
+    for product in outcome.products[:_MOST_PICTURES]:
+        for key, picture in product_pictures(run.workspace, product, _PICTURE_SIDE).items():
             stretch = product["stretch"].described() if key == "quicklook" else None
             caption = product["rule"] if stretch else picture.caption
             _show_picture(picture, key, f"{caption}, {product['period']}", stretch)
+    _show_summary(*assessed)
 
 
-@if_server_answers
-def show_ranking(ranking: Rows) -> None:
+@_if_server_answers
+def show_ranking(ranking: Rows, *given: Any) -> None:
     """The masks and rules that were tried."""
     create_table_artifact(_as_text(ranking), key="ranking", description="Methods, the best first")
 
 
-@if_server_answers
-def show_classes(summary: Mapping[str, Any]) -> None:
+@_if_server_answers
+def show_classes(summary: Mapping[str, Any], *given: Any) -> None:
     """The share of each class in each pass."""
     table = [
         {"date": each["date"]} | {name: percent(share) for name, share in each["shares"].items()}
@@ -155,8 +174,8 @@ def show_classes(summary: Mapping[str, Any]) -> None:
     create_table_artifact(table, key="classes", description="The share of each class")
 
 
-@if_server_answers
-def show_models(summary: Mapping[str, Any]) -> None:
+@_if_server_answers
+def show_models(summary: Mapping[str, Any], *given: Any) -> None:
     """Each trained model's scores."""
     table = [
         {
@@ -173,9 +192,10 @@ def show_models(summary: Mapping[str, Any]) -> None:
     create_table_artifact(table, key="models", description=about)
 
 
-@if_server_answers
-def show_findings(findings: Findings, report: str) -> None:
+@_if_server_answers
+def show_findings(published: Published, *given: Any) -> None:
     """A study's headline, tables and maps."""
+    report, findings = published[0]["report"], published[1]
     text = f"{_plain(findings.headline)}\n\n{_file('Report', report, map_of_this_run())}"
     _show_output(report)
     create_markdown_artifact(text, key="summary")

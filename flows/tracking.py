@@ -1,10 +1,11 @@
-"""Completing a job from its flow run: dates from the schedule, and a folder on the worker."""
+"""What a flow run adds to a job: its name, dates from the schedule, and a folder on the worker."""
 
 import os
 import re
+from collections.abc import Callable
 from datetime import UTC
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
@@ -12,8 +13,11 @@ from prefect.runtime import flow_run
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.naming import place_name
 from cloudfree.jobs.selection import Selection
-from cloudfree.plan.periods import scheduled_window
+from cloudfree.pipeline.run import within_limits
+from cloudfree.pipeline.runner import Runner
+from cloudfree.pipeline.steps import with_dates
 from cloudfree.store import digest
+from cloudfree.tasks.runner import PrefectRunner
 from cloudfree.text.locations import home, is_url, join
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
@@ -35,10 +39,26 @@ def folder_name(job: Selection) -> str:
     return f"{re.sub(r'[^A-Za-z0-9.-]+', '_', place_name(job))[:60]}_{digest(undated)[:8]}"
 
 
-def resolve_job(job: AnyJob) -> AnyJob:
+def _scheduled(job: AnyJob) -> AnyJob:
+    today = flow_run.scheduled_start_time.astimezone(UTC).date()
+    return with_dates(job, today) if isinstance(job, Job) else job  # type: ignore[return-value]
+
+
+def run_name() -> str:
+    """For ``flow_run_name``: the region and the dates."""
+    job = flow_run.parameters["job"]
+    if not isinstance(job, Selection):
+        job = Selection.model_validate(
+            {key: job[key] for key in job.keys() & Selection.model_fields}
+        )
+    job = _scheduled(job)
+    days = f"{job.start or ''}..{job.end or ''}" if job.start or job.end else ""
+    return re.sub("[/%&><]", "", f"{place_name(job)} {days}").strip() or "run"
+
+
+def _resolved(job: AnyJob) -> AnyJob:
     """The job with absolute paths, and with its dates if it takes them from a schedule."""
-    options = job.model_dump()
-    context = FlowRunContext.get()
+    options, context = _scheduled(job).model_dump(), FlowRunContext.get()
     deployed = context and context.flow_run and context.flow_run.deployment_id
     # A worker's own folder is a temporary one, and runs for different regions must not share one.
     if deployed and not (is_url(job.out) or Path(job.out).is_absolute()):
@@ -46,8 +66,11 @@ def resolve_job(job: AnyJob) -> AnyJob:
             os.environ.get("CLOUDFREE_OUT") or str(home() / "outputs"),
             folder_name(job) if job.out == "out" else job.out,
         )
-    if isinstance(job, Job) and job.look_back is not None and not (job.start or job.end):
-        options["start"], options["end"] = scheduled_window(
-            job, flow_run.scheduled_start_time.astimezone(UTC).date()
-        )
     return job.from_options(job.anchor(options, Path.cwd()))
+
+
+def tracked(command: Callable[[AnyJob, Runner], dict[str, Any]], job: AnyJob) -> dict[str, Any]:
+    """Run a command of the pipeline within this flow run."""
+    job = _resolved(job)
+    with within_limits(job) as limits:
+        return command(job, PrefectRunner(limits))

@@ -1,5 +1,6 @@
 """Fitting a run to its disks: the check before it starts, and results that outgrow the store."""
 
+import math
 import shutil
 import tempfile
 from collections import defaultdict
@@ -8,10 +9,11 @@ from contextlib import suppress
 from rich.filesize import decimal
 
 from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.machine.limits import RunLimits
 from cloudfree.plan import Plan
-from cloudfree.plan.space import Space, space_for
-from cloudfree.store.allowance import Allowance, free_bytes, nearest_folder
+from cloudfree.plan.space import space_for
 from cloudfree.store.folder import Folder
+from cloudfree.store.size_limit import SizeLimit, free_bytes, nearest_folder, size_limit
 from cloudfree.text.locations import is_url, join
 
 _OVERFLOW = ".cloudfree-work"
@@ -47,50 +49,46 @@ def _check_disks(needs: list[tuple[str, str, float]]) -> dict[int, float]:
     return spare
 
 
-def fit_to_disks(plan: Plan, allowance: Allowance, writes_images: bool) -> None:
+def fit_to_disks(plan: Plan, limits: RunLimits, writes_images: bool) -> None:
     """Refuse a job that cannot fit, and say where its results go if the store cannot hold them."""
-    space, out, room = space_for(plan), plan.job.out, allowance.room(allowance.store)
+    space, out, store = space_for(plan), plan.job.out, size_limit(limits, limits.store)
     overflow, kept = Folder(join(out, _OVERFLOW), "output folder"), space.results + space.evidence
     working = kept + space.shared_blocks + _CHUNKS_OF_BLOCKS * space.chunk_blocks
-    overflows = bool(room and working > room.limit) or overflow.size(_NOTICE) is not None
+    overflows = bool(store and working > store.limit) or overflow.size(_NOTICE) is not None
+    needs, in_store = [], 0.0
+    if writes_images:
+        drafts = tempfile.gettempdir() if is_url(out) else out
+        needs += [(out, "the output", space.output), (drafts, "its drafts", space.drafts)]
     if overflows:
-        kept = max(kept - sum(size for _, size, _ in overflow.walk()), 0)
-    in_store = (
-        min(space.chunk_blocks + kept * (not overflows), room.limit) - room.held if room else 0
-    )
-    spare = _check_disks(
-        [
-            (out, "the output", space.output * writes_images),
-            (
-                tempfile.gettempdir() if is_url(out) else out,
-                "its drafts",
-                space.drafts * writes_images,
-            ),
-            (out, "results that are over the store's limit", kept * overflows),
-            (allowance.store, "the store", max(in_store, 0)),
-        ]
-    )
-    if room and not is_url(allowance.store):
-        room.limit = min(
-            room.limit, int(room.held + max(in_store, 0) + spare[_disk(allowance.store)])
-        )
-    if overflows and not allowance.overflow:
+        more = max(kept - sum(size for _, size, _ in overflow.walk()), 0)
+        needs.append((out, "results that are over the store's limit", more))
+    if store:
+        in_store = min(space.chunk_blocks + (0 if overflows else kept), store.limit) - store.held
+    spare = _check_disks([*needs, (limits.store, "the store", max(in_store, 0))])
+    if store and not is_url(limits.store):
+        room = store.held + max(in_store, 0) + spare[_disk(limits.store)]
+        store.limit = min(store.limit, int(room))
+    if overflows and not limits.overflow:
         overflow.write(_NOTICE, _NOTICE_TEXT)
-        allowance.overflow_to(overflow.url, int(2 * space.results + space.evidence))
+        limits.overflow = overflow.url
+        size = int(2 * space.results + space.evidence)
+        limits.size_limits[overflow.url] = SizeLimit(overflow, size)
 
 
-def chunks_that_fit(space: Space, allowance: Allowance) -> float:
+def chunks_that_fit(plan: Plan, limits: RunLimits) -> float:
     """How many chunks' blocks the store can hold at once, which may be less than one."""
-    room = allowance.room(allowance.store)
-    if not room or not space.chunk_blocks:
-        return float("inf")
-    kept = 0 if allowance.overflow else space.results + space.evidence
-    return (room.limit - kept - space.shared_blocks) / space.chunk_blocks
+    if not (store := size_limit(limits, limits.store)):
+        return math.inf
+    space = space_for(plan)
+    kept = 0 if limits.overflow else space.results + space.evidence
+    room = store.limit - kept - space.shared_blocks
+    return room / space.chunk_blocks if space.chunk_blocks else math.inf
 
 
-def remove_overflow(allowance: Allowance) -> None:
+def remove_overflow(limits: RunLimits) -> None:
     """For a run that has succeeded."""
-    if folder := allowance.overflow:
+    if limits.overflow:
+        folder = Folder(limits.overflow, "output folder")
         with suppress(CloudfreeError, OSError):
             if folder.fs:
                 folder.remote(folder.fs.rm, folder.root, recursive=True)

@@ -1,10 +1,11 @@
 """What a run's log says: what was found, what was left out and why, and what came of it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from logging import INFO, Logger, StreamHandler
 from typing import Any
 
-from prefect import get_run_logger
-
+from cloudfree.pipeline.runner import LOG
 from cloudfree.plan import Plan
 from cloudfree.report.html import percent
 from cloudfree.sensors import SENSORS
@@ -13,8 +14,8 @@ from cloudfree.text.locations import folder_of
 _MOST_SCENES = 20
 
 
-def _tell_skipped(reasons: Iterable[tuple[str, str]], are_faulty: bool) -> None:
-    logger, listed = get_run_logger(), list(reasons)
+def _tell_skipped(logger: Logger, reasons: Iterable[tuple[str, str]], are_faulty: bool) -> None:
+    listed = list(reasons)
     say = logger.warning if are_faulty else logger.info
     for scene, reason in listed[:_MOST_SCENES]:
         say("Skipped %s: %s", scene, reason)
@@ -22,9 +23,9 @@ def _tell_skipped(reasons: Iterable[tuple[str, str]], are_faulty: bool) -> None:
         say("Skipped %d more, which the summary names.", more)
 
 
-def tell_plan(plan: Plan) -> None:
+def tell_plan(logger: Logger, plan: Plan) -> None:
     """After the search."""
-    logger, (rows, columns) = get_run_logger(), plan.window.shape
+    rows, columns = plan.window.shape
     days = [each.time.date() for each in plan.passes]
     logger.info(
         f"Found {len(plan.extents)} scenes of {SENSORS[plan.sensor].title} in {len(days)} passes, "
@@ -32,7 +33,7 @@ def tell_plan(plan: Plan) -> None:
     )
     if history := plan.history.passes:
         logger.info("%d more passes serve as history.", len(history))
-    _tell_skipped(((each.id, each.reason) for each in plan.skipped if each.faulty), True)
+    _tell_skipped(logger, ((each.id, each.reason) for each in plan.skipped if each.faulty), True)
     logger.info(
         f"Reading {', '.join(plan.bands)} on {columns} x {rows} pixels, with the mask "
         f"{', '.join(plan.job.mask)}."
@@ -41,18 +42,14 @@ def tell_plan(plan: Plan) -> None:
         logger.warning("%s", warning)
 
 
-def tell_chunks(computed: int, cached: int, failed: Mapping[str, str]) -> None:
-    """After the compositing."""
-    _tell_skipped(failed.items(), True)
-    get_run_logger().info("Chunks: %d computed, and %d taken from the store.", computed, cached)
-
-
-def tell_result(summary: Mapping[str, Any], told: Iterable[str]) -> None:
-    """At the end. ``told`` are the scenes and the warnings that the log has already."""
-    logger, scenes, figures = get_run_logger(), summary["scenes"], summary["assessment"]
-    known = set(told)
+def tell_result(
+    logger: Logger, summary: Mapping[str, Any], plan: Plan, failed: Iterable[str]
+) -> None:
+    """At the end, less the plan's warnings and the faulty scenes, which the log has already."""
+    scenes, figures = summary["scenes"], summary["assessment"]
+    known = {*plan.warnings, *(each.id for each in plan.skipped if each.faulty), *failed}
     skipped = (each for each in scenes["skipped"] if each["id"] not in known)
-    _tell_skipped(((each["id"], each["reason"]) for each in skipped), False)
+    _tell_skipped(logger, ((each["id"], each["reason"]) for each in skipped), False)
     for warning in summary["warnings"]:
         if warning not in known:
             logger.warning("%s", warning)
@@ -62,3 +59,17 @@ def tell_result(summary: Mapping[str, Any], told: Iterable[str]) -> None:
     )
     logger.info(" ".join([f"Verdict: {figures['verdict']}.", *figures["advice"]]))
     logger.info("The output is in %s", folder_of(summary["report"]))
+
+
+@contextmanager
+def shown(is_shown: bool) -> Iterator[Logger]:
+    """Yield the log of a run that has no flow. It is printed on stderr if it ``is_shown``."""
+    handler, level = StreamHandler(), LOG.level
+    if is_shown:
+        LOG.addHandler(handler)
+        LOG.setLevel(INFO)
+    try:
+        yield LOG
+    finally:
+        LOG.removeHandler(handler)
+        LOG.setLevel(level)

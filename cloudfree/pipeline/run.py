@@ -1,0 +1,147 @@
+"""A planned job at work: its scenes less those that failed, its limits and its cores."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+
+from cloudfree.errors import CloudfreeError, SceneError
+from cloudfree.jobs.selection import Selection, parse_bytes, parse_seconds
+from cloudfree.machine.limits import RunLimits, limits_in_force
+from cloudfree.machine.resources import cores
+from cloudfree.machine.shares import Share, part
+from cloudfree.machine.spare_cores import on_one_of
+from cloudfree.machine.threads import Pool
+from cloudfree.pipeline.disk import chunks_that_fit, remove_overflow
+from cloudfree.pipeline.runner import SOURCE_ATTEMPTS
+from cloudfree.plan import Plan
+from cloudfree.plan.inputs import check_faults
+from cloudfree.plugins.functions import Function
+from cloudfree.products.staging import StagedOutput
+from cloudfree.sensors.scene import Skipped
+from cloudfree.steps import Workspace
+from cloudfree.store import make_key, open_store
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def limits_of(job: Selection) -> RunLimits:
+    """From ``--max-wait``, ``--store`` and ``--store-limit``."""
+    size = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
+    return RunLimits(parse_seconds(job.max_wait), job.store_url, size)
+
+
+@contextmanager
+def within_limits(job: Selection) -> Iterator[RunLimits]:
+    """The block is a whole run of the job, unless it lies within one already."""
+    if limits := limits_in_force():
+        yield limits
+        return
+    with limits_of(job).in_force() as limits:
+        yield limits
+        remove_overflow(limits)
+
+
+class Run:
+    """What each step is given. A cluster's workers are sent only the key of its stored plan."""
+
+    def __init__(self, plan: Plan, key: str, limits: RunLimits, without: Sequence[str]) -> None:
+        self.plan, self.key, self.limits = plan, key, limits
+        self.workspace = Workspace.open(plan, open_store(plan.job.store_url), without)
+        #: By scene id, why it could not be read.
+        self.failed = dict.fromkeys(without, "")
+        #: By piece or by square, the keys of the blocks and the evidence that it has used.
+        self.used = defaultdict[Hashable, set[str]](set)
+        #: By piece, its share of the progress bar.
+        self.progress: dict[str, Share] = {}
+        self.cores = min(cores(), plan.chunks_at_once)
+        self._threads: Pool | None = None
+
+    @classmethod
+    def of(cls, plan: Plan, limits: RunLimits) -> "Run":
+        """Store the plan, for a cluster's workers and for the viewer."""
+        text = plan.model_dump_json()
+        open_store(plan.job.store_url).put(key := make_key("plans", text), {}, text.encode())
+        return cls(plan, key, limits, ())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _on_worker, (self.key, self.plan.functions, self.limits, tuple(self.failed))
+
+    @property
+    def out(self) -> StagedOutput:
+        return StagedOutput(self.plan.job.out, self.limits.id)
+
+    @cached_property
+    def chunks_that_fit(self) -> float:
+        """How many chunks' blocks the store can hold at once, which may be less than one."""
+        return chunks_that_fit(self.plan, self.limits)
+
+    def skipping_faulty_scenes(self, work: Callable[[], T], log: Any) -> T:
+        """Call ``work`` again for each scene that it cannot read, with that scene left out.
+
+        A scene that fails anywhere is left out everywhere, so that it leaves no seam.
+        """
+        while True:
+            try:
+                return work()
+            except SceneError as error:
+                for scene, reason in error.reasons.items():
+                    self.failed[scene] = f"{reason} (tried {SOURCE_ATTEMPTS} times)"
+                    log.warning("Skipped %s: %s", scene, self.failed[scene])
+            plan = self.plan
+            # A scene that is only history fails no job.
+            own = [Skipped(id=n, reason=why) for n, why in self.failed.items() if n in plan.extents]
+            check_faults(plan.job, len(plan.extents) - len(own), [*plan.skipped, *own])
+            self.workspace = Workspace.open(plan, self.workspace.store, self.failed)
+
+    @contextmanager
+    def sharing_cores(self) -> Iterator[None]:
+        """In this block all steps take turns on the cores, which keeps them within ``--memory``."""
+        self._free = threading.Semaphore(self.cores)
+        try:
+            with Pool(self.cores, "core") as self._threads:
+                yield
+        finally:
+            self._threads = None
+
+    def each(
+        self, work: Callable[[Workspace, T], R], items: Sequence[T], waiting: int = 0
+    ) -> list[R]:
+        """Map over chunks or tiles on the run's cores. On a cluster's worker, a step has one.
+
+        Work that waits for the network takes no core, and has so many items ``waiting`` at once.
+        """
+        threads = self._threads
+
+        def one(item: T) -> R:
+            if self.limits.cancelled.is_set():
+                raise CloudfreeError("The run has ended.")
+            with part(1 / len(items)):
+                return work(self.workspace, item)
+
+        def on_a_core(item: T) -> R:
+            with on_one_of(self._free):
+                return one(item)
+
+        if waiting:
+            with Pool(waiting, "fetch") as pool:
+                return list(pool.map(one, items))
+        return threads.map_all(on_a_core, items) if threads else list(map(one, items))
+
+
+@lru_cache(maxsize=8)
+def _on_worker(
+    key: str, functions: tuple[Function, ...], limits: RunLimits, without: tuple[str, ...]
+) -> Run:
+    with limits.in_force():
+        stored = open_store(limits.store).get(key)
+    if stored is None:
+        raise CloudfreeError(
+            f"The run's plan is not in the store {limits.store}. Run the job again; with Dask, on "
+            "a store that all workers share."
+        )
+    plan = Plan.model_validate_json(bytes(stored.payload))
+    return Run(plan.model_copy(update={"functions": functions}), key, limits, without)

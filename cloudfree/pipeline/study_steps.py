@@ -1,0 +1,86 @@
+"""The steps that learn from labels or are scored against them: those of train and assess."""
+
+from typing import Any
+
+from cloudfree.accuracy.classifiers import books_of, held_out_scores
+from cloudfree.accuracy.findings import Findings
+from cloudfree.accuracy.scores import withheld
+from cloudfree.accuracy.studies import areas, masks
+from cloudfree.accuracy.studies.landcover import Study
+from cloudfree.jobs.assessment import Assessment
+from cloudfree.jobs.training import Training
+from cloudfree.pipeline.run import Run
+from cloudfree.products import models
+from cloudfree.products.staging import StagedOutput
+from cloudfree.report.summary import FINDINGS_CLOSING, publish_findings
+from cloudfree.steps import Workspace, training, training_samples
+from cloudfree.store import Stored
+
+#: A study's summary, and what it was written from.
+Published = tuple[dict[str, Any], Findings]
+
+
+def _trained(workspace: Workspace, job: Training, kind: str) -> Stored:
+    """A model file with its scores, trained if the store lacks it."""
+    if stored := workspace.store.get(training.model_key(workspace, job, kind)):
+        return stored
+    model, tested, test, names, leaks = training.fit(workspace, job, kind)
+    labelled_by = next((mask.name for mask in workspace.masking.masks), None)
+    scores = held_out_scores(tested, test, names, "its own clusters" if leaks else labelled_by)
+    scores = withheld(scores) if leaks else scores
+    return training.save(workspace, job, model, names, scores | books_of(model))
+
+
+def sample(run: Run, job: Training) -> dict[str, Any]:
+    """Draw labelled pixels, and hold some passes or blocks out."""
+    record = training_samples.sample(run.workspace, job).record
+    skipped = [f"Skipped {scene}: {reason}" for scene, reason in run.failed.items()]
+    return {"samples": record["samples"], "notes": record["notes"] + skipped}
+
+
+def fit(run: Run, job: Training, kind: str) -> dict[str, Any]:
+    """Fit one model, and score it on what was held out."""
+    return _trained(run.workspace, job, kind).record
+
+
+def publish_models(
+    run: Run, job: Training, drawn: dict[str, Any], kinds: list[str]
+) -> dict[str, Any]:
+    """Write the model files."""
+    trained = [_trained(run.workspace, job, kind) for kind in kinds]
+    with (out := run.out).discarding_drafts():
+        return models.publish_models(run.plan, job, drawn, trained, out)
+
+
+def _published(findings: Findings, job: Assessment, out: StagedOutput) -> Published:
+    return publish_findings(findings, job.kind, job, out), findings
+
+
+def compare_masks(run: Run, job: Assessment) -> Published:
+    """Score the masks, and map where they disagree."""
+    with (out := run.out).discarding_drafts():
+        return _published(masks.compare_masks(run.workspace, job, out), job, out)
+
+
+def sample_land_cover(job: Assessment) -> Study:
+    """Read the labels, split them by block, and draw the samples that all products share."""
+    out = StagedOutput(job.out)
+    out.check_free(FINDINGS_CLOSING)
+    out.check_writable()
+    return Study(job)
+
+
+def fit_land_cover(study: Study, product: int, kind: str) -> Any:
+    """Train one classifier on one product, score it, and write its map."""
+    return study.trial(product, kind)
+
+
+def compare_products(study: Study, trials: list[Any]) -> Published:
+    """Tabulate the trials, and test the differences between products."""
+    return _published(study.findings(trials), study.job, study.out)
+
+
+def estimate_areas(job: Assessment) -> Published:
+    """Estimate areas and accuracy, or draw the sample for that."""
+    with (out := StagedOutput(job.out)).discarding_drafts():
+        return _published(areas.design(job) if job.design else areas.estimate(job), job, out)

@@ -1,1 +1,0 @@
-"""What a flow needs while it runs: retries, batches, threads, the cluster and progress."""
