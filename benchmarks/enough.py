@@ -21,11 +21,11 @@ def withheld_errors(folder: Path, days: list[str], **job: Any) -> dict[int | Non
     """
     scenes, found = dated(folder), {}
     with job_on(scenes[day] for day in days) as own:
-        clear = cloudfree.composite(period="1d", mask="none", **own, **job)["products"]
+        clear = cloudfree.composite(period="1d", mask="none", **own, **job, track=False)["products"]
         truths = [read(each["image"]) for each in clear]
     with job_on(path for day, path in scenes.items() if day not in days) as own:
         for enough in _NUMBERS:
-            summary = cloudfree.composite(enough=enough, **own, **job)
+            summary = cloudfree.composite(enough=enough, **own, **job, track=False)
             image = read(summary["products"][0]["image"])
             errors = [np.sqrt(np.nanmean(np.square(image - truth))) / SCALE for truth in truths]
             found[enough] = np.array([np.mean(errors), summary["scenes"]["used"]])

@@ -63,7 +63,7 @@ def against_labels(
     pairs = []
     for stack in stacks:
         with job_on(stack) as own:
-            for each in cloudfree.classify(**own, **job)["classes"]:
+            for each in cloudfree.classify(**own, **job, track=False)["classes"]:
                 if each["date"] in labels:
                     both = np.concatenate([read(each["image"]), read(labels[each["date"]])])
                     pairs.append(both[:, both[1] != NO_CLASS])
@@ -100,7 +100,9 @@ def short_periods(folder: Path, **job: Any) -> Periods:
     for withheld in (clear[first::3] for first in range(3)):
         kept = {day: path for day, path in scenes.items() if day not in withheld}
         with job_on(kept.values()) as own:
-            summary = cloudfree.composite(period="16d", bands="blue,green,red,nir", **own, **job)
+            summary = cloudfree.composite(
+                period="16d", bands="blue,green,red,nir", **own, **job, track=False
+            )
             for day in withheld:
                 spans = ((each["period"].split("_"), each) for each in summary["products"])
                 (first, last), product = next(each for each in spans if day <= each[0][1])
@@ -130,7 +132,9 @@ def withheld_near_rome(folder: Path, **job: Any) -> tuple[float, list[float]]:
         start, end = (date.fromisoformat(f"2018-{each}") for each in window)
         withheld = scenes[f"2018-{day}"]
         with job_on(set(scenes.values()) - {withheld}) as own:
-            summary = cloudfree.composite(start=start, end=end, bands=[*_ROME_BANDS], **own, **job)
+            summary = cloudfree.composite(
+                start=start, end=end, bands=[*_ROME_BANDS], **own, **job, track=False
+            )
             image = read(summary["products"][0]["image"])
         truth = read(withheld)[list(_ROME_BANDS.values())]
         errors.append(np.sqrt(np.nanmean(np.square(image - truth))) / SCALE)
@@ -155,10 +159,14 @@ def hidden_days(folder: Path, days: Sequence[str], radius: float, **job: Any) ->
     for day in days:
         with job_on(scenes.values()) as own:
             plain = {"start": day, "end": day, "rule": "median", "fill": "none"}
-            truth = read(cloudfree.composite(**own | job | plain)["products"][0]["image"])
+            truth = read(
+                cloudfree.composite(**own | job | plain, track=False)["products"][0]["image"]
+            )
         with job_on(set(scenes.values()) - {scenes[day]}) as own:
             disc = _without_disc(scenes[day], own["source"] / scenes[day].name, radius)
-            product = cloudfree.composite(start=day, end=day, **own, **job)["products"][0]
+            product = cloudfree.composite(start=day, end=day, **own, **job, track=False)[
+                "products"
+            ][0]
             missed, stated = abs(read(product["image"]) - truth), read(product["error"])
         known = disc & np.isfinite(missed[0])
         reported = product["assessment"]["estimates"]["rmse"] or np.nan

@@ -83,7 +83,12 @@ def _site(folder: Path, bands: list[int], step: int) -> tuple[np.ndarray, np.nda
     with tempfile.TemporaryDirectory() as work:
         sensor = "sentinel2-l1c" if "l1c" in folder.name else "sentinel2-l2a"
         found = cloudfree.classify(
-            source=folder, sensor=sensor, probability=True, out=f"{work}/out", store=f"{work}/store"
+            source=folder,
+            sensor=sensor,
+            probability=True,
+            out=f"{work}/out",
+            store=f"{work}/store",
+            track=False,
         )["classes"]
         classes, percent = (
             np.array([read(each[layer])[0, ::step, ::step].ravel() for each in found])

@@ -1,5 +1,6 @@
 """Real servers, started once. Nothing in a test may reach past loopback."""
 
+import functools
 import os
 import shutil
 import tempfile
@@ -170,19 +171,22 @@ def browser():
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    from cloudfree.hosts import host, traffic
+    from cloudfree.hosts import host
+    from cloudfree.machine import limits
+    from cloudfree.pipeline import runner
     from cloudfree.remote.providers import get_access
 
     monkeypatch.setattr(host, "FIRST_DELAY", 0.002)
     monkeypatch.setattr(host, "LONGEST_DELAY", 0.2)
-    monkeypatch.setattr(traffic, "PATIENCE_OUTSIDE_A_RUN", 4)
+    monkeypatch.setattr(runner, "RETRY_DELAYS", [0.002] * len(runner.RETRY_DELAYS))
+    monkeypatch.setattr(limits, "PATIENCE_OUTSIDE_A_RUN", 4)
     host.forget_hosts()
     get_access.cache_clear()
 
 
 @pytest.fixture
-def run(prefect_server, tmp_path):
-    """Run the composite flow, with this test's own store and a new output folder each time."""
+def run(tmp_path):
+    """Make a composite without Prefect, with this test's own store and a new output folder each time."""
     import itertools
 
     import cloudfree
@@ -191,15 +195,21 @@ def run(prefect_server, tmp_path):
     numbers = itertools.count()
 
     def composite(source, job=None, **options):
-        own = {"store": tmp_path / "store", "out": tmp_path / f"out{next(numbers)}"}
+        own = {"store": tmp_path / "store", "out": tmp_path / f"out{next(numbers)}", "track": False}
         return Result(cloudfree.composite(job, source=source, **own | options))
 
     return composite
 
 
 @pytest.fixture
-def classify(prefect_server, tmp_path):
-    """Run the classify flow, and return uint8 (pass, rows, columns)."""
+def run_tracked(run, prefect_server):
+    """The same as a flow on a Prefect server."""
+    return functools.partial(run, track=True)
+
+
+@pytest.fixture
+def classify(tmp_path):
+    """Classify without Prefect, and return uint8 (pass, rows, columns)."""
     import numpy as np
 
     import cloudfree
@@ -207,7 +217,11 @@ def classify(prefect_server, tmp_path):
 
     def classes(source, **options):
         summary = cloudfree.classify(
-            source=source, store=tmp_path / "store", out=tmp_path / "classes", **options
+            source=source,
+            store=tmp_path / "store",
+            out=tmp_path / "classes",
+            track=False,
+            **options,
         )
         return np.concatenate([read(each["image"]) for each in summary["classes"]])
 

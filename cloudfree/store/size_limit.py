@@ -22,8 +22,8 @@ MOST_BY_DEFAULT = 50 * 10**9
 _SHARE_OF_DISK = 1 / 3
 #: Remembers the last default, and which objects were there when the store was found to be over it.
 _RECORD = "cloudfree-limit.json"
-#: The shares of the limit that are freed at once, of objects that are not needed and that are.
-_FREED, _FREED_OF_NEEDED = 0.1, 0.02
+#: The share of the limit that is freed at once, so that objects are not ranked for every write.
+_FREED = 0.02
 #: The shares that are left for what workers write between two listings, and for the folders.
 _LEFT_FOR_WORKERS, _FOLDERS = 0.25, 0.015
 #: The share that may be on its way at once, since what is being written cannot make room.
@@ -203,8 +203,7 @@ class SizeLimit:
             return
         now = time.time()
         for name, entry in sorted(self._entries.items(), key=lambda each: each[1].rank):
-            freed = self.limit * (_FREED_OF_NEEDED if entry.is_own or entry.is_needed else _FREED)
-            if entry.rank > highest_rank or self.limit - self.held - size >= freed:
+            if entry.rank > highest_rank or self.limit - self.held - size >= self.limit * _FREED:
                 break
             if name in _pins or now - entry.modified < IN_USE_SECONDS.get(entry.kind, -1e9):
                 continue
@@ -216,7 +215,7 @@ class SizeLimit:
             self._removed.popitem(last=False)
         # Where too little could go, looking again at once would find no more.
         is_stuck = self.held + size > self.limit and highest_rank == 3
-        self._stuck_below = self.held + size + self.limit * _FREED_OF_NEEDED if is_stuck else 0
+        self._stuck_below = self.held + size + self.limit * _FREED if is_stuck else 0
 
     def warnings(self) -> Iterator[str]:
         """What the user should know of how the run kept to the limit."""

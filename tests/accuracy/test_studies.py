@@ -32,16 +32,17 @@ non-forest,2,1,9,313,6450000
 
 
 @pytest.fixture
-def assess(prefect_server, tmp_path):
+def assess(tmp_path):
     return lambda **options: cloudfree.assess(
-        store=tmp_path / "store", out=tmp_path / "assessed", **options
+        store=tmp_path / "store", out=tmp_path / "assessed", **options, track=False
     )
 
 
-def test_masks_against_labels_from_the_command_line(prefect_server, classify, chips, tmp_path):
+def test_masks_against_labels_from_the_command_line(classify, chips, tmp_path):
     source, labels = chips / "sentinel2", chips / "sentinel2_labels.tif"
     done = servers.cloudfree(
         "assess",
+        "--no-track",
         "--source",
         source,
         "--mask",
@@ -279,4 +280,4 @@ def test_a_design_filled_in_gives_the_true_area(assess, browser, tmp_path):
 )
 def test_an_incomplete_assessment_says_what_it_lacks(options, message):
     with pytest.raises(InputError, match=message):
-        cloudfree.assess(source="unused", **options)
+        cloudfree.assess(source="unused", **options, track=False)

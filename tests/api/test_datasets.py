@@ -27,9 +27,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:All-NaN")
 
 
 @pytest.fixture
-def composite(prefect_server, corner, tmp_path):
+def composite(corner, tmp_path):
     own = {"source": corner, "mask": "scl", "store": tmp_path / "store", "out": tmp_path / "out"}
-    return lambda **options: cloudfree.composite(**own | options)
+    return lambda **options: cloudfree.composite(**own | options, track=False)
 
 
 def assert_on_grid(dataset, path):
@@ -208,9 +208,9 @@ def test_a_moved_run_opens_and_a_replaced_one_is_refused(composite, tmp_path, mo
             cloudfree.open(tmp_path / path)
 
 
-def test_classes_open_too(prefect_server, corner, tmp_path):
+def test_classes_open_too(corner, tmp_path):
     own = {"source": corner, "mask": "scl", "store": tmp_path / "store"}
-    made = cloudfree.classify(**own, out=tmp_path / "c")
+    made = cloudfree.classify(**own, out=tmp_path / "c", track=False)
     found = cloudfree.open(tmp_path / "c").to_xarray()
     assert_array_equal(found.classes, [read(each["image"])[0] for each in made["classes"]])
     assert "data:image" in made._repr_html_()

@@ -88,7 +88,7 @@ def test_every_key_of_a_real_summary_has_its_type(run, corner, tmp_path):
     for made in (
         run(**own, **job, stack=True, end="2022-06-20"),
         cloudfree.search(**own),
-        cloudfree.classify(**own, probability=True, out=tmp_path / "classes"),
+        cloudfree.classify(**own, probability=True, out=tmp_path / "classes", track=False),
     ):
         for key in made.keys() - {"dry_run"}:
             has_keys(types[key], made[key])

@@ -45,12 +45,13 @@ def test_telemetry_is_off_unless_the_user_turns_it_on():
         (["--source", "planetary-computr"], 2, "Did you mean 'planetary-computer'"),
         (["--source", "scenes", "--out", "scenes/catalog.json/out"], 2, "output folder"),
         (["--source", "scenes", "--strict"], 1, "--strict"),
+        (["--source", "scenes", "--submit"], 2, "--submit needs Prefect"),
     ],
 )
-def test_exit_codes_and_no_traceback(prefect_server, tmp_path, arguments, code, message):
+def test_exit_codes_and_no_traceback(tmp_path, arguments, code, message):
     scenes.write_series(tmp_path / "scenes")
     next(tmp_path.glob("scenes/*/red.tif")).unlink()
-    done = cloudfree("composite", *arguments, "--mask", "scl", "--json", cwd=tmp_path)
+    done = cloudfree("composite", *arguments, "--mask", "scl", "--json", "--no-track", cwd=tmp_path)
     assert (done.returncode, done.stdout) == (code, "")
     assert done.stderr.startswith("Error: ")
     assert message in done.stderr
@@ -78,10 +79,19 @@ def test_search_prints_the_passes(two_tiles):
     assert "6 sentinel2-l2a scenes in 3 passes" in done.stdout
 
 
-def test_a_terminal_gets_a_progress_bar(prefect_server, tmp_path):
+def test_a_terminal_gets_a_progress_bar(tmp_path):
     catalog, _ = scenes.write_series(tmp_path / "scenes")
     screen, terminal = pty.openpty()
-    command = [BIN / "cloudfree", "composite", "--source", catalog, "--chunk", "16", "--json"]
+    command = [
+        BIN / "cloudfree",
+        "composite",
+        "--source",
+        catalog,
+        "--chunk",
+        "16",
+        "--json",
+        "--no-track",
+    ]
     with subprocess.Popen(
         command,
         stdout=subprocess.PIPE,

@@ -61,9 +61,10 @@ def test_bands_keep_the_order_and_any_spelling(run, bolzano, stack):
     assert_array_equal(result.image, reduced(np.nanmedian, stack)[[3, 0, 2, 1]])
 
 
-def test_two_tiles_from_the_command_line(prefect_server, two_tiles, tmp_path):
+def test_two_tiles_from_the_command_line(two_tiles, tmp_path):
     done = cloudfree(
         "composite",
+        "--no-track",
         "--source",
         two_tiles / "catalog.json",
         "--bands",

@@ -95,10 +95,6 @@ def test_two_identical_runs_at_once_beside_a_pruner(run, series, tmp_path):
 
 @pytest.mark.parametrize("full", ["out", "store"])
 def test_a_full_disk_leaves_the_last_good_product(run, series, tmp_path, monkeypatch, full):
-    from cloudfree.tasks import composite, publish
-
-    for task in (composite.composite_anew, publish.publish):
-        monkeypatch.setattr(task, "retry_delay_seconds", 0)
     # As if the disk filled up after the check at the run's start.
     usage = shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)

@@ -252,10 +252,12 @@ def test_every_layer_is_the_same_at_any_chunk_and_from_a_file(
     assert parted["scenes"] == whole["scenes"]
 
 
-def test_dask_and_s3_give_the_same_layers(run, summer, s3):
+def test_dask_and_s3_give_the_same_layers(run, run_tracked, summer, s3):
     pytest.importorskip("prefect_dask")
     job = SUMMER | {"rule": "median,smooth"}
-    assert_same_layers(run(summer, **job), run(summer, dask="local", store=s3, chunk=48, **job))
+    assert_same_layers(
+        run(summer, **job), run_tracked(summer, dask="local", store=s3, chunk=48, **job)
+    )
 
 
 def test_a_year_of_months_fetches_and_decodes_each_block_once(run, web, decoded):
@@ -333,14 +335,14 @@ def test_the_report_keeps_seen_and_estimated_apart(run, browser, june):
     assert "Standard error" in text and "Days to the nearest" in text
 
 
-def test_a_disc_near_rome(prefect_server, italy):
+def test_a_disc_near_rome(italy):
     days = ["2018-07-20", "2018-08-24", "2018-10-08"]
     found = quality.hidden_days(italy, days, 100, fill="estimate", bands="B2,B3,B4,B8,B11,B12")
     assert found.rmse < 0.015
     assert 0.58 < found.within < 0.8
 
 
-def test_sixteen_day_periods_in_belgium(prefect_server, data):
+def test_sixteen_day_periods_in_belgium(data):
     found = quality.short_periods(
         data / "quality/belgium_town", sensor="sentinel2-l2a", rule="smooth"
     )

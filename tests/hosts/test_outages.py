@@ -2,18 +2,20 @@
 
 import json
 import os
+import re
 import subprocess
 import threading
 import time
 from collections import Counter
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.hosts import host, traffic
-from cloudfree.running import progress
+from cloudfree.hosts import host
+from cloudfree.machine.limits import Listener, RunLimits
 from tests.support import scenes, servers
 from tests.support.results import read, reduced
 from tests.support.web import Reply
@@ -28,11 +30,11 @@ def served(web):
     return f"{web.url}/catalog.json", reduced(np.nanmedian, reds)
 
 
-class Heard(progress.Listener):
+class Heard(Listener):
     def __init__(self):
         self.told, self.steps = [], {}
 
-    def stage(self, name, total):
+    def stage(self, name, total=None):
         self.steps[name] = self._own = []
 
     def advance(self, steps):
@@ -45,8 +47,9 @@ class Heard(progress.Listener):
 @pytest.fixture
 def heard(monkeypatch):
     monkeypatch.setattr(host, "QUIET_SECONDS", 0.3)
-    with progress.listening(listener := Heard()):
-        yield listener
+    listener = Heard()
+    monkeypatch.setattr("cloudfree.api.commands.showing_in_notebook", lambda: nullcontext(listener))
+    return listener
 
 
 def outage(web, reply, after, requests):
@@ -120,15 +123,12 @@ def test_the_requests_in_flight_shrink_to_what_the_host_takes(web):
         return Reply()
 
     web.intercept = crowded
-    with traffic.counting(traffic.Traffic(60)), Pool(32) as pool:
+    with RunLimits(60).in_force(), Pool(32) as pool:
         list(pool.map(http.send, [http.Request("GET", web.url)] * 200))
     assert sum(each.status == 429 for each in web.log) < 100
 
 
-def test_an_address_that_never_answers_is_not_waited_for(run, monkeypatch):
-    from cloudfree.tasks.search import search
-
-    monkeypatch.setattr(search, "retry_delay_seconds", 0)
+def test_an_address_that_never_answers_is_not_waited_for(run):
     with pytest.raises(CloudfreeError, match=r"Cannot open the source .*could not connect"):
         run(f"http://127.0.0.1:{servers.free_port()}/catalog.json")
 
@@ -210,6 +210,29 @@ def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_pat
     summary = json.loads(printed)
     assert "The Prefect server at http://127.0.0.1:" in summary["warnings"][-1]
     assert_array_equal(read(summary["products"][0]["image"])[0], served[1])
+
+
+@pytest.mark.parametrize(
+    "refused", ["/", "/artifacts|/set_state"], ids=["all", "from the start on"]
+)
+def test_a_server_that_keeps_answering_503_does_not_stop_the_run(
+    prefect_server, web, tmp_path, refused
+):
+    def pass_on(request):
+        if re.search(refused, request.path):
+            return Reply(503)
+        return Reply(307, headers={"Location": prefect_server + request.path.removeprefix("/api")})
+
+    web.intercept, (source, reds) = pass_on, scenes.write_series(tmp_path / "in")
+    env = os.environ | {"PREFECT_API_URL": f"{web.url}/api", "PREFECT_CLIENT_MAX_RETRIES": "0"}
+    done = servers.cloudfree(
+        "composite", "--source", source, "--mask", "scl", "--json", env=env, cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)
+    assert f"The Prefect server at {web.url}/api stopped answering" in summary["warnings"][-1]
+    assert_array_equal(read(summary["products"][0]["image"])[0], reduced(np.nanmedian, reds))
+    assert any("/set_state" in each.path for each in web.log) == (refused != "/")
 
 
 def test_files_that_all_fail_are_an_outage_though_their_catalogue_answers(run, web, served):

@@ -8,7 +8,8 @@ import pytest
 import shapely
 
 from cloudfree.errors import CloudfreeError, InputError, OutageError
-from cloudfree.hosts import host, traffic
+from cloudfree.hosts import host
+from cloudfree.machine.limits import RunLimits
 from cloudfree.remote import http
 from cloudfree.remote.providers import get_access
 from cloudfree.sources import Query, find_scenes
@@ -36,7 +37,7 @@ def found_days(tmp_path, patience=600):
         region=shapely.box(*SMALL["bbox"]), region_flag="--bbox", resolution=None, band_order=(),
         date_order=None, out="", check_size=lambda pixels: None,
     )  # fmt: skip
-    with traffic.counting(traffic.Traffic(patience)):
+    with RunLimits(patience).in_force():
         return len(find_scenes(query).scenes)
 
 
@@ -97,7 +98,7 @@ def test_a_list_that_is_cut_off_is_noticed_in_smaller_pages(service, tmp_path):
 def test_a_token_is_waited_for(service, tmp_path):
     found_days(tmp_path)  # by which its host is known to be well
     service.outages["token"] = repeat(GATEWAY_TIMEOUT, 20)
-    with traffic.counting(traffic.Traffic(600)):
+    with RunLimits(600).in_force():
         assert get_access("planetary-computer").read(BLOB) == b"pixels"
 
 
@@ -106,14 +107,14 @@ def test_past_the_longest_wait_another_source_is_named(service, tmp_path):
     message = r"HTTP 504.*--max-wait.*--source earth-search"
     with pytest.raises(OutageError, match=message):
         found_days(tmp_path, patience=0.3)
-    with traffic.counting(traffic.Traffic(0.3)), pytest.raises(OutageError, match=message):
+    with RunLimits(0.3).in_force(), pytest.raises(OutageError, match=message):
         get_access("planetary-computer").read(BLOB)
 
 
 def test_one_bad_file_is_still_to_blame(service):
     answer, access = service.serve, get_access("planetary-computer")
     service.serve = lambda request: GATEWAY_TIMEOUT if "bad" in request.path else answer(request)
-    with traffic.counting(traffic.Traffic(600)):
+    with RunLimits(600).in_force():
         access.read(BLOB, is_download=True)
         with pytest.raises(http.HttpError, match=r"bad\.tif: HTTP 504"):
             access.read(BLOB.replace("red", "bad"), is_download=True)

@@ -56,9 +56,16 @@ def rome(italy):
     return stack, np.stack([cloud_score(*each[[1, 2, 3, 7, 11, 12]] / 10000) for each in stack])
 
 
-def test_percentile(prefect_server, italy, rome, tmp_path):
+def test_percentile(italy, rome, tmp_path):
     done = cloudfree(
-        "composite", "--recipe", "percentile", "--source", italy, "--json", cwd=tmp_path
+        "composite",
+        "--recipe",
+        "percentile",
+        "--no-track",
+        "--source",
+        italy,
+        "--json",
+        cwd=tmp_path,
     )
     stack, cloud = rome
     kept = stack[cloud.mean(axis=(1, 2)) < 0.05][:, [3, 2, 1, 7]]

@@ -135,7 +135,7 @@ def test_a_real_scene_is_labelled_by_clicks_and_trains_models(data, browser, cla
 
     options = {"store": tmp_path / "store", "out": tmp_path / "models", "samples": 4000}
     summary = cloudfree.train(
-        source=scene, labels=tmp_path / "labels", model="codebook,cart", **options
+        source=scene, labels=tmp_path / "labels", model="codebook,cart", **options, track=False
     )
     for model in summary["models"]:
         found = classify(scene, mask=model["file"])[0]
@@ -216,12 +216,14 @@ def test_two_passes_of_one_day_keep_their_own_labels(classify, tmp_path):
             post(server, {"action": "add", "code": 1, "clusters": [bright]})
             post(server, {"action": "add", "code": 0, "clusters": [1 - bright]})
     options = {"store": tmp_path / "store", "out": tmp_path / "models", "model": "cart"}
-    summary = cloudfree.train(source=scene.parent, labels=tmp_path / "labels", **options)
+    summary = cloudfree.train(
+        source=scene.parent, labels=tmp_path / "labels", **options, track=False
+    )
     west = np.indices((64, 64))[1] < 32
     assert_array_equal(classify(scene.parent, mask=summary["model"]), [west, ~west])
 
 
-def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
+def test_no_cluster_is_both_trained_and_tested_on(tmp_path):
     """Labels that are pure chance: a fair test scores about a half, and one that leaks scores 1."""
     random = np.random.default_rng(0)
     colours = random.integers(300, 9000, (40, 2)).astype("uint16")
@@ -243,7 +245,7 @@ def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
         journal.apply(Change(action="add", code=code, clusters=clusters.tolist()))
     own = {"source": scene, "store": tmp_path / "store"}
     trained = cloudfree.train(
-        **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "models"
+        **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "models", track=False
     )
     assert trained["samples"]["split"] == "cluster"
     assert trained["models"][0]["overall_accuracy"] < 0.8
@@ -251,18 +253,20 @@ def test_no_cluster_is_both_trained_and_tested_on(prefect_server, tmp_path):
     # The model that is kept has learned every cluster, so its own labels flatter it.
     renamed = shutil.copy(journal.raster, tmp_path / "truth_2021-06-01.tif")
     found = cloudfree.assess(
-        **own, mask=trained["model"], reference=renamed, out=tmp_path / "assessed"
+        **own, mask=trained["model"], reference=renamed, out=tmp_path / "assessed", track=False
     )
     counts = np.array(found["comparisons"][0]["confusion"]["counts"])
     assert np.trace(counts) == counts.sum() and found["comparisons"][0]["overall_accuracy"] is None
     assert "was trained on" in found["warnings"][-1] and "was trained on" in found["headline"]
     other = write_raster(tmp_path / "other_2021-06-01.tif", (noise(0) % 2).astype("uint8"))
-    found = cloudfree.assess(**own, mask=trained["model"], reference=other, out=tmp_path / "other")
+    found = cloudfree.assess(
+        **own, mask=trained["model"], reference=other, out=tmp_path / "other", track=False
+    )
     assert not found["comparisons"][0]["own_labels"]
 
     journal.raster.with_suffix(".npz").unlink()
     leaking = cloudfree.train(
-        **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "leaking"
+        **own, labels=tmp_path / "labels", model="cart", out=tmp_path / "leaking", track=False
     )
     assert (
         leaking["models"][0]["overall_accuracy"] is None and "no score" in leaking["warnings"][-1]

@@ -16,7 +16,7 @@ from tests.support.scenes import flat, noise, write_catalog, write_item, write_r
 def test_an_edited_output_of_classify_is_the_mask(run, corner, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     own = {"source": corner, "mask": "scl", "store": "store", "out": "edited", "probability": True}
-    classes = cloudfree.classify(**own)["classes"]
+    classes = cloudfree.classify(**own, track=False)["classes"]
     clear = bolzano_stack(corner)
     job = {"mask": "edited", "period": "10d"}
     assert_array_equal(run(corner, mask="edited").image, reduced(np.nanmedian, clear))
@@ -64,13 +64,13 @@ def test_what_has_no_class_is_never_clear(load, series, tmp_path):
         load(series[0], mask=tmp_path / "m", strict=True)
 
 
-def test_two_passes_of_a_day_are_told_apart(prefect_server, load, tmp_path):
+def test_two_passes_of_a_day_are_told_apart(load, tmp_path):
     for name, time, scl in (("morning", "09:00", 9), ("noon", "12:00", 4)):
         layers = {"red": flat(500), "scl": flat(scl, dtype="uint8")}
         write_item(tmp_path / "in", f"2021-06-01T{time}:00Z", layers, name)
     catalog = write_catalog(tmp_path / "in")
     made = cloudfree.classify(
-        source=catalog, mask="scl", store=tmp_path / "store", out=tmp_path / "c"
+        source=catalog, mask="scl", store=tmp_path / "store", out=tmp_path / "c", track=False
     )
     assert load(catalog, mask=tmp_path / "c").red.count(("x", "y")).values.tolist() == [0, 4096]
     Path(made["classes"][0]["image"]).unlink()

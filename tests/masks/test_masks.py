@@ -32,9 +32,10 @@ L1C_BANDS = [
 ]
 
 
-def test_classify_from_the_command_line(prefect_server, bolzano, tmp_path):
+def test_classify_from_the_command_line(bolzano, tmp_path):
     done = cloudfree(
         "classify",
+        "--no-track",
         "--source",
         bolzano,
         "--mask",

@@ -15,28 +15,28 @@ SIX = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
 PATCH, CORE = np.s_[:, 60:180, 60:180], np.s_[72:168, 72:168]
 
 
-def test_the_withheld_pass_on_italy(prefect_server, italy):
+def test_the_withheld_pass_on_italy(italy):
     rmse, gaps = quality.withheld_near_rome(italy)
     assert rmse <= 0.0238
     # With its one clear pass withheld, parts of the winter were never seen.
     assert gaps[0] < 0.3 and max(gaps[1:]) < 0.01
 
 
-def test_short_periods_in_belgium_and_their_verdicts(prefect_server, data):
+def test_short_periods_in_belgium_and_their_verdicts(data):
     found = quality.short_periods(data / "quality/belgium_town", sensor="sentinel2-l2a")
     assert found.spoiled <= 0.02 and found.needless_gaps <= 0.03 and found.rmse <= 0.034
     assert not {"good", "fair"} & set(found.bad)
     assert found.fine.count("poor") <= 1 and found.fine.count("unknown") <= len(found.fine) / 5
 
 
-def test_lone_chips_of_eight_biomes(prefect_server, data):
+def test_lone_chips_of_eight_biomes(data):
     scenes, labels = (dated(data / "quality/l8biome" / each) for each in ("scenes", "labels"))
     alone = [[each] for each in scenes.values()]
     found = quality.against_labels(alone, labels, sensor="landsat-toa")
     assert found.cloud >= 0.94 and found.shadow >= 0.88
 
 
-def test_shadows_over_farmland(prefect_server, data):
+def test_shadows_over_farmland(data):
     scenes, labels = (dated(data / "quality/alberta" / each) for each in ("scenes", "labels"))
     found = quality.against_labels([[*scenes.values()]], labels, sensor="sentinel2-l2a")
     assert found.shadow >= 0.91 and found.false_shadow <= 0.06
@@ -81,14 +81,14 @@ def test_shadows_leave_no_holes_in_a_city(run, data):
     assert run(data / "quality/exeter_hls/scenes", sensor="hls")["assessment"]["gaps"] < 0.001
 
 
-def test_the_probability_gives_the_classes_at_any_threshold(prefect_server, italy, tmp_path):
+def test_the_probability_gives_the_classes_at_any_threshold(italy, tmp_path):
     job = {"source": italy, "start": "2018-07-05", "end": "2018-07-05", "store": tmp_path / "store"}
     shares = []
     for threshold in (20, 50, 80):
         out = tmp_path / str(threshold)
-        (found,) = cloudfree.classify(**job, out=out, threshold=threshold, probability=True)[
-            "classes"
-        ]
+        (found,) = cloudfree.classify(
+            **job, out=out, threshold=threshold, probability=True, track=False
+        )["classes"]
         rejected, clear = np.isin(read(found["image"])[0], (1, 2, 3)), read(found["probability"])[0]
         assert_array_equal(rejected, 100 - clear > threshold)
         shares.append(rejected.mean())
@@ -98,9 +98,7 @@ def test_the_probability_gives_the_classes_at_any_threshold(prefect_server, ital
     assert shares[0] > shares[1] > shares[2] > 0.05
 
 
-def test_the_probability_of_several_masks_is_that_of_the_deciding_one(
-    prefect_server, bolzano, tmp_path
-):
+def test_the_probability_of_several_masks_is_that_of_the_deciding_one(bolzano, tmp_path):
     job = {
         "source": bolzano,
         "end": "2022-06-02",
@@ -109,7 +107,9 @@ def test_the_probability_of_several_masks_is_that_of_the_deciding_one(
     }
 
     def clear(mask, combine="any"):
-        summary = cloudfree.classify(**job, mask=mask, combine=combine, probability=True)
+        summary = cloudfree.classify(
+            **job, mask=mask, combine=combine, probability=True, track=False
+        )
         return read(summary["classes"][0]["probability"])[0]
 
     auto, scl = clear("auto"), clear("scl")

@@ -29,7 +29,7 @@ HELD_OUT = (np.indices((512, 512)) // 128).sum(axis=0) % 4 == 0
 
 def train(source, folder, **options):
     own = {"store": folder / "store", "out": folder / "models", "model": "codebook"}
-    return cloudfree.train(source=source, **own | options)
+    return cloudfree.train(source=source, **own | options, track=False)
 
 
 def without_held_out(labels, like, path):
@@ -142,7 +142,7 @@ CLASSES = {"03-01": np.array([0, 4, 2, 1])[STRIPE], "07-01": np.array([0, 2, 4, 
 
 
 @pytest.fixture(scope="module")
-def seasonal(prefect_server, tmp_path_factory):
+def seasonal(tmp_path_factory):
     folder = tmp_path_factory.mktemp("seasons")
     for seed, (day, classes) in enumerate(CLASSES.items()):
         values = (500 + 2000 * STRIPE + noise(seed, (2, 64, 64), 1, 99)).astype("uint16")

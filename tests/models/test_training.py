@@ -21,7 +21,6 @@ from cloudfree.models.contract import Samples
 from cloudfree.models.modelfile import read_model
 from cloudfree.models.pixelwise import Svm
 from cloudfree.models.sampling import LabelledWindow, choose_split, draw
-from tests.support import servers
 from tests.support.results import balanced, read
 from tests.support.scenes import CORNER, flat, write_raster
 
@@ -29,9 +28,10 @@ HELD_OUT = (np.indices((512, 512)) // 128).sum(axis=0) % 4 == 0
 
 
 @pytest.fixture
-def train(prefect_server, tmp_path):
+def train(tmp_path):
     return lambda source, **options: cloudfree.train(
-        **{"source": source, "store": tmp_path / "store", "out": tmp_path / "models"} | options
+        **{"source": source, "store": tmp_path / "store", "out": tmp_path / "models"} | options,
+        track=False,
     )
 
 
@@ -44,7 +44,7 @@ def some_labels(chips, name, path):
 
 
 def test_every_model_scores_on_blocks_that_it_never_saw(
-    prefect_server, train, classify, chips, tmp_path, monkeypatch
+    train, classify, chips, tmp_path, monkeypatch
 ):
     pytest.importorskip("torch")
     monkeypatch.setattr("cloudfree.models.unet._MOST_ROUNDS", 6)  # a full training takes minutes
@@ -56,8 +56,6 @@ def test_every_model_scores_on_blocks_that_it_never_saw(
     for each in summary["models"]:
         found = classify(chips / "sentinel2", mask=each["file"])[0]
         assert balanced(found[HELD_OUT] == 1, truth[HELD_OUT] == 1) >= 0.93, each["kind"]
-    table = servers.call(f"{prefect_server}/artifacts/models/latest")["data"]
-    assert f"{summary['best']} (best)" in table
 
     manifest, unet = read_model(str(tmp_path / "models/unet.model"))
     image = np.tile(read(chips / "sentinel2/scene_2018-06-01.tif").astype(np.int16), (2, 1, 1))

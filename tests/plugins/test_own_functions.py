@@ -210,12 +210,12 @@ def test_a_job_can_name_nothing_else(run, corner, package, kind):
     assert "theirs" not in sys.modules
 
 
-def test_functions_reach_dask_workers_and_never_the_store(run, corner, tmp_path):
+def test_functions_reach_dask_workers_and_never_the_store(run_tracked, corner, tmp_path):
     mask = "LIMIT = 0.05\ndef f(blue): return blue > LIMIT"
     rule = f"import os\ndef f(v): return np.nanmin(v, axis=0) + (os.getpid() == {os.getpid()})"
     cloudfree.register_mask("m")(defined(mask))
     cloudfree.register_rule("r")(defined(rule))
-    made = run(corner, mask="m", rule="r", bands="blue", dask="local", chunk=48)
+    made = run_tracked(corner, mask="m", rule="r", bands="blue", dask="local", chunk=48)
     blue = bolzano_stack(corner, range(12))[:, 2:3]
     assert_array_equal(made.image, reduced(np.nanmin, np.where(blue > 500, np.nan, blue)))
     assert not any(b"getpid" in each.read_bytes() for each in (tmp_path / "store").glob("*/*/*"))

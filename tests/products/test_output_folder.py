@@ -76,14 +76,14 @@ def test_old_overviews_and_masks_are_never_shown_and_never_lost(run, source, tmp
     assert not run(source, **job, scale=0.0003)["warnings"] and Path(f"{path}.ovr").exists()
 
 
-def test_a_table_that_was_filled_in_is_the_users(prefect_server, tmp_path):
+def test_a_table_that_was_filled_in_is_the_users(tmp_path):
     classes = write_raster(tmp_path / "map.tif", np.indices((20, 20), "uint8")[0] // 10)
     job = {"map": classes, "design": 100, "out": tmp_path / "out", "store": tmp_path / "store"}
-    points = Path(cloudfree.assess(**job)["tables"][1])
-    assert "points.csv" in cloudfree.assess(**job, seed=1)["earlier"]["replaced"]
+    points = Path(cloudfree.assess(**job, track=False)["tables"][1])
+    assert "points.csv" in cloudfree.assess(**job, seed=1, track=False)["earlier"]["replaced"]
     points.write_text(points.read_text().replace(",\n", ",1\n"))
     with pytest.raises(InputError, match=r"points\.csv.*changed since"):
-        cloudfree.assess(**job)
+        cloudfree.assess(**job, track=False)
 
 
 @pytest.mark.parametrize("listed", [True, False])

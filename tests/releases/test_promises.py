@@ -167,7 +167,7 @@ def test_the_same_method_gives_the_same_pixels(release, released, today, name):
 
 @pytest.mark.parametrize("name", program.COMPOSITES)
 def test_the_store_is_reused_unless_the_method_changed(release, upgraded, expected, name, tmp_path):
-    summary = cloudfree.composite(program.COMPOSITES[name], out=tmp_path)
+    summary = cloudfree.composite(program.COMPOSITES[name], out=tmp_path, track=False)
     anew = name in (*release.changed, *release.remade)
     assert summary["chunks"]["cached" if anew else "computed"] == 0
     assert rasters(summary) == expected[name]
@@ -184,7 +184,7 @@ def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
 ):
     web.log.clear()
     job, before = upgraded.answers[name]["job"], stamps("evidence", "fits")
-    summary = cloudfree.composite(job, chunk=48, out=tmp_path)
+    summary = cloudfree.composite(job, chunk=48, out=tmp_path, track=False)
     # Headers are read again, since the release could misread a TIFF's predictor.
     assert summary["chunks"]["cached"] == 0
     assert not any(each.range[0] for each in web.fetched())
@@ -194,7 +194,7 @@ def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
 
 def test_training_takes_the_stores_models(upgraded, tmp_path):
     kinds = [each["kind"] for each in upgraded.answers["train"]["models"]]
-    cloudfree.train(program.TRAINING, model=kinds, out=tmp_path)
+    cloudfree.train(program.TRAINING, model=kinds, out=tmp_path, track=False)
     for kind in kinds:
         assert (tmp_path / f"{kind}.model").read_bytes() == Path(
             f"models/{kind}.model"
@@ -205,7 +205,9 @@ def test_a_model_is_fitted_again_from_the_stores_samples(upgraded, tmp_path):
     store = shutil.copytree("home/store", tmp_path / "store")
     shutil.rmtree(store / "models")
     before = {path: path.stat().st_mtime_ns for path in store.glob("samples/*/*")}
-    trained = cloudfree.train(program.TRAINING, model="cart,codebook", store=store, out=tmp_path)
+    trained = cloudfree.train(
+        program.TRAINING, model="cart,codebook", store=store, out=tmp_path, track=False
+    )
     assert {path: path.stat().st_mtime_ns for path in store.glob("samples/*/*")} == before
     old, new = (
         {each["kind"]: each["confusion"] for each in summary["models"]}
@@ -245,7 +247,9 @@ def test_an_output_opens_in_the_viewer(upgraded, tmp_path):
 def test_an_output_can_be_a_source_and_be_made_again_in_place(upgraded, expected, tmp_path):
     out = shutil.copytree("out/months", tmp_path / "months")
     day = {"start": "2018-06-01", "end": "2018-06-01", "bands": "red,ndvi", "mask": "none"}
-    june = cloudfree.composite(source=out / "catalog.json", **day, out=tmp_path / "june")
+    june = cloudfree.composite(
+        source=out / "catalog.json", **day, out=tmp_path / "june", track=False
+    )
     assert_array_equal(read(june["products"][0]["image"]), read(out / "median_2018-06.tif"))
     own = ("--out", out, "--store", tmp_path / "store", "--json")
     again = servers.cloudfree("composite", "--repeat", out, *own)
@@ -257,7 +261,9 @@ def test_an_output_can_be_a_source_and_be_made_again_in_place(upgraded, expected
     [("job.yaml", {}, "scl"), ("recipe.yaml", program.SUMMER, "recipe")],
 )
 def test_a_job_file_makes_the_same_image(upgraded, expected, tmp_path, file, options, name):
-    summary = cloudfree.composite(file, **options, store=tmp_path / "store", out=tmp_path / "out")
+    summary = cloudfree.composite(
+        file, **options, store=tmp_path / "store", out=tmp_path / "out", track=False
+    )
     assert summary["chunks"]["cached"] == 0
     assert rasters(summary) == expected[name]
 
@@ -267,14 +273,16 @@ def test_a_model_file_of_each_kind_gives_the_same_classes(upgraded, tmp_path):
     assert {"cart", "forest", "svm", "boosting", "knn", "codebook", "unet"} <= set(kinds)
     for kind in kinds:
         own = {"store": tmp_path / "store", "out": tmp_path / kind}
-        summary = cloudfree.classify(**program.JUNE, mask=f"models/{kind}.model", **own)
+        summary = cloudfree.classify(
+            **program.JUNE, mask=f"models/{kind}.model", **own, track=False
+        )
         assert rasters(summary) == rasters(upgraded.answers[f"classify {kind}"])
         assert max(each["shares"]["cloud"] for each in summary["classes"]) > 0
 
 
 def test_labels_train_and_their_journal_goes_on(upgraded, tmp_path):
     own = {"store": tmp_path / "store", "out": tmp_path / "models"}
-    trained = cloudfree.train(**program.JUNE, labels="labels", model="cart", **own)
+    trained = cloudfree.train(**program.JUNE, labels="labels", model="cart", **own, track=False)
     before = upgraded.answers["train on labels"]["samples"]
     assert trained["samples"]["training_pixels"].keys() == before["training_pixels"].keys()
     assert (trained["samples"]["scenes"], trained["samples"]["split"]) == (

@@ -44,9 +44,10 @@ def safe(data):
 @pytest.mark.parametrize(
     ("tile", "offset"), [("T56JMM", 0), ("T48LWP", 0), ("20240120", 1000), ("20240305", 1000)]
 )
-def test_l1c_products_from_the_command_line(prefect_server, safe, tmp_path, tile, offset):
+def test_l1c_products_from_the_command_line(safe, tmp_path, tile, offset):
     done = cloudfree(
         "composite",
+        "--no-track",
         "--source",
         safe(tile),
         "--bands",

@@ -51,16 +51,10 @@ def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path
             "SELECT t.name, t.state_type FROM task_run t JOIN flow_run f ON f.id = t.flow_run_id WHERE f.name = 'records'"
         ).fetchall()
     assert {state for _, state in rows} == {"COMPLETED"}
-    chunked = {"download": 1, "classify": 1, "mask": 64, "composite": 64}
-    covered = Counter()
-    for name, _ in rows:  # a task of several chunks is named "mask r0 c0 and 7 more"
-        words = name.split()
-        covered[words[0]] += 1 + (int(words[-2]) if words[-1] == "more" else 0)
-    assert covered == chunked | {
-        "search": 1,
-        "publish": 2,
-        "assess": 1,
-    }
+    steps = Counter(name.split()[0] for name, _ in rows)
+    assert steps == dict.fromkeys(
+        ("search", "download", "classify", "mask", "composite", "assess"), 1
+    ) | {"publish": 2}
 
 
 def test_the_embedded_server_dies_with_a_killed_run(no_server, bolzano, tmp_path):

@@ -19,9 +19,9 @@ from numpy.testing import assert_array_equal
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
+from cloudfree.flows.tracking import folder_name
 from cloudfree.jobs.composite import Job
 from cloudfree.plan.periods import scheduled_window
-from cloudfree.running.resolving import folder_name
 from tests.support import scenes, servers
 from tests.support.results import reduced
 from tests.support.servers import BIN, cloudfree, wait_until

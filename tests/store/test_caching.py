@@ -137,13 +137,10 @@ def test_a_wrong_s3_key_is_bad_input_and_is_not_shown(run, series, s3, monkeypat
     assert "not-the-secret" not in str(caught.value)
 
 
-def test_a_store_that_is_down_fails_the_run(run, series, monkeypatch, tmp_path):
+def test_a_store_that_is_down_fails_the_run(run, series, tmp_path):
     import s3fs
 
-    from cloudfree.tasks.search import search
-
     s3fs.S3FileSystem.clear_instance_cache()
-    monkeypatch.setattr(search, "retry_delay_seconds", 0)
     with pytest.raises(CloudfreeError, match="Cannot reach the store s3://down/store") as caught:
         run(series[0], store="s3://down/store", **JOB)
     assert not isinstance(caught.value, InputError)
@@ -156,9 +153,10 @@ def test_a_store_of_a_later_format_is_refused(tmp_path):
         Store(str(tmp_path)).prepare()
 
 
-def test_a_rerun_after_kill_9_gives_the_same_pixels(prefect_server, bolzano, tmp_path):
+def test_a_rerun_after_kill_9_gives_the_same_pixels(bolzano, tmp_path):
     arguments = [
         "composite",
+        "--no-track",
         "--source",
         bolzano,
         "--mask",

@@ -11,12 +11,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.errors import InputError
+from cloudfree.machine.limits import RunLimits
 from cloudfree.machine.threads import Pool
-from cloudfree.store import Store, allowance, make_key
-from cloudfree.store.allowance import Allowance, allowing
+from cloudfree.store import Store, make_key, size_limit
 from cloudfree.store.copies import Copy
 from cloudfree.store.folder import Folder
-from cloudfree.store.room import Use
 from tests.support import scenes
 from tests.support.results import reduced
 from tests.support.web import Reply
@@ -63,7 +62,7 @@ def peaks(monkeypatch, tmp_path):
 def test_many_writes_at_once_keep_to_the_limit(tmp_path, peaks, monkeypatch):
     write, store = Folder.write, Store(str(tmp_path / "store"))
     monkeypatch.setattr(Folder, "write", lambda *given: time.sleep(0.05) or write(*given))
-    with allowing(Allowance(store.url, 1_000_000)), Pool(32) as pool:
+    with RunLimits(0, store.url, 1_000_000).in_force(), Pool(32) as pool:
         list(pool.map(lambda n: store.put(make_key("blocks", n), {}, bytes(100_000)), range(32)))
     assert 800_000 < max(peaks) <= 1_000_000
 
@@ -111,27 +110,36 @@ def filled(folder, kinds, size=100_000):
 def test_fetched_objects_go_first_and_the_oldest_of_them_first(tmp_path):
     paths = filled(tmp_path, ["composites", "downloads", "blocks", "masks", "blocks", "blocks"])
     (tmp_path / "notes.txt").write_bytes(bytes(900_000))
-    with allowing(Allowance(str(tmp_path), 700_000)):
+    with RunLimits(0, str(tmp_path), 700_000).in_force():
         Store(str(tmp_path)).put(make_key("blocks", "new"), {}, bytes(100_000))
         assert [path.exists() for path in paths] == [True, False, True, True, True, True]
-        Copy("ab" * 16, ".hdf", Use("a")).write([bytes(350_000)])
+        Copy("ab" * 16).write([bytes(350_000)])
     assert [path.exists() for path in paths] == [True, False, False, True, False, False]
     assert (tmp_path / "notes.txt").exists()
 
 
-def test_a_download_of_the_first_release_is_moved_into_the_store(tmp_path, monkeypatch):
-    monkeypatch.setenv("CLOUDFREE_HOME", str(tmp_path))
-    (earlier := tmp_path / f"downloads/{'ab' * 16}.hdf").parent.mkdir()
-    earlier.write_bytes(b"granule")
-    with (copy := Copy("ab" * 16, ".hdf", Use("a"))).locked():
-        assert copy.path.read_bytes() == b"granule"
-    assert not earlier.exists()
+def test_what_is_released_goes_first_and_then_the_least_recently_used(tmp_path):
+    store, keys = Store(str(tmp_path)), [make_key("blocks", n) for n in range(7)]
+    with RunLimits(0, store.url, 550_000).in_force() as limits:
+        store.put(result := make_key("composites", 0), {}, bytes(100_000))
+        for key in keys[:4]:
+            store.put(key, {}, bytes(100_000))
+        assert store.has(keys[0])
+        size_limit.size_limit(limits, store.url).release([keys[3]])
+        gone = []
+        for key in keys[4:]:
+            store.put(key, {}, bytes(100_000))
+            gone += [
+                each for each in keys[:4] if each not in gone and not (tmp_path / each).exists()
+            ]
+    assert gone == [keys[3], keys[1], keys[2]]
+    assert store.has(result)
 
 
 def test_a_store_over_the_default_is_cut_down_only_at_the_users_word(
     run, large, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(allowance, "MOST_BY_DEFAULT", 4_000_000)
+    monkeypatch.setattr(size_limit, "MOST_BY_DEFAULT", 4_000_000)
     older = filled(tmp_path / "store", ["blocks"] * 8, 1_000_000)
     for end in ("2021-06-02", "2021-06-03"):
         result = run(large[0], **JOB | {"chunk": 512}, end=end)

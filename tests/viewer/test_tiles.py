@@ -131,9 +131,9 @@ def test_an_index_is_worked_out_from_the_bands(run, corner):
     assert stretch["lows"] + stretch["highs"] == pytest.approx(expected, abs=1e-3)
 
 
-def test_classes_are_shown_too(prefect_server, corner, tmp_path):
+def test_classes_are_shown_too(corner, tmp_path):
     own = {"store": tmp_path / "store", "out": tmp_path / "out"}
-    summary = cloudfree.classify(source=corner, mask="scl", **own)
+    summary = cloudfree.classify(source=corner, mask="scl", **own, track=False)
     with viewing(own["out"]) as viewer, rasterio.open(summary["classes"][1]["image"]) as file:
         row, col = np.argwhere(file.read(1) == 1)[0]
         assert viewer.at(file, row, col, "pixel", product=1)["layers"] == {"Classes": "cloud"}

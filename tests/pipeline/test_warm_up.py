@@ -12,7 +12,7 @@ _COMPILED_LATE = """
 import gc, json, sys
 import cloudfree
 from numba.core.dispatcher import Dispatcher
-from cloudfree.running.warm_up import warm_up_calls
+from cloudfree.pipeline.warm_up import warm_up_calls
 
 def compiled():
     kernels = [each for each in gc.get_objects() if type(each).__base__ is Dispatcher]
@@ -22,12 +22,12 @@ job = cloudfree.Job(**json.loads(sys.argv[1]))
 for each in warm_up_calls(job):
     each()
 before = compiled()
-cloudfree.composite(job)
+cloudfree.composite(job, track=False)
 print(json.dumps([len(before), sorted(compiled() - before)]))
 """
 
 
-def test_the_warm_up_compiles_all_that_a_usual_run_calls(prefect_server, tmp_path):
+def test_the_warm_up_compiles_all_that_a_usual_run_calls(tmp_path):
     write_series(tmp_path / "in")
     places = {name: str(tmp_path / name) for name in ("store", "out")}
     job = places | {"source": str(tmp_path / "in"), "bands": "red", "buffer": 20}

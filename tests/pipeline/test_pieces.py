@@ -1,0 +1,136 @@
+"""How a plan is cut into pieces, and what the pieces keep to."""
+
+import json
+import subprocess
+import sys
+import threading
+from collections import Counter
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cloudfree.errors import InputError
+from cloudfree.pipeline import pieces
+from cloudfree.pipeline.runner import Runner
+from cloudfree.steps import Workspace, classifying, compositing
+from tests.support import scenes
+from tests.support.results import read, reduced
+from tests.support.servers import wait_until
+
+JOB = {"bands": "red", "mask": "scl"}
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The name of each step that is submitted, with its piece."""
+    steps, submit = [], Runner.submit
+
+    def noted(runner, step, run, piece, after):
+        steps.append((step.__name__, piece))
+        return submit(runner, step, run, piece, after)
+
+    monkeypatch.setattr(Runner, "submit", noted)
+    return steps
+
+
+@pytest.mark.parametrize("most", [1, 3, 4, 20, 1000])
+@pytest.mark.parametrize("chunk", [16, 48])
+def test_each_chunk_is_in_one_piece(planned, tmp_path, most, chunk):
+    source, _ = scenes.write_series(tmp_path / "in", shape=(100, 70))
+    made = planned(source, bands="red", period="2d", chunk=chunk)
+    workspace = Workspace.open(made.plan, made.store)
+    found = pieces.cut_into_pieces(workspace, most)
+    assert sorted(each for piece in found for each in piece.chunks) == workspace.tiling.all_chunks()
+    assert most / 4 < max(len(piece.chunks) for piece in found) <= most or len(found) == 1
+    assert len({piece.name for piece in found}) == len(found)
+
+
+def test_small_chunks_and_short_periods_share_their_steps(run, tmp_path, started):
+    source, reds = scenes.write_series(tmp_path / "in", days=14)
+    job = JOB | {"period": "1d", "chunk": 32}
+    result = run(source, end="2021-06-13", **job)
+    assert_array_equal([read(each["image"])[0] for each in result["products"]], reds[:13])
+    assert result["chunks"] == {"computed": 52, "cached": 0}
+    assert [name for name, _ in started] == ["download_for_masks", "classify", "mask", "composite"]
+    assert run(source, **job)["chunks"] == {"computed": 4, "cached": 52}
+
+
+def test_a_job_of_one_piece_uses_every_core(run, tmp_path, monkeypatch, started):
+    together, composite = threading.Barrier(4, timeout=30), compositing.composite
+    monkeypatch.setattr("cloudfree.pipeline.run.cores", lambda: 4)
+    monkeypatch.setattr(
+        compositing, "composite", lambda *given: together.wait() < 4 and composite(*given)
+    )
+    source, reds = scenes.write_series(tmp_path / "in")
+    assert_array_equal(run(source, **JOB, chunk=32).image[0], reduced(np.nanmedian, reds))
+    assert len({piece.name for _, piece in started}) == 1
+
+
+def test_later_pieces_are_fetched_while_the_first_is_composited(run, web, monkeypatch, started):
+    reds = np.stack([scenes.noise(day, (256, 1024)) for day in range(3)])
+    for day, red in enumerate(reds, start=1):
+        layers = {"red": red, "scl": scenes.flat(4, (128, 512), "uint8")}
+        scenes.write_item(web.root, f"2021-06-0{day}", layers, blockxsize=128, blockysize=128)
+    scenes.write_catalog(web.root)
+    composite, fetched = compositing.composite, []
+
+    def held_up(*given):
+        fetched.append(len(web.fetched("red")))
+        wait_until(lambda: len(web.fetched("red")) >= 3 * 4, "the blocks of four chunks")
+        return composite(*given)
+
+    monkeypatch.setattr(compositing, "composite", held_up)
+    result = run(f"{web.url}/catalog.json", **JOB, chunk=128)
+    assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
+    assert fetched[0] < len(web.fetched("red"))
+
+
+def test_a_tile_that_pieces_share_is_classified_once(run, tmp_path, monkeypatch):
+    source, _ = scenes.write_series(tmp_path / "in", shape=(128, 128))
+    job, classify, times = {"buffer": 40, "chunk": 32}, classifying._classify, Counter()
+    whole = run(source, **job)
+
+    def counted(workspace, mask, tile, numbers):
+        times.update((mask, tile, number) for number in numbers)
+        return classify(workspace, mask, tile, numbers)
+
+    monkeypatch.setattr(classifying, "_classify", counted)
+    monkeypatch.setattr(pieces, "LONGEST_SIDE", 32)
+    assert_array_equal(run(source, store=tmp_path / "other", **job).image, whole.image)
+    assert set(times.values()) == {1}
+
+
+def test_a_scene_that_fails_in_the_last_piece_is_left_out_of_the_first(run, tmp_path, monkeypatch):
+    source, reds = scenes.write_series(tmp_path / "in", shape=(192, 192))
+    path = next(tmp_path.glob("in/*20210603*/red.tif"))
+    path.write_bytes(path.read_bytes()[:-500] + bytes(500))
+    monkeypatch.setattr(pieces, "LONGEST_SIDE", 32)
+    result = run(source, **JOB, chunk=32)
+    assert_array_equal(result.image[0], reduced(np.nanmedian, reds[[0, 1, 3, 4]]))
+    assert result["chunks"] == {"computed": 36, "cached": 0}
+
+
+_UNTRACKED = """
+import json, sys
+import cloudfree
+from cloudfree.cli import app
+own = dict(source="in", mask="scl", store="store")
+app("composite --source in --mask scl --store store --out cli --no-track".split(), standalone_mode=False)
+cloudfree.classify(**own, out="classes", track=False)
+cloudfree.search(**own)
+cloudfree.load(**own).red.values
+print(json.dumps([name for name in sys.modules if name.startswith("prefect")]))
+"""
+
+
+def test_an_untracked_run_never_imports_prefect(tmp_path):
+    scenes.write_series(tmp_path / "in")
+    printed = subprocess.check_output([sys.executable, "-c", _UNTRACKED], cwd=tmp_path, text=True)
+    assert json.loads(printed.splitlines()[-1]) == []
+    assert (tmp_path / "cli/summary.json").exists()
+
+
+def test_a_cluster_needs_prefect(run, tmp_path):
+    with pytest.raises(InputError, match="Leave out --dask or --no-track"):
+        run(scenes.write_series(tmp_path / "in")[0], **JOB, dask="local")
