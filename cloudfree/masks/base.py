@@ -18,8 +18,6 @@ from cloudfree.sensors.scene import Asset, Pass
 
 #: Begins the name of a layer that comes from an L2A scene's L1C twin.
 TWIN = "l1c:"
-#: The most tiles or chunks that one task takes.
-MOST_BATCH = 8
 
 
 @dataclass(frozen=True)
@@ -113,8 +111,6 @@ class Mask(ABC):
     rim: int = 0
     #: The longest side of a tile that it can work on, in pixels.
     longest_tile: int = 1024
-    #: How many tiles one task classifies. A quick mask takes many, and a slow one shows progress.
-    batch: int = 1
     #: For a mask that compares passes: the mask whose evidence, for all of them, it reads.
     base: "Mask | None" = None
     #: What such a mask holds for each cell of each pass.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.masks.base import MOST_BATCH, Mask, MaskSetup, Tile
+from cloudfree.masks.base import Mask, MaskSetup, Tile
 from cloudfree.rasters.kernels import look_up
 from cloudfree.sensors import Quality, sentinel2
 from cloudfree.sensors.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD
@@ -17,8 +17,6 @@ _CIRRUS = 100  # DN
 
 class LayerMask(Mask):
     """Goes by one quality layer, at that layer's own pixel size where the grid allows."""
-
-    batch = MOST_BATCH
 
     def cell_of(self, tile: Tile, place: int) -> int:
         return tile.native_cell(place, self.layers[0])

@@ -10,6 +10,7 @@ from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.training import Training
 from cloudfree.machine.shares import step_of
+from cloudfree.machine.threads import Pool
 from cloudfree.models.registry import classifier
 from cloudfree.pipeline import log, steps, study_steps
 from cloudfree.pipeline.pieces import Chain, Pieces, pieces_of
@@ -21,6 +22,7 @@ from cloudfree.products.staging import OvertakenError
 from cloudfree.report.summary import CLOSING, FINDINGS_CLOSING, Outcome
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.compositing import is_read, is_stored
+from cloudfree.steps.downloading import can_guess_blocks
 from cloudfree.steps.keys import chunk_keys, own_keys
 from cloudfree.steps.masking import classes_key, mask_key
 from cloudfree.steps.training import reading_job
@@ -82,15 +84,17 @@ def _composite_pieces(run: Run, pieces: Pieces) -> tuple[dict[int, Tally], int]:
         pieces.through(Chain("Masking", steps.timed(workspace, *masking), mask_key, is_done))
         masking = ()
 
-    reading = (*masking, steps.download_clear_blocks)
+    reading, beside = (*masking, steps.download_clear_blocks), None
+    if masking and workspace.passes.is_remote and can_guess_blocks(workspace):
+        beside = None if run.limits.workers else steps.download_likely_blocks
     # A gap is corrected from its neighbours, so every piece is fitted before any is finished.
     if run.plan.job.fits_through_time:
         fitting = steps.timed(workspace, *reading, steps.fit_through_time)
-        pieces.through(Chain("Fitting through time", fitting, own_keys, is_read))
-        reading, made = (), pieces.made
+        pieces.through(Chain("Fitting through time", fitting, own_keys, is_read, beside))
+        reading, beside, made = (), None, pieces.made
 
     compositing = steps.timed(workspace, *reading, steps.composite)
-    results = pieces.through(Chain("Compositing", compositing, chunk_keys, is_stored))
+    results = pieces.through(Chain("Compositing", compositing, chunk_keys, is_stored, beside))
 
     untouched = asdict(Tally([run.workspace.tiling.untouched_pixels]))
     parts = {period: [untouched] for period in run.plan.made}
@@ -104,21 +108,27 @@ def _publish_and_assess(
     run: Run, runner: Runner, outcome: Outcome, before: dict[tuple[int, ...], list[Started[Any]]]
 ) -> Summary:
     """``before`` has, by the periods that were made together, their pieces' last steps."""
-    stage = run.limits.listener.stage
+    stage, every = run.limits.listener.stage, [each for own in before.values() for each in own]
     if run.plan.job.fits_through_time:
         stage("Calibrating errors")
-        every = [each for own in before.values() for each in own]
         calibrated = runner.call(steps.calibrate_errors, run, outcome, after=every)
         outcome.calibrations, before = calibrated.result(), {own: [calibrated] for own in before}
 
     stage("Writing")
-    written = [runner.call(steps.publish, run, own, outcome, after=before[own]) for own in before]
-    outcome.products = [product for each in written for product in each.result()]
-    drawn = runner.call(steps.publish_pictures, run, outcome, after=written)
-    outcome.products, outcome.series = drawn.result()
+    with Pool(1, "history") as beside:  # the line would be idle while the files are written
+        history = []
+        if outcome.computed and run.workspace.passes.is_remote:
+            history.append(beside.submit(runner.call, steps.download_history, run, after=every))
+        written = [
+            runner.call(steps.publish, run, own, outcome, after=before[own]) for own in before
+        ]
+        outcome.products = [product for each in written for product in each.result()]
+        drawn = runner.call(steps.publish_pictures, run, outcome, after=written)
+        outcome.products, outcome.series = drawn.result()
 
     stage("Assessing")
-    summary, _ = runner.call(steps.assess, run, outcome, after=[drawn]).result()
+    after = [drawn, *(each.result() for each in history)]
+    summary, _ = runner.call(steps.assess, run, outcome, after=after).result()
     log.tell_result(runner.log, summary, run.plan, run.failed)
     return summary
 

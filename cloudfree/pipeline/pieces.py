@@ -1,6 +1,8 @@
 """Cutting a plan into large pieces, and taking each piece through a chain of steps."""
 
 import math
+
+#: In pixels. A piece of this side takes seconds, beside which a Prefect task costs nothing.
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -23,12 +25,13 @@ from cloudfree.steps.weights import feathered
 from cloudfree.store import digest
 from cloudfree.store.size_limit import size_limits
 
-#: In pixels. A piece of this side takes seconds, beside which a Prefect task costs nothing.
 LONGEST_SIDE = 4096
 #: A remote job has this many pieces if it can, since the last one is made with the line idle.
-_REMOTE_PIECES = 16
-_DOWNLOADS_AHEAD = 3  # chunks that are fetched while others are computed
-_PIECES_IN_STORE = 3  # one is computed, one is fetched, and the neighbours' edges are kept
+_REMOTE_PIECES = 4
+#: So many chunks are masked and fetched ahead of those being composited. With fewer, the line is
+#: idle while a slow mask is made.
+_CHUNKS_AHEAD = 12
+_PIECES_IN_STORE = 3  # one is composited, one is fetched, and one is masked
 _MOST_AT_ONCE = 256  # however large the cluster, to spare the Prefect server
 _LOOKING = 8  # threads that ask the store what it has
 
@@ -65,6 +68,8 @@ class Chain(NamedTuple):
     steps: Mapping[Step, float]
     key: Callable[[Workspace, Subset], Any]
     is_done: Callable[[Workspace, Subset], bool]
+    #: One more step, which runs beside the others. Only the last waits for it.
+    beside: Step | None = None
 
 
 def _chunks_a_piece(run: Run, cluster_threads: int) -> int:
@@ -128,8 +133,9 @@ class Pieces:
     def __init__(self, run: Run, runner: Runner, search: Started[Any], threads: int) -> None:
         self._run, self._runner, size = run, runner, _chunks_a_piece(run, threads)
         self.all = cut_into_pieces(run.workspace, size)
-        busy = run.cores + (_DOWNLOADS_AHEAD if run.workspace.passes.is_remote else 0)
-        at_once = 2 * threads if threads else math.ceil(busy / size) + (size > 1)
+        at_once = 2 * threads if threads else math.ceil(run.cores / size) + 1
+        if run.workspace.passes.is_remote:
+            at_once += math.ceil(_CHUNKS_AHEAD / size)
         self._at_once = max(int(min(at_once, _MOST_AT_ONCE, run.chunks_that_fit / size)), 1)
         #: By a piece's name, the step that had it last.
         self.last = {piece.name: search for piece in self.all}
@@ -141,7 +147,7 @@ class Pieces:
         run, finished = self._run, dict[str, tuple[str, Started[Any]]]()
         self.made = set()
         try:
-            with run.sharing_cores():
+            with run.taking_turns():
                 run.skipping_faulty_scenes(
                     partial(self._attempt, chain, finished), self._runner.log
                 )
@@ -168,10 +174,12 @@ class Pieces:
         def start(piece: Piece, owners: Sequence[str]) -> None:
             earlier = [under_way[name][1] for name in owners if name in under_way]
             after, started = [self.last[piece.name]], list[Started[Any]]()
+            beside = [self._runner.submit(chain.beside, run, piece, after)] if chain.beside else []
             for place, step in enumerate(steps):
+                after = [*after, *beside] if step is steps[-1] else after
                 started.append(self._runner.submit(step, run, piece, after))
                 after = [each[place] for each in (started, *earlier)]
-            under_way[piece.name] = piece, started
+            under_way[piece.name] = piece, [*started[:-1], *beside, started[-1]]
             self.made.update(piece.missing)
 
         def finish_oldest() -> None:

@@ -27,6 +27,8 @@ from cloudfree.store import make_key, open_store
 T = TypeVar("T")
 R = TypeVar("R")
 
+_FETCHING = 3  # chunks at once, so that the line is not idle between one and the next
+
 
 def limits_of(job: Selection) -> RunLimits:
     """From ``--max-wait``, ``--store`` and ``--store-limit``."""
@@ -58,7 +60,8 @@ class Run:
         #: By piece, its share of the progress bar.
         self.progress: dict[str, Share] = {}
         self.cores = min(cores(), plan.chunks_at_once)
-        self._threads: Pool | None = None
+        self._cores: Pool | None = None
+        self._line: Pool | None = None
 
     @classmethod
     def of(cls, plan: Plan, limits: RunLimits) -> "Run":
@@ -98,23 +101,32 @@ class Run:
             self.workspace = Workspace.open(plan, self.workspace.store, self.failed)
 
     @contextmanager
-    def sharing_cores(self) -> Iterator[None]:
-        """In this block all steps take turns on the cores, which keeps them within ``--memory``."""
+    def taking_turns(self) -> Iterator[None]:
+        """In this block, all steps queue for the cores and for the line, the oldest first."""
         self._free = threading.Semaphore(self.cores)
         try:
-            with Pool(self.cores, "core") as self._threads:
+            with Pool(self.cores, "core") as self._cores, Pool(_FETCHING, "fetch") as self._line:
                 yield
         finally:
-            self._threads = None
+            self._cores = self._line = None
 
-    def each(
-        self, work: Callable[[Workspace, T], R], items: Sequence[T], waiting: int = 0
+    def compute(self, work: Callable[[Workspace, T], R], items: Sequence[T]) -> list[R]:
+        """Map over chunks or tiles on the run's cores, which keeps steps within ``--memory``."""
+
+        def on_a_core(workspace: Workspace, item: T) -> R:
+            with on_one_of(self._free):
+                return work(workspace, item)
+
+        return self._map(self._cores, on_a_core if self._cores else work, items)
+
+    def fetch(self, work: Callable[[Workspace, T], R], items: Sequence[T]) -> list[R]:
+        """The same for work that waits for the network, and so takes no core."""
+        return self._map(self._line, work, items)
+
+    def _map(
+        self, pool: Pool | None, work: Callable[[Workspace, T], R], items: Sequence[T]
     ) -> list[R]:
-        """Map over chunks or tiles on the run's cores. On a cluster's worker, a step has one.
-
-        Work that waits for the network takes no core, and has so many items ``waiting`` at once.
-        """
-        threads = self._threads
+        """A cluster's worker has no ``pool``, since each of its threads has a step of its own."""
 
         def one(item: T) -> R:
             if self.limits.cancelled.is_set():
@@ -122,14 +134,7 @@ class Run:
             with part(1 / len(items)):
                 return work(self.workspace, item)
 
-        def on_a_core(item: T) -> R:
-            with on_one_of(self._free):
-                return one(item)
-
-        if waiting:
-            with Pool(waiting, "fetch") as pool:
-                return list(pool.map(one, items))
-        return threads.map_all(on_a_core, items) if threads else list(map(one, items))
+        return pool.map_all(one, items) if pool else list(map(one, items))
 
 
 @lru_cache(maxsize=8)

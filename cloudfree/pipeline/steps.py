@@ -1,16 +1,21 @@
 """The steps of every command. A flow runs each as a Prefect task of the same name."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from datetime import UTC, date, datetime
 from functools import wraps
 from itertools import groupby
 from typing import Any, TypeVar
 
+import numpy as np
+
 from cloudfree.accuracy.calibration import calibrate
 from cloudfree.accuracy.coverage import Tally
+from cloudfree.accuracy.outside import Outside
 from cloudfree.accuracy.ranking import rank
+from cloudfree.accuracy.sample import sampled_places
+from cloudfree.errors import CloudfreeError, PassingError
 from cloudfree.jobs.composite import Job
 from cloudfree.machine.limits import RunLimits
 from cloudfree.machine.resources import trim_heap
@@ -34,7 +39,6 @@ from cloudfree.store import open_store
 T = TypeVar("T")
 
 _BASE_TILES = 4  # are reduced together, since they share the blocks of overviews
-_CHUNKS_FETCHED = 2  # at once, so that the line is not idle between one and the next
 
 
 def with_dates(job: Job, today: date | None = None) -> Job:
@@ -71,7 +75,7 @@ def _of_a_piece(step: Callable[[Run, Piece], T]) -> Callable[[Run, Piece], T]:
     @wraps(step)
     def within_limits(run: Run, piece: Piece) -> T:
         bar = run.progress.get(piece.name)
-        share = step_of(bar.advance, bar.size * piece.shares[step.__name__]) if bar else None
+        share = step_of(bar.advance, bar.size * piece.shares.get(step.__name__, 0)) if bar else None
         with run.limits.in_force(), share or nullcontext():
             return step(run, piece)
 
@@ -95,14 +99,14 @@ def reduce_to_cells(run: Run, piece: Piece) -> int:
     """Store each pass as cells, for the masks that compare passes. Returns how many tiles."""
     bases = piece.base_tiles
     groups = [bases[at : at + _BASE_TILES] for at in range(0, len(bases), _BASE_TILES)]
-    run.each(classifying.reduce_to_cells, groups)
+    run.compute(classifying.reduce_to_cells, groups)
     return len(bases)
 
 
 @_of_a_piece
 def classify(run: Run, piece: Piece) -> int:
     """Store each mask's evidence for the passes that have none yet. Returns how many tiles."""
-    for keys in run.each(classifying.classify, piece.tiles):
+    for keys in run.compute(classifying.classify, piece.tiles):
         run.used[piece.square].update(keys)
     return len(piece.tiles)
 
@@ -116,7 +120,7 @@ def mask(run: Run, piece: Piece) -> int:
         if enough := workspace.plan.job.enough:  # here, since a download holds no core
             choice_for(workspace, chunk, enough)
 
-    return len(run.each(make, piece.read))
+    return len(run.compute(make, piece.read))
 
 
 @_of_a_piece
@@ -126,13 +130,22 @@ def mask_with_classes(run: Run, piece: Piece) -> int:
     def make(workspace: Workspace, chunk: Subset) -> None:
         masking.make_classes(workspace, chunk)
 
-    return len(run.each(make, piece.missing))
+    return len(run.compute(make, piece.missing))
+
+
+@_of_a_piece
+def download_likely_blocks(run: Run, piece: Piece) -> int:
+    """Keep the line busy while a slow mask is made. Returns how many blocks the piece has."""
+    with suppress(PassingError):  # nothing depends on these blocks
+        for keys in run.fetch(downloading.download_likely, piece.read):
+            run.used[piece.name].update(keys)
+    return len(run.used[piece.name])
 
 
 @_of_a_piece
 def download_clear_blocks(run: Run, piece: Piece) -> int:
     """Fetch the output's bands, less the blocks that the mask rejects whole. Returns how many."""
-    for keys in run.each(downloading.download_clear, piece.read, waiting=_CHUNKS_FETCHED):
+    for keys in run.fetch(downloading.download_clear, piece.read):
         run.used[piece.name].update(keys)
     return len(run.used[piece.name])
 
@@ -157,7 +170,7 @@ def composite(run: Run, piece: Piece) -> list[dict[str, Any]]:
             _keep_swipe(run, chunk)
         return tally
 
-    tallies = zip(piece.chunks, run.each(make, piece.chunks), strict=True)
+    tallies = zip(piece.chunks, run.compute(make, piece.chunks), strict=True)
     by_period = groupby(tallies, lambda each: each[0].period)
     return [asdict(Tally.of(tally for _, tally in own)) for _, own in by_period]
 
@@ -172,7 +185,7 @@ def fit_through_time(run: Run, piece: Piece) -> int:
 
     in_order = sorted(piece.missing, key=lambda chunk: (chunk.window, chunk.period))
     windows = [tuple(own) for _, own in groupby(in_order, lambda chunk: chunk.window)]
-    return len(run.each(make, windows))
+    return len(run.compute(make, windows))
 
 
 def timed(workspace: Workspace, *chain: Step) -> dict[Step, float]:
@@ -202,6 +215,16 @@ def calibrate_errors(run: Run, outcome: Outcome) -> dict[int, dict[str, Any]]:
     """Hide values that were seen, and measure by them how wrong the estimates are."""
     with_gaps = [period for period, tally in outcome.tallies.items() if tally.estimated]
     return calibrate(run.workspace, with_gaps)
+
+
+def download_history(run: Run) -> int:
+    """Fetch what the verdict reads of the passes outside each period. Returns how many it has."""
+    known = dict[int, np.ndarray]()
+    with suppress(CloudfreeError):  # the verdict meets any fault itself
+        for period in run.plan.made:
+            if (places := sampled_places(run.workspace, period)).size:
+                Outside(run.workspace, period, places, known)
+    return len(known)
 
 
 def publish(run: Run, periods: Sequence[int], outcome: Outcome) -> list[dict[str, Any]]:

@@ -55,14 +55,19 @@ def download_clear(workspace: Workspace, chunk: Subset) -> list[str]:
     return _download(workspace, chunk, needs())
 
 
-def download_likely(workspace: Workspace, chunk: Subset) -> None:
-    """Before a slow mask is made, fetch the blocks in which the quality layer has clear ground."""
-    plan, masking, window = workspace.plan, workspace.masking, chunk.window
-    quality = workspace.reader.sensor.quality_layer(masking.quality_layer or "")
-    if not quality or masking.is_quick or plan.job.enough or stopping_rule(plan, workspace.rules):
-        return
-    if workspace.store.has(mask_key(workspace, chunk)):
-        return
+def can_guess_blocks(workspace: Workspace) -> bool:
+    """Whether the mask is slow, and a quality layer can say sooner which blocks will be read."""
+    plan, masking = workspace.plan, workspace.masking
+    stops_early = plan.job.enough or stopping_rule(plan, workspace.rules)
+    return bool(masking.quality_layer) and not (masking.is_quick or stops_early)
+
+
+def download_likely(workspace: Workspace, chunk: Subset) -> list[str]:
+    """Until the mask is made, fetch the blocks in which the quality layer has clear ground."""
+    window = chunk.window
+    quality = workspace.reader.sensor.quality_layer(workspace.masking.quality_layer or "")
+    if not quality or workspace.store.has(mask_key(workspace, chunk)):
+        return []
     is_clear, inside = ~np.isin(quality.classes, [*CLOUDY, NO_CLASS]), workspace.clip.inside(window)
 
     def needs() -> Iterator[tuple[int, np.ndarray]]:
@@ -77,4 +82,4 @@ def download_likely(workspace: Workspace, chunk: Subset) -> None:
                 needed[own] = np.count_nonzero(clear[own]) > _LIKELY_SHARE * _LIKELY_SIDE**2
             yield number, needed if inside is None else needed & inside
 
-    _download(workspace, chunk, needs())
+    return _download(workspace, chunk, needs())

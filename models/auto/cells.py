@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.masks.base import MOST_BATCH, Mask, MaskSetup, Tile
+from cloudfree.masks.base import Mask, MaskSetup, Tile
 from cloudfree.models.auto import network
 from cloudfree.models.auto.inputs import take_first_look
 from cloudfree.models.auto.planes import (
@@ -125,7 +125,7 @@ class HistoryMask(Mask):
     Its evidence has a value for each quarter of a cell.
     """
 
-    batch, uses_history = MOST_BATCH, True
+    uses_history = True
     # For each quarter: the cells, and three planes of floats to compare them by.
     bytes_a_pass = (2 * PLANES + 3 * 4) / 4
 

@@ -93,7 +93,8 @@ def test_the_graph_is_a_chain_and_the_log_a_story(run_tracked, prefect_server, w
         "publish pictures",
         "assess",
     ]
-    assert edges == set(pairwise(chain))
+    aside = ["composite", "download history", "assess"]
+    assert edges == {*pairwise(chain), *pairwise(aside)}
 
     def log():
         found = call(
