@@ -62,6 +62,14 @@ def pytest_unconfigure():
     shutil.rmtree(_SCRATCH, ignore_errors=True)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """These servers have environments of their own, which ``make test`` does not build."""
+    for item in items:
+        if {"s3_server", "stac_server"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.extended)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

@@ -1,6 +1,7 @@
 """The manual: its offline examples run, and its other commands and links name what exists."""
 
 import gc
+import inspect
 import json
 import pkgutil
 import re
@@ -114,10 +115,13 @@ def test_options_and_links_exist(page):
         assert (page.parent / link).exists()
 
 
-def test_a_pixel_goes_through_the_functions_that_the_architecture_names(run, web):
+def test_a_job_goes_through_the_functions_that_the_architecture_names(run_tracked, web):
     text = (DOCS / "architecture.md").read_text()
-    names = re.findall(r"^\|[a-z ]+\| `([\w.]+)`", text, re.MULTILINE)
-    named = {pkgutil.resolve_name(f"cloudfree.{name}").__code__: name for name in names}
+    names = re.findall(r"^\| \d \| `([\w.]+)`", text, re.MULTILINE)
+    found = {name: pkgutil.resolve_name(f"cloudfree.{name}") for name in names}
+    named = {
+        inspect.unwrap(getattr(each, "fn", each)).__code__: name for name, each in found.items()
+    }
     called = set()
 
     def note(frame, event, argument):
@@ -127,9 +131,9 @@ def test_a_pixel_goes_through_the_functions_that_the_architecture_names(run, web
     threading.setprofile(note)
     sys.setprofile(note)
     try:
-        run(f"{web.url}/catalog.json", mask="scl")
+        run_tracked(f"{web.url}/catalog.json", mask="scl")
     finally:
         threading.setprofile(None)
         sys.setprofile(None)
-    assert len(names) > 10
+    assert len(names) == 5
     assert [name for code, name in named.items() if code not in called] == []

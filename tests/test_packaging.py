@@ -45,9 +45,10 @@ def check_job(python, path, run, bolzano, folder):
     assert_array_equal(read(summary["products"][0]["image"]), run(**job).image)
 
 
+@pytest.mark.extended
 def test_the_wheel_is_whole_and_runs_beside_the_oldest_dependencies(run, bolzano, tmp_path):
     if not OLDEST.exists():
-        pytest.skip("the oldest dependencies are not installed; `make test` installs them")
+        pytest.skip("the oldest dependencies are not installed; `make test-all` installs them")
     names = checkout(copy := tmp_path / "checkout")
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, copy]
     subprocess.run(build, check=True, capture_output=True)
@@ -68,6 +69,7 @@ def test_the_wheel_is_whole_and_runs_beside_the_oldest_dependencies(run, bolzano
     check_job([OLDEST], [tmp_path / "site"], run, bolzano, tmp_path)
 
 
+@pytest.mark.extended
 def test_installed_from_git(run, bolzano, tmp_path):
     checkout(copy := tmp_path / "checkout")
     for step in (

@@ -157,6 +157,7 @@ def test_a_plain_install_skips_the_unet_unless_it_is_asked_for(assess, data, mon
         assess(**options, model="forest,unet")
 
 
+@pytest.mark.extended
 def test_a_unet_learns_land_cover_from_few_labels(assess, data):
     folder = data / "modis/mod13q1-mato-grosso-labelled"
     summary = assess(product=folder / "ndvi.tif", labels=folder / "samples.csv", model="unet")

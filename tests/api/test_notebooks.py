@@ -12,6 +12,8 @@ from tests.support.servers import BIN, REPOSITORY
 
 EXAMPLES = sorted((REPOSITORY / "examples").glob("*.ipynb"))
 
+pytestmark = pytest.mark.extended
+
 
 class Kernel:
     def __init__(self, folder):

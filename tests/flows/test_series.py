@@ -335,6 +335,7 @@ def test_the_report_keeps_seen_and_estimated_apart(run, browser, june):
     assert "Standard error" in text and "Days to the nearest" in text
 
 
+@pytest.mark.extended
 def test_a_disc_near_rome(italy):
     days = ["2018-07-20", "2018-08-24", "2018-10-08"]
     found = quality.hidden_days(italy, days, 100, fill="estimate", bands="B2,B3,B4,B8,B11,B12")
@@ -342,6 +343,7 @@ def test_a_disc_near_rome(italy):
     assert 0.58 < found.within < 0.8
 
 
+@pytest.mark.extended
 def test_sixteen_day_periods_in_belgium(data):
     found = quality.short_periods(
         data / "quality/belgium_town", sensor="sentinel2-l2a", rule="smooth"

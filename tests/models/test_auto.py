@@ -15,6 +15,7 @@ SIX = {"B2": 1, "B3": 2, "B4": 3, "B8": 7, "B11": 11, "B12": 12}
 PATCH, CORE = np.s_[:, 60:180, 60:180], np.s_[72:168, 72:168]
 
 
+@pytest.mark.extended
 def test_the_withheld_pass_on_italy(italy):
     rmse, gaps = quality.withheld_near_rome(italy)
     assert rmse <= 0.0238
@@ -22,6 +23,7 @@ def test_the_withheld_pass_on_italy(italy):
     assert gaps[0] < 0.3 and max(gaps[1:]) < 0.01
 
 
+@pytest.mark.extended
 def test_short_periods_in_belgium_and_their_verdicts(data):
     found = quality.short_periods(data / "quality/belgium_town", sensor="sentinel2-l2a")
     assert found.spoiled <= 0.02 and found.needless_gaps <= 0.03 and found.rmse <= 0.034
@@ -29,6 +31,7 @@ def test_short_periods_in_belgium_and_their_verdicts(data):
     assert found.fine.count("poor") <= 1 and found.fine.count("unknown") <= len(found.fine) / 5
 
 
+@pytest.mark.extended
 def test_lone_chips_of_eight_biomes(data):
     scenes, labels = (dated(data / "quality/l8biome" / each) for each in ("scenes", "labels"))
     alone = [[each] for each in scenes.values()]
@@ -36,6 +39,7 @@ def test_lone_chips_of_eight_biomes(data):
     assert found.cloud >= 0.94 and found.shadow >= 0.88
 
 
+@pytest.mark.extended
 def test_shadows_over_farmland(data):
     scenes, labels = (dated(data / "quality/alberta" / each) for each in ("scenes", "labels"))
     found = quality.against_labels([[*scenes.values()]], labels, sensor="sentinel2-l2a")

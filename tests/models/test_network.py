@@ -43,6 +43,7 @@ def test_enlarging_is_bilinear(seed, rows, cols, cell):
     assert_allclose(found, bilinear(cell), atol=1e-3)
 
 
+@pytest.mark.extended
 def test_our_kernels_give_what_pytorch_trained():
     torch = pytest.importorskip("torch", reason="the unet extra is not installed")
     from cloudfree.models.auto.training.fitting import Network
@@ -118,6 +119,7 @@ def test_a_flawed_pass_hardly_enters_a_reference(flaw):
     assert_allclose(found.before[:5, 0, 0] * 10_000, ground, rtol=0.2)
 
 
+@pytest.mark.extended
 def test_training_lowers_the_loss(data):
     pytest.importorskip("torch", reason="the unet extra is not installed")
     pytest.importorskip("ukis_csmask", reason="the csmask extra is not installed")

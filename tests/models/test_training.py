@@ -43,6 +43,7 @@ def some_labels(chips, name, path):
     return truth
 
 
+@pytest.mark.extended
 def test_every_model_scores_on_blocks_that_it_never_saw(
     train, classify, chips, tmp_path, monkeypatch
 ):

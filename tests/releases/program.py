@@ -1,9 +1,9 @@
 """A user's program: it runs on any release, and touches only what the two promises cover.
 
-    python program.py FOLDER URL [MODEL...]
+    python program.py FOLDER [MODEL...]
 
-It works in FOLDER, where it leaves a store, outputs, job files, models and labels. URL is a STAC
-catalogue on a web server. All that the product answered is saved as ``answers.json``.
+It works in FOLDER, where it leaves a store, outputs, job files, models and labels. All that the
+product answered is saved as ``answers.json``.
 """
 
 import inspect
@@ -26,11 +26,13 @@ from pydantic import BaseModel
 import cloudfree
 from cloudfree.cli import app
 
-SCENES = "demo/scenes"
+#: No such host exists. A proxy answers for it, so that the address is the same on every day.
+SCENES = "http://scenes.invalid/catalog.json"
 SUMMER = {"source": SCENES, "start": "2018-05-01", "end": "2018-08-31"}
 JUNE = {"source": SCENES, "start": "2018-06-01", "end": "2018-06-30"}
 COMPOSITES = {
     "auto": SUMMER,
+    "plain": SUMMER | {"mask": "scl"},
     "temporal": SUMMER | {"mask": "temporal", "rule": "best-pixel", "project_shadows": 200},
     "scl": SUMMER
     | {"mask": "scl", "buffer": 30, "chunk": 64, "rule": "median,p40,greenest,geomedian"},
@@ -105,17 +107,17 @@ def assess(composite):
     }
 
 
-def use(url, kinds):
+def use(kinds):
     """By name, each call's answer."""
-    answers = {"demo": json.loads(command("demo", "--out", "demo", "--json"))}
-    for name, job in (COMPOSITES | {"remote": {"source": url, "mask": "scl"}}).items():
+    answers = {}
+    for name, job in COMPOSITES.items():
         answers[name] = cloudfree.composite(job, out=f"out/{name}")
     Path("recipe.yaml").write_text(command("recipes", RECIPE))
     Path("job.yaml").write_text(yaml.safe_dump(answers["scl"]["job"]))
     answers["recipe"] = cloudfree.composite("recipe.yaml", **SUMMER, out="out/recipe")
     Path("regions.geojson").write_text(json.dumps(REGIONS))
     each = ("--region", "regions.geojson", "--each-region", "name", "--mask", "scl", "--json")
-    answers["regions"] = json.loads(command("composite", "--source", url, *each))
+    answers["regions"] = json.loads(command("composite", "--source", SCENES, *each))
     answers["search"] = cloudfree.search(SUMMER)
     answers["train"] = cloudfree.train(TRAINING, model=kinds, out="models")
     for kind in kinds:
@@ -167,18 +169,16 @@ def interface():
         yield f"deployment {each['name']} runs {each['entrypoint']}"
 
 
-def main(folder, url, *kinds):
+def main(folder, *kinds):
     os.chdir(folder)
     # A short training gives a file of the same format, a minute sooner.
     import_module("cloudfree.models.unet")._MOST_ROUNDS = 8
     shutil.copy(files("cloudfree.deployments") / "prefect.yaml", "prefect.yaml")
     saved = {
-        "answers": use(url, list(kinds) or choices(cloudfree.train, "model")),
+        "answers": use(list(kinds) or choices(cloudfree.train, "model")),
         "interface": list(interface()),
     }
-    saved["modules"] = [
-        module.__file__ for name, module in sys.modules.items() if name.startswith("cloudfree")
-    ]
+    saved["folder"] = folder
     Path("answers.json").write_text(json.dumps(saved))
 
 

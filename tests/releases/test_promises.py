@@ -1,14 +1,12 @@
 """The two promises: programs written for a release go on working, and what it stored opens.
 
-Each release is taken from git and runs ``program.py``. Today's code is then given what it left.
+Each release has run ``program.py``, as ``recording.py`` says. Today's code is given what it left.
 """
 
 import hashlib
 import json
-import os
 import shutil
-import subprocess
-import sys
+import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,10 +16,10 @@ import yaml
 from numpy.testing import assert_array_equal
 
 import cloudfree
-from tests.releases import program
-from tests.support import scenes, servers
+from tests.releases import program, recording
+from tests.support import servers
 from tests.support.results import read
-from tests.support.servers import BIN, REPOSITORY, call, wait_until
+from tests.support.servers import BIN, call, wait_until
 from tests.support.viewer import viewing
 from tests.support.web import WebServer
 
@@ -38,47 +36,31 @@ class Release:
 
 RELEASES = [
     Release("0.1.0", "fbd374d", changed=("auto", "temporal", "ranked"), remade=("months",)),
+    Release("0.2.0", "42a8814", remade=("auto", "temporal")),
 ]
-COMPOSITES = [*program.COMPOSITES, "remote", "recipe"]
+COMPOSITES = [*program.COMPOSITES, "recipe"]
 LAYERS = ("image", "count", "provenance", "deviations", "flags")
 
-
-def git(*arguments):
-    return subprocess.run(["git", *arguments], cwd=REPOSITORY, capture_output=True, check=True)
-
-
-def export(commit, folder):
-    if not (REPOSITORY / ".git").exists() or not shutil.which("git"):
-        pytest.skip("there is no git history to take the release from")
-    try:
-        archive = git("archive", commit).stdout
-    except subprocess.CalledProcessError:
-        if git("rev-parse", "--is-shallow-repository").stdout.strip() == b"true":
-            pytest.skip(f"this shallow clone has no history back to {commit}")
-        raise
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+pytestmark = pytest.mark.extended
 
 
 class User:
     """The folder in which the program ran, and what it was answered."""
 
-    def __init__(self, folder, url, *kinds, **env):
-        self.folder, self.url = folder, url
-        subprocess.run(
-            [sys.executable, "-P", program.__file__, folder, url, *kinds],
-            env=os.environ | {"CLOUDFREE_HOME": str(folder / "home")} | env,
-            check=True,
+    def __init__(self, folder):
+        text = (folder / "answers.json").read_text()
+        saved = json.loads(text.replace(json.loads(text)["folder"], str(folder)))
+        self.folder, self.answers, self.interface = (
+            folder,
+            saved["answers"],
+            set(saved["interface"]),
         )
-        saved = json.loads((folder / "answers.json").read_text())
-        self.answers, self.interface = saved["answers"], set(saved["interface"])
-        self.modules = list(map(Path, saved["modules"]))
 
 
-@pytest.fixture(scope="module")
-def web(tmp_path_factory):
-    with WebServer(tmp_path_factory.mktemp("www")) as server:
-        scenes.write_series(server.root)
-        yield server
+def unpacked(release, folder):
+    with tarfile.open(recording.STORED / f"{release.version}.tar.xz") as packed:
+        packed.extractall(folder, filter="data")
+    return folder
 
 
 @pytest.fixture(scope="module", params=RELEASES, ids=lambda release: release.version)
@@ -87,26 +69,33 @@ def release(request):
 
 
 @pytest.fixture(scope="module")
-def released(release, prefect_server, web, tmp_path_factory):
-    code = tmp_path_factory.mktemp("code")
-    export(release.commit, code)
-    user = User(tmp_path_factory.mktemp("released"), f"{web.url}/catalog.json", PYTHONPATH=code)
-    assert all(path.is_relative_to(code) for path in user.modules)
-    assert user.answers["demo"]["cloudfree"] == release.version
+def released(release, tmp_path_factory):
+    user = User(unpacked(release, tmp_path_factory.mktemp("released")))
+    assert user.answers["plain"]["cloudfree"] == release.version
     return user
 
 
 @pytest.fixture(scope="module")
-def today(prefect_server, web, tmp_path_factory):
+def today(prefect_server, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("today")
+    shutil.move(unpacked(RELEASES[-1], tmp_path_factory.mktemp("last")) / "scenes", folder)
     # The other kinds of model add no key to a summary, and take long to train.
-    return User(tmp_path_factory.mktemp("today"), f"{web.url}/catalog.json", "cart", "codebook")
+    recording.run_program(folder, "cart", "codebook")
+    return User(folder)
 
 
 @pytest.fixture
-def upgraded(released, monkeypatch):
+def web(released):
+    with WebServer(released.folder / "scenes") as server:
+        yield server
+
+
+@pytest.fixture
+def upgraded(released, web, monkeypatch):
     """Today's code, in the release's folder and on its store."""
     monkeypatch.chdir(released.folder)
     monkeypatch.setenv("CLOUDFREE_HOME", str(released.folder / "home"))
+    monkeypatch.setenv("HTTP_PROXY", web.url)
     return released
 
 
@@ -178,7 +167,7 @@ def stamps(*kinds):
     return {path: path.stat().st_mtime_ns for kind in kinds for path in store.glob(f"{kind}/*/*")}
 
 
-@pytest.mark.parametrize("name", ["auto", "remote"])
+@pytest.mark.parametrize("name", ["auto", "plain"])
 def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
     release, upgraded, expected, web, name, tmp_path
 ):
@@ -305,7 +294,7 @@ def test_a_copy_of_prefect_yaml_is_served(upgraded, expected, prefect_server, tm
     process = servers.start(command, log, lambda: "Prefect UI" in log.read_text())
     try:
         served = {each["name"]: each for each in call(f"{prefect_server}/deployments/filter", {})}
-        job = upgraded.answers["remote"]["job"] | {"out": str(tmp_path / "out")}
+        job = upgraded.answers["plain"]["job"] | {"out": str(tmp_path / "out")}
         start = f"{prefect_server}/deployments/{served['on-demand']['id']}/create_flow_run"
         call(start, {"parameters": {"job": job}})
         summary = wait_until((tmp_path / "out/summary.json").read_text, "the run", 150)
@@ -314,4 +303,4 @@ def test_a_copy_of_prefect_yaml_is_served(upgraded, expected, prefect_server, tm
     for each in yaml.safe_load(Path("prefect.yaml").read_text())["deployments"]:
         assert served[each["name"]]["parameters"] == each.get("parameters", {})
         assert len(served[each["name"]]["schedules"]) == len(each.get("schedules", []))
-    assert rasters(json.loads(summary)) == expected["remote"]
+    assert rasters(json.loads(summary)) == expected["plain"]

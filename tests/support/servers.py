@@ -129,7 +129,9 @@ class SeaweedFS:
 
     def __init__(self, folder):
         if not _WEED.exists():
-            pytest.skip("SeaweedFS is not installed: make test does that if it finds micromamba")
+            pytest.skip(
+                "SeaweedFS is not installed: `make test-all` does that if it finds micromamba"
+            )
         self.folder, self.port = folder, free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         parts = ("master.port", "filer.port", "volume.port", "admin.port")
@@ -248,7 +250,7 @@ def pgstac():
     """stac-fastapi-pgstac."""
     tools = REPOSITORY / ".venv-stac/bin"
     if not (tools / "pypgstac").exists():
-        pytest.skip("the STAC server is not installed; `make test` installs it")
+        pytest.skip("the STAC server is not installed; `make test-all` installs it")
     with postgres() as (folder, port):
         env = dict(
             os.environ,
