@@ -59,6 +59,10 @@ class SceneError(PassingError):
         return "; ".join(f"{scene}: {reason}" for scene, reason in self.reasons.items())
 
 
+class PassingSceneError(SceneError):
+    """The same, for scenes that have not yet failed often enough to be left out."""
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """Build the error for a name that is not one of ``known``, with the nearest as a hint."""
     choices = list(known)

@@ -73,4 +73,5 @@ def tracked(command: Callable[[AnyJob, Runner], dict[str, Any]], job: AnyJob) ->
     """Run a command of the pipeline within this flow run."""
     job = _resolved(job)
     with within_limits(job) as limits:
-        return command(job, PrefectRunner(limits))
+        limits.summary = command(job, PrefectRunner(limits))
+        return limits.summary

@@ -48,9 +48,11 @@ class PrefectRunner(Runner):
         return task.submit(quote(run), quote(piece), wait_for=after)
 
     def finish(self, started: Any) -> Any:
-        last_ended.append(started.task_run_id)
+        started.wait()
+        if (state := started.state).is_final():  # one that waited for a failed task never is
+            last_ended.append(started.task_run_id)
         started.result()
-        return started.state
+        return state
 
     def default_cluster(self) -> str | None:
         return os.environ.get("CLOUDFREE_DASK")
@@ -132,7 +134,7 @@ def _following(client: Any, limits: RunLimits) -> Iterator[None]:
     fetched, awaited = Counter[str](), set[str]()
 
     def gather() -> None:
-        reports = {}
+        reports, before = {}, limits.fetched
         with suppress(OSError):  # the tasks meet a scheduler's fault too, and report it
             told = (limits, max(len(client.nthreads()), 1), limits.cancelled.is_set())
             reports = client.run(_report, *told, on_error="ignore")
@@ -148,7 +150,9 @@ def _following(client: Any, limits: RunLimits) -> Iterator[None]:
         awaited.update(waits)
         for limit in size_limits(limits):
             with suppress(CloudfreeError):  # likewise the store's
-                limit.catch_up()
+                limit.catch_up(limits.fetched - before)
 
     with _repeating(gather, _REPORT_SECONDS):
         yield
+    for limit in size_limits(limits):
+        limit.catch_up(limit.limit)

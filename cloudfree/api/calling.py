@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from cloudfree.errors import InputError
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import PROVIDER_NAMES, Selection
 from cloudfree.machine.limits import Listener
@@ -23,11 +24,15 @@ def import_command(name: str, job: Selection, track: bool) -> Any:
     return getattr(import_module(f"cloudfree.flows.{name}"), name)
 
 
-def _check_early(job: Job) -> None:
+def _check_early(job: Job, track: bool) -> None:
     """Name the commonest mistakes without waiting for a server."""
     from cloudfree.plan.methods import check_names
     from cloudfree.sources.files import matching_paths
 
+    if job.dask and not track:
+        raise InputError(
+            f"--dask {job.dask} needs Prefect to send it the work. Leave out --dask or --no-track."
+        )
     check_names(job)
     for source in job.sources:
         if not (is_url(source) or source in PROVIDER_NAMES or source.lower().endswith("json")):
@@ -47,18 +52,17 @@ def run(
     if getattr(job, "dry_run", False):
         return command(job, Runner())
     if isinstance(job, Job):
-        _check_early(job)
+        _check_early(job, track)
     with within_limits(job) as limits:
         limits.listener = listener
         listener.watch(limits)
-        if not flow:
-            with log.shown(verbose) as limits.log:
-                return command(job, Runner())
-        from cloudfree.service.launch import launch
 
         def untracked() -> dict[str, Any]:
-            limits.log = None
-            limits.cancelled.clear()
-            return command(job.model_copy(update={"dask": None}), Runner())
+            with log.shown(verbose) as limits.log:
+                return command(job, Runner())
 
-        return launch(flow, job, untracked, verbose)
+        if not flow:
+            return untracked()
+        from cloudfree.service.launch import launch
+
+        return launch(flow, job, limits, untracked, verbose)

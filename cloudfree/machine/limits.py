@@ -52,6 +52,8 @@ class RunLimits:
         self.log: Any = None
         #: The bytes of source files that have arrived.
         self.fetched = 0
+        #: Once a flow has done its work. Prefect hands it back only while its server answers.
+        self.summary: dict[str, Any] | None = None
         self._lock = threading.Lock()
         self._begin()
 
@@ -77,7 +79,12 @@ class RunLimits:
         with self._lock:
             self.fetched += size
 
-    def _tell(self, text: str) -> None:
+    def check_cancelled(self) -> None:
+        if self.cancelled.is_set():
+            raise CloudfreeError("The run has ended.")
+
+    def tell(self, text: str) -> None:
+        """Say something that whoever waits for the run should know at once."""
         self.listener.tell(text)
         if self.log:
             self.log.warning("%s", text)
@@ -86,11 +93,11 @@ class RunLimits:
         with self._lock:
             is_new, self.waits[host] = host not in self.waits, why
         if is_new:
-            self._tell(f"Waiting for {host}, for up to {spoken(self.patience)}: {why}.")
+            self.tell(f"Waiting for {host}, for up to {spoken(self.patience)}: {why}.")
 
     def end_waiting(self, host: str) -> None:
         if self.waits.pop(host, None):
-            self._tell(f"Going on with {host}.")
+            self.tell(f"Going on with {host}.")
 
     @contextmanager
     def in_force(self) -> Iterator["RunLimits"]:

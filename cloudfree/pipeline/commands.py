@@ -117,14 +117,18 @@ def _publish_and_assess(
     stage("Writing")
     with Pool(1, "history") as beside:  # the line would be idle while the files are written
         history = []
-        if outcome.computed and run.workspace.passes.is_remote:
+        if outcome.computed and run.workspace.passes.is_remote and run.all_blocks_fit:
             history.append(beside.submit(runner.call, steps.download_history, run, after=every))
-        written = [
-            runner.call(steps.publish, run, own, outcome, after=before[own]) for own in before
-        ]
-        outcome.products = [product for each in written for product in each.result()]
-        drawn = runner.call(steps.publish_pictures, run, outcome, after=written)
-        outcome.products, outcome.series = drawn.result()
+        try:
+            written = [
+                runner.call(steps.publish, run, own, outcome, after=before[own]) for own in before
+            ]
+            outcome.products = [product for each in written for product in each.result()]
+            drawn = runner.call(steps.publish_pictures, run, outcome, after=written)
+            outcome.products, outcome.series = drawn.result()
+        except Exception:
+            run.limits.cancelled.set()
+            raise
 
     stage("Assessing")
     after = [drawn, *(each.result() for each in history)]

@@ -1,8 +1,6 @@
 """Cutting a plan into large pieces, and taking each piece through a chain of steps."""
 
 import math
-
-#: In pixels. A piece of this side takes seconds, beside which a Prefect task costs nothing.
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -25,6 +23,7 @@ from cloudfree.steps.weights import feathered
 from cloudfree.store import digest
 from cloudfree.store.size_limit import size_limits
 
+#: In pixels. A piece of this side takes seconds, beside which a Prefect task costs nothing.
 LONGEST_SIDE = 4096
 #: A remote job has this many pieces if it can, since the last one is made with the line idle.
 _REMOTE_PIECES = 4
@@ -105,7 +104,8 @@ def cut_into_pieces(workspace: Workspace, most_chunks: int) -> list[Piece]:
     """In the order of work. A piece has several periods if the image is smaller than it."""
     plan, windows = workspace.plan, workspace.tiling.chunk_windows
     side = plan.chunk << math.isqrt(most_chunks).bit_length() - 1
-    square = side * max(SQUARE // side, 1)
+    # Pieces follow one another within each of these squares, whose tiles or blocks they share.
+    sides = [side * max(each // side, 1) for each in (SQUARE, plan.base_tile, plan.tile, side)]
     together = len(plan.made) if plan.job.fits_through_time else most_chunks // len(windows) or 1
     groups = [tuple(plan.made[at : at + together]) for at in range(0, len(plan.made), together)]
 
@@ -113,7 +113,6 @@ def cut_into_pieces(workspace: Workspace, most_chunks: int) -> list[Piece]:
     strip = max(plan.base_tile, 2 * plan.chunk)
     by_place = defaultdict[tuple[int, ...], list[Window]](list)
     for window in sorted(windows, key=lambda each: (each.left // strip, each.top, each.left)):
-        sides = (square, max(side, plan.base_tile), max(side, plan.tile), side)
         by_place[tuple(edge // each for each in sides for edge in window[:2])].append(window)
     order = sorted((place[:2], periods, place) for place in by_place for periods in groups)
     return [
@@ -131,12 +130,8 @@ class Pieces:
     """A run's pieces, a few of which are under way at a time."""
 
     def __init__(self, run: Run, runner: Runner, search: Started[Any], threads: int) -> None:
-        self._run, self._runner, size = run, runner, _chunks_a_piece(run, threads)
-        self.all = cut_into_pieces(run.workspace, size)
-        at_once = 2 * threads if threads else math.ceil(run.cores / size) + 1
-        if run.workspace.passes.is_remote:
-            at_once += math.ceil(_CHUNKS_AHEAD / size)
-        self._at_once = max(int(min(at_once, _MOST_AT_ONCE, run.chunks_that_fit / size)), 1)
+        self._run, self._runner, self._threads = run, runner, threads
+        self.all = cut_into_pieces(run.workspace, _chunks_a_piece(run, threads))
         #: By a piece's name, the step that had it last.
         self.last = {piece.name: search for piece in self.all}
         #: The chunks that the last chain made.
@@ -156,6 +151,18 @@ class Pieces:
             trim_heap()
         self.last = {piece.name: finished[piece.name][1] for piece in self.all}
         return [each.result() for each in self.last.values()]
+
+    def _has_room(self, pieces: Sequence[Piece]) -> bool:
+        """Whether the last of these may start while the others, the oldest first, are under way."""
+        run, is_series = self._run, self._run.plan.job.fits_through_time
+        sizes = [len(each.chunks) // (len(each.periods) if is_series else 1) for each in pieces]
+        ahead = _CHUNKS_AHEAD if run.workspace.passes.is_remote else 0
+        if self._threads:
+            is_wanted = len(pieces) <= 2 * self._threads
+        else:  # those after the oldest keep the cores and the line busy once it ends
+            is_wanted = sum(sizes[1:-1]) < run.cores + ahead
+        fits = sum(sizes) <= run.chunks_that_fit and len(pieces) <= _MOST_AT_ONCE
+        return len(pieces) == 1 or (is_wanted and fits)
 
     def _attempt(self, chain: Chain, finished: dict[str, tuple[str, Started[Any]]]) -> None:
         """What an earlier attempt has finished is made again only if it had a faulty scene."""
@@ -183,8 +190,9 @@ class Pieces:
             self.made.update(piece.missing)
 
         def finish_oldest() -> None:
-            piece, started = under_way.pop(next(iter(under_way)))
+            piece, started = next(iter(under_way.values()))
             finished[piece.name] = piece.key, [*map(self._runner.finish, started)][-1]
+            del under_way[piece.name]
             run.progress[piece.name].advance(len(piece.chunks))
             self._release(piece.name)
             if last_of_square[piece.square] == piece.name:
@@ -192,16 +200,19 @@ class Pieces:
 
         try:
             while waiting or under_way:
-                while waiting and len(under_way) < self._at_once:
+                busy = [piece for piece, _ in under_way.values()]
+                if waiting and self._has_room([*busy, waiting[0][0]]):
                     start(*waiting.popleft())
-                finish_oldest()
+                else:
+                    finish_oldest()
         except SceneError as error:
-            # The others may still read the scene. Any fault but a scene's will come again.
+            # The others may still read the scene. Any other fault of theirs will come again.
             for started in (each for _, own in under_way.values() for each in own):
                 try:
                     self._runner.finish(started)
                 except Exception as other:
-                    error.reasons |= other.reasons if isinstance(other, SceneError) else {}
+                    if type(other) is SceneError:
+                        error.reasons |= other.reasons
             raise
         except BaseException:
             run.limits.cancelled.set()

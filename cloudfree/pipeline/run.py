@@ -1,13 +1,13 @@
 """A planned job at work: its scenes less those that failed, its limits and its cores."""
 
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
-from cloudfree.errors import CloudfreeError, SceneError
+from cloudfree.errors import CloudfreeError, PassingSceneError, SceneError
 from cloudfree.jobs.selection import Selection, parse_bytes, parse_seconds
 from cloudfree.machine.limits import RunLimits, limits_in_force
 from cloudfree.machine.resources import cores
@@ -60,6 +60,7 @@ class Run:
         #: By piece, its share of the progress bar.
         self.progress: dict[str, Share] = {}
         self.cores = min(cores(), plan.chunks_at_once)
+        self._faults = Counter[tuple[Any, str]]()
         self._cores: Pool | None = None
         self._line: Pool | None = None
 
@@ -82,6 +83,19 @@ class Run:
         """How many chunks' blocks the store can hold at once, which may be less than one."""
         return chunks_that_fit(self.plan, self.limits)
 
+    @property
+    def all_blocks_fit(self) -> bool:
+        """Whether the store can hold those of every chunk, so that none has to make room."""
+        return self.chunks_that_fit >= len(self.workspace.tiling.chunk_windows) * len(
+            self.plan.made
+        )
+
+    def note_used(self, user: Hashable, found: Sequence[list[str]]) -> int:
+        """Keep these keys until a piece or square is finished. Returns how many there are."""
+        if not self.limits.workers:  # a worker would never hear that it is
+            self.used[user].update(*found)
+        return sum(map(len, found))
+
     def skipping_faulty_scenes(self, work: Callable[[], T], log: Any) -> T:
         """Call ``work`` again for each scene that it cannot read, with that scene left out.
 
@@ -90,6 +104,8 @@ class Run:
         while True:
             try:
                 return work()
+            except PassingSceneError:
+                continue
             except SceneError as error:
                 for scene, reason in error.reasons.items():
                     self.failed[scene] = f"{reason} (tried {SOURCE_ATTEMPTS} times)"
@@ -102,7 +118,7 @@ class Run:
 
     @contextmanager
     def taking_turns(self) -> Iterator[None]:
-        """In this block, all steps queue for the cores and for the line, the oldest first."""
+        """In this block, chunks queue for the cores and for the line, the oldest first."""
         self._free = threading.Semaphore(self.cores)
         try:
             with Pool(self.cores, "core") as self._cores, Pool(_FETCHING, "fetch") as self._line:
@@ -119,9 +135,11 @@ class Run:
 
         return self._map(self._cores, on_a_core if self._cores else work, items)
 
-    def fetch(self, work: Callable[[Workspace, T], R], items: Sequence[T]) -> list[R]:
+    def fetch(
+        self, work: Callable[[Workspace, T], R], items: Sequence[T], queued: bool = True
+    ) -> list[R]:
         """The same for work that waits for the network, and so takes no core."""
-        return self._map(self._line, work, items)
+        return self._map(self._line if queued else None, work, items)
 
     def _map(
         self, pool: Pool | None, work: Callable[[Workspace, T], R], items: Sequence[T]
@@ -129,12 +147,24 @@ class Run:
         """A cluster's worker has no ``pool``, since each of its threads has a step of its own."""
 
         def one(item: T) -> R:
-            if self.limits.cancelled.is_set():
-                raise CloudfreeError("The run has ended.")
-            with part(1 / len(items)):
-                return work(self.workspace, item)
+            self.limits.check_cancelled()
+            try:
+                with part(1 / len(items)):
+                    return work(self.workspace, item)
+            except SceneError as error:
+                raise self._counted(error, item) from error
 
         return pool.map_all(one, items) if pool else list(map(one, items))
+
+    def _counted(self, error: SceneError, item: Any) -> SceneError:
+        """A step's attempts may each meet another fault, so a scene has its own on each item."""
+        self._faults.update((item, scene) for scene in error.reasons)
+        lasting = {
+            scene: reason
+            for scene, reason in error.reasons.items()
+            if self._faults[item, scene] >= SOURCE_ATTEMPTS
+        }
+        return SceneError(lasting) if lasting else PassingSceneError(error.reasons)
 
 
 @lru_cache(maxsize=8)

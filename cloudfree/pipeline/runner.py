@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any, Protocol, TypeVar
 
-from cloudfree.errors import InputError, PassingError, SceneError, SearchError
+from cloudfree.errors import PassingError, SceneError, SearchError
 from cloudfree.machine.limits import current_limits
 from cloudfree.machine.threads import Pool
 
@@ -68,12 +68,10 @@ class Runner:
 
     @contextmanager
     def workers(self, cluster: str | None, share_done: Callable[[], float]) -> Iterator[int]:
-        """Steps can be submitted in this block. Yields the threads of the ``cluster``, or 0."""
-        if cluster:
-            raise InputError(
-                f"--dask {cluster} needs Prefect to send it the work. Leave out --dask or "
-                "--no-track."
-            )
+        """Steps can be submitted in this block. Yields the threads of the ``cluster``, or 0.
+
+        This runner uses no cluster.
+        """
         with Pool(_MOST_THREADS, "step") as self._threads:
             yield 0
 

@@ -89,9 +89,9 @@ def download_for_masks(run: Run, piece: Piece) -> int:
     Local files are read in place, and only checked.
     """
     tiles = piece.tiles if run.workspace.passes.is_remote else piece.tiles[:1]
-    keys = classifying.download_for_masks(run.workspace, tiles)
-    run.used[piece.square].update(keys)
-    return len(keys)
+    # It does not queue behind bands, since the piece's other steps all wait for it.
+    found = run.fetch(classifying.download_for_masks, [tiles], queued=False)
+    return run.note_used(piece.square, found)
 
 
 @_of_a_piece
@@ -106,8 +106,7 @@ def reduce_to_cells(run: Run, piece: Piece) -> int:
 @_of_a_piece
 def classify(run: Run, piece: Piece) -> int:
     """Store each mask's evidence for the passes that have none yet. Returns how many tiles."""
-    for keys in run.compute(classifying.classify, piece.tiles):
-        run.used[piece.square].update(keys)
+    run.note_used(piece.square, run.compute(classifying.classify, piece.tiles))
     return len(piece.tiles)
 
 
@@ -135,39 +134,35 @@ def mask_with_classes(run: Run, piece: Piece) -> int:
 
 @_of_a_piece
 def download_likely_blocks(run: Run, piece: Piece) -> int:
-    """Keep the line busy while a slow mask is made. Returns how many blocks the piece has."""
-    with suppress(PassingError):  # nothing depends on these blocks
-        for keys in run.fetch(downloading.download_likely, piece.read):
-            run.used[piece.name].update(keys)
-    return len(run.used[piece.name])
+    """Keep the line busy while a slow mask is made. Returns how many blocks."""
+
+    def download(workspace: Workspace, chunk: Subset) -> list[str]:
+        with suppress(PassingError):  # nothing depends on these blocks
+            return downloading.download_likely(workspace, chunk)
+        return []
+
+    return run.note_used(piece.name, run.fetch(download, piece.read))
 
 
 @_of_a_piece
 def download_clear_blocks(run: Run, piece: Piece) -> int:
     """Fetch the output's bands, less the blocks that the mask rejects whole. Returns how many."""
-    for keys in run.fetch(downloading.download_clear, piece.read):
-        run.used[piece.name].update(keys)
-    return len(run.used[piece.name])
-
-
-def _keep_swipe(run: Run, chunk: Subset) -> None:
-    """The report shows a pass beside the composite, and its blocks may be gone by then."""
-    if run.chunks_that_fit < len(run.workspace.tiling.chunk_windows) * len(run.plan.made):
-        swipe.keep_pass(run.workspace, chunk)
+    return run.note_used(piece.name, run.fetch(downloading.download_clear, piece.read))
 
 
 @_of_a_piece
 def composite(run: Run, piece: Piece) -> list[dict[str, Any]]:
     """Reduce the clear observations by each rule. Returns a tally for each period."""
-    room = run.plan.remnant_bytes
+    # Pieces of fewer chunks than there are cores are composited side by side.
+    room = int(run.plan.remnant_bytes * min(len(piece.missing) / run.cores, 1))
     remnants = Remnants(run.plan.grid, piece.missing, run.cores, room)
     missing = set(piece.missing)
 
     def make(workspace: Workspace, chunk: Subset) -> dict[str, Any]:
         with remnants.for_chunk(chunk) if room and chunk in missing else nullcontext():
             tally = compositing.composite(workspace, chunk)
-        if chunk in missing:
-            _keep_swipe(run, chunk)
+        if chunk in missing and not run.all_blocks_fit:
+            swipe.keep_pass(workspace, chunk)
         return tally
 
     tallies = zip(piece.chunks, run.compute(make, piece.chunks), strict=True)
@@ -181,7 +176,8 @@ def fit_through_time(run: Run, piece: Piece) -> int:
 
     def make(workspace: Workspace, chunks: Batch) -> None:
         composite_series(workspace, chunks)
-        _keep_swipe(run, chunks[0])
+        for chunk in () if run.all_blocks_fit else chunks:
+            swipe.keep_pass(workspace, chunk)
 
     in_order = sorted(piece.missing, key=lambda chunk: (chunk.window, chunk.period))
     windows = [tuple(own) for _, own in groupby(in_order, lambda chunk: chunk.window)]

@@ -314,6 +314,7 @@ class Reader:
             files += ((scene, shared, wanted) for shared in by_file.values())
 
         def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> None:
+            current_limits().check_cancelled()
             try:
                 with shares.part(1 / len(files)):
                     keys.extend(self._fetch(scene, layers, window, wanted))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,9 @@ def _large_chunks(workspace: Workspace, period: int) -> list[Subset]:
     return [each for each in chunks if 2 * min(each.window.shape) >= min(chunks[0].window.shape)]
 
 
-def _tried(chunks: list[Subset]) -> list[Subset]:
+@lru_cache(maxsize=4)
+def _tried(workspace: Workspace, period: int) -> list[Subset]:
+    chunks = _large_chunks(workspace, period)
     return chunks[:: -(-len(chunks) // _CHUNKS_TRIED)]
 
 
@@ -54,15 +57,15 @@ def _choices(workspace: Workspace, chunk: Subset) -> Iterator[tuple[float, Subse
 
 def _half_cloudy(workspace: Workspace, period: int) -> tuple[Subset, int] | None:
     """A chunk, and the number of a pass there."""
-    chunks = _large_chunks(workspace, period)
     if not workspace.masking.masks:
+        chunks = _large_chunks(workspace, period)
         sample, chunk = stored_sample(workspace, period), chunks[len(chunks) // 2]
         shares = dict(zip(sample.numbers, sample.looks_clear.mean(axis=1), strict=True))
         numbers = [number for number in shares if number in workspace.passes.touching(chunk)]
         return (
             (chunk, min(numbers, key=lambda n: abs(shares[n] - _BEST_CLEAR))) if numbers else None
         )
-    choices = [each for chunk in _tried(chunks) for each in _choices(workspace, chunk)]
+    choices = [each for chunk in _tried(workspace, period) for each in _choices(workspace, chunk)]
     return min(choices)[1:] if choices else None
 
 
@@ -98,7 +101,7 @@ def _cloudy_side(workspace: Workspace, chunk: Subset, number: int) -> Stored:
 def keep_pass(workspace: Workspace, chunk: Subset) -> None:
     """If the report may show this chunk, store its cloudy side while its blocks are at hand."""
     is_shown = workspace.masking.masks and chunk.period == swiped_period(workspace.plan)
-    if is_shown and chunk in _tried(_large_chunks(workspace, chunk.period)):
+    if is_shown and chunk in _tried(workspace, chunk.period):
         with suppress(SceneError):
             for _, _, number in sorted(_choices(workspace, chunk))[:1]:
                 _cloudy_side(workspace, chunk, number)

@@ -17,6 +17,7 @@ from prefect.settings import (
 
 from cloudfree.errors import InputError
 from cloudfree.jobs.options import Options
+from cloudfree.machine.limits import RunLimits
 from cloudfree.pipeline.warm_up import compiling_ahead
 from cloudfree.service.connecting import ServerUnwellError, check_server, logged_in
 from cloudfree.service.embedded import embedded_server
@@ -31,7 +32,11 @@ _RETRIES, _REQUEST_SECONDS = 2, 20
 
 
 def launch(
-    flow: Any, job: Options, untracked: Callable[[], dict[str, Any]], verbose: bool
+    flow: Any,
+    job: Options,
+    limits: RunLimits,
+    untracked: Callable[[], dict[str, Any]],
+    verbose: bool,
 ) -> dict[str, Any]:
     """Run the flow on the configured Prefect server, or else the embedded one.
 
@@ -53,7 +58,7 @@ def launch(
         stack.enter_context(logged_in())
         if not verbose:
             stack.enter_context(_quiet_console())
-        state, records = None, Records()
+        records = Records()
         try:
             check_server()
             state = flow(job, return_state=True)
@@ -62,13 +67,24 @@ def launch(
         except Exception as error:
             if not (is_servers_fault(error) or isinstance(error, ServerUnwellError)):
                 raise
+            if interrupt := _interrupt_behind(error):
+                records.drop()
+                raise interrupt from None
         records.drop()
-        summary = state.result() if state and state.is_completed() else untracked()
-        lost = (
-            f"The Prefect server at {redact(get_current_settings().api.url)} stopped answering, so "
-            "its record of this run is not complete. The results are."
-        )
-    return summary | {"warnings": [*summary["warnings"], lost]}
+        lost = f"The Prefect server at {redact(get_current_settings().api.url)} stopped answering"
+    if not (summary := limits.summary):
+        limits.listener.tell(f"{lost}. The job goes on without it, on this machine.")
+        limits.cancelled.clear()
+        summary = untracked()
+    warning = f"{lost}, so its record of this run is not complete. The results are."
+    return summary | {"warnings": [*summary["warnings"], warning]}
+
+
+def _interrupt_behind(error: BaseException | None) -> BaseException | None:
+    """Prefect tells its server of an interrupt, and a failure to do so takes that one's place."""
+    while isinstance(error, Exception):
+        error = error.__context__
+    return error
 
 
 def check_job_size(options: dict[str, Any]) -> None:

@@ -92,7 +92,7 @@ class SizeLimit:
     def __init__(self, folder: Folder, limit: int | None) -> None:
         self.folder, self.limit = folder, limit or 0
         #: The bytes that count, those that are left alone, and those that were stored twice.
-        self.held = self._spared = self._twice = 0
+        self.held = self._spared = self._twice = self._unlisted = 0
         #: From the least recently used on.
         self._entries: OrderedDict[str, _Entry] = OrderedDict()
         self._removed: OrderedDict[str, None] = OrderedDict()
@@ -189,10 +189,16 @@ class SizeLimit:
             if entry := self._entries.pop(name, None):
                 self.held -= entry.size
 
-    def catch_up(self) -> None:
-        """Count what a cluster's workers have written, and leave room for what they write next."""
+    def catch_up(self, written: int) -> None:
+        """Count what a cluster's workers have stored, and leave room for what they store next.
+
+        They have ``written`` at least so many bytes since the last call.
+        """
         with self._lock:
-            if time.monotonic() > self._list_at:
+            self._unlisted += written
+            is_due = self._unlisted > self.limit * _LEFT_FOR_WORKERS / 2
+            if is_due or time.monotonic() > self._list_at:
+                self._unlisted = 0
                 self._recount()
                 self._make_room(int(self.limit * _LEFT_FOR_WORKERS), highest_rank=2)
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import threading
 import time
@@ -176,7 +177,8 @@ def test_one_chunk_moves_the_bar_bit_by_bit(run, served, heard):
     assert max(steps) < 0.2
 
 
-def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_path):
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_path, interrupted):
     """The embedded server, which is the command's own child."""
     import psutil
 
@@ -184,8 +186,10 @@ def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_pat
         if len(web.fetched()) >= 25:
             for child in psutil.Process(process.pid).children():
                 child.kill()
+            if interrupted and once.acquire(blocking=False):
+                process.send_signal(signal.SIGINT)
 
-    web.intercept = kill_server
+    web.intercept, once = kill_server, threading.Lock()
     places = ["--store", tmp_path / "store", "--out", tmp_path / "out"]
     command = [
         servers.BIN / "cloudfree",
@@ -205,9 +209,14 @@ def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_pat
         printed, said = process.communicate(timeout=200)
     finally:
         process.kill()
-    assert process.returncode == 0, said
     assert "Traceback" not in said
+    assert (process.returncode == 0) == (tmp_path / "out/summary.json").exists() != interrupted, (
+        said
+    )
+    if interrupted:
+        return
     summary = json.loads(printed)
+    assert summary["chunks"] == {"computed": 1, "cached": 0}
     assert "The Prefect server at http://127.0.0.1:" in summary["warnings"][-1]
     assert_array_equal(read(summary["products"][0]["image"])[0], served[1])
 

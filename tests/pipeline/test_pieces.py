@@ -4,13 +4,14 @@ import json
 import subprocess
 import sys
 import threading
+import time
 from collections import Counter
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from cloudfree.errors import InputError
+from cloudfree.errors import InputError, SceneError
 from cloudfree.pipeline import pieces
 from cloudfree.pipeline.runner import Runner
 from cloudfree.steps import Workspace, classifying, compositing
@@ -34,10 +35,16 @@ def started(monkeypatch):
     return steps
 
 
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    """Wider than a mask's tile."""
+    return scenes.write_series(tmp_path_factory.mktemp("wide"), 3, (1300, 1100))
+
+
 @pytest.mark.parametrize("most", [1, 3, 4, 20, 1000])
-@pytest.mark.parametrize("chunk", [16, 48])
-def test_each_chunk_is_in_one_piece(planned, tmp_path, most, chunk):
-    source, _ = scenes.write_series(tmp_path / "in", shape=(100, 70))
+@pytest.mark.parametrize("chunk", [48, 250, 512])
+def test_each_chunk_is_in_one_piece(planned, wide, most, chunk):
+    source, _ = wide
     made = planned(source, bands="red", period="2d", chunk=chunk)
     workspace = Workspace.open(made.plan, made.store)
     found = pieces.cut_into_pieces(workspace, most)
@@ -109,6 +116,36 @@ def test_a_scene_that_fails_in_the_last_piece_is_left_out_of_the_first(run, tmp_
     result = run(source, **JOB, chunk=32)
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds[[0, 1, 3, 4]]))
     assert result["chunks"] == {"computed": 36, "cached": 0}
+
+
+def test_scenes_that_each_fail_once_in_a_piece_are_all_kept(run, tmp_path, monkeypatch):
+    source, reds = scenes.write_series(tmp_path / "in")
+    faulty, composite = [path.name for path in tmp_path.glob("in/S2*")], compositing.composite
+
+    def failing(*given):
+        if faulty:
+            raise SceneError({faulty.pop(): "for a moment"})
+        return composite(*given)
+
+    monkeypatch.setattr(compositing, "composite", failing)
+    result = run(source, **JOB, strict=True)
+    assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
+
+
+def test_a_failure_stops_the_downloads_of_the_other_pieces(run, web, monkeypatch):
+    scenes.write_series(web.root, days=6, shape=(256, 1024))
+    web.intercept = lambda request: time.sleep(0.02)
+    seen = []
+
+    def failing(*given):
+        seen.append(len(web.log))
+        raise InputError("no more")
+
+    monkeypatch.setattr(compositing, "composite", failing)
+    with pytest.raises(InputError, match="no more"):
+        run(f"{web.url}/catalog.json", **JOB, chunk=64)
+    # The job has 1,536 blocks of red, and each of the files in flight may finish its chunk's four.
+    assert len(web.log) - seen[0] < 500
 
 
 _UNTRACKED = """

@@ -221,7 +221,7 @@ def test_functions_reach_dask_workers_and_never_the_store(run_tracked, corner, t
     assert not any(b"getpid" in each.read_bytes() for each in (tmp_path / "store").glob("*/*/*"))
 
 
-def test_what_cannot_be_copied_runs_and_is_never_reused(run, corner):
+def test_what_cannot_be_copied_runs_and_is_never_reused(run, run_tracked, corner):
     lock = threading.Lock()
 
     @cloudfree.register_rule("locked")
@@ -237,7 +237,7 @@ def test_what_cannot_be_copied_runs_and_is_never_reused(run, corner):
     expected = over_time(np.nanmean, bolzano_stack(corner)) / 10_000
     assert_allclose(physical(again.product["image"]), expected, atol=0.51e-4)
     with pytest.raises(InputError, match="cannot be sent to Dask"):
-        run(corner, **job, dask="local")
+        run_tracked(corner, **job, dask="local")
 
 
 @pytest.mark.parametrize(

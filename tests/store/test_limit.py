@@ -168,3 +168,10 @@ def test_an_output_that_cannot_fit_is_refused_before_the_work(
 def test_a_limit_that_makes_no_sense_is_refused(run, tmp_path, value, message):
     with pytest.raises(InputError, match=f"--store-limit.*{message}"):
         run(tmp_path, store_limit=value)
+
+
+def test_what_a_clusters_workers_wrote_is_counted_once_they_have_fetched_much(tmp_path):
+    limit = size_limit.SizeLimit(Folder(str(tmp_path), "store"), 1_000_000)
+    paths = filled(tmp_path, ["blocks"] * 15)
+    limit.catch_up(1_500_000)
+    assert [path.exists() for path in paths] == [False] * 8 + [True] * 7
