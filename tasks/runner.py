@@ -43,8 +43,8 @@ class PrefectRunner(Runner):
     def submit(self, step: Callable[..., Any], run: Any, piece: Any, after: Sequence[Any]) -> Any:
         # Prefect's cache cannot know that an object has left the store.
         task = TASKS[step].with_options(refresh_cache=True) if piece.missing else TASKS[step]
-        if self._dask:
-            return self._dask.submit(task, {"run": quote(run), "piece": quote(piece)}, after)
+        if self._dask:  # Dask would make a plain tuple of a quote
+            return self._dask.submit(task, {"run": run, "piece": piece}, after)
         return task.submit(quote(run), quote(piece), wait_for=after)
 
     def finish(self, started: Any) -> Any:

@@ -59,12 +59,13 @@ def composite(job: Job, runner: Runner) -> Summary:
 
 def _search(
     job: Job, runner: Runner, closing: tuple[str, ...] = (), assessed: bool = False
-) -> tuple[Run, Started[Run]]:
+) -> tuple[Run, Started[Any]]:
     with within_limits(job) as limits, step_of(limits.listener.advance):
         limits.listener.stage("Searching", 1)
         search = runner.call(steps.search, job, limits, assessed, closing)
-    log.tell_plan(runner.log, search.result().plan)
-    return search.result(), search
+    plan, key = search.result()
+    log.tell_plan(runner.log, plan)
+    return Run(plan, key, limits), search
 
 
 def _has_mask(workspace: Workspace, chunk: Subset) -> bool:

@@ -22,7 +22,7 @@ from cloudfree.plugins.functions import Function
 from cloudfree.products.staging import StagedOutput
 from cloudfree.sensors.scene import Skipped
 from cloudfree.steps import Workspace
-from cloudfree.store import make_key, open_store
+from cloudfree.store import open_store
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -50,7 +50,7 @@ def within_limits(job: Selection) -> Iterator[RunLimits]:
 class Run:
     """What each step is given. A cluster's workers are sent only the key of its stored plan."""
 
-    def __init__(self, plan: Plan, key: str, limits: RunLimits, without: Sequence[str]) -> None:
+    def __init__(self, plan: Plan, key: str, limits: RunLimits, without: Sequence[str] = ()) -> None:
         self.plan, self.key, self.limits = plan, key, limits
         self.workspace = Workspace.open(plan, open_store(plan.job.store_url), without)
         #: By scene id, why it could not be read.
@@ -63,13 +63,6 @@ class Run:
         self._faults = Counter[tuple[Any, str]]()
         self._cores: Pool | None = None
         self._line: Pool | None = None
-
-    @classmethod
-    def of(cls, plan: Plan, limits: RunLimits) -> "Run":
-        """Store the plan, for a cluster's workers and for the viewer."""
-        text = plan.model_dump_json()
-        open_store(plan.job.store_url).put(key := make_key("plans", text), {}, text.encode())
-        return cls(plan, key, limits, ())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _on_worker, (self.key, self.plan.functions, self.limits, tuple(self.failed))

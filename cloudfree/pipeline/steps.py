@@ -34,7 +34,7 @@ from cloudfree.report.summary import Outcome, conclude, plan_record_key
 from cloudfree.steps import Batch, Subset, Workspace, classifying, compositing, downloading, masking
 from cloudfree.steps.enough import choice_for
 from cloudfree.steps.series import composite_series
-from cloudfree.store import open_store
+from cloudfree.store import make_key, open_store
 
 T = TypeVar("T")
 
@@ -54,10 +54,11 @@ def plan_of(job: Job) -> Plan:
     return make_plan(with_dates(job).with_all_candidates(), open_store(job.store_url), True)
 
 
-def search(job: Job, limits: RunLimits, assessed: bool, closing: Sequence[str]) -> Run:
+def search(job: Job, limits: RunLimits, assessed: bool, closing: Sequence[str]) -> tuple[Plan, str]:
     """Find and check the scenes, and plan the grid and the chunks. A verdict needs history too.
 
-    ``closing`` names the files that the run will write last, which must not be the user's.
+    ``closing`` names the files that the run will write last, which must not be the user's. Returns
+    the plan, and the key under which a cluster's workers and the viewer find it.
     """
     store = open_store(job.store_url)
     store.prepare()
@@ -66,7 +67,9 @@ def search(job: Job, limits: RunLimits, assessed: bool, closing: Sequence[str]) 
     with compiling_ahead(job) if job.is_remote else nullcontext():
         plan = make_plan(job, store, assessed)
     fit_to_disks(plan, limits, writes_images=assessed)
-    return Run.of(plan, limits)
+    text = plan.model_dump_json()
+    store.put(key := make_key("plans", text), {}, text.encode())
+    return plan, key
 
 
 def _of_a_piece(step: Callable[[Run, Piece], T]) -> Callable[[Run, Piece], T]:

@@ -202,6 +202,7 @@ def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_pat
         *places,
     ]
     env = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
+    env["PREFECT_CLIENT_MAX_RETRIES"] = "0"  # or each of six calls takes ten seconds to fail
     process = subprocess.Popen(
         command, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
@@ -230,7 +231,8 @@ def test_a_server_that_keeps_answering_503_does_not_stop_the_run(
     def pass_on(request):
         if re.search(refused, request.path):
             return Reply(503)
-        return Reply(307, headers={"Location": prefect_server + request.path.removeprefix("/api")})
+        path = request.path.removeprefix("/api")
+        return Reply(307, headers={"Location": f"{prefect_server}{path}?{request.query}"})
 
     web.intercept, (source, reds) = pass_on, scenes.write_series(tmp_path / "in")
     env = os.environ | {"PREFECT_API_URL": f"{web.url}/api", "PREFECT_CLIENT_MAX_RETRIES": "0"}

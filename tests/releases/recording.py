@@ -75,7 +75,7 @@ def main(version, commit):
         subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
         write_scenes(user / "scenes")
         run_program(user, PYTHONPATH=str(code), PREFECT_HOME=f"{work}/prefect")
-        with tarfile.open(STORED / f"{version}.tar.xz", "w:xz") as packed:
+        with tarfile.open(STORED / f"{version}.tar.xz", "w:xz", preset=9) as packed:
             packed.add(user, ".", filter=_anonymous)
 
 

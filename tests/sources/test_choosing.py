@@ -122,12 +122,12 @@ def test_a_region_from_python_keeps_its_crs(load, catalog):
         load(catalog, region=box)
 
 
-def test_a_region_too_large_for_prefect_still_runs(run, catalog):
+def test_a_region_too_large_for_prefect_still_runs(run_tracked, catalog):
     circle = shapely.Point(CORNER[0] + 320, CORNER[1] - 320).buffer(200, quad_segs=5000)
-    made = run(catalog, mask="none", region=geopandas.GeoSeries([circle], crs=UTM))
+    made = run_tracked(catalog, mask="none", region=geopandas.GeoSeries([circle], crs=UTM))
     assert abs((made.count > 0).sum() - np.pi * 20**2) < 15
     with pytest.raises(InputError, match="most of that is its source"):
-        run([f"{catalog.parent}/{'x' * 100}{n}.tif" for n in range(5000)])
+        run_tracked([f"{catalog.parent}/{'x' * 100}{n}.tif" for n in range(5000)])
 
 
 @pytest.mark.parametrize(
