@@ -56,22 +56,21 @@ def run_name() -> str:
     return re.sub("[/%&><]", "", f"{place_name(job)} {days}").strip() or "run"
 
 
-def _resolved(job: AnyJob) -> AnyJob:
-    """The job with absolute paths, and with its dates if it takes them from a schedule."""
-    options, context = _scheduled(job).model_dump(), FlowRunContext.get()
+def _with_folder(job: AnyJob) -> AnyJob:
+    """A worker's own folder is temporary, and runs for different regions must not share one."""
+    context = FlowRunContext.get()
     deployed = context and context.flow_run and context.flow_run.deployment_id
-    # A worker's own folder is a temporary one, and runs for different regions must not share one.
-    if deployed and not (is_url(job.out) or Path(job.out).is_absolute()):
-        options["out"] = join(
-            os.environ.get("CLOUDFREE_OUT") or str(home() / "outputs"),
-            folder_name(job) if job.out == "out" else job.out,
-        )
-    return job.from_options(job.anchor(options, Path.cwd()))
+    if not deployed or is_url(job.out) or Path(job.out).is_absolute():
+        return job
+    root = os.environ.get("CLOUDFREE_OUT") or str(home() / "outputs")
+    return job.model_copy(
+        update={"out": join(root, folder_name(job) if job.out == "out" else job.out)}
+    )
 
 
 def tracked(command: Callable[[AnyJob, Runner], dict[str, Any]], job: AnyJob) -> dict[str, Any]:
     """Run a command of the pipeline within this flow run."""
-    job = _resolved(job)
+    job = _scheduled(_with_folder(job))
     with within_limits(job) as limits:
         limits.summary = command(job, PrefectRunner(limits))
         return limits.summary

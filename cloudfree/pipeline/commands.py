@@ -3,11 +3,13 @@
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from cloudfree.accuracy.coverage import Tally
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
+from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import Training
 from cloudfree.machine.shares import step_of
 from cloudfree.machine.threads import Pool
@@ -27,6 +29,7 @@ from cloudfree.steps.keys import chunk_keys, own_keys
 from cloudfree.steps.masking import classes_key, mask_key
 from cloudfree.steps.training import reading_job
 
+AnyJob = TypeVar("AnyJob", bound=Selection)
 Summary = dict[str, Any]
 
 _CLASSIFYING = (steps.download_for_masks, steps.reduce_to_cells, steps.classify)
@@ -34,10 +37,11 @@ _CLASSIFYING = (steps.download_for_masks, steps.reduce_to_cells, steps.classify)
 
 def composite(job: Job, runner: Runner) -> Summary:
     """Search; then for each piece download, classify, mask and composite; publish and assess."""
+    job = _settled(steps.with_dates(job))
     if job.dry_run:
         return describe(steps.plan_of(job))
     with within_limits(job):
-        job, notes = _with_trained_mask(steps.with_dates(job), runner)
+        job, notes = _with_trained_mask(job, runner)
         job, ranking = _with_best_method(job, runner)
         run, search = _search(job, runner, CLOSING, assessed=True)
 
@@ -55,6 +59,11 @@ def composite(job: Job, runner: Runner) -> Summary:
             with suppress(OvertakenError):
                 return _publish_and_assess(run, runner, outcome, before)
             return _publish_and_assess(run, runner, outcome, before)
+
+
+def _settled(job: AnyJob) -> AnyJob:
+    """With absolute paths, and in one form whether it came from Python or through a server."""
+    return job.from_options(job.anchor(job.model_dump(), Path.cwd()))
 
 
 def _search(
@@ -180,6 +189,7 @@ def classify(job: Classifying, runner: Runner) -> Summary:
 
 def train(job: Training, runner: Runner) -> Summary:
     """Search, sample, fit each kind of model, and publish."""
+    job = _settled(job)
     with within_limits(job) as limits:
         run, search = _search(reading_job(job), runner, ("training.json",))
         limits.listener.stage("Sampling")
@@ -199,6 +209,7 @@ def train(job: Training, runner: Runner) -> Summary:
 
 def assess(job: Assessment, runner: Runner) -> Summary:
     """One of the studies, chosen by the options that the job has."""
+    job = _settled(job)
     if job.kind == "methods":
         return composite(job.reading_job(), runner)
     with within_limits(job):

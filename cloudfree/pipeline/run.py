@@ -50,7 +50,9 @@ def within_limits(job: Selection) -> Iterator[RunLimits]:
 class Run:
     """What each step is given. A cluster's workers are sent only the key of its stored plan."""
 
-    def __init__(self, plan: Plan, key: str, limits: RunLimits, without: Sequence[str] = ()) -> None:
+    def __init__(
+        self, plan: Plan, key: str, limits: RunLimits, without: Sequence[str] = ()
+    ) -> None:
         self.plan, self.key, self.limits = plan, key, limits
         self.workspace = Workspace.open(plan, open_store(plan.job.store_url), without)
         #: By scene id, why it could not be read.
@@ -160,6 +162,11 @@ class Run:
         return SceneError(lasting) if lasting else PassingSceneError(error.reasons)
 
 
+def read_plan(text: str | bytes, functions: tuple[Function, ...]) -> Plan:
+    """Every process works from the stored text, or keys would differ by such as 30 and 30.0."""
+    return Plan.model_validate_json(text).model_copy(update={"functions": functions})
+
+
 @lru_cache(maxsize=8)
 def _on_worker(
     key: str, functions: tuple[Function, ...], limits: RunLimits, without: tuple[str, ...]
@@ -171,5 +178,4 @@ def _on_worker(
             f"The run's plan is not in the store {limits.store}. Run the job again; with Dask, on "
             "a store that all workers share."
         )
-    plan = Plan.model_validate_json(bytes(stored.payload))
-    return Run(plan.model_copy(update={"functions": functions}), key, limits, without)
+    return Run(read_plan(bytes(stored.payload), functions), key, limits, without)

@@ -22,7 +22,7 @@ from cloudfree.machine.resources import trim_heap
 from cloudfree.machine.shares import step_of
 from cloudfree.pipeline.disk import fit_to_disks
 from cloudfree.pipeline.pieces import Piece, Step
-from cloudfree.pipeline.run import Run
+from cloudfree.pipeline.run import Run, read_plan
 from cloudfree.pipeline.warm_up import compiling_ahead
 from cloudfree.plan import Plan, make_plan
 from cloudfree.plan.methods import build_masks
@@ -69,7 +69,7 @@ def search(job: Job, limits: RunLimits, assessed: bool, closing: Sequence[str]) 
     fit_to_disks(plan, limits, writes_images=assessed)
     text = plan.model_dump_json()
     store.put(key := make_key("plans", text), {}, text.encode())
-    return plan, key
+    return read_plan(text, plan.functions), key
 
 
 def _of_a_piece(step: Callable[[Run, Piece], T]) -> Callable[[Run, Piece], T]:

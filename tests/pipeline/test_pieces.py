@@ -18,6 +18,7 @@ from cloudfree.steps import Workspace, classifying, compositing
 from tests.support import scenes
 from tests.support.results import read, reduced
 from tests.support.servers import wait_until
+from tests.support.web import Reply
 
 JOB = {"bands": "red", "mask": "scl"}
 
@@ -74,23 +75,28 @@ def test_a_job_of_one_piece_uses_every_core(run, tmp_path, monkeypatch, started)
     assert len({piece.name for _, piece in started}) == 1
 
 
-def test_later_pieces_are_fetched_while_the_first_is_composited(run, web, monkeypatch, started):
+def test_later_pieces_are_fetched_while_the_first_is_composited(run, web, monkeypatch):
     reds = np.stack([scenes.noise(day, (256, 1024)) for day in range(3)])
     for day, red in enumerate(reds, start=1):
         layers = {"red": red, "scl": scenes.flat(4, (128, 512), "uint8")}
         scenes.write_item(web.root, f"2021-06-0{day}", layers, blockxsize=128, blockysize=128)
     scenes.write_catalog(web.root)
-    composite, fetched = compositing.composite, []
+    composite, began, blocks = compositing.composite, threading.Event(), 3 * 16
+
+    def held_back(request):
+        """The last blocks come only once a piece is being composited."""
+        return len(web.fetched("red")) > blocks and not began.wait(30) and Reply(404)
 
     def held_up(*given):
-        fetched.append(len(web.fetched("red")))
-        wait_until(lambda: len(web.fetched("red")) >= 3 * 4, "the blocks of four chunks")
+        began.set()
+        wait_until(lambda: len(web.fetched("red")) > blocks, "the later pieces' blocks")
         return composite(*given)
 
+    web.intercept = held_back
     monkeypatch.setattr(compositing, "composite", held_up)
-    result = run(f"{web.url}/catalog.json", **JOB, chunk=128)
+    result = run(f"{web.url}/catalog.json", **JOB, chunk=128, strict=True)
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
-    assert fetched[0] < len(web.fetched("red"))
+    assert len(web.fetched("red")) > blocks
 
 
 def test_a_tile_that_pieces_share_is_classified_once(run, tmp_path, monkeypatch):

@@ -222,13 +222,15 @@ def test_the_store_is_pruned_whole(released, tmp_path):
     assert not any(path.exists() for path in objects)
 
 
-def test_an_output_opens_in_the_viewer(upgraded, tmp_path):
+def test_an_output_opens_in_the_viewer(release, upgraded, tmp_path):
     out = shutil.copytree("out/months", tmp_path / "months")
     with viewing(out) as viewer, rasterio.open(out / "median_2018-06.tif") as file:
         june = [each["period"] for each in viewer.json("output")["products"]].index("2018-06")
         found = viewer.at(file, 20, 30, "pixel", product=june)
         assert list(found["values"].values()) == (file.read()[:, 20, 30] / 10_000).tolist()
-        assert "searched for again" in viewer.at(file, 20, 30, "observations")["warning"]
+        warning = viewer.at(file, 20, 30, "observations")["warning"] or ""
+        # The first release kept no record of which plan made an output.
+        assert ("searched for again" in warning) == (release.version == "0.1.0")
         for name in ("report.html", "summary.json", "median_2018-06.png"):
             assert viewer.get(f"files/{name}").content == (out / name).read_bytes()
 
