@@ -51,6 +51,10 @@ def run(
     command = getattr(commands, name)
     if getattr(job, "dry_run", False):
         return command(job, Runner())
+    if flow:
+        from cloudfree.service.launch import check_job_size, launch
+
+        check_job_size(job.model_dump(mode="json"))
     if isinstance(job, Job):
         _check_early(job, track)
     with within_limits(job) as limits:
@@ -61,8 +65,4 @@ def run(
             with log.shown(verbose) as limits.log:
                 return command(job, Runner())
 
-        if not flow:
-            return untracked()
-        from cloudfree.service.launch import launch
-
-        return launch(flow, job, limits, untracked, verbose)
+        return launch(flow, job, limits, untracked, verbose) if flow else untracked()

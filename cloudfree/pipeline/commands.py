@@ -15,7 +15,7 @@ from cloudfree.machine.shares import step_of
 from cloudfree.machine.threads import Pool
 from cloudfree.models.registry import classifier
 from cloudfree.pipeline import log, steps, study_steps
-from cloudfree.pipeline.pieces import Chain, Pieces, pieces_of
+from cloudfree.pipeline.pieces import Pieces, Step, pieces_of
 from cloudfree.pipeline.run import Run, within_limits
 from cloudfree.pipeline.runner import Runner, Started
 from cloudfree.plan.estimate import describe
@@ -24,15 +24,12 @@ from cloudfree.products.staging import OvertakenError
 from cloudfree.report.summary import CLOSING, FINDINGS_CLOSING, Outcome
 from cloudfree.steps import Subset, Workspace
 from cloudfree.steps.compositing import is_read, is_stored
-from cloudfree.steps.downloading import can_guess_blocks
 from cloudfree.steps.keys import chunk_keys, own_keys
 from cloudfree.steps.masking import classes_key, mask_key
 from cloudfree.steps.training import reading_job
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
 Summary = dict[str, Any]
-
-_CLASSIFYING = (steps.download_for_masks, steps.reduce_to_cells, steps.classify)
 
 
 def composite(job: Job, runner: Runner) -> Summary:
@@ -83,28 +80,27 @@ def _has_mask(workspace: Workspace, chunk: Subset) -> bool:
 
 def _composite_pieces(run: Run, pieces: Pieces) -> tuple[dict[int, Tally], int]:
     """Returns each period's tally, and how many chunks the store lacked."""
-    workspace, made = run.workspace, set[Subset]()
-    masking: tuple[Any, ...] = (*_CLASSIFYING, steps.mask)
+    masking: tuple[Step, ...] = (*steps.CLASSIFYING, steps.mask)
 
     # Every mask comes first for a rule that ranks the passes over the whole region, and in a store
     # that cannot hold the blocks which masks read beside those of one chunk.
-    ranks = any(rule.uses_clear_share for rule in workspace.rules)
+    ranks = any(rule.uses_clear_share for rule in run.workspace.rules)
     if ranks or (run.chunks_that_fit < 1 and max(run.plan.window.shape) <= SQUARE):
-        is_done = _has_mask if ranks else is_read
-        pieces.through(Chain("Masking", steps.timed(workspace, *masking), mask_key, is_done))
+        pieces.through(
+            steps.chain(run, "Masking", masking, mask_key, _has_mask if ranks else is_read)
+        )
         masking = ()
 
-    reading, beside = (*masking, steps.download_clear_blocks), None
-    if masking and workspace.passes.is_remote and can_guess_blocks(workspace):
-        beside = None if run.limits.workers else steps.download_likely_blocks
+    reading: tuple[Step, ...] = (*masking, steps.download_clear_blocks)
+    made = set[Subset]()
     # A gap is corrected from its neighbours, so every piece is fitted before any is finished.
     if run.plan.job.fits_through_time:
-        fitting = steps.timed(workspace, *reading, steps.fit_through_time)
-        pieces.through(Chain("Fitting through time", fitting, own_keys, is_read, beside))
-        reading, beside, made = (), None, pieces.made
+        fitting = (*reading, steps.fit_through_time)
+        pieces.through(steps.chain(run, "Fitting through time", fitting, own_keys, is_read))
+        reading, made = (), pieces.made
 
-    compositing = steps.timed(workspace, *reading, steps.composite)
-    results = pieces.through(Chain("Compositing", compositing, chunk_keys, is_stored, beside))
+    compositing = (*reading, steps.composite)
+    results = pieces.through(steps.chain(run, "Compositing", compositing, chunk_keys, is_stored))
 
     untouched = asdict(Tally([run.workspace.tiling.untouched_pixels]))
     parts = {period: [untouched] for period in run.plan.made}
@@ -179,9 +175,9 @@ def classify(job: Classifying, runner: Runner) -> Summary:
     with within_limits(job) as limits:
         options = job.model_dump(exclude={"probability"}, exclude_unset=True)
         run, search = _search(Job.from_options(options), runner, ("classes.json",))
-        chain = steps.timed(run.workspace, *_CLASSIFYING, steps.mask_with_classes)
+        chain = (*steps.CLASSIFYING, steps.mask_with_classes)
         with pieces_of(run, runner, search) as pieces:
-            pieces.through(Chain("Classifying", chain, classes_key, has_classes))
+            pieces.through(steps.chain(run, "Classifying", chain, classes_key, has_classes))
         limits.listener.stage("Writing")
         after = list(pieces.last.values())
         return runner.call(steps.publish_classes, run, job.probability, after=after).result()
@@ -222,9 +218,9 @@ def assess(job: Assessment, runner: Runner) -> Summary:
 
 def _compare_masks(job: Assessment, runner: Runner) -> Started[study_steps.Published]:
     run, search = _search(job.reading_job(), runner, FINDINGS_CLOSING)
-    chain = steps.timed(run.workspace, *_CLASSIFYING, steps.mask)
+    chain = (*steps.CLASSIFYING, steps.mask)
     with pieces_of(run, runner, search) as pieces:
-        pieces.through(Chain("Classifying", chain, mask_key, lambda workspace, chunk: False))
+        pieces.through(steps.chain(run, "Classifying", chain, mask_key, lambda *chunk: False))
     after = list(pieces.last.values())
     return run.skipping_faulty_scenes(
         lambda: runner.call(study_steps.compare_masks, run, job, after=after), runner.log

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -63,12 +63,14 @@ class Chain(NamedTuple):
     """The steps that each piece goes through, and what they leave in the store for a chunk."""
 
     title: str
-    #: In order, each with roughly its time. One that takes none is left out.
+    #: In order, each with roughly its time.
     steps: Mapping[Step, float]
     key: Callable[[Workspace, Subset], Any]
     is_done: Callable[[Workspace, Subset], bool]
+    #: The steps that an earlier piece does for the tiles that it shares with later ones.
+    shared: Collection[Step]
     #: One more step, which runs beside the others. Only the last waits for it.
-    beside: Step | None = None
+    beside: Step | None
 
 
 def _chunks_a_piece(run: Run, cluster_threads: int) -> int:
@@ -166,7 +168,7 @@ class Pieces:
 
     def _attempt(self, chain: Chain, finished: dict[str, tuple[str, Started[Any]]]) -> None:
         """What an earlier attempt has finished is made again only if it had a faulty scene."""
-        run, steps = self._run, [step for step, time in chain.steps.items() if time]
+        run, steps = self._run, list(chain.steps)
         pieces = [
             (piece, owners)
             for piece, owners in _with_work(run.workspace, self.all, chain)
@@ -185,7 +187,9 @@ class Pieces:
             for place, step in enumerate(steps):
                 after = [*after, *beside] if step is steps[-1] else after
                 started.append(self._runner.submit(step, run, piece, after))
-                after = [each[place] for each in (started, *earlier)]
+                after = [
+                    each[place] for each in (started, *(earlier if step in chain.shared else ()))
+                ]
             under_way[piece.name] = piece, [*started[:-1], *beside, started[-1]]
             self.made.update(piece.missing)
 

@@ -21,7 +21,7 @@ from cloudfree.machine.limits import RunLimits
 from cloudfree.machine.resources import trim_heap
 from cloudfree.machine.shares import step_of
 from cloudfree.pipeline.disk import fit_to_disks
-from cloudfree.pipeline.pieces import Piece, Step
+from cloudfree.pipeline.pieces import Chain, Piece, Step
 from cloudfree.pipeline.run import Run, read_plan
 from cloudfree.pipeline.warm_up import compiling_ahead
 from cloudfree.plan import Plan, make_plan
@@ -187,9 +187,20 @@ def fit_through_time(run: Run, piece: Piece) -> int:
     return len(run.compute(make, windows))
 
 
-def timed(workspace: Workspace, *chain: Step) -> dict[Step, float]:
-    """Roughly how long each step takes, for the progress bar. It is 0 if there is nothing to do."""
+CLASSIFYING = (download_for_masks, reduce_to_cells, classify)
+
+
+def chain(
+    run: Run,
+    title: str,
+    steps: Sequence[Step],
+    key: Callable[[Workspace, Subset], Any],
+    is_done: Callable[[Workspace, Subset], bool],
+) -> Chain:
+    """Those of these steps that have anything to do for this run."""
+    workspace = run.workspace
     masks, is_remote = workspace.masking.masks, workspace.passes.is_remote
+    # These are rough times for the progress bar. A step that takes none is left out.
     masking = 0.1 if workspace.masking.is_quick else 0.7
     times = {
         download_for_masks: (3 * masking if is_remote else 0.01) if masks else 0,
@@ -199,7 +210,11 @@ def timed(workspace: Workspace, *chain: Step) -> dict[Step, float]:
         composite: 2,
         fit_through_time: 4,
     }
-    return {step: times.get(step, masking) for step in chain}
+    timed = {step: time for step in steps if (time := times.get(step, masking))}
+    # On a cluster, a step that only waits for the line would still take a worker's thread.
+    guesses = {classify, download_clear_blocks} <= timed.keys() and not run.limits.workers
+    beside = download_likely_blocks if guesses and downloading.can_guess_blocks(workspace) else None
+    return Chain(title, timed, key, is_done, CLASSIFYING, beside)
 
 
 def rank_methods(run: Run, job: Job) -> list[dict[str, Any]]:

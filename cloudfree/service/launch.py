@@ -42,7 +42,6 @@ def launch(
 
     If that server stops answering, the job is finished by ``untracked``, from the store.
     """
-    check_job_size(job.model_dump(mode="json"))
     with ExitStack() as stack:
         settings = get_current_settings()
         own: dict[Any, Any] = {

@@ -47,6 +47,7 @@ cloudfree.compsite()  # wrong
 """
 
 
+@pytest.mark.extended
 def test_a_type_checker_finds_just_the_mistakes(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "program.py"]

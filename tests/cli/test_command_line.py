@@ -109,6 +109,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     assert b"Compositing" in shown
 
 
+@pytest.mark.extended
 def test_the_demo(prefect_server, tmp_path):
     cube = pytest.importorskip("nrt.data").romania_10m().sel(time=slice("2018-05-01", "2018-09-30"))
     done = cloudfree("demo", cwd=tmp_path)

@@ -178,6 +178,7 @@ def test_one_chunk_moves_the_bar_bit_by_bit(run, served, heard):
 
 
 @pytest.mark.parametrize("interrupted", [False, True])
+@pytest.mark.extended
 def test_the_image_is_finished_when_the_prefect_server_dies(web, served, tmp_path, interrupted):
     """The embedded server, which is the command's own child."""
     import psutil

@@ -75,6 +75,7 @@ class Labeller:
         return self.page.inner_text(f"#{name}")
 
 
+@pytest.mark.extended
 def test_a_real_scene_is_labelled_by_clicks_and_trains_models(data, browser, classify, tmp_path):
     folder = data / "landsat/c2l2-decimated-scenes"
     scene, quality = folder / "*_005009_*", read(next(folder.glob("*_005009_*QA_PIXEL.TIF")))[0]

@@ -210,6 +210,7 @@ def test_a_job_can_name_nothing_else(run, corner, package, kind):
     assert "theirs" not in sys.modules
 
 
+@pytest.mark.extended
 def test_functions_reach_dask_workers_and_never_the_store(run_tracked, corner, tmp_path):
     mask = "LIMIT = 0.05\ndef f(blue): return blue > LIMIT"
     rule = f"import os\ndef f(v): return np.nanmin(v, axis=0) + (os.getpid() == {os.getpid()})"

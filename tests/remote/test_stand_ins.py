@@ -82,6 +82,7 @@ def bytes_sent_twice(requests):
         ("earthdata", "hls", "hls"),
     ],
 )
+@pytest.mark.extended
 def test_the_readmes_job(run, web, stand_in, provider, ending, sensor):
     times = pass_times(PASSES, history=12 * (PASSES == 37))
     service = stand_in(provider, ending, times)

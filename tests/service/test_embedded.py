@@ -57,6 +57,7 @@ def test_the_embedded_server_keeps_every_record_and_is_quiet(no_server, tmp_path
     ) | {"publish": 2}
 
 
+@pytest.mark.extended
 def test_the_embedded_server_dies_with_a_killed_run(no_server, bolzano, tmp_path):
     command = [BIN / "cloudfree", "composite", "--source", bolzano, "--chunk", "16"]
     with subprocess.Popen(command, env=no_server, cwd=tmp_path) as process:
@@ -71,6 +72,7 @@ def has_ended(process):
     return True
 
 
+@pytest.mark.extended
 def test_the_embedded_server_lets_only_its_own_run_in(no_server, monkeypatch):
     monkeypatch.setenv("PREFECT_HOME", no_server["PREFECT_HOME"])
     monkeypatch.setenv("PREFECT_SERVER_LOGGING_LEVEL", "DEBUG")

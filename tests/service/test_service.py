@@ -381,6 +381,7 @@ def test_cancel_stops_the_work_and_retry_resumes_it(service, web, s3_server, tmp
 
 
 @pytest.mark.parametrize("command", ["serve", "view"])
+@pytest.mark.extended
 def test_listening_beyond_loopback_needs_a_password(command):
     done = cloudfree(
         command,
@@ -391,6 +392,7 @@ def test_listening_beyond_loopback_needs_a_password(command):
     assert (done.returncode, "needs a password" in done.stderr) == (2, True)
 
 
+@pytest.mark.extended
 def test_one_failing_region_does_not_stop_the_others_and_a_run_can_be_repeated(
     prefect_server, series, tmp_path
 ):
