@@ -8,6 +8,7 @@ import sys
 import typing
 
 import jedi
+import pytest
 from pydantic import ConfigDict, TypeAdapter
 
 import cloudfree
