@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -97,6 +98,21 @@ def test_later_pieces_are_fetched_while_the_first_is_composited(run, web, monkey
     result = run(f"{web.url}/catalog.json", **JOB, chunk=128, strict=True)
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
     assert len(web.fetched("red")) > blocks
+
+
+def test_a_store_too_small_for_a_chunk_has_every_mask_made_first(run, web, started):
+    scenes.write_series(web.root, days=2, shape=(64, 128))
+    run(f"{web.url}/catalog.json", **JOB, chunk=64)
+    roomy = [name for name, _ in started]
+    started.clear()
+    with mock.patch("cloudfree.pipeline.run.chunks_that_fit", return_value=0.5):
+        run(f"{web.url}/catalog.json", **JOB, chunk=64)
+    masks, bands = (
+        ["download_for_masks", "classify", "mask"],
+        ["download_clear_blocks", "composite"],
+    )
+    assert roomy == (masks + bands) * 2
+    assert [name for name, _ in started] == masks * 2 + bands * 2
 
 
 def test_a_tile_that_pieces_share_is_classified_once(run, tmp_path, monkeypatch):

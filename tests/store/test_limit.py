@@ -175,3 +175,11 @@ def test_what_a_clusters_workers_wrote_is_counted_once_they_have_fetched_much(tm
     paths = filled(tmp_path, ["blocks"] * 15)
     limit.catch_up(1_500_000)
     assert [path.exists() for path in paths] == [False] * 8 + [True] * 7
+
+
+def test_a_buckets_limit_does_not_cut_down_the_default_store(tmp_path, monkeypatch):
+    monkeypatch.setenv("CLOUDFREE_HOME", str(tmp_path))
+    paths = filled(tmp_path / "store", ["blocks"] * 15)
+    with RunLimits(0, "s3://bucket/store", 1_000_000).in_force():
+        Copy("ab" * 16).write([bytes(350_000)])
+    assert all(path.exists() for path in paths)
