@@ -187,9 +187,9 @@ class Pieces:
             for place, step in enumerate(steps):
                 after = [*after, *beside] if step is steps[-1] else after
                 started.append(self._runner.submit(step, run, piece, after))
-                after = [
-                    each[place] for each in (started, *(earlier if step in chain.shared else ()))
-                ]
+                after = [started[place]]
+                if step in chain.shared:
+                    after += [each[place] for each in earlier]
             under_way[piece.name] = piece, [*started[:-1], *beside, started[-1]]
             self.made.update(piece.missing)
 

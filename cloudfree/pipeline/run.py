@@ -81,9 +81,8 @@ class Run:
     @property
     def all_blocks_fit(self) -> bool:
         """Whether the store can hold those of every chunk, so that none has to make room."""
-        return self.chunks_that_fit >= len(self.workspace.tiling.chunk_windows) * len(
-            self.plan.made
-        )
+        chunks = len(self.workspace.tiling.chunk_windows) * len(self.plan.made)
+        return self.chunks_that_fit >= chunks
 
     def note_used(self, user: Hashable, found: Sequence[list[str]]) -> int:
         """Keep these keys until a piece or square is finished. Returns how many there are."""
@@ -163,7 +162,7 @@ class Run:
 
 
 def read_plan(text: str | bytes, functions: tuple[Function, ...]) -> Plan:
-    """Every process works from the stored text, or keys would differ by such as 30 and 30.0."""
+    """Every process works from the stored text, or one's key could have 30 and another's 30.0."""
     return Plan.model_validate_json(text).model_copy(update={"functions": functions})
 
 

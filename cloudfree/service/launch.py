@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from prefect.exceptions import TerminationSignal
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_REQUEST_TIMEOUT,
@@ -81,7 +82,7 @@ def launch(
 
 def _interrupt_behind(error: BaseException | None) -> BaseException | None:
     """Prefect tells its server of an interrupt, and a failure to do so takes that one's place."""
-    while isinstance(error, Exception):
+    while error and not isinstance(error, KeyboardInterrupt | TerminationSignal):
         error = error.__context__
     return error
 
