@@ -1,4 +1,4 @@
-"""Lending a task the cores that no other task is using, as when an image has only one chunk."""
+"""Lending a chunk the cores that no other is using, as when an image has only one chunk."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator

@@ -21,7 +21,7 @@ class Subset(NamedTuple):
     window: Window
 
 
-#: The chunks or tiles of one task.
+#: Chunks or tiles that are worked on together.
 Batch = tuple[Subset, ...]
 
 
