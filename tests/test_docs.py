@@ -137,3 +137,19 @@ def test_a_job_goes_through_the_functions_that_the_architecture_names(run_tracke
         sys.setprofile(None)
     assert len(names) == 5
     assert [name for code, name in named.items() if code not in called] == []
+
+
+#: Words that say what the glossary, or plain English, already has a word for.
+SYNONYMS = r"piles?|offer(s|ed)?|referee|rehears\w+|situated|upkeep|probed?|lattices?|(clear|cloudy) views?"
+
+
+def test_the_glossarys_words_have_no_synonyms():
+    sources = [
+        path
+        for folder in ("cloudfree", "flows", "tasks", "models")
+        for path in (REPOSITORY / folder).rglob("*")
+        if path.suffix in (".py", ".html", ".js", ".yaml")
+    ]
+    word = re.compile(rf"(?<![a-z])({SYNONYMS})(?![a-z])", re.IGNORECASE)
+    found = {str(path): word.search(path.read_text()) for path in (*PAGES, *sources)}
+    assert {name: match[0] for name, match in found.items() if match} == {}
