@@ -1,6 +1,7 @@
 """Generated Sentinel-2 L2A scenes, a DEFLATE COG a band, laid out as a provider does."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,6 @@ import rasterio
 from rasterio.transform import from_origin
 from rasterio.warp import transform_bounds
 from scipy.ndimage import gaussian_filter
-
-from cloudfree.machine.threads import Pool
 
 #: By band: the DN of vegetation, of bare ground, and of thick cloud.
 SPECTRA = {
@@ -140,7 +139,7 @@ def generate(
     if (folder / "catalog.json").exists():
         return folder / "catalog.json"
     blocks = _blocks()
-    with Pool(2) as pool:
+    with ThreadPoolExecutor(2) as pool:
         list(
             pool.map(
                 lambda n: _write_scene(folder / str(n), size, blocks, n, layout), range(distinct)

@@ -13,30 +13,17 @@ from prefect.runtime import flow_run
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.naming import place_name
 from cloudfree.jobs.selection import Selection
-from cloudfree.pipeline.run import within_limits
+from cloudfree.pipeline.commands import run_command
+from cloudfree.pipeline.run import limits_of
 from cloudfree.pipeline.runner import Runner
 from cloudfree.pipeline.steps import with_dates
-from cloudfree.store import digest
+from cloudfree.products.folder_names import folder_for
+from cloudfree.store.folder import Folder
+from cloudfree.tasks.launching import Launch, this_launch
 from cloudfree.tasks.runner import PrefectRunner
 from cloudfree.text.locations import home, is_url, join
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
-
-
-#: The options of later releases than 0.1.0. A new option belongs here too, or an upgrade would
-#: send every schedule to a new folder.
-_LATER_OPTIONS = frozenset(
-    {"exclude", "history", "like", "max_wait", "qa_codes", "query", "resampling", "store_limit"}
-    | {"enough", "stretch", "tile", "visual"}
-)
-
-
-def folder_name(job: Selection) -> str:
-    """For a job that names no folder. A series keeps its folder, whatever its dates."""
-    unused = _LATER_OPTIONS - job.model_dump(exclude_defaults=True).keys()
-    dates = {"start", "end"} if isinstance(job, Job) and job.period != "all" else set()
-    undated = job.model_dump(mode="json", exclude=dates | unused)
-    return f"{re.sub(r'[^A-Za-z0-9.-]+', '_', place_name(job))[:60]}_{digest(undated)[:8]}"
 
 
 def _scheduled(job: AnyJob) -> AnyJob:
@@ -63,14 +50,13 @@ def _with_folder(job: AnyJob) -> AnyJob:
     if not deployed or is_url(job.out) or Path(job.out).is_absolute():
         return job
     root = os.environ.get("CLOUDFREE_OUT") or str(home() / "outputs")
-    return job.model_copy(
-        update={"out": join(root, folder_name(job) if job.out == "out" else job.out)}
-    )
+    name = folder_for(job, Folder(root, "output folder")) if job.out == "out" else job.out
+    return job.model_copy(update={"out": join(root, name)})
 
 
 def tracked(command: Callable[[AnyJob, Runner], dict[str, Any]], job: AnyJob) -> dict[str, Any]:
     """Run a command of the pipeline within this flow run."""
     job = _scheduled(_with_folder(job))
-    with within_limits(job) as limits:
-        limits.summary = command(job, PrefectRunner(limits))
-        return limits.summary
+    launch = this_launch() or Launch(limits_of(job))
+    launch.summary = run_command(command, job, PrefectRunner(launch.limits))
+    return launch.summary

@@ -7,9 +7,11 @@ import numpy as np
 
 from cloudfree.errors import InputError
 from cloudfree.masks import Mask, MaskSetup, Tile
+from cloudfree.masks.base import Evidence, TileShape
 from cloudfree.models.context import with_context
 from cloudfree.models.modelfile import read_model
 from cloudfree.sensors.classes import NO_CLASS
+from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
 from cloudfree.text.locations import file_name
 
@@ -18,9 +20,9 @@ class ModelMask(Mask):
     """Rejects what the model calls cloud, thin cloud, shadow or no data."""
 
     def __init__(self, location: str, setup: MaskSetup) -> None:
-        self.manifest, self._model = manifest, model = read_model(location)
+        self.manifest, self._model = manifest, model = read_model(location, setup.store.limits)
         self.name, self.layers = file_name(location), manifest.bands
-        self.halo, self.align = model.halo + manifest.context, model.align
+        self.tiles = TileShape(halo=model.halo + manifest.context, align=model.align)
         sensors = {manifest.sensor, setup.sensor.name}
         if len(sensors - {"generic"}) > 1:
             raise InputError(
@@ -39,13 +41,12 @@ class ModelMask(Mask):
             )
         setup.require(self.name, self.layers)
 
-    @property
-    def identity(self) -> Any:
-        return [super().identity, self.manifest.sha256]
+    def identity(self, each: Pass) -> Any:
+        return [super().identity(each), self.manifest.sha256]
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
             image = tile.bands(place, self.layers)
             seen, classes = image[0] != NODATA, np.full(image.shape[1:], NO_CLASS, np.uint8)
             classes[seen] = self._model.predict(with_context(image, self.manifest.context), seen)
-            yield classes
+            yield Evidence(classes)

@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from cloudfree.errors import InputError
+from cloudfree.machine.limits import RunLimits
 from cloudfree.models.contract import Classifier
 from cloudfree.models.registry import CLASSIFIERS, classifier
 from cloudfree.remote.http import HttpError
@@ -60,15 +61,16 @@ def pack(manifest: Manifest, model: Classifier) -> bytes:
     return buffer.getvalue()
 
 
-def read_model(location: str) -> tuple[Manifest, Classifier]:
+def read_model(location: str, limits: RunLimits | None = None) -> tuple[Manifest, Classifier]:
     """Open a model file in a folder, on S3 or on a server, or say what is wrong with it."""
     parent, _, name = location.rpartition("/")
     if is_http(location):
         try:
-            return _unpack(get_access("public").read(location), location)
+            fetched = get_access("public").read(location, limits or RunLimits.outside_a_run())
+            return _unpack(fetched, location)
         except HttpError as error:
             raise InputError(f"--mask: cannot fetch the model file {error}.") from None
-    raw = Folder(parent or "/", "model's folder").read(name)
+    raw = Folder(parent or "/", "model's folder", limits).read(name)
     if raw is None:
         raise InputError(f"--mask: there is no model file at {location}. Check the path.")
     return _unpack(raw, location)

@@ -156,7 +156,9 @@ class Svm(Pixelwise):
                 ]
         # With these columns added, one product gives the whole exponent.
         vectors = svc.support_vectors_
-        right = svc._gamma * np.vstack(
+        # SVC's default, 1 / (features x variance), for features of variance 1 or 0.
+        gamma = 1 / (int(np.count_nonzero(self.estimator_[0].var_)) or 1)
+        right = gamma * np.vstack(
             [2 * vectors.T, -(vectors**2).sum(axis=1), -np.ones(len(vectors))]
         )
         left = np.column_stack([x, np.ones(len(x), np.float32), (x**2).sum(axis=1)])

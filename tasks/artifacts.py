@@ -26,7 +26,7 @@ from cloudfree.products.pictures import data_uri, from_data_uri
 from cloudfree.report.html import percent
 from cloudfree.report.illustrations import product_pictures
 from cloudfree.report.summary import Outcome, result_id
-from cloudfree.tasks.links import map_of_this_run
+from cloudfree.tasks.launching import map_of_this_run
 from cloudfree.text.locations import file_name, folder_of
 
 #: The key of the artifact by which the viewer finds a run's files.
@@ -151,7 +151,7 @@ def _show_picture(
 def show_composite(assessed: tuple[Mapping[str, Any], Rows], run: Run, outcome: Outcome) -> None:
     """Each product's quick-look and maps, and then the summary."""
     for product in outcome.products[:_MOST_PICTURES]:
-        for key, picture in product_pictures(run.workspace, product, _PICTURE_SIDE).items():
+        for key, picture in product_pictures(run.composites, product, _PICTURE_SIDE).items():
             stretch = product["stretch"].described() if key == "quicklook" else None
             caption = product["rule"] if stretch else picture.caption
             _show_picture(picture, key, f"{caption}, {product['period']}", stretch)

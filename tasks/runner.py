@@ -4,7 +4,9 @@ import os
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import copy_context
 from typing import Any
 from uuid import UUID
 
@@ -13,7 +15,6 @@ from prefect.utilities.annotations import quote
 
 from cloudfree.errors import CloudfreeError, import_extra
 from cloudfree.machine.limits import RunLimits
-from cloudfree.machine.threads import Pool
 from cloudfree.pipeline.runner import Runner
 from cloudfree.store.size_limit import size_limits
 from cloudfree.tasks import artifacts
@@ -31,8 +32,10 @@ class PrefectRunner(Runner):
     """For one flow run. Arguments are quoted, so that only ``after`` draws the graph's edges."""
 
     def __init__(self, limits: RunLimits) -> None:
-        self.log = limits.log = get_run_logger()
-        self._limits, self._dask = limits, None
+        super().__init__(limits, get_run_logger())
+        # Prefect finds its server in the context of the thread that logs.
+        self._dask, context, warn = None, copy_context(), limits.warn
+        limits.warn = lambda text: context.copy().run(warn, text)
 
     def call(self, step: Callable[..., Any], *arguments: Any, after: Sequence[Any] = ()) -> Any:
         state = TASKS[step](*map(quote, arguments), wait_for=after, return_state=True)
@@ -67,9 +70,9 @@ class PrefectRunner(Runner):
             self._dask = dask = _connect(cluster, stack)
             stack.callback(setattr, self, "_dask", None)
             threads = dask.client.nthreads()
-            self._limits.workers = len(threads)
-            stack.callback(setattr, self._limits, "workers", 0)
-            stack.enter_context(_following(dask.client, self._limits))
+            self.limits.workers = len(threads)
+            stack.callback(setattr, self.limits, "workers", 0)
+            stack.enter_context(_following(dask.client, self.limits))
             yield sum(threads.values())
 
 
@@ -83,8 +86,8 @@ def _repeating(action: Callable[[], None], seconds: float) -> Iterator[None]:
             action()
         action()
 
-    with Pool(1, "report") as pool:
-        repeating = pool.submit(repeat)
+    with ThreadPoolExecutor(1, "report") as pool:
+        repeating = pool.submit(copy_context().run, repeat)
         try:
             yield
         finally:

@@ -121,10 +121,7 @@ def s3_server():
 @pytest.fixture
 def s3(s3_server, monkeypatch, request):
     """An s3:// prefix of this test's own."""
-    import s3fs
-
     monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server.url)
-    s3fs.S3FileSystem.clear_instance_cache()
     return f"s3://data/{abs(hash(request.node.nodeid))}"
 
 
@@ -187,7 +184,7 @@ def _short_waits(monkeypatch):
     monkeypatch.setattr(host, "FIRST_DELAY", 0.002)
     monkeypatch.setattr(host, "LONGEST_DELAY", 0.2)
     monkeypatch.setattr(runner, "RETRY_DELAYS", [0.002] * len(runner.RETRY_DELAYS))
-    monkeypatch.setattr(limits, "PATIENCE_OUTSIDE_A_RUN", 4)
+    monkeypatch.setattr(limits, "MAX_WAIT_OUTSIDE_A_RUN", 4)
     host.forget_hosts()
     get_access.cache_clear()
 

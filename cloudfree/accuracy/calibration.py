@@ -11,9 +11,9 @@ from cloudfree.accuracy.sample import Around, sample_around
 from cloudfree.plan import Plan
 from cloudfree.rules import Rule
 from cloudfree.sensors.units import NODATA, SCALE, step_of
-from cloudfree.steps import Workspace
-from cloudfree.steps.keys import image_keys
+from cloudfree.steps.filling import EstimatedComposites
 from cloudfree.steps.results import output_bands, output_errors
+from cloudfree.steps.series import FittedComposites
 from cloudfree.store import make_key
 
 _VERSION = 1
@@ -74,9 +74,9 @@ def _one_sided(around: Around, own: Sequence[int]) -> float:
     return int((before ^ after).sum()) / max(int((before | after).sum()), 1)
 
 
-def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]:
-    plan = workspace.plan
-    rules, made = [rule for rule in workspace.rules if plan.estimates(rule)], plan.made
+def _calibrate(composites: FittedComposites, with_gaps: Sequence[int]) -> dict[str, Any]:
+    plan = composites.plan
+    rules, made = [rule for rule in composites.rules if plan.estimates(rule)], plan.made
     pixels = min(max(_ALL_PIXELS // (len(made) * HIDDEN_PASSES), _LEAST_PIXELS), _MOST_PIXELS)
     found: dict[str, dict[str, Any]] = defaultdict(dict)
     pooled = defaultdict[str, list[_Misses]](list)
@@ -85,13 +85,14 @@ def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]
         return [_Misses.of(plan, rule, trial) for trial in trials]
 
     for period in made:
-        around, has_gaps = sample_around(workspace, period), period in with_gaps
+        around, has_gaps = sample_around(composites, period), period in with_gaps
         for rule in rules:
-            unused = () if rule.crosses_periods else plan.periods[period].passes
+            unused = () if rule.takes.series else plan.periods[period].passes
             in_time = misses(rule, hidden_passes(around, unused, pixels))
             # The seen pixels of a fit share most of the gaps' observations, and so are no truth.
-            corrects = has_gaps and not rule.crosses_periods
-            in_space = misses(rule, hidden_pixels(workspace, period, rule)) if corrects else []
+            in_space = []
+            if isinstance(composites, EstimatedComposites) and has_gaps and not rule.takes.series:
+                in_space = misses(rule, hidden_pixels(composites, period, rule))
             pooled[rule.name] += in_time
             found[str(period)][rule.name] = {
                 "fit": _summed_up(plan, in_time),
@@ -106,13 +107,15 @@ def _calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[str, Any]
     return found
 
 
-def calibrate(workspace: Workspace, with_gaps: Sequence[int]) -> dict[int, dict[str, Any]]:
+def calibrate(composites: FittedComposites, with_gaps: Sequence[int]) -> dict[int, dict[str, Any]]:
     """By period and rule, what hiding showed of the ``fit`` and of ``corrected`` pixels, or None.
 
     The periods ``with_gaps`` are those that have pixels which were estimated and not seen.
     """
-    plan, store = workspace.plan, workspace.store
-    images = [(n, image_keys(workspace, n, rule)) for n in plan.made for rule in workspace.rules]
-    key = make_key("assessments", "calibration", _VERSION, images, workspace.sample.identity)
-    stored = store.get(key) or store.put(key, _calibrate(workspace, with_gaps))
+    plan, store = composites.plan, composites.store
+    images = [(n, composites.image_keys(n, rule)) for n in plan.made for rule in composites.rules]
+    key = make_key(
+        "assessments", "calibration", _VERSION, images, composites.tiling.sample.identity
+    )
+    stored = store.get(key) or store.put(key, _calibrate(composites, with_gaps))
     return {int(period): own for period, own in stored.record.items()}

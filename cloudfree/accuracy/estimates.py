@@ -44,7 +44,7 @@ def measured_error(
             bands = {band: ratio * rmse for band, rmse in own["rmse_by_band"].items()}
             parts.append((weights.mean(), {"rmse": ratio * own["rmse"], "rmse_by_band": bands}))
     return _mixed(parts) | {
-        "of": ALL_PIXELS if rule.crosses_periods else "gaps",
+        "of": ALL_PIXELS if rule.takes.series else "gaps",
         "one_sided": calibration["one_sided"],
         "days": float(thumbnails.array("days")[0][fitted].mean()),
     }

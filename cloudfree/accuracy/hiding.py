@@ -13,8 +13,7 @@ from cloudfree.rules import Rule
 from cloudfree.rules.correcting import Corrector, Subgrid, subgrid_pixels, subgrid_step
 from cloudfree.rules.whittaker import fit
 from cloudfree.sensors.units import NO_DAYS
-from cloudfree.steps import Workspace
-from cloudfree.steps.estimating import StoredSubgrid, corrected
+from cloudfree.steps.filling import EstimatedComposites, corrected
 from cloudfree.steps.tiling import spread
 
 #: So many of the passes nearest to a period's day are hidden, one at a time.
@@ -67,16 +66,16 @@ def _is_hidden(image: Window, points: Window, colour: int) -> np.ndarray:
     return (rows[:, None] + cols) % 2 == colour
 
 
-def hidden_pixels(workspace: Workspace, period: int, rule: Rule) -> Iterator[Trial]:
+def hidden_pixels(composites: EstimatedComposites, period: int, rule: Rule) -> Iterator[Trial]:
     """Make gaps where the period saw the ground, and fill them as ``--fill estimate`` does."""
-    plan, stored = workspace.plan, StoredSubgrid(workspace, period)
+    plan, stored = composites.plan, composites.subgrid(period)
     step, planes = subgrid_step(plan.window), len(plan.planes)
 
     def with_holes(colour: int, points: Window) -> Subgrid:
         subgrid = stored.read(rule, points)
         return subgrid._replace(trust=subgrid.trust * ~_is_hidden(plan.window, points, colour))
 
-    squares, tried = spread(workspace.clip.squares(2 * _HOLE), _MOST_TRIED), 0
+    squares, tried = spread(composites.tiling.clip.squares(2 * _HOLE), _MOST_TRIED), 0
     # Every fourth first, so that a few are from all over the region.
     for square in (squares[n] for n in sorted(range(len(squares)), key=lambda n: n % _SQUARES)):
         # Away from a whole square's edges, half as many regressions serve it.

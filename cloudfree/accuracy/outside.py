@@ -9,12 +9,13 @@ import numpy as np
 from cloudfree.accuracy.looks import Ground, Looks
 from cloudfree.errors import SceneError
 from cloudfree.geo.grid import Window
-from cloudfree.machine.threads import Pool
+from cloudfree.plan import Plan
 from cloudfree.plan.history import checked_bands
+from cloudfree.rasters import Reader
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import NODATA
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.tiling import spread
+from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.tiling import Subset, spread
 
 _CELL = 4  # pixels a side, of which a composite must have three quarters to be compared
 _SQUARE, _MOST_SQUARES = 512, 64  # cells that are read at a time, and how many such are read
@@ -34,9 +35,9 @@ class Check(NamedTuple):
     changed: np.ndarray
 
 
-def nearest_first(workspace: Workspace, period: int) -> list[list[int]]:
+def nearest_first(plan: Plan, period: int) -> list[list[int]]:
     """The numbers of the period's history, before it and after it."""
-    span, passes = workspace.plan.periods[period], workspace.plan.numbered
+    span, passes = plan.periods[period], plan.numbered
     ordered = sorted(span.history, key=lambda n: (passes[n].time, passes[n].scenes[0].platform))
     before = [n for n in ordered if passes[n].time.date() < span.start]
     return [before[::-1], [n for n in ordered if passes[n].time.date() > span.end]]
@@ -46,7 +47,9 @@ def nearest_first(workspace: Workspace, period: int) -> list[list[int]]:
 class Outside:
     """The ground before and after a period, on the cells that hold the sample's pixels."""
 
-    workspace: Workspace
+    plan: Plan
+    reader: Reader
+    index: PassIndex
     period: int
     #: (2, pixel): the rows and columns of the sample.
     places: np.ndarray
@@ -58,7 +61,7 @@ class Outside:
     failed: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        plan = self.workspace.plan
+        plan = self.plan
         self._bands = checked_bands(plan.reads)
         self._cells, self._cell_of = np.unique(self.places // _CELL, axis=1, return_inverse=True)
         squares = np.unique(self._cells // _SQUARE, axis=1, return_inverse=True)[1]
@@ -66,21 +69,20 @@ class Outside:
         self._groups = spread(groups, _MOST_SQUARES)
         at_surface = SENSORS[plan.sensor].top_of_atmosphere is False
         self._clear_haze = _CLEAR_HAZE + _AIR_HAZE * (not at_surface)
-        sides = nearest_first(self.workspace, self.period) if self._bands else []
-        with Pool(2 if self.workspace.passes.is_remote else 1, "side") as pool:
-            found = list(pool.map(self._side, sides))
+        sides = nearest_first(plan, self.period) if self._bands else []
+        found = self.reader.store.limits.map(self._side, sides, 2 if self.index.is_remote else 1)
         self._sides = [ground for ground, _ in found if ground]
         self.passes = sum(seeing for _, seeing in found)
 
     def _read(self, number: int) -> np.ndarray:
         """int16 (band, cell)."""
         values = np.full((len(self._bands), self._cells.shape[1]), NODATA, np.int16)
-        reader = self.workspace.reader.of_cells(_CELL)
+        reader = self.reader.of_cells(_CELL)
         for group in self._groups:
             cells = self._cells[:, group]
             window = Window(*cells.min(axis=1).tolist(), *(cells.max(axis=1) + 1).tolist())
             subset = Subset(self.period, Window(*(edge * _CELL for edge in window)))
-            if each := self.workspace.passes.touching(subset, history=True).get(number):
+            if each := self.index.touching(subset, history=True).get(number):
                 requests = ((scene, self._bands, None) for scene in each.scenes)
                 reader.download(requests, window)
                 found = reader.bands(each.scenes, self._bands, window)[0]
@@ -112,7 +114,7 @@ class Outside:
 
     def check(self, made: np.ndarray) -> Check:
         """Compare int16 (plane, pixel). A flaw must show against each side that has the ground."""
-        planes, filled = self.workspace.plan.planes, made[0] != NODATA
+        planes, filled = self.plan.planes, made[0] != NODATA
         if not self._sides:
             return Check(*np.zeros((4, filled.size), bool))
         pixels = np.bincount(self._cell_of, filled)

@@ -9,11 +9,10 @@ from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
 from cloudfree.plan.history import checked_bands
 from cloudfree.rules.statistics import Mean
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import composite, load
-from cloudfree.steps.keys import chunk_keys
-from cloudfree.steps.masking import masked_gaps
-from cloudfree.steps.results import FLAGS
+from cloudfree.steps.compositing import FLAGS, Composites
+from cloudfree.steps.masking import Masks
+from cloudfree.steps.observations import Observations
+from cloudfree.steps.tiling import Subset
 from cloudfree.store import make_key
 
 _VERSION = 4
@@ -29,54 +28,58 @@ class Measured(NamedTuple):
     failed: dict[str, str]
 
 
-def _uncovered(workspace: Workspace, chunk: Subset) -> int:
+def _uncovered(masks: Masks, composites: Composites, chunk: Subset) -> int:
     """Ground that was filled in is a gap, since other dates have it."""
-    tally = composite(workspace, chunk)
+    tally = composites.make(chunk)
     if not (empty := tally["histogram"][0]):
         return 0
-    gaps = masked_gaps(workspace, chunk)
+    gaps = masks.gaps(chunk)
     if tally["filled"] or tally.get("estimated"):
-        for key in chunk_keys(workspace, chunk).images.values():
-            flags = load(workspace, chunk, key).array("flags")[0]
+        for key in composites.keys(chunk).images.values():
+            flags = composites.load(chunk, key).array("flags")[0]
             gaps |= (flags > 0) & (flags != FLAGS["water"])
     return max(empty - int(np.count_nonzero(gaps)), 0)
 
 
-def _key(workspace: Workspace, period: int) -> str:
-    keys = [chunk_keys(workspace, chunk) for chunk in workspace.tiling.chunks(period)]
-    passes = workspace.passes.touching(Subset(period, workspace.plan.window), history=True)
-    bands = checked_bands(workspace.plan.reads)
+def _key(composites: Composites, period: int) -> str:
+    keys = [composites.keys(chunk) for chunk in composites.tiling.chunks(period)]
+    passes = composites.passes.touching(Subset(period, composites.plan.window), history=True)
+    bands = checked_bands(composites.plan.reads)
     history = [
-        [workspace.passes.content(passes[number], bands) for number in side if number in passes]
-        for side in nearest_first(workspace, period)
+        [composites.passes.content(passes[number], bands) for number in side if number in passes]
+        for side in nearest_first(composites.plan, period)
     ]
     return make_key("assessments", _VERSION, [(each.sample, each.images) for each in keys], history)
 
 
-def measure_period(workspace: Workspace, period: int, known: dict[int, np.ndarray]) -> Measured:
+def measure_period(
+    observations: Observations, composites: Composites, period: int, known: dict[int, np.ndarray]
+) -> Measured:
     """The figures from the period's sample and its history. ``known`` is as in ``Outside``."""
-    plan, key, failed = workspace.plan, _key(workspace, period), {}
-    if stored := workspace.store.get(key):
+    plan, key, failed = composites.plan, _key(composites, period), {}
+    if stored := composites.store.get(key):
         record = stored.record
     else:
-        sample = stored_sample(workspace, period)
-        outside = Outside(workspace, period, sample.places, known)
+        sample = stored_sample(composites, period)
+        outside = Outside(
+            plan, observations.nearest, composites.passes, period, sample.places, known
+        )
         # No pass can be held against a spread, so the mean of the same observations stands in.
-        judged = {rule.name: Mean() if rule.is_spread else rule for rule in workspace.rules}
+        judged = {rule.name: Mean() if rule.gives.spread else rule for rule in composites.rules}
         figures = {name: measure(sample, rule, outside) for name, rule in judged.items()}
         for withheld in filter(None, (each["withheld"] for each in figures.values())):
             withheld["passes"] = [
                 plan.passes[n].time.date().isoformat() for n in withheld["passes"]
             ]
-        chunks = workspace.tiling.chunks(period) if plan.periods[period].passes else []
-        uncovered = sum(_uncovered(workspace, chunk) for chunk in chunks)
+        chunks = composites.tiling.chunks(period) if plan.periods[period].passes else []
+        uncovered = sum(_uncovered(observations.masks, composites, chunk) for chunk in chunks)
         record = {"figures": figures, "uncovered": uncovered, "history_passes": outside.passes}
         failed = outside.failed
         if not failed:
-            workspace.store.put(key, record)
+            composites.store.put(key, record)
     counts = {
-        "passes": sum(bool(workspace.passes.scenes_of(n)) for n in plan.periods[period].passes),
+        "passes": sum(bool(composites.passes.scenes_of(n)) for n in plan.periods[period].passes),
         "history_passes": record["history_passes"],
     }
     figures = {rule: own | counts for rule, own in record["figures"].items()}
-    return Measured(figures, record["uncovered"] + workspace.tiling.untouched_pixels, failed)
+    return Measured(figures, record["uncovered"] + composites.tiling.untouched_pixels, failed)

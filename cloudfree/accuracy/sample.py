@@ -12,11 +12,9 @@ from cloudfree.plan import Plan
 from cloudfree.rules import Output, Rule, Stack
 from cloudfree.rules.whittaker import Series
 from cloudfree.sensors.units import NODATA, as_int16
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import load
-from cloudfree.steps.keys import chunk_keys
-from cloudfree.steps.series import weighted_sample
-from cloudfree.steps.weights import latest_of_each_day
+from cloudfree.steps.compositing import Composites
+from cloudfree.steps.series import FittedComposites, latest_of_each_day
+from cloudfree.steps.tiling import Subset, Tiling
 from cloudfree.store import Stored
 
 
@@ -122,21 +120,25 @@ def joined(plan: Plan, period: int, parts: Sequence[Part]) -> Sample:
     return Sample(values, plan.planes, plan.spectral, places, numbers, offsets, plan.output(period))
 
 
-def _sampled_chunks(workspace: Workspace, period: int) -> list[Subset]:
-    chunks = workspace.tiling.chunks(period)
-    return [chunk for chunk in chunks if workspace.sample.pixels_in(chunk.window)[0].size]
+def _sampled_chunks(tiling: Tiling, period: int) -> list[Subset]:
+    return [
+        chunk for chunk in tiling.chunks(period) if tiling.sample.pixels_in(chunk.window)[0].size
+    ]
 
 
 def _numbers(plan: Plan, stored: Stored) -> list[int]:
     return [plan.number_of[time, platform] for time, platform in stored.record["passes"]]
 
 
-def sample_around(workspace: Workspace, period: int) -> Around:
+def sample_around(composites: FittedComposites, period: int) -> Around:
     """The weighted observations that a fit through time has at the sample's pixels."""
-    plan, parts = workspace.plan, list[Part]()
-    for chunk in _sampled_chunks(workspace, period):
-        found, places = dict[int, np.ndarray](), np.stack(workspace.sample.pixels_in(chunk.window))
-        for stored in (weighted_sample(workspace, each) for each in workspace.tiling.around(chunk)):
+    plan, parts = composites.plan, list[Part]()
+    for chunk in _sampled_chunks(composites.tiling, period):
+        found, places = (
+            dict[int, np.ndarray](),
+            np.stack(composites.tiling.sample.pixels_in(chunk.window)),
+        )
+        for stored in map(composites.weighted_sample, composites.tiling.around(chunk)):
             own = enumerate(_numbers(plan, stored))
             found |= {n: stored.array(str(at)) for at, n in own if n in plan.periods[period].around}
         shape = (len(found), len(plan.planes) + 1, places.shape[1])
@@ -148,19 +150,21 @@ def sample_around(workspace: Workspace, period: int) -> Around:
     return Around(latest_of_each_day(series) if plan.job.one_a_day else series, numbers)
 
 
-def sampled_places(workspace: Workspace, period: int) -> np.ndarray:
+def sampled_places(tiling: Tiling, period: int) -> np.ndarray:
     """(2, pixel): the rows and columns that the period's sample will have."""
-    windows = (chunk.window for chunk in workspace.tiling.chunks(period))
-    return np.hstack([np.stack(workspace.sample.pixels_in(each)) for each in windows])
+    windows = (chunk.window for chunk in tiling.chunks(period))
+    return np.hstack([np.stack(tiling.sample.pixels_in(each)) for each in windows])
 
 
-def stored_sample(workspace: Workspace, period: int) -> Sample:
+def stored_sample(composites: Composites, period: int) -> Sample:
     """The patches that the chunks kept while they were composited."""
-    plan, parts = workspace.plan, []
-    for chunk in _sampled_chunks(workspace, period):
-        stored = load(workspace, chunk, chunk_keys(workspace, chunk).sample)
+    plan, parts = composites.plan, []
+    for chunk in _sampled_chunks(composites.tiling, period):
+        stored = composites.load(chunk, composites.keys(chunk).sample)
         parts.append((_numbers(plan, stored), stored.array("places"), stored.array("values")))
     sample = joined(plan, period, parts)
-    if any(rule.crosses_periods for rule in workspace.rules):
-        return replace(sample, around=sample_around(workspace, period))
+    if isinstance(composites, FittedComposites) and any(
+        rule.takes.series for rule in composites.rules
+    ):
+        return replace(sample, around=sample_around(composites, period))
     return sample

@@ -112,7 +112,7 @@ def _leftovers(sample: Sample, rule: Rule, made: np.ndarray, outside: Outside) -
         if len(sample.values) >= ENOUGH_OBSERVATIONS or outside.passes:
             # History overrules the guess that a lone white observation is cloud.
             # And a fit may rightly differ from the period's passes, if the ground is changing.
-            overruled = known if rule.crosses_periods else known & ~repeated
+            overruled = known if rule.takes.series else known & ~repeated
             own = [each & ~overruled for each in flaws]
             cloud, shadow = cloud | own[0], shadow | own[1]
             known = known | cloud | shadow | (repeated & ~snowy)
@@ -131,7 +131,7 @@ def _leftovers(sample: Sample, rule: Rule, made: np.ndarray, outside: Outside) -
 def measure(sample: Sample, rule: Rule, outside: Outside) -> dict[str, Any]:
     """Leftover cloud and shadow as shares of the filled pixels, speckle, and the withheld error."""
     figures: dict[str, Any] = dict.fromkeys(_FIGURES)
-    made = sample.composite(rule) if sample.valid.any() or rule.crosses_periods else None
+    made = sample.composite(rule) if sample.valid.any() or rule.takes.series else None
     if made is None or not (filled := made[0] != NODATA).any():
         return figures
     if isinstance(rule, Percentile) and sample.own_flaws:

@@ -45,24 +45,23 @@ def run(
     """Run a command as a Prefect flow, or unless ``track`` in plain Python."""
     flow = import_command(name, job, track)
     from cloudfree.pipeline import commands, log
-    from cloudfree.pipeline.run import within_limits
+    from cloudfree.pipeline.run import limits_of
     from cloudfree.pipeline.runner import Runner
 
-    command = getattr(commands, name)
+    command, limits = getattr(commands, name), limits_of(job)
     if getattr(job, "dry_run", False):
-        return command(job, Runner())
+        return command(job, Runner(limits))
     if flow:
         from cloudfree.service.launch import check_job_size, launch
 
         check_job_size(job.model_dump(mode="json"))
     if isinstance(job, Job):
         _check_early(job, track)
-    with within_limits(job) as limits:
-        limits.listener = listener
-        listener.watch(limits)
+    limits.listener = listener
+    listener.watch(limits)
 
-        def untracked() -> dict[str, Any]:
-            with log.shown(verbose) as limits.log:
-                return command(job, Runner())
+    def untracked() -> dict[str, Any]:
+        with log.shown(verbose):
+            return commands.run_command(command, job, Runner(limits))
 
-        return launch(flow, job, limits, untracked, verbose) if flow else untracked()
+    return launch(flow, job, limits, untracked, verbose) if flow else untracked()

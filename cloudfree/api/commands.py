@@ -1,8 +1,5 @@
 """The functions that take a job. Editors read their keywords from commands.pyi."""
 
-import asyncio
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from cloudfree.api.calling import run
@@ -19,22 +16,8 @@ if TYPE_CHECKING:
     import xarray
 
 
-@contextmanager
-def _outside_event_loop() -> Iterator[None]:
-    """Hide a running loop, such as Jupyter's, in which Prefect's calls would turn asynchronous.
-
-    The loop waits for this call anyway. A thread would hide it too, but no interrupt reaches one.
-    """
-    loop = asyncio._get_running_loop()
-    asyncio._set_running_loop(None)
-    try:
-        yield
-    finally:
-        asyncio._set_running_loop(loop)
-
-
 def _summary(command: str, job: Selection, track: bool = False) -> Summary:
-    with showing_in_notebook() as listener, _outside_event_loop():
+    with showing_in_notebook() as listener:
         return Summary.of_run(run(command, job, listener, track))
 
 
@@ -64,8 +47,7 @@ def load(job: JobLike = None, /, **options: Any) -> "xarray.Dataset":
     """
     from cloudfree.api.observations import observations
 
-    with _outside_event_loop():
-        return observations(build_job(Job, job, options))
+    return observations(build_job(Job, job, options))
 
 
 @keywords_of(Classifying)

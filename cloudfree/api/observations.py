@@ -11,7 +11,6 @@ from cloudfree.api.datasets import Cube, band_attributes, band_variable, georefe
 from cloudfree.errors import CloudfreeError, InputError, SceneError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.composite import Job
-from cloudfree.machine.limits import RunLimits
 from cloudfree.pipeline.run import limits_of
 from cloudfree.pipeline.runner import retrying
 from cloudfree.pipeline.steps import plan_of
@@ -19,59 +18,53 @@ from cloudfree.plan import Plan
 from cloudfree.plan.history import history_warnings
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import as_floats
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.classifying import gather_evidence
-from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
+from cloudfree.steps.observations import Observations
 from cloudfree.steps.results import bands_of
-from cloudfree.steps.stacking import read_pass
-from cloudfree.store import Stored, open_store
+from cloudfree.steps.tiling import Subset
+from cloudfree.store import Store
 
 
-class _Observations(Cube):
+class _ObservedCube(Cube):
     """float32 bands in reflectance, for the passes with these ``numbers``."""
 
-    def __init__(self, plan: Plan, numbers: list[int], limits: RunLimits) -> None:
-        self._plan, self._numbers, self._limits = plan, numbers, limits
-        self._workspace = Workspace.open(plan, open_store(plan.job.store_url))
+    def __init__(self, plan: Plan, numbers: list[int], store: Store) -> None:
+        self._plan, self._numbers, self._store = plan, numbers, store
+        self._observations = Observations.of(plan, store)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Observations, (self._plan, self._numbers, self._limits)
+        return _ObservedCube, (self._plan, self._numbers, self._store)
 
     def read(self, place: int, window: Window) -> np.ndarray:
-        with self._limits.anew().in_force():
-            try:
-                return retrying(self._read, self._numbers[place], window)
-            except SceneError as error:
-                # Other chunks may have its pixels already, so it cannot be left out now.
-                raise CloudfreeError(
-                    f"{error}. To go on without it, load with exclude={list(error.reasons)}."
-                ) from None
-
-    def _mask(self, chunk: Subset) -> Stored:
-        workspace = self._workspace
-        key = mask_key(workspace, chunk)
-        with workspace.store.lock(key):  # every pass of the chunk wants it
-            if not workspace.store.has(key):
-                gather_evidence(workspace, tuple(workspace.tiling.tiles_for(chunk)))
-            return make_mask(workspace, chunk)
+        self._store.limits.begin_again()
+        try:
+            return retrying(self._store.limits, self._read, self._numbers[place], window)
+        except SceneError as error:
+            # Other chunks may have its pixels already, so it cannot be left out now.
+            raise CloudfreeError(
+                f"{error}. To go on without it, load with exclude={list(error.reasons)}."
+            ) from None
 
     def _read(self, number: int, window: Window) -> np.ndarray:
-        workspace, plan = self._workspace, self._plan
+        plan, masks = self._plan, self._observations.masks
         chunk = Subset(plan.period_of[number], window)
         bands = np.full((len(plan.bands), *window.shape), np.nan, np.float32)
-        passes = workspace.passes.touching(chunk)
-        if number not in passes or not workspace.tiling.chunks_in(chunk.period, window):
+        passes = masks.passes.touching(chunk)
+        if number not in passes or not masks.tiling.chunks_in(chunk.period, window):
             return bands
-        mask, planes = self._mask(chunk), np.empty((len(plan.planes), bands[0].size), np.int16)
-        wanted = clear_pixels(mask, list(passes).index(number), window)
+        with self._store.lock(masks.key(chunk)):  # every pass of the chunk wants it
+            if not masks.has(chunk):
+                masks.evidence.gather(chunk)
+            wanted = masks.clear(chunk, number)
         # With --one-a-day, a later pass of the day takes the pixels that it has.
-        day = passes[number].time.date()
+        day, planes = (
+            passes[number].time.date(),
+            np.empty((len(plan.planes), wanted.size), np.int16),
+        )
         later = [n for n, each in passes.items() if n > number and each.time.date() == day]
-        for other in (*later * plan.job.one_a_day, number):
-            clear = wanted & clear_pixels(mask, list(passes).index(other), window)
-            requests = ((scene, plan.reads, clear) for scene in passes[other].scenes if clear.any())
-            workspace.output_reader.download(requests, window)
-            origin = read_pass(workspace, passes[other], chunk, clear, planes)
+        for other in (*later, number) if plan.job.one_a_day else (number,):
+            clear = wanted if other == number else wanted & masks.clear(chunk, other)
+            self._observations.download(chunk, [(other, clear)])
+            origin = self._observations.read(passes[other], chunk, clear, planes)
             wanted = wanted & (origin == 0).reshape(window.shape)
         made = bands_of(plan, plan.planes, planes)
         for band, name, steps in zip(bands, plan.bands, made, strict=True):
@@ -97,16 +90,16 @@ def observations(job: Job) -> xarray.Dataset:
             "load takes a finished mask. Run cloudfree.train or cloudfree.assess first, and give "
             "its result as mask."
         )
-    with limits_of(job).in_force() as limits:
-        open_store(job.store_url).prepare()
-        plan = plan_of(job.model_copy(update={"dry_run": False}))
+    job = job.model_copy(update={"dry_run": False})
+    (store := Store(job.store_url, limits_of(job))).prepare()
+    plan = plan_of(job, store)
     numbers = sorted(n for each in plan.periods if each.published for n in each.passes)
     if not numbers:
         raise InputError("No scene was found in the periods themselves. Widen the dates.")
     for text in _warnings(plan):
         warnings.warn(text, stacklevel=3)
     shape, passes = (len(numbers), len(plan.bands)), [plan.passes[n] for n in numbers]
-    cube = _Observations(plan, numbers, limits).lazily(shape, np.float32, plan.window, plan.chunk)
+    cube = _ObservedCube(plan, numbers, store).lazily(shape, np.float32, plan.window, plan.chunk)
     return georeferenced(
         {band_variable(n): (cube[:, at], band_attributes(n)) for at, n in enumerate(plan.bands)},
         {

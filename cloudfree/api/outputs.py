@@ -12,15 +12,14 @@ from cloudfree.api.run_files import RunFiles, images_of
 from cloudfree.errors import ChangedError, InputError, ReadError, unknown_name
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.selection import Selection
-from cloudfree.machine.limits import PATIENCE_OUTSIDE_A_RUN, RunLimits
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.limits import MAX_WAIT_OUTSIDE_A_RUN, RunLimits
 from cloudfree.products.layers import read_parts
 from cloudfree.rasters import open_raster, read_header
 from cloudfree.rasters.local_versions import check_unchanged
 from cloudfree.report.place import extent_of
 from cloudfree.sensors.scene import Asset
 from cloudfree.sources.base import raster_at
-from cloudfree.store import open_store
+from cloudfree.store import Store
 from cloudfree.text.locations import file_name, is_url, join
 
 #: A Dataset of up to this many bytes is read at once. A larger one has lazy squares of this side.
@@ -43,26 +42,26 @@ class _Layer(Cube):
     """One kind of file through all periods. Floats and scaled values become float32 with NaN."""
 
     def __init__(self, files: RunFiles, paths: Sequence[str], image: Window) -> None:
-        self._store, self._image = Selection().store_url, image
-        self._limits = RunLimits(PATIENCE_OUTSIDE_A_RUN, self._store)
-        with self._limits.anew().in_force(), Pool(_OPENING) as pool:
-            if is_url(files.url):  # its blocks are kept there, as a source's are
-                open_store(self._store).prepare()
-            parts = [read_parts(files.folder, file_name(path), image) for path in paths]
-            files.check_unreplaced([name for each in parts for name in each.values()])
-            self._parts = list(pool.map(lambda own: self._open(files, own), parts))
-            store = open_store(self._store)
-            #: By period, that of its first COG.
-            self.headers = [read_header(next(iter(own.values())), store) for own in self._parts]
+        limits = RunLimits(MAX_WAIT_OUTSIDE_A_RUN, Selection().store_url)
+        self._store, self._image = Store(limits.store, limits), image
+        if is_url(files.url):  # its blocks are kept there, as a source's are
+            self._store.prepare()
+        parts = [read_parts(files.folder, file_name(path), image) for path in paths]
+        files.check_unreplaced([name for each in parts for name in each.values()])
+        self._parts = limits.map(lambda own: self._open(files, own), parts, _OPENING)
+        #: By period, that of its first COG.
+        self.headers = [read_header(next(iter(own.values())), self._store) for own in self._parts]
         header = self.headers[0]
         is_float = header.own_dtype.kind == "f" or header.own_dtype == np.int16
         self.dtype = np.dtype(np.float32) if is_float else header.own_dtype
 
     def _open(self, files: RunFiles, parts: Mapping[Window, str]) -> dict[Window, Asset]:
-        found = {window: raster_at(join(files.url, name)) for window, name in parts.items()}
+        found = {
+            window: raster_at(join(files.url, name), self._store) for window, name in parts.items()
+        }
         for window, file in found.items():
             try:
-                shape = read_header(file, open_store(self._store)).shape
+                shape = read_header(file, self._store).shape
             except ReadError as error:
                 raise InputError(f"Cannot read the run's files: {error}. Run it again.") from None
             if shape != window.shape:
@@ -87,7 +86,8 @@ class _Layer(Cube):
             raise InputError(
                 f"{file.href} has changed since it was opened. Open it again."
             ) from None
-        with self._limits.anew().in_force(), open_raster(file, open_store(self._store)) as raster:
+        self._store.limits.begin_again()
+        with open_raster(file, self._store) as raster:
             header, blocks = raster.header, list(raster.header.blocks_in(window))
             for band, scale in enumerate(header.scales):
                 stored = raster.read(band + 1, window, blocks)

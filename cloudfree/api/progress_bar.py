@@ -4,7 +4,9 @@ import html
 import sys
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from datetime import timedelta
 from typing import Any
 
@@ -14,7 +16,6 @@ from rich.progress import BarColumn, Progress, ProgressColumn, Task, TaskProgres
 from rich.text import Text
 
 from cloudfree.machine.limits import Listener, RunLimits
-from cloudfree.machine.threads import Pool
 from cloudfree.text.locations import printable
 
 #: Before so many seconds and so large a share of a stage, its time left would be a guess.
@@ -103,8 +104,8 @@ def showing_in_notebook() -> Iterator[Listener]:
                 shown.update(_as_html(task, status), raw=True)
         shown.update({"text/html": "", "text/plain": ""}, raw=True)
 
-    with Pool(1, "progress") as pool:
-        pool.submit(refresh)
+    with ThreadPoolExecutor(1, "progress") as pool:
+        pool.submit(copy_context().run, refresh)  # by which IPython knows the cell
         try:
             yield listener
         finally:

@@ -132,7 +132,6 @@ def open(out: str | os.PathLike[str]) -> Summary:
 
     Its paths point into that folder, even if the folder has been moved or copied.
     """
-    from cloudfree.machine.limits import PATIENCE_OUTSIDE_A_RUN, unless_in_a_run
     from cloudfree.products.ownership import SUMMARIES
     from cloudfree.report.summary import FORMAT_VERSION
     from cloudfree.store.folder import Folder
@@ -142,9 +141,8 @@ def open(out: str | os.PathLike[str]) -> Summary:
     if name not in SUMMARIES and Path(url).is_file():
         raise InputError(f"{url} is a file. Give the run's output folder, such as {parent}.")
     folder = Folder(parent if name in SUMMARIES else url, "output folder")
-    with unless_in_a_run(PATIENCE_OUTSIDE_A_RUN):
-        texts = ((each, folder.read(each)) for each in ([name] if name in SUMMARIES else SUMMARIES))
-        name, text = next((each for each in texts if each[1] is not None), ("", None))
+    texts = ((each, folder.read(each)) for each in ([name] if name in SUMMARIES else SUMMARIES))
+    name, text = next((each for each in texts if each[1] is not None), ("", None))
     if text is None:
         raise InputError(
             f"{folder.url} holds no finished run, since it has no summary.json. Check the path, or "

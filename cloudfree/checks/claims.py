@@ -16,6 +16,7 @@ from cloudfree.sensors.scene import Asset, Scene
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources import sidecars
 from cloudfree.sources.producers import producer_of
+from cloudfree.store import Store
 
 _OFFSET_TAGS = ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET")
 #: Floats are reflectance if they are typically under the first, and DN if over the second.
@@ -30,10 +31,10 @@ _ENDS = (
 BY_FLAGS, BY_BASELINE = "the job's flags", "its cube's processing baseline"
 
 
-def claim(case: Case, layer: str, header: Header, stated: Stated) -> None:
+def claim(case: Case, layer: str, header: Header, stated: Stated, store: Store) -> None:
     """Give a band that no catalogue or product describes its scale, offset and fill."""
     asset, dtype = case.assets[layer], header.own_dtype
-    tags, producer = sidecars.file_tags(asset, header), producer_of(asset)
+    tags, producer = sidecars.file_tags(asset, header, store), producer_of(asset)
     # Exports leave gaps untagged, as -9999 or as 0. An index can really be 0, but reflectance not.
     fill = (*case.sensor.fill_of(layer.rpartition(":")[2]), *asset.fill)
     if header.nodata is None:

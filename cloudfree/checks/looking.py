@@ -33,7 +33,6 @@ _FIRST, _CLOSER, _SEARCHED = 3, 9, 64
 #: A block this large, as in JPEG 2000, takes long enough to decode that fewer must do.
 _LARGE_BLOCK, _CLOSER_IF_LARGE = 1024 * 1024, 5
 _TELLING_BANDS = ("blue", "green", "red", "nir", "cirrus", "swir16", "swir22")
-_OLD_DEFLATE = 32946
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def open_case(scene: Scene, reading: Reading) -> Case:
             if asset.plain and not case.sensor.quality_layer(name):
                 header = read_header(asset, reading.store)
                 case.dtypes[name] = header.own_dtype
-                claims.claim(case, name, header, reading.stated)
+                claims.claim(case, name, header, reading.stated, reading.store)
         if not case.fault and case.bands and _can_be_sampled(assets[case.bands[0]]):
             _look(case, reading)
     except ReadError as error:
@@ -158,10 +157,6 @@ def _sample(
                 case.sample = _first(case, sampler, patches, bands, qualities)
         store.put(key, {}, case.sample)
     case.points = headers[bands[0]].extent, bounds, closer, case.sample[bands[0]].size
-    # Release 0.1.0 misread these, so what it made of them must not be found again.
-    if any(each.tiles and each.tiles.code == _OLD_DEFLATE for each in headers.values()):
-        for name, asset in list(case.assets.items()):
-            case.change([name], version=asset.version.removesuffix(" again") + " again")
 
 
 def _joined(parts: Sequence[Sample]) -> Sample:

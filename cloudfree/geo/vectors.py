@@ -107,8 +107,10 @@ def _read_xml(path: Path) -> str:
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", raw, re.IGNORECASE)
     try:
         return raw.decode(declared[1].decode()) if declared else read_text(path, "file")
-    except (LookupError, UnicodeError):
-        return read_text(path, "file")
+    except (LookupError, UnicodeError) as error:
+        raise InputError(
+            f"{path} is not in the encoding that it declares ({error}). Save it as UTF-8."
+        ) from None
 
 
 def _unzip(path: Path, folder: Path) -> Path:

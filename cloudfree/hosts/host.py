@@ -12,11 +12,12 @@ from email.utils import parsedate_to_datetime
 from typing import NamedTuple, TypeVar
 
 from cloudfree.errors import CloudfreeError, OutageError
-from cloudfree.machine.limits import RunLimits, current_limits, is_first_contact, spoken
+from cloudfree.machine.limits import RunLimits, spoken
 
 T = TypeVar("T")
 
 CONNECTIONS = 32
+TIMEOUT = (10, 60)  # seconds to connect, and between bytes
 #: How often a request may fail, while its host answers others, before its file gets the blame.
 ATTEMPTS = 5
 #: The same for one whose smaller twin succeeds. A search may take 30 s to fail, each time.
@@ -97,8 +98,8 @@ class Host:
         self._allowed, self._in_flight = float(quota.connections), 0
         self._sent: deque[float] = deque()
         #: Failures with no success between them. Requests that were in flight together count once.
-        self._strikes = self._round = 0
-        self._first_strike_at = self._resume_at = 0.0
+        self._failures = self._round = 0
+        self._first_failure_at = self._resume_at = 0.0
         self._cause = ""
         self._has_answered = False
         #: It is a provider's own address, so a time-out cannot mean that it was mistyped.
@@ -109,6 +110,7 @@ class Host:
     def call(
         self,
         send: Callable[[], T],
+        run: RunLimits,
         kind: str = "file",
         waits_on: Collection[int] = THROTTLING,
         twin: Callable[[], object] | None = None,
@@ -117,27 +119,27 @@ class Host:
 
         It always is for a status in ``waits_on``. For another, it is if a second request fails
         too: ``twin``, which asks the same service for less, or else one that has succeeded before.
-        Raises ``OutageError`` when the run's patience is at an end.
+        Raises ``OutageError`` when the run has waited as long as it may.
         """
-        run, since, blamed = current_limits(), None, 0
+        since, blamed = None, 0
         while True:
             try:
                 return self._attempt(send, run, since)
             except UnavailableError as fault:
                 since = since or time.monotonic()
-                if self._may_be_mistyped(fault):
+                if self._may_be_mistyped(fault, run):
                     time.sleep(back_off(blamed))
                     blamed += 2
                 elif fault.status not in waits_on:
                     blamed += self._succeeds(twin or self.known_good.get(kind), run, since)
                 if blamed >= (ATTEMPTS_BESIDE_A_TWIN if twin else ATTEMPTS):
                     raise fault.otherwise from None
-                self._check_patience(run, since, time.monotonic(), str(fault))
+                self._check_wait(run, since, time.monotonic(), str(fault))
 
-    def _may_be_mistyped(self, fault: UnavailableError) -> bool:
+    def _may_be_mistyped(self, fault: UnavailableError, run: RunLimits) -> bool:
         if self.is_provider and str(fault) == TIMED_OUT:
             return False
-        return not (fault.status or self._has_answered) and is_first_contact()
+        return not (fault.status or self._has_answered) and run.is_first_contact
 
     def _succeeds(self, send: Callable[[], object] | None, run: RunLimits, since: float) -> bool:
         if send is None:
@@ -160,13 +162,13 @@ class Host:
             fault = error
             raise
         finally:
-            if self._leave(started, fault):
+            if self._leave(started, fault, run):
                 run.end_waiting(self.name)
 
-    def _check_patience(self, run: RunLimits, since: float, until: float, cause: str) -> None:
-        if until - since > run.patience:
+    def _check_wait(self, run: RunLimits, since: float, until: float, cause: str) -> None:
+        if until - since > run.max_wait:
             run.given_up[self.name] = OutageError(
-                f"{self.name} is throttling or down ({cause}), and {spoken(run.patience)} is the "
+                f"{self.name} is throttling or down ({cause}), and {spoken(run.max_wait)} is the "
                 "longest wait. All finished work is kept: run the job again later, or give a "
                 "longer --max-wait."
             )
@@ -187,13 +189,13 @@ class Host:
             while True:
                 now = time.monotonic()
                 # Time in the queue of a host that is answering others is not an outage.
-                paused = (since or max(queued, self._first_strike_at)) if self._strikes else None
+                paused = (since or max(queued, self._first_failure_at)) if self._failures else None
                 # A long pause that the host itself asks for is not begun if it cannot be finished.
                 asked = self._resume_at if self._resume_at - now > 2 * LONGEST_DELAY else now
-                self._check_patience(run, paused or now, asked if paused else now, self._cause)
+                self._check_wait(run, paused or now, asked if paused else now, self._cause)
                 opens = max(self._resume_at, self._free_at(now, sharers))
                 most = int(min(self._allowed, self.quota.connections // sharers))
-                if opens <= now and self._in_flight < (1 if self._strikes > 1 else max(most, 1)):
+                if opens <= now and self._in_flight < (1 if self._failures > 1 else max(most, 1)):
                     self._in_flight += 1
                     if self.quota.requests:
                         self._sent.append(now)
@@ -206,7 +208,7 @@ class Host:
                     run.begin_waiting(self.name, "its quota of requests is used up for now")
                 self._changed.wait(min(opens - now, 0.5) if opens > now else 0.5)
 
-    def _leave(self, started: int, fault: UnavailableError | None) -> bool:
+    def _leave(self, started: int, fault: UnavailableError | None, run: RunLimits) -> bool:
         """Returns whether the host is well."""
         with self._changed:
             self._in_flight -= 1
@@ -214,21 +216,21 @@ class Host:
             if fault is None:
                 self._allowed = min(self._allowed + 1 / self._allowed, self.quota.connections)
                 if started == self._round:
-                    self._strikes = 0
-            elif not self._may_be_mistyped(fault):
+                    self._failures = 0
+            elif not self._may_be_mistyped(fault, run):
                 pause = fault.pause
                 if started == self._round:
-                    if not self._strikes:
-                        self._first_strike_at = time.monotonic()
+                    if not self._failures:
+                        self._first_failure_at = time.monotonic()
                         self._allowed = max(min(self._allowed, self._in_flight + 1) / 2, 1)
-                    pause = max(pause, back_off(self._strikes))
-                    self._strikes, self._round = self._strikes + 1, self._round + 1
+                    pause = max(pause, back_off(self._failures))
+                    self._failures, self._round = self._failures + 1, self._round + 1
                 self._resume_at = max(self._resume_at, time.monotonic() + pause)
                 self._cause = str(fault)
                 if fault.pause >= 1:
                     self._cause += f", with a pause of {spoken(fault.pause)} asked for"
             self._changed.notify(2)
-            return not self._strikes
+            return not self._failures
 
 
 _hosts: dict[str, Host] = {}

@@ -128,17 +128,6 @@ class Classifying(Masking):
         False, "Probability", "Also write each pass's probability of clear, in percent."
     )
 
-    @model_validator(mode="before")
-    @classmethod
-    def _from_job(cls, value: Any) -> Any:
-        """The flow also takes a ``Job``, of which it uses the scenes and the masks."""
-        shared = set(Masking.model_fields)
-        return (
-            value.model_dump(include=shared, exclude_unset=True)
-            if isinstance(value, Job)
-            else value
-        )
-
 
 class InRunTraining(Options):
     """How ``--mask trained`` draws its samples. The fields are those of ``cloudfree train``."""

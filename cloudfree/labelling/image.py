@@ -8,15 +8,15 @@ import numpy as np
 
 from cloudfree.errors import InputError
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.selection import Selection
+from cloudfree.jobs.selection import Selection, parse_seconds
 from cloudfree.jobs.training import Labelling, Quantising
+from cloudfree.machine.limits import RunLimits
 from cloudfree.models.codebook.quantising import features, quantise, repair_spikes
 from cloudfree.plan import Plan, make_plan
 from cloudfree.plan.bands import FEATURES
 from cloudfree.rasters import Reader
-from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import NODATA, SUN
-from cloudfree.store import digest, open_store
+from cloudfree.store import Store, digest
 
 NO_CLUSTER = 65535
 #: The page holds the whole image, and redraws it while the slider moves.
@@ -95,7 +95,7 @@ class PassImage:
 
 def read_pass_image(job: Labelling) -> PassImage:
     """Find the job's one pass, and read it whole."""
-    store = open_store(job.store_url)
+    store = Store(job.store_url, RunLimits.outside_a_run(parse_seconds(job.max_wait)))
     store.prepare()
     shared = job.model_dump(include=set(Selection.model_fields))
     reading = Job.from_options(shared | {"bands": job.bands or FEATURES, "mask": "none"})
@@ -117,7 +117,7 @@ def read_pass_image(job: Labelling) -> PassImage:
             f"The image has {cols} x {rows} pixels, and the page takes {_MOST_PIXELS:,}. Give a "
             "--bbox or a coarser --resolution."
         )
-    reader = Reader(SENSORS[plan.sensor], plan.grid, store, plan.coarsening)
+    reader = Reader(plan.grid, store, plan.coarsening)
     image = np.empty((len(plan.bands), rows, cols), np.int16)
     for square in plan.window.squares(1024):
         image[:, *square.within(plan.window)] = reader.bands(

@@ -1,18 +1,23 @@
-"""What all of one run's work shares: how long it may wait, how much it may store, and progress."""
+"""What all of one run's work shares: its waits, its store's size, its cores, and cancelling."""
 
-import copy
+import math
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from cloudfree.errors import CloudfreeError
+from cloudfree.machine.resources import cores
 
-#: Outside a run, such as in a search, someone is waiting at the keyboard.
-PATIENCE_OUTSIDE_A_RUN = 60.0
+T = TypeVar("T")
+R = TypeVar("R")
+
+#: In seconds. Outside a run, such as in a search, someone is waiting at the keyboard.
+MAX_WAIT_OUTSIDE_A_RUN = 60.0
+_LOOK_SECONDS = 0.02  # between two looks for a core that has come free
 
 
 class Listener:
@@ -32,47 +37,56 @@ class Listener:
 
 
 class RunLimits:
-    """``patience`` is the longest wait for a host, in seconds.
+    """``max_wait`` is the longest wait for a host, in seconds.
 
     ``store_bytes`` is the limit of the folder ``store``, or None for the default.
     """
 
-    def __init__(self, patience: float, store: str = "", store_bytes: int | None = None) -> None:
-        self.patience, self.store, self.store_bytes = patience, store.rstrip("/"), store_bytes
+    def __init__(self, max_wait: float, store: str = "", store_bytes: int | None = None) -> None:
+        self.max_wait, self.store, self.store_bytes = max_wait, store.rstrip("/"), store_bytes
         #: Names the run on a cluster, and the hidden folder in which its outputs wait.
         self.id = uuid4().hex[:12]
+        #: An address that cannot be reached is more likely mistyped than down.
+        self.is_first_contact = False
         #: The folder that takes the run's results, if the store's limit cannot hold them.
         self.overflow: str | None = None
         #: How many of a cluster's workers share each provider's quota, or 0 with no cluster.
         self.workers = 0
+        #: While chunks queue for the cores, counts those that none is using.
+        self.free_cores: threading.Semaphore | None = None
         #: By folder, the ``SizeLimit`` that keeps it small enough. The store fills this in.
         self.size_limits: dict[str, Any] = {}
         self.listener = Listener()
-        #: Where the waits are noted too, if anywhere.
-        self.log: Any = None
+        #: Notes a wait in the run's log. Any thread may call it.
+        self.warn: Callable[[str], None] = lambda text: None
         #: The bytes of source files that have arrived.
         self.fetched = 0
-        #: Once a flow has done its work. Prefect hands it back only while its server answers.
-        self.summary: dict[str, Any] | None = None
-        self._lock = threading.Lock()
-        self._begin()
-
-    def _begin(self) -> None:
         #: By host, why it is being waited for.
         self.waits: dict[str, str] = {}
         #: By host or credential, the error that ended all requests with it.
         self.given_up: dict[str, CloudfreeError] = {}
         #: Set when the run ends early, so that no thread goes on working or waiting for it.
         self.cancelled = threading.Event()
+        self._lock = threading.Lock()
 
-    def anew(self) -> "RunLimits":
-        """The same limits for a new attempt, in which a host that was given up is tried again."""
-        limits = copy.copy(self)
-        limits._begin()
+    @classmethod
+    def outside_a_run(cls, max_wait: float = math.inf) -> "RunLimits":
+        """For a search or a lone request, where no work is at stake."""
+        return cls(min(max_wait, MAX_WAIT_OUTSIDE_A_RUN)).at_first_contact()
+
+    def at_first_contact(self) -> "RunLimits":
+        """The same limits, for the first request to an address that the user gave."""
+        limits = RunLimits(self.max_wait)
+        vars(limits).update(vars(self), is_first_contact=True)
         return limits
 
+    def begin_again(self) -> None:
+        """For a new attempt, in which a host that was given up is tried again."""
+        self.given_up.clear()
+        self.cancelled.clear()
+
     def __reduce__(self) -> tuple[Any, ...]:
-        own = (self.patience, self.store, self.store_bytes, self.overflow, self.workers > 0)
+        own = (self.max_wait, self.store, self.store_bytes, self.overflow, self.workers > 0)
         return _in_another_process, (self.id, *own)
 
     def count(self, size: int) -> None:
@@ -86,80 +100,87 @@ class RunLimits:
     def tell(self, text: str) -> None:
         """Say something that whoever waits for the run should know at once."""
         self.listener.tell(text)
-        if self.log:
-            self.log.warning("%s", text)
+        self.warn(text)
 
     def begin_waiting(self, host: str, why: str) -> None:
         with self._lock:
             is_new, self.waits[host] = host not in self.waits, why
         if is_new:
-            self.tell(f"Waiting for {host}, for up to {spoken(self.patience)}: {why}.")
+            self.tell(f"Waiting for {host}, for up to {spoken(self.max_wait)}: {why}.")
 
     def end_waiting(self, host: str) -> None:
         if self.waits.pop(host, None):
             self.tell(f"Going on with {host}.")
 
-    @contextmanager
-    def in_force(self) -> Iterator["RunLimits"]:
-        """All work in this block keeps to these limits."""
-        token = _limits.set(self)
-        try:
-            yield self
-        finally:
-            _limits.reset(token)
+    def map(self, work: Callable[[T], R], items: Iterable[T], threads: int | Executor) -> list[R]:
+        """``list(map(work, items))`` on threads. After a fault, no call is still running."""
+        if threads == 1:
+            return list(map(work, items))
+        own = ThreadPoolExecutor(threads) if isinstance(threads, int) else nullcontext(threads)
+        futures: list[Future[R]] = []
+        with own as pool:
+            try:
+                futures.extend(pool.submit(work, item) for item in items)
+                return [future.result() for future in futures]
+            except BaseException as error:
+                if not isinstance(error, Exception):  # an interrupt
+                    self.cancelled.set()
+                raise
+            finally:
+                wait([future for future in futures if not future.cancel()])
+
+    def share_out(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """The same in this thread and on any free core, as when an image has only one chunk."""
+        if not (free := self.free_cores):
+            return list(map(work, items))
+        waiting, results = enumerate(items), dict[int, R]()
+        taking, ended = threading.Lock(), threading.Event()
+
+        def do_next() -> None:
+            try:
+                with taking:
+                    place, item = next(waiting)
+            except StopIteration:
+                return ended.set()
+            results[place] = work(item)
+
+        def help_out() -> None:
+            try:
+                while not ended.is_set():
+                    if free.acquire(blocking=False):
+                        try:
+                            do_next()
+                        finally:
+                            free.release()
+                    else:
+                        ended.wait(_LOOK_SECONDS)
+            finally:
+                ended.set()
+
+        with ThreadPoolExecutor(cores(), "spare") as pool:
+            helpers = [pool.submit(help_out) for _ in range(cores() - 1)]
+            try:
+                while not ended.is_set():
+                    do_next()
+            finally:
+                ended.set()
+        for helper in helpers:
+            helper.result()
+        return [results[place] for place in range(len(results))]
 
 
 @lru_cache(maxsize=16)
 def _in_another_process(
-    run: str, patience: float, store: str, size: int | None, overflow: str | None, is_worker: bool
+    run: str, max_wait: float, store: str, size: int | None, overflow: str | None, is_worker: bool
 ) -> RunLimits:
     """All the tasks of one run on one worker share their limits."""
-    limits = RunLimits(patience, store, size)
+    limits = RunLimits(max_wait, store, size)
     limits.id, limits.overflow, limits.workers = run, overflow, int(is_worker)
     if is_worker:  # only the flow knows what the run still needs, so it alone makes room
         limits.size_limits = dict.fromkeys(filter(None, (store, overflow)))
     return limits
 
 
-_limits: ContextVar[RunLimits | None] = ContextVar("limits", default=None)
-_first_contact = ContextVar("first_contact", default=False)
-
-
 def spoken(seconds: float) -> str:
     """Such as 45 s or 30 min."""
     return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
-
-
-def limits_in_force() -> RunLimits | None:
-    """Those of the run which this thread works for."""
-    return _limits.get()
-
-
-def current_limits() -> RunLimits:
-    """The same, or else those of a lone request."""
-    return _limits.get() or RunLimits(PATIENCE_OUTSIDE_A_RUN)
-
-
-@contextmanager
-def unless_in_a_run(patience: float) -> Iterator[None]:
-    """Give the block's requests one set of limits between them, if no run does."""
-    if _limits.get():
-        yield
-        return
-    with RunLimits(min(patience, PATIENCE_OUTSIDE_A_RUN)).in_force(), first_contact():
-        yield
-
-
-def is_first_contact() -> bool:
-    """Whether an address that cannot be reached is more likely mistyped than down."""
-    return _first_contact.get() or not _limits.get()
-
-
-@contextmanager
-def first_contact() -> Iterator[None]:
-    """The block tries an address that the user gave, before any work is at stake."""
-    token = _first_contact.set(True)
-    try:
-        yield
-    finally:
-        _first_contact.reset(token)

@@ -13,7 +13,7 @@ MASKS: dict[str, Callable[[MaskSetup], Mask]] = {
     "qa60-b10": quality.CirrusQa60Mask,
     "scl": quality.scl,
     "cldprb": score.CldprbMask,
-    "cloud-score": score.cloud_score_mask,
+    "cloud-score": score.CloudScoreMask,
     "s2cloudless": pretrained.S2cloudlessMask,
     "csmask": pretrained.CsmaskMask,
 }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.plugins.functions import Function
 from cloudfree.rasters import Reader
-from cloudfree.rasters.kernels import enlarged
+from cloudfree.rasters.kernels import enlarged, look_up
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.classes import CLOUDY, NO_CLASS
 from cloudfree.sensors.scene import Asset, Pass
+from cloudfree.store import Store
 
 #: Begins the name of a layer that comes from an L2A scene's L1C twin.
 TWIN = "l1c:"
@@ -34,7 +35,7 @@ class MaskSetup:
     threshold: float | None
     scl_keep: tuple[int, ...]
     resolution: float | None
-    store_url: str
+    store: Store
     #: Whether the job's dates or periods may leave passes outside a period, to be its history.
     looks_outside: bool = False
     #: The job's own masks by name, and its class rasters by name and then by scene id.
@@ -59,7 +60,7 @@ class MaskSetup:
 class Tile:
     """A tile as a mask sees it. A ``place`` is a position in ``passes``, those that touch it.
 
-    For a mask that ``uses_history``, the period's history is among them.
+    If the mask's tiles are ``with_history``, the period's history is among them.
     """
 
     reader: Reader
@@ -91,78 +92,90 @@ class Tile:
         return self.reader.quality(self.passes[place].scenes, layer, self.window, cell)
 
 
-class Mask(ABC):
-    """Evidence is stored, so that a new threshold or buffer classifies nothing again."""
+@dataclass(frozen=True)
+class TileShape:
+    """How a mask's tiles are cut, and the memory that they take."""
 
-    name: str
-    #: The bands and quality layers that ``classify`` reads.
-    layers: tuple[str, ...]
-    #: The classes that are masked out.
-    rejects: frozenset[int] = CLOUDY
-    has_threshold = False
-    #: Evidence has one value for each square of this many pixels a side.
+    #: The side, in pixels, of the squares that it judges, and of those that it reads as means.
     cell: int = 1
-    #: Bands are read as means over squares of this side, and so from overviews where they can be.
     reading_cell: int = 1
     #: A tile is grown by ``halo`` pixels, then to multiples of ``align`` cells.
     halo: int = 0
     align: int = 1
     #: How many pixels of the halo are stored with the tile's evidence.
     rim: int = 0
-    #: The longest side of a tile that it can work on, in pixels.
-    longest_tile: int = 1024
-    #: For a mask that compares passes: the mask whose evidence, for all of them, it reads.
-    base: "Mask | None" = None
-    #: What such a mask holds for each cell of each pass.
+    #: The longest side that the mask can work on, in pixels.
+    longest: int = 1024
+    #: Whether a tile has the period's history too, beside the period's own passes.
+    with_history: bool = False
+    #: For each pixel of the pass that is being classified. By default, 6 for each layer.
+    working_bytes: float | None = None
+    #: For each cell of each pass, in a mask that compares passes.
     bytes_a_pass: float = 48
-    #: Whether its tiles have the period's history too, beside the period's own passes.
-    uses_history = False
 
-    @property
-    def working_bytes(self) -> float:
-        """What it holds for each pixel of the pass that it is classifying."""
-        return 6 * len(self.layers)
+
+class Evidence(NamedTuple):
+    """What a mask found in one pass: ([k,] rows, columns) of squares of ``cell`` pixels a side."""
+
+    values: np.ndarray
+    cell: int = 1
+
+
+class Decision:
+    """From evidence to classes. Here the evidence is uint8 codes, which a table turns into classes.
+
+    With no ``table`` the codes are classes. ``described`` is the table for class rasters, where
+    they are to show other classes than the mask goes by.
+    """
+
+    #: In percent, if the evidence is a probability.
+    threshold: float | None = None
+
+    def __init__(
+        self,
+        table: np.ndarray | None = None,
+        rejects: frozenset[int] = CLOUDY,
+        described: np.ndarray | None = None,
+    ) -> None:
+        self._table, self.rejects = table, rejects
+        self._described = table if described is None else described
 
     @property
     def identity(self) -> Any:
-        """All that the evidence depends on beside the pixels, with a version. JSON-like."""
-        return [type(self).__name__, self.layers, 1]
+        """All that the classes depend on beside the evidence. JSON-like."""
+        return self.threshold, sorted(self.rejects), self._table is None or self._table.tolist()
 
-    def identity_of(self, each: Pass) -> list[Any]:
-        """The same for what it reads of one pass from elsewhere than the scenes' layers."""
-        return []
+    def classes(self, evidence: Evidence, described: bool = False) -> np.ndarray:
+        """uint8 (rows x cell, columns x cell)."""
+        table, (codes, cell) = self._described if described else self._table, evidence
+        return enlarged(codes if table is None else look_up(table, codes), cell)
 
-    @property
-    def settings(self) -> Any:
-        """All that ``label`` depends on beside the evidence. JSON-like."""
-        return None
-
-    def cell_of(self, tile: Tile, place: int) -> int:
-        """One pass's ``cell``, which is larger where that loses nothing."""
-        return self.cell
-
-    def downloads(self, tile: Tile, place: int, round_: int) -> Sequence[str]:
-        """The layers to fetch ahead for a pass, in round 0 or 1."""
-        return () if round_ else self.layers
-
-    @abstractmethod
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
-        """Yield evidence, (rows, columns) or (k, rows, columns), for each pass asked for."""
-
-    def label(self, evidence: np.ndarray) -> np.ndarray:
-        """Turn evidence into uint8 (rows, columns) classes, pixel by pixel."""
-        return evidence
-
-    def describe(self, evidence: np.ndarray) -> np.ndarray:
-        """The classes for a class raster, where they are not those that the mask goes by."""
-        return self.label(evidence)
-
-    def pixel_classes(self, evidence: np.ndarray, cell: int, described: bool) -> np.ndarray:
-        """uint8 (rows x cell, columns x cell): each pixel has its cell's class."""
-        return enlarged(self.describe(evidence) if described else self.label(evidence), cell)
-
-    def percent_clear(self, evidence: np.ndarray, cell: int) -> np.ndarray:
+    def percent_clear(self, evidence: Evidence) -> np.ndarray:
         """The same for the probability of clear: 0 or 100 for a mask that has only classes."""
         kept = np.full(256, 100, np.uint8)
         kept[list(self.rejects)], kept[NO_CLASS] = 0, NO_CLASS
-        return kept[self.pixel_classes(evidence, cell, described=True)]
+        return kept[self.classes(evidence, described=True)]
+
+
+class Mask(ABC):
+    """Evidence is stored, so that a new threshold or buffer classifies nothing again."""
+
+    name: str
+    #: The bands and quality layers that ``classify`` reads.
+    layers: tuple[str, ...]
+    tiles = TileShape()
+    decision = Decision()
+    #: For a mask that compares passes: the mask whose evidence, for all of them, it reads.
+    base: "Mask | None" = None
+
+    def identity(self, each: Pass) -> Any:
+        """All that a pass's evidence depends on beside its layers, with a version. JSON-like."""
+        return [type(self).__name__, self.layers, 1]
+
+    def downloads(self, tile: Tile, places: Sequence[int]) -> Iterator[dict[int, Sequence[str]]]:
+        """Yield the layers to fetch, by place. Each lot is there before the next is asked for."""
+        yield dict.fromkeys(places, self.layers)
+
+    @abstractmethod
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
+        """Yield the evidence for each pass asked for."""

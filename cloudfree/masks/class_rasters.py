@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.masks.base import Mask, Tile
+from cloudfree.masks.base import Evidence, Mask, Tile, TileShape
 from cloudfree.rasters import read_header
 from cloudfree.sensors import Quality
 from cloudfree.sensors.base import codes
@@ -33,7 +33,7 @@ class ClassRasterMask(Mask):
     """Where several files cover a pixel of a pass, the worst class stands."""
 
     layers = ()
-    working_bytes = 16
+    tiles = TileShape(working_bytes=16)
 
     def __init__(self, name: str, files: Mapping[str, Sequence[Asset]]) -> None:
         """``files`` has each scene's rasters by its id."""
@@ -43,8 +43,8 @@ class ClassRasterMask(Mask):
     def _files_of(self, each: Pass) -> dict[Asset, Scene]:
         return {file: scene for scene in each.scenes for file in self._files.get(scene.id, ())}
 
-    def identity_of(self, each: Pass) -> list[Any]:
-        return [file.content_id for file in self._files_of(each)]
+    def identity(self, each: Pass) -> Any:
+        return [super().identity(each), [file.content_id for file in self._files_of(each)]]
 
     def _read(self, tile: Tile, file: Asset, scene: Scene) -> np.ndarray:
         nodata = read_header(file, tile.reader.store).nodata
@@ -56,10 +56,10 @@ class ClassRasterMask(Mask):
             raise InputError(f"--mask: {file.href} holds {odd[0]}. {known_classes()}")
         return quality.severity[found]
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
             worst = np.full(tile.window.shape, NO_QUALITY, np.int32)
             for file, scene in self._files_of(tile.passes[place]).items():
                 np.maximum(worst, self._read(tile, file, scene), out=worst)
             # The cast keeps the code, and turns NO_QUALITY into NO_CLASS.
-            yield worst.astype(np.uint8)
+            yield Evidence(worst.astype(np.uint8))

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import InputError, import_extra
-from cloudfree.masks.base import TWIN, Mask, MaskSetup, Tile
-from cloudfree.masks.score import PercentMask
+from cloudfree.masks.base import TWIN, Evidence, Mask, MaskSetup, Tile, TileShape
+from cloudfree.masks.score import PercentDecision
 from cloudfree.rasters.kernels import cell_means
 from cloudfree.sensors import landsat, sentinel2
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW
+from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA, SCALE
 
 # B01 B02 B04 B05 B08 B8A B09 B10 B11 B12
@@ -53,16 +54,16 @@ def _s2cloudless_model() -> Any:
     )
 
 
-class S2cloudlessMask(PercentMask):
+class S2cloudlessMask(Mask):
     """Evidence is the probability in percent, rounded up, so that "over 40" means just that."""
 
     name = "s2cloudless"
 
     def __init__(self, setup: MaskSetup) -> None:
-        super().__init__(setup.threshold_or(50))
+        self.decision = PercentDecision(setup.threshold_or(50))
         prefix = TWIN if setup.sensor is sentinel2.L2A else ""
         self.layers = tuple(prefix + band for band in _S2CLOUDLESS_BANDS)
-        self.cell = _cell(setup, 160)
+        self.tiles = TileShape(cell=_cell(setup, 160))
         if prefix and not set(self.layers) <= setup.layers:
             raise InputError(
                 "--mask s2cloudless reads L1C bands, and no L1C twin of these L2A scenes was "
@@ -74,21 +75,21 @@ class S2cloudlessMask(PercentMask):
             )
         setup.require(self.name, self.layers)
         _s2cloudless_model()
+        self._version = version("s2cloudless")
 
-    @property
-    def identity(self) -> Any:
-        return [super().identity, version("s2cloudless")]
+    def identity(self, each: Pass) -> Any:
+        return [super().identity(each), self._version]
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
-            values, seen = _reflectance(tile, place, self.layers, self.cell)
+            values, seen = _reflectance(tile, place, self.layers, self.tiles.cell)
             percent = np.full(seen.shape, NO_CLASS, np.uint8)
             if seen.any():
                 probability = _s2cloudless_model().get_cloud_probability_maps(
                     values[seen][None, None]
                 )
                 percent[seen] = np.ceil(100 * probability[0, 0])
-            yield percent
+            yield Evidence(percent, self.tiles.cell)
 
 
 class CsmaskMask(Mask):
@@ -101,8 +102,8 @@ class CsmaskMask(Mask):
         setup.require(self.name, self.layers)
         if {"swir16", "swir22"} <= setup.usual:
             self.layers += ("swir16", "swir22")
-        self.cell = _cell(setup, 30)
-        self.halo = 32 * self.cell
+        cell = _cell(setup, 30)
+        self.tiles = TileShape(cell=cell, halo=32 * cell)
         self._level = "l1c" if setup.sensor in (sentinel2.L1C, landsat.TOA) else "l2a"
         if setup.sensor.name == "generic":
             raise InputError(
@@ -110,22 +111,21 @@ class CsmaskMask(Mask):
             )
         import_extra("onnxruntime", "csmask", "--mask csmask")
         self._library = import_extra("ukis_csmask.mask", "csmask", "--mask csmask")
+        self._version = version("ukis-csmask")
         # For good, since tiles run in threads, where ``catch_warnings`` is not safe.
         warnings.filterwarnings("ignore", "Your input image is smaller", module="ukis_csmask")
 
-    @property
-    def identity(self) -> Any:
-        return [super().identity, self._level, version("ukis-csmask")]
+    def identity(self, each: Pass) -> Any:
+        return [super().identity(each), self._level, self._version]
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
-            values, seen = _reflectance(tile, place, self.layers, self.cell)
+            values, seen = _reflectance(tile, place, self.layers, self.tiles.cell)
             codes = np.zeros(seen.shape, np.uint8)
             if seen.any():
                 found = self._library.CSmask(
                     values, list(self.layers), self._level, providers=["CPUExecutionProvider"]
                 )
                 codes = found.csm[..., 0]
-            yield np.where(
-                seen, np.array([CLEAR, CLOUD, SHADOW], np.uint8)[codes], np.uint8(NO_CLASS)
-            )
+            classes = np.array([CLEAR, CLOUD, SHADOW], np.uint8)[codes]
+            yield Evidence(np.where(seen, classes, np.uint8(NO_CLASS)), self.tiles.cell)

@@ -1,12 +1,11 @@
 """Masks that read the product's own quality layer."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.masks.base import Mask, MaskSetup, Tile
+from cloudfree.masks.base import Decision, Evidence, Mask, MaskSetup, Tile
 from cloudfree.rasters.kernels import look_up
 from cloudfree.sensors import Quality, sentinel2
 from cloudfree.sensors.classes import CLEAR, CLOUDY, SHADOW, SNOW, THIN_CLOUD
@@ -18,11 +17,9 @@ _CIRRUS = 100  # DN
 class LayerMask(Mask):
     """Goes by one quality layer, at that layer's own pixel size where the grid allows."""
 
-    def cell_of(self, tile: Tile, place: int) -> int:
-        return tile.native_cell(place, self.layers[0])
-
-    def codes(self, tile: Tile, place: int) -> np.ndarray:
-        return tile.quality(place, self.layers[0], self.cell_of(tile, place))
+    def codes(self, tile: Tile, place: int) -> Evidence:
+        cell = tile.native_cell(place, self.layers[0])
+        return Evidence(tile.quality(place, self.layers[0], cell), cell)
 
 
 class QualityMask(LayerMask):
@@ -32,13 +29,14 @@ class QualityMask(LayerMask):
         """Further ``qualities`` lie on the first one's grid, and speak where it sees no cloud."""
         self.name, self.layers, self._qualities = name, tuple(q.name for q in qualities), qualities
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
-            classes = look_up(self._qualities[0].classes, self.codes(tile, place))
+            codes, cell = self.codes(tile, place)
+            classes = look_up(self._qualities[0].classes, codes)
             for each in self._qualities[1:]:
-                codes = tile.quality(place, each.name, self.cell_of(tile, place))
+                codes = tile.quality(place, each.name, cell)
                 np.copyto(classes, look_up(each.classes, codes), where=classes == CLEAR)
-            yield classes
+            yield Evidence(classes, cell)
 
 
 class CirrusQa60Mask(Mask):
@@ -49,11 +47,11 @@ class CirrusQa60Mask(Mask):
     def __init__(self, setup: MaskSetup) -> None:
         setup.require(self.name, self.layers)
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
             classes = look_up(sentinel2.QA60.classes, tile.quality(place, "qa60"))
             classes[(classes == CLEAR) & (tile.bands(place, ["cirrus"])[0] > _CIRRUS)] = THIN_CLOUD
-            yield classes
+            yield Evidence(classes)
 
 
 class SclMask(LayerMask):
@@ -62,24 +60,18 @@ class SclMask(LayerMask):
     name, layers = "scl", ("scl",)
 
     def __init__(self, keep: Collection[int]) -> None:
-        self._classes = sentinel2.SCL.classes[:256].copy()
-        self.rejects = CLOUDY if _SNOW_CODE in keep else CLOUDY | {SNOW}
+        table = sentinel2.SCL.classes[:256].copy()
         for code in range(_DARK_AREA, _SNOW_CODE):
-            if code in keep and self._classes[code] in CLOUDY:
-                self._classes[code] = CLEAR
-            elif code not in keep and self._classes[code] not in CLOUDY:
-                self._classes[code] = SHADOW if code == _DARK_AREA else THIN_CLOUD
+            if code in keep and table[code] in CLOUDY:
+                table[code] = CLEAR
+            elif code not in keep and table[code] not in CLOUDY:
+                table[code] = SHADOW if code == _DARK_AREA else THIN_CLOUD
+        self.decision = Decision(table, CLOUDY if _SNOW_CODE in keep else CLOUDY | {SNOW})
 
-    @property
-    def settings(self) -> Any:
-        return self._classes.tolist()
-
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         # The cast turns NO_QUALITY, 65535, into NO_CLASS, 255. Any other code is one of SCL's own.
-        return (self.codes(tile, place).astype(np.uint8) for place in places)
-
-    def label(self, evidence: np.ndarray) -> np.ndarray:
-        return look_up(self._classes, evidence)
+        for codes, cell in (self.codes(tile, place) for place in places):
+            yield Evidence(codes.astype(np.uint8), cell)
 
 
 def own_quality(setup: MaskSetup) -> Quality | None:

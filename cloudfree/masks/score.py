@@ -1,12 +1,11 @@
 """Masks whose evidence is a percentage: the cloud score, and ESA's cloud probability."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from cloudfree.masks.base import Mask, MaskSetup, Tile
-from cloudfree.rasters.kernels import enlarged, look_up
+from cloudfree.masks.base import Decision, Evidence, Mask, MaskSetup, Tile
+from cloudfree.rasters.kernels import enlarged
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS
 from cloudfree.sensors.units import NODATA, SCALE
 
@@ -30,49 +29,42 @@ def cloud_score(bands: np.ndarray) -> np.ndarray:
     return np.where(bands[0] == NODATA, NO_CLASS, np.maximum(score, 0) * 100).astype(np.uint8)
 
 
-class PercentMask(Mask):
-    """Evidence from 0 to 100, which is cloud where it is over a threshold."""
-
-    has_threshold = True
+class PercentDecision(Decision):
+    """For evidence from 0 to 100, which is cloud where it is over a threshold."""
 
     def __init__(self, threshold: float) -> None:
-        self._classes = np.where(np.arange(256) > threshold, CLOUD, CLEAR).astype(np.uint8)
-        self._classes[NO_CLASS] = NO_CLASS
+        table = np.where(np.arange(256) > threshold, CLOUD, CLEAR).astype(np.uint8)
+        table[NO_CLASS] = NO_CLASS
+        super().__init__(table)
+        self.threshold = float(threshold)
 
-    @property
-    def settings(self) -> Any:
-        return self._classes.tolist()
-
-    def label(self, evidence: np.ndarray) -> np.ndarray:
-        return look_up(self._classes, evidence)
-
-    def percent_clear(self, evidence: np.ndarray, cell: int) -> np.ndarray:
-        return enlarged(np.where(evidence == NO_CLASS, evidence, 100 - evidence), cell)
+    def percent_clear(self, evidence: Evidence) -> np.ndarray:
+        percent, cell = evidence
+        return enlarged(np.where(percent == NO_CLASS, percent, 100 - percent), cell)
 
 
-class CloudScoreMask(PercentMask):
+class CloudScoreMask(Mask):
     """Earth Engine's simple cloud score, without its thermal term."""
 
     name, layers = "cloud-score", BANDS
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
-        return (cloud_score(tile.bands(place, BANDS)) for place in places)
+    def __init__(self, setup: MaskSetup) -> None:
+        setup.require(self.name, self.layers)
+        self.decision = PercentDecision(setup.threshold_or(THRESHOLD))
+
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
+        return (Evidence(cloud_score(tile.bands(place, BANDS))) for place in places)
 
 
-def cloud_score_mask(setup: MaskSetup) -> Mask:
-    """Clouds are bright in every band, and are not snow."""
-    setup.require("cloud-score", BANDS)
-    return CloudScoreMask(setup.threshold_or(THRESHOLD))
-
-
-class CldprbMask(PercentMask):
+class CldprbMask(Mask):
     """The probability in Sentinel-2 L2A, which rejects at the threshold and not only over it."""
 
     name, layers = "cldprb", ("cldprb",)
 
     def __init__(self, setup: MaskSetup) -> None:
         setup.require(self.name, self.layers)
-        super().__init__(np.ceil(setup.threshold_or(40)) - 1)
+        self.decision = PercentDecision(np.ceil(setup.threshold_or(40)) - 1)
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
-        return (np.minimum(tile.quality(n, "cldprb"), NO_CLASS).astype(np.uint8) for n in places)
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
+        for place in places:
+            yield Evidence(np.minimum(tile.quality(place, "cldprb"), NO_CLASS).astype(np.uint8))

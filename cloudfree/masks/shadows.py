@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudfree.geo.crs import LONLAT, transformer
 from cloudfree.geo.grid import Grid, Window
-from cloudfree.masks.base import Mask, Tile
+from cloudfree.masks.base import Evidence, Mask, Tile
 from cloudfree.sensors.classes import CLEAR, SHADOW
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
@@ -22,10 +22,11 @@ class DarkGround(Mask):
 
     name, layers = "dark", ("nir",)
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         for place in places:
             nir = tile.bands(place, self.layers)[0]
-            yield np.where((nir != NODATA) & (nir < _DARK), np.uint8(SHADOW), np.uint8(CLEAR))
+            is_dark = (nir != NODATA) & (nir < _DARK)
+            yield Evidence(np.where(is_dark, np.uint8(SHADOW), np.uint8(CLEAR)))
 
 
 def sun_azimuth(time: datetime, lon: float, lat: float) -> float:

@@ -1,8 +1,12 @@
 """Each command as its steps in order. The ``Runner`` says whether they are Prefect's tasks."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,51 +15,57 @@ from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import Training
-from cloudfree.machine.shares import step_of
-from cloudfree.machine.threads import Pool
 from cloudfree.models.registry import classifier
 from cloudfree.pipeline import log, steps, study_steps
-from cloudfree.pipeline.pieces import Pieces, Step, pieces_of
-from cloudfree.pipeline.run import Run, within_limits
+from cloudfree.pipeline.disk import remove_overflow
+from cloudfree.pipeline.pieces import Goal, Pieces, Step, pieces_of
+from cloudfree.pipeline.run import Run
 from cloudfree.pipeline.runner import Runner, Started
 from cloudfree.plan.estimate import describe
 from cloudfree.plan.space import SQUARE
 from cloudfree.products.staging import OvertakenError
 from cloudfree.report.summary import CLOSING, FINDINGS_CLOSING, Outcome
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import is_read, is_stored
-from cloudfree.steps.keys import chunk_keys, own_keys
-from cloudfree.steps.masking import classes_key, mask_key
+from cloudfree.steps.tiling import Subset
 from cloudfree.steps.training import reading_job
+from cloudfree.store import Store
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
 Summary = dict[str, Any]
+
+
+def run_command(
+    command: Callable[[AnyJob, Runner], Summary], job: AnyJob, runner: Runner
+) -> Summary:
+    """One of the commands below as a whole run, which leaves no work behind if it succeeds."""
+    summary = command(job, runner)
+    remove_overflow(runner.limits)
+    return summary
 
 
 def composite(job: Job, runner: Runner) -> Summary:
     """Search; then for each piece download, classify, mask and composite; publish and assess."""
     job = _settled(steps.with_dates(job))
     if job.dry_run:
-        return describe(steps.plan_of(job))
-    with within_limits(job):
-        job, notes = _with_trained_mask(job, runner)
-        job, ranking = _with_best_method(job, runner)
-        run, search = _search(job, runner, CLOSING, assessed=True)
+        store = Store(job.store_url, runner.limits)
+        return describe(steps.plan_of(job, store), store)
+    job, notes = _with_trained_mask(job, runner)
+    job, ranking = _with_best_method(job, runner)
+    run, search = _search(job, runner, CLOSING, assessed=True)
 
-        with pieces_of(run, runner, search, job.dask or runner.default_cluster()) as pieces:
-            tallies, computed = _composite_pieces(run, pieces)
-        cached = sum(len(piece.chunks) for piece in pieces.all) - computed
-        runner.log.info("Chunks: %d computed, and %d taken from the store.", computed, cached)
+    with pieces_of(run, runner, search, job.dask or runner.default_cluster()) as pieces:
+        tallies, computed = _composite_pieces(run, pieces)
+    cached = sum(len(piece.chunks) for piece in pieces.all) - computed
+    runner.log.info("Chunks: %d computed, and %d taken from the store.", computed, cached)
 
-        outcome = Outcome(run.failed, computed, cached, tallies, notes, ranking)
-        before = defaultdict[tuple[int, ...], list[Started[Any]]](list)
-        for piece in pieces.all:
-            before[piece.periods].append(pieces.last[piece.name])
-        with run.out.discarding_drafts():
-            # Files that were found in place are written again only if another run replaces them.
-            with suppress(OvertakenError):
-                return _publish_and_assess(run, runner, outcome, before)
+    outcome = Outcome(run.failed, computed, cached, tallies, notes, ranking)
+    before = defaultdict[tuple[int, ...], list[Started[Any]]](list)
+    for piece in pieces.all:
+        before[piece.periods].append(pieces.last[piece.name])
+    with run.out.discarding_drafts():
+        # Files that were found in place are written again only if another run replaces them.
+        with suppress(OvertakenError):
             return _publish_and_assess(run, runner, outcome, before)
+        return _publish_and_assess(run, runner, outcome, before)
 
 
 def _settled(job: AnyJob) -> AnyJob:
@@ -66,16 +76,31 @@ def _settled(job: AnyJob) -> AnyJob:
 def _search(
     job: Job, runner: Runner, closing: tuple[str, ...] = (), assessed: bool = False
 ) -> tuple[Run, Started[Any]]:
-    with within_limits(job) as limits, step_of(limits.listener.advance):
-        limits.listener.stage("Searching", 1)
-        search = runner.call(steps.search, job, limits, assessed, closing)
+    runner.limits.listener.stage("Searching")
+    search = runner.call(steps.search, job, runner.limits, assessed, closing)
     plan, key = search.result()
     log.tell_plan(runner.log, plan)
-    return Run(plan, key, limits), search
+    return Run(plan, key, runner.limits), search
 
 
-def _has_mask(workspace: Workspace, chunk: Subset) -> bool:
-    return workspace.store.has(mask_key(workspace, chunk))
+def _masks(run: Run) -> Goal:
+    return Goal(run.masks.key, run.masks.has)
+
+
+def _masks_of_unread(run: Run) -> Goal:
+    return Goal(run.masks.key, run.composites.is_read)
+
+
+def _classes(run: Run) -> Goal:
+    return Goal(run.masks.classes_key, run.masks.has_classes)
+
+
+def _fits(run: Run) -> Goal:
+    return Goal(run.composites.own_keys, run.composites.is_read)
+
+
+def _images(run: Run) -> Goal:
+    return Goal(run.composites.keys, run.composites.is_stored)
 
 
 def _composite_pieces(run: Run, pieces: Pieces) -> tuple[dict[int, Tally], int]:
@@ -84,11 +109,9 @@ def _composite_pieces(run: Run, pieces: Pieces) -> tuple[dict[int, Tally], int]:
 
     # Every mask comes first for a rule that ranks the passes over the whole region, and in a store
     # that cannot hold the blocks which masks read beside those of one chunk.
-    ranks = any(rule.uses_clear_share for rule in run.workspace.rules)
+    ranks = any(rule.takes.clear_share for rule in run.composites.rules)
     if ranks or (run.chunks_that_fit < 1 and max(run.plan.window.shape) <= SQUARE):
-        pieces.through(
-            steps.chain(run, "Masking", masking, mask_key, _has_mask if ranks else is_read)
-        )
+        pieces.through(steps.chain(run, "Masking", masking, _masks if ranks else _masks_of_unread))
         masking = ()
 
     reading: tuple[Step, ...] = (*masking, steps.download_clear_blocks)
@@ -96,13 +119,13 @@ def _composite_pieces(run: Run, pieces: Pieces) -> tuple[dict[int, Tally], int]:
     # A gap is corrected from its neighbours, so every piece is fitted before any is finished.
     if run.plan.job.fits_through_time:
         fitting = (*reading, steps.fit_through_time)
-        pieces.through(steps.chain(run, "Fitting through time", fitting, own_keys, is_read))
+        pieces.through(steps.chain(run, "Fitting through time", fitting, _fits))
         reading, made = (), pieces.made
 
     compositing = (*reading, steps.composite)
-    results = pieces.through(steps.chain(run, "Compositing", compositing, chunk_keys, is_stored))
+    results = pieces.through(steps.chain(run, "Compositing", compositing, _images))
 
-    untouched = asdict(Tally([run.workspace.tiling.untouched_pixels]))
+    untouched = asdict(Tally([run.masks.tiling.untouched_pixels]))
     parts = {period: [untouched] for period in run.plan.made}
     for piece, tallies in zip(pieces.all, results, strict=True):
         for period, tally in zip(piece.periods, tallies, strict=True):
@@ -121,10 +144,16 @@ def _publish_and_assess(
         outcome.calibrations, before = calibrated.result(), {own: [calibrated] for own in before}
 
     stage("Writing")
-    with Pool(1, "history") as beside:  # the line would be idle while the files are written
+    with ThreadPoolExecutor(
+        1, "history"
+    ) as beside:  # the line would be idle while the files are written
         history = []
-        if outcome.computed and run.workspace.passes.is_remote and run.all_blocks_fit:
-            history.append(beside.submit(runner.call, steps.download_history, run, after=every))
+        if outcome.computed and run.masks.passes.is_remote and run.all_blocks_fit:
+            # Prefect finds its flow run in the context of the calling thread.
+            call = partial(
+                copy_context().run, runner.call, steps.download_history, run, after=every
+            )
+            history.append(beside.submit(call))
         try:
             written = [
                 runner.call(steps.publish, run, own, outcome, after=before[own]) for own in before
@@ -132,7 +161,7 @@ def _publish_and_assess(
             outcome.products = [product for each in written for product in each.result()]
             drawn = runner.call(steps.publish_pictures, run, outcome, after=written)
             outcome.products, outcome.series = drawn.result()
-        except Exception:
+        except BaseException:
             run.limits.cancelled.set()
             raise
 
@@ -168,39 +197,33 @@ def _with_best_method(job: Job, runner: Runner) -> tuple[Job, list[dict[str, Any
 
 def classify(job: Classifying, runner: Runner) -> Summary:
     """Search; then for each piece download, classify and mask; publish."""
-
-    def has_classes(workspace: Workspace, chunk: Subset) -> bool:
-        return workspace.store.has(classes_key(workspace, chunk))
-
-    with within_limits(job) as limits:
-        options = job.model_dump(exclude={"probability"}, exclude_unset=True)
-        run, search = _search(Job.from_options(options), runner, ("classes.json",))
-        chain = (*steps.CLASSIFYING, steps.mask_with_classes)
-        with pieces_of(run, runner, search) as pieces:
-            pieces.through(steps.chain(run, "Classifying", chain, classes_key, has_classes))
-        limits.listener.stage("Writing")
-        after = list(pieces.last.values())
-        return runner.call(steps.publish_classes, run, job.probability, after=after).result()
+    options = job.model_dump(exclude={"probability"}, exclude_unset=True)
+    run, search = _search(Job.from_options(options), runner, ("classes.json",))
+    chain = (*steps.CLASSIFYING, steps.mask_with_classes)
+    with pieces_of(run, runner, search) as pieces:
+        pieces.through(steps.chain(run, "Classifying", chain, _classes))
+    runner.limits.listener.stage("Writing")
+    after = list(pieces.last.values())
+    return runner.call(steps.publish_classes, run, job.probability, after=after).result()
 
 
 def train(job: Training, runner: Runner) -> Summary:
     """Search, sample, fit each kind of model, and publish."""
     job = _settled(job)
-    with within_limits(job) as limits:
-        run, search = _search(reading_job(job), runner, ("training.json",))
-        limits.listener.stage("Sampling")
-        drawn = run.skipping_faulty_scenes(
-            lambda: runner.call(study_steps.sample, run, job, after=[search]), runner.log
-        )
+    run, search = _search(reading_job(job), runner, ("training.json",))
+    runner.limits.listener.stage("Sampling")
+    drawn = run.skipping_faulty_scenes(
+        lambda: runner.call(study_steps.sample, run, job, after=[search]), runner.log
+    )
 
-        kinds, fitted = list(dict.fromkeys(classifier(name).kind for name in job.model)), []
-        limits.listener.stage("Fitting", len(kinds))
-        for kind in kinds:
-            fitted.append(runner.call(study_steps.fit, run, job, kind, after=[drawn]))
-            limits.listener.advance(1)
-        return runner.call(
-            study_steps.publish_models, run, job, drawn.result(), kinds, after=fitted
-        ).result()
+    kinds, fitted = list(dict.fromkeys(classifier(name).kind for name in job.model)), []
+    runner.limits.listener.stage("Fitting", len(kinds))
+    for kind in kinds:
+        fitted.append(runner.call(study_steps.fit, run, job, kind, after=[drawn]))
+        runner.limits.listener.advance(1)
+    return runner.call(
+        study_steps.publish_models, run, job, drawn.result(), kinds, after=fitted
+    ).result()
 
 
 def assess(job: Assessment, runner: Runner) -> Summary:
@@ -208,19 +231,18 @@ def assess(job: Assessment, runner: Runner) -> Summary:
     job = _settled(job)
     if job.kind == "methods":
         return composite(job.reading_job(), runner)
-    with within_limits(job):
-        if job.kind == "masks":
-            return _compare_masks(job, runner).result()[0]
-        if job.kind == "land cover":
-            return _compare_products(job, runner).result()[0]
-        return runner.call(study_steps.estimate_areas, job).result()[0]
+    if job.kind == "masks":
+        return _compare_masks(job, runner).result()[0]
+    if job.kind == "land cover":
+        return _compare_products(job, runner).result()[0]
+    return runner.call(study_steps.estimate_areas, job, runner.limits).result()[0]
 
 
 def _compare_masks(job: Assessment, runner: Runner) -> Started[study_steps.Published]:
     run, search = _search(job.reading_job(), runner, FINDINGS_CLOSING)
     chain = (*steps.CLASSIFYING, steps.mask)
     with pieces_of(run, runner, search) as pieces:
-        pieces.through(steps.chain(run, "Classifying", chain, mask_key, lambda *chunk: False))
+        pieces.through(steps.chain(run, "Classifying", chain, _masks))
     after = list(pieces.last.values())
     return run.skipping_faulty_scenes(
         lambda: runner.call(study_steps.compare_masks, run, job, after=after), runner.log
@@ -228,13 +250,13 @@ def _compare_masks(job: Assessment, runner: Runner) -> Started[study_steps.Publi
 
 
 def _compare_products(job: Assessment, runner: Runner) -> Started[study_steps.Published]:
-    drawn, trials = runner.call(study_steps.sample_land_cover, job), []
-    with within_limits(job) as limits, (study := drawn.result()).out.discarding_drafts():
-        limits.listener.stage("Fitting", len(job.product) * len(study.kinds))
+    drawn, trials = runner.call(study_steps.sample_land_cover, job, runner.limits), []
+    with (study := drawn.result()).out.discarding_drafts():
+        runner.limits.listener.stage("Fitting", len(job.product) * len(study.kinds))
         for product in range(len(job.product)):
             for kind in study.kinds:
                 fitting = (study_steps.fit_land_cover, study, product, kind)
                 trials.append(runner.call(*fitting, after=[drawn]))
-                limits.listener.advance(1)
+                runner.limits.listener.advance(1)
         scores = [each.result() for each in trials]
         return runner.call(study_steps.compare_products, study, scores, after=trials)

@@ -11,7 +11,7 @@ from rich.filesize import decimal
 from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.machine.limits import RunLimits
 from cloudfree.plan import Plan
-from cloudfree.plan.space import space_for
+from cloudfree.plan.space import Space
 from cloudfree.store.folder import Folder
 from cloudfree.store.size_limit import SizeLimit, free_bytes, nearest_folder, size_limit
 from cloudfree.text.locations import is_url, join
@@ -49,10 +49,13 @@ def _check_disks(needs: list[tuple[str, str, float]]) -> dict[int, float]:
     return spare
 
 
-def fit_to_disks(plan: Plan, limits: RunLimits, writes_images: bool) -> None:
+def fit_to_disks(plan: Plan, space: Space, limits: RunLimits, writes_images: bool) -> None:
     """Refuse a job that cannot fit, and say where its results go if the store cannot hold them."""
-    space, out, store = space_for(plan), plan.job.out, size_limit(limits, limits.store)
-    overflow, kept = Folder(join(out, _OVERFLOW), "output folder"), space.results + space.evidence
+    out, store = plan.job.out, size_limit(limits, limits.store)
+    overflow, kept = (
+        Folder(join(out, _OVERFLOW), "output folder", limits),
+        space.results + space.evidence,
+    )
     working = kept + space.shared_blocks + _CHUNKS_OF_BLOCKS * space.chunk_blocks
     overflows = bool(store and working > store.limit) or overflow.size(_NOTICE) is not None
     needs, in_store = [], 0.0
@@ -75,11 +78,10 @@ def fit_to_disks(plan: Plan, limits: RunLimits, writes_images: bool) -> None:
         limits.size_limits[overflow.url] = SizeLimit(overflow, size)
 
 
-def chunks_that_fit(plan: Plan, limits: RunLimits) -> float:
+def chunks_that_fit(space: Space, limits: RunLimits) -> float:
     """How many chunks' blocks the store can hold at once, which may be less than one."""
     if not (store := size_limit(limits, limits.store)):
         return math.inf
-    space = space_for(plan)
     kept = 0 if limits.overflow else space.results + space.evidence
     room = store.limit - kept - space.shared_blocks
     return room / space.chunk_blocks if space.chunk_blocks else math.inf
@@ -88,7 +90,7 @@ def chunks_that_fit(plan: Plan, limits: RunLimits) -> float:
 def remove_overflow(limits: RunLimits) -> None:
     """For a run that has succeeded."""
     if limits.overflow:
-        folder = Folder(limits.overflow, "output folder")
+        folder = Folder(limits.overflow, "output folder", limits)
         with suppress(CloudfreeError, OSError):
             if folder.fs:
                 folder.remote(folder.fs.rm, folder.root, recursive=True)

@@ -62,14 +62,14 @@ def tell_result(
 
 
 @contextmanager
-def shown(is_shown: bool) -> Iterator[Logger]:
-    """Yield the log of a run that has no flow. It is printed on stderr if it ``is_shown``."""
+def shown(is_shown: bool) -> Iterator[None]:
+    """If it ``is_shown``, the log of a run that has no flow is printed on stderr in this block."""
     handler, level = StreamHandler(), LOG.level
     if is_shown:
         LOG.addHandler(handler)
         LOG.setLevel(INFO)
     try:
-        yield LOG
+        yield
     finally:
         LOG.removeHandler(handler)
         LOG.setLevel(level)

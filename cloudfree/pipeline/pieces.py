@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 
 from cloudfree.errors import SceneError, StoreError
 from cloudfree.geo.grid import Window
+from cloudfree.machine.progress import UNSHOWN, Progress
 from cloudfree.machine.resources import trim_heap
-from cloudfree.machine.shares import Share
-from cloudfree.machine.threads import Pool
 from cloudfree.pipeline.run import Run
 from cloudfree.pipeline.runner import Runner, Started
 from cloudfree.plan import Plan
 from cloudfree.plan.space import SQUARE
-from cloudfree.steps import Batch, Subset, Workspace
 from cloudfree.steps.stack_storage import release_memory
-from cloudfree.steps.weights import feathered
+from cloudfree.steps.tiling import Batch, Subset, Tiling
 from cloudfree.store import digest
 from cloudfree.store.size_limit import size_limits
 
@@ -32,7 +30,7 @@ _REMOTE_PIECES = 4
 _CHUNKS_AHEAD = 12
 _PIECES_IN_STORE = 3  # one is composited, one is fetched, and one is masked
 _MOST_AT_ONCE = 256  # however large the cluster, to spare the Prefect server
-_LOOKING = 8  # threads that ask the store what it has
+_ASKING = 8  # threads that ask the store what it has
 
 Step = Callable[[Run, "Piece"], Any]
 
@@ -58,6 +56,19 @@ class Piece:
     #: By a step's name, its share of the piece's time.
     shares: Mapping[str, float] = field(default_factory=dict)
 
+    @contextmanager
+    def progress(self, run: Run, step: Step) -> Iterator[Progress]:
+        """The block is that step's part of the bar, which a cluster's workers do not have."""
+        with run.progress.get(self.name, UNSHOWN).part(self.shares.get(step.__name__, 0)) as own:
+            yield own
+
+
+class Goal(NamedTuple):
+    """What identifies a chunk's result, and whether the chunk needs no more work."""
+
+    key: Callable[[Subset], Any]
+    is_done: Callable[[Subset], bool]
+
 
 class Chain(NamedTuple):
     """The steps that each piece goes through, and what they leave in the store for a chunk."""
@@ -65,8 +76,8 @@ class Chain(NamedTuple):
     title: str
     #: In order, each with roughly its time.
     steps: Mapping[Step, float]
-    key: Callable[[Workspace, Subset], Any]
-    is_done: Callable[[Workspace, Subset], bool]
+    #: Asked anew for each attempt, since keys change when a scene is left out.
+    goal: Callable[[Run], Goal]
     #: The steps that an earlier piece does for the tiles that it shares with later ones.
     shared: Collection[Step]
     #: One more step, which runs beside the others. Only the last waits for it.
@@ -75,13 +86,13 @@ class Chain(NamedTuple):
 
 def _chunks_a_piece(run: Run, cluster_threads: int) -> int:
     """For a fit through time, a window counts as one chunk with all its periods."""
-    plan, windows = run.plan, run.workspace.tiling.chunk_windows
+    plan, windows = run.plan, run.masks.tiling.chunk_windows
     pixels = math.prod(min(plan.chunk, side) for side in plan.window.shape)
     chunks = len(windows) * (1 if plan.job.fits_through_time else len(plan.made))
     most = LONGEST_SIDE**2 // pixels
-    if run.workspace.passes.is_remote:
+    if run.masks.passes.is_remote:
         # Chunks that are out of step with the scenes' blocks share those within a piece.
-        least = max(plan.chunk**2 // pixels, 4 if plan.remnant_bytes else 1)
+        least = max(plan.chunk**2 // pixels, 4 if plan.cache_bytes else 1)
         most = min(most, max(chunks // _REMOTE_PIECES, least))
     if cluster_threads:
         most = min(most, chunks // (2 * cluster_threads))
@@ -102,16 +113,16 @@ def period_labels(plan: Plan, periods: Sequence[int]) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
-def cut_into_pieces(workspace: Workspace, most_chunks: int) -> list[Piece]:
+def cut_into_pieces(plan: Plan, tiling: Tiling, most_chunks: int) -> list[Piece]:
     """In the order of work. A piece has several periods if the image is smaller than it."""
-    plan, windows = workspace.plan, workspace.tiling.chunk_windows
+    windows = tiling.chunk_windows
     side = plan.chunk << math.isqrt(most_chunks).bit_length() - 1
     # Pieces follow one another within each of these squares, whose tiles or blocks they share.
     sides = [side * max(each // side, 1) for each in (SQUARE, plan.base_tile, plan.tile, side)]
     together = len(plan.made) if plan.job.fits_through_time else most_chunks // len(windows) or 1
     groups = [tuple(plan.made[at : at + together]) for at in range(0, len(plan.made), together)]
 
-    # Chunks that share blocks follow one another, down a strip, so that few remnants wait.
+    # Chunks that share blocks follow one another, down a strip, so that few cached blocks wait.
     strip = max(plan.base_tile, 2 * plan.chunk)
     by_place = defaultdict[tuple[int, ...], list[Window]](list)
     for window in sorted(windows, key=lambda each: (each.left // strip, each.top, each.left)):
@@ -133,7 +144,7 @@ class Pieces:
 
     def __init__(self, run: Run, runner: Runner, search: Started[Any], threads: int) -> None:
         self._run, self._runner, self._threads = run, runner, threads
-        self.all = cut_into_pieces(run.workspace, _chunks_a_piece(run, threads))
+        self.all = cut_into_pieces(run.plan, run.masks.tiling, _chunks_a_piece(run, threads))
         #: By a piece's name, the step that had it last.
         self.last = {piece.name: search for piece in self.all}
         #: The chunks that the last chain made.
@@ -144,7 +155,7 @@ class Pieces:
         run, finished = self._run, dict[str, tuple[str, Started[Any]]]()
         self.made = set()
         try:
-            with run.taking_turns():
+            with run.queueing():
                 run.skipping_faulty_scenes(
                     partial(self._attempt, chain, finished), self._runner.log
                 )
@@ -158,7 +169,7 @@ class Pieces:
         """Whether the last of these may start while the others, the oldest first, are under way."""
         run, is_series = self._run, self._run.plan.job.fits_through_time
         sizes = [len(each.chunks) // (len(each.periods) if is_series else 1) for each in pieces]
-        ahead = _CHUNKS_AHEAD if run.workspace.passes.is_remote else 0
+        ahead = _CHUNKS_AHEAD if run.masks.passes.is_remote else 0
         if self._threads:
             is_wanted = len(pieces) <= 2 * self._threads
         else:  # those after the oldest keep the cores and the line busy once it ends
@@ -171,12 +182,12 @@ class Pieces:
         run, steps = self._run, list(chain.steps)
         pieces = [
             (piece, owners)
-            for piece, owners in _with_work(run.workspace, self.all, chain)
+            for piece, owners in _with_work(run, self.all, chain)
             if piece.name not in finished or finished[piece.name][0] != piece.key
         ]
         run.limits.listener.stage(chain.title, sum(len(piece.chunks) for piece, _ in pieces))
         advance = run.limits.listener.advance
-        run.progress = {piece.name: Share(len(piece.chunks), advance) for piece, _ in pieces}
+        run.progress = {piece.name: Progress(len(piece.chunks), advance) for piece, _ in pieces}
         last_of_square = {piece.square: piece.name for piece, _ in pieces}
         waiting, under_way = deque(pieces), dict[str, tuple[Piece, list[Started[Any]]]]()
 
@@ -246,41 +257,40 @@ def pieces_of(
 
 
 def _with_work(
-    workspace: Workspace, pieces: Sequence[Piece], chain: Chain
+    run: Run, pieces: Sequence[Piece], chain: Chain
 ) -> Iterator[tuple[Piece, list[str]]]:
     """Each piece with what it has to do, and the earlier pieces that classify tiles for it.
 
     All results are looked for at once, which also keeps them from making room for blocks.
     """
+    goal = chain.goal(run)
 
     def is_done(chunk: Subset) -> bool:
         with suppress(StoreError):  # the steps will meet the fault too, and are tried again
-            return chain.is_done(workspace, chunk)
+            return goal.is_done(chunk)
         return False
 
-    with Pool(_LOOKING if workspace.store.folder.fs else 1, "look") as pool:
-        chunks = [chunk for piece in pieces for chunk in piece.chunks]
-        done = dict(zip(chunks, pool.map(is_done, chunks), strict=True))
+    chunks = [chunk for piece in pieces for chunk in piece.chunks]
+    found = run.limits.map(is_done, chunks, _ASKING if run.store.folder.fs else 1)
+    done = dict(zip(chunks, found, strict=True))
 
-    total, tiling = sum(chain.steps.values()), workspace.tiling
+    total, tiling = sum(chain.steps.values()), run.masks.tiling
     shares = {step.__name__: time / total for step, time in chain.steps.items()}
     tile_owners, base_owners = dict[Subset, str](), dict[Subset, str]()
     for piece in pieces:
-        read = masked = missing = tuple(chunk for chunk in piece.chunks if not done[chunk])
-        if workspace.plan.job.fits_through_time:
-            read = tuple(dict.fromkeys(each for chunk in missing for each in tiling.around(chunk)))
-            masked = tuple(feathered(workspace, chunk) for chunk in read)
-        needed = dict.fromkeys(tile for chunk in masked for tile in tiling.tiles_for(chunk))
+        missing = tuple(chunk for chunk in piece.chunks if not done[chunk])
+        read = dict(each for chunk in missing for each in run.composites.read_for(chunk).items())
+        needed = dict.fromkeys(tile for chunk in read.values() for tile in tiling.tiles_for(chunk))
         tiles = [tile for tile in needed if tile_owners.setdefault(tile, piece.name) == piece.name]
         bases = dict.fromkeys(map(tiling.base_tile, tiles))
         own = [base for base in bases if base_owners.setdefault(base, piece.name) == piece.name]
         owners = {*map(tile_owners.__getitem__, needed), *map(base_owners.__getitem__, bases)}
-        keys = [chain.key(workspace, chunk) for chunk in piece.chunks]
+        keys = [goal.key(chunk) for chunk in piece.chunks]
         work = replace(
             piece,
-            key=digest(workspace.store.url, keys),
+            key=digest(run.store.url, keys),
             missing=missing,
-            read=read,
+            read=tuple(read),
             tiles=tuple(tiles),
             base_tiles=tuple(own),
             shares=shares,

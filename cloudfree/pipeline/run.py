@@ -3,85 +3,81 @@
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 from cloudfree.errors import CloudfreeError, PassingSceneError, SceneError
 from cloudfree.jobs.selection import Selection, parse_bytes, parse_seconds
-from cloudfree.machine.limits import RunLimits, limits_in_force
+from cloudfree.machine.limits import RunLimits
+from cloudfree.machine.progress import UNSHOWN, Progress
 from cloudfree.machine.resources import cores
-from cloudfree.machine.shares import Share, part
-from cloudfree.machine.spare_cores import on_one_of
-from cloudfree.machine.threads import Pool
-from cloudfree.pipeline.disk import chunks_that_fit, remove_overflow
+from cloudfree.pipeline.disk import chunks_that_fit
 from cloudfree.pipeline.runner import SOURCE_ATTEMPTS
 from cloudfree.plan import Plan
 from cloudfree.plan.inputs import check_faults
+from cloudfree.plan.space import space_for
 from cloudfree.plugins.functions import Function
 from cloudfree.products.staging import StagedOutput
 from cloudfree.sensors.scene import Skipped
-from cloudfree.steps import Workspace
-from cloudfree.store import open_store
+from cloudfree.steps.filling import composites_for
+from cloudfree.steps.observations import Observations
+from cloudfree.store import Store
 
 T = TypeVar("T")
 R = TypeVar("R")
+#: Takes a chunk or a tile, and its part of the progress bar.
+Work = Callable[[T, Progress], R]
 
 _FETCHING = 3  # chunks at once, so that the line is not idle between one and the next
 
 
 def limits_of(job: Selection) -> RunLimits:
-    """From ``--max-wait``, ``--store`` and ``--store-limit``."""
+    """From ``--max-wait``, ``--store`` and ``--store-limit``. A dry run makes no room."""
+    if getattr(job, "dry_run", False):
+        return RunLimits.outside_a_run(parse_seconds(job.max_wait))
     size = parse_bytes(job.store_limit, on_disk=True) if job.store_limit else None
     return RunLimits(parse_seconds(job.max_wait), job.store_url, size)
 
 
-@contextmanager
-def within_limits(job: Selection) -> Iterator[RunLimits]:
-    """The block is a whole run of the job, unless it lies within one already."""
-    if limits := limits_in_force():
-        yield limits
-        return
-    with limits_of(job).in_force() as limits:
-        yield limits
-        remove_overflow(limits)
-
-
 class Run:
-    """What each step is given. A cluster's workers are sent only the key of its stored plan."""
+    """A plan, and what works on it. A cluster's workers are sent only the stored plan's key."""
 
     def __init__(
         self, plan: Plan, key: str, limits: RunLimits, without: Sequence[str] = ()
     ) -> None:
         self.plan, self.key, self.limits = plan, key, limits
-        self.workspace = Workspace.open(plan, open_store(plan.job.store_url), without)
+        self.store, self.out = Store(plan.job.store_url, limits), StagedOutput(plan.job.out, limits)
         #: By scene id, why it could not be read.
         self.failed = dict.fromkeys(without, "")
         #: By piece or by square, the keys of the blocks and the evidence that it has used.
         self.used = defaultdict[Hashable, set[str]](set)
         #: By piece, its share of the progress bar.
-        self.progress: dict[str, Share] = {}
+        self.progress: dict[str, Progress] = {}
         self.cores = min(cores(), plan.chunks_at_once)
         self._faults = Counter[tuple[Any, str]]()
-        self._cores: Pool | None = None
-        self._line: Pool | None = None
+        # A cluster's worker has no queues, since each of its threads has a step of its own.
+        self._cores: Executor | int = 1
+        self._line: Executor | int = 1
+        self._open()
+
+    def _open(self) -> None:
+        self.observations = Observations.of(self.plan, self.store, self.failed)
+        self.masks, self.composites = self.observations.masks, composites_for(self.observations)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _on_worker, (self.key, self.plan.functions, self.limits, tuple(self.failed))
 
-    @property
-    def out(self) -> StagedOutput:
-        return StagedOutput(self.plan.job.out, self.limits.id)
-
     @cached_property
     def chunks_that_fit(self) -> float:
         """How many chunks' blocks the store can hold at once, which may be less than one."""
-        return chunks_that_fit(self.plan, self.limits)
+        return chunks_that_fit(space_for(self.plan, self.masks.used), self.limits)
 
     @property
     def all_blocks_fit(self) -> bool:
         """Whether the store can hold those of every chunk, so that none has to make room."""
-        chunks = len(self.workspace.tiling.chunk_windows) * len(self.plan.made)
+        chunks = len(self.masks.tiling.chunk_windows) * len(self.plan.made)
         return self.chunks_that_fit >= chunks
 
     def note_used(self, user: Hashable, found: Sequence[list[str]]) -> int:
@@ -108,47 +104,52 @@ class Run:
             # A scene that is only history fails no job.
             own = [Skipped(id=n, reason=why) for n, why in self.failed.items() if n in plan.extents]
             check_faults(plan.job, len(plan.extents) - len(own), [*plan.skipped, *own])
-            self.workspace = Workspace.open(plan, self.workspace.store, self.failed)
+            self._open()
 
     @contextmanager
-    def taking_turns(self) -> Iterator[None]:
+    def queueing(self) -> Iterator[None]:
         """In this block, chunks queue for the cores and for the line, the oldest first."""
-        self._free = threading.Semaphore(self.cores)
+        self.limits.free_cores = threading.Semaphore(self.cores)
         try:
-            with Pool(self.cores, "core") as self._cores, Pool(_FETCHING, "fetch") as self._line:
+            with (
+                ThreadPoolExecutor(self.cores, "core") as self._cores,
+                ThreadPoolExecutor(_FETCHING, "fetch") as self._line,
+            ):
                 yield
         finally:
-            self._cores = self._line = None
+            self._cores, self._line, self.limits.free_cores = 1, 1, None
 
-    def compute(self, work: Callable[[Workspace, T], R], items: Sequence[T]) -> list[R]:
+    def compute(self, work: Work[T, R], items: Sequence[T], progress: Progress) -> list[R]:
         """Map over chunks or tiles on the run's cores, which keeps steps within ``--memory``."""
 
-        def on_a_core(workspace: Workspace, item: T) -> R:
-            with on_one_of(self._free):
-                return work(workspace, item)
+        def on_a_core(item: T, own: Progress) -> R:
+            with self.limits.free_cores or nullcontext():
+                return work(item, own)
 
-        return self._map(self._cores, on_a_core if self._cores else work, items)
+        return self._map(self._cores, on_a_core, items, progress)
 
     def fetch(
-        self, work: Callable[[Workspace, T], R], items: Sequence[T], queued: bool = True
+        self,
+        work: Work[T, R],
+        items: Sequence[T],
+        progress: Progress = UNSHOWN,
+        queued: bool = True,
     ) -> list[R]:
         """The same for work that waits for the network, and so takes no core."""
-        return self._map(self._line if queued else None, work, items)
+        return self._map(self._line if queued else 1, work, items, progress)
 
     def _map(
-        self, pool: Pool | None, work: Callable[[Workspace, T], R], items: Sequence[T]
+        self, threads: Executor | int, work: Work[T, R], items: Sequence[T], progress: Progress
     ) -> list[R]:
-        """A cluster's worker has no ``pool``, since each of its threads has a step of its own."""
-
         def one(item: T) -> R:
             self.limits.check_cancelled()
             try:
-                with part(1 / len(items)):
-                    return work(self.workspace, item)
+                with progress.part(1 / len(items)) as own:
+                    return work(item, own)
             except SceneError as error:
                 raise self._counted(error, item) from error
 
-        return pool.map_all(one, items) if pool else list(map(one, items))
+        return self.limits.map(one, items, threads)
 
     def _counted(self, error: SceneError, item: Any) -> SceneError:
         """A step's attempts may each meet another fault, so a scene has its own on each item."""
@@ -170,9 +171,7 @@ def read_plan(text: str | bytes, functions: tuple[Function, ...]) -> Plan:
 def _on_worker(
     key: str, functions: tuple[Function, ...], limits: RunLimits, without: tuple[str, ...]
 ) -> Run:
-    with limits.in_force():
-        stored = open_store(limits.store).get(key)
-    if stored is None:
+    if not (stored := Store(limits.store, limits).get(key)):
         raise CloudfreeError(
             f"The run's plan is not in the store {limits.store}. Run the job again; with Dask, on "
             "a store that all workers share."

@@ -3,14 +3,14 @@
 import logging
 import random
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from itertools import count
 from typing import Any, Protocol, TypeVar
 
 from cloudfree.errors import PassingError, SceneError, SearchError
-from cloudfree.machine.limits import current_limits
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.limits import RunLimits
 
 T = TypeVar("T", covariant=True)
 
@@ -39,7 +39,7 @@ def may_pass(error: object, attempts: int) -> bool:
     return isinstance(error, PassingError) and attempts <= len(RETRY_DELAYS)
 
 
-def retrying(step: Callable[..., T], *arguments: Any) -> T:
+def retrying(limits: RunLimits, step: Callable[..., T], *arguments: Any) -> T:
     """Call a step, and again after a fault that may pass."""
     attempts = count(1)
     while True:
@@ -49,21 +49,23 @@ def retrying(step: Callable[..., T], *arguments: Any) -> T:
             if not may_pass(error, attempt := next(attempts)):
                 raise
             delay = RETRY_DELAYS[attempt - 1] * (1 + random.uniform(-RETRY_JITTER, RETRY_JITTER))
-            if current_limits().cancelled.wait(delay):
+            if limits.cancelled.wait(delay):
                 raise
 
 
 class Runner:
     """Runs steps on this machine's threads. A flow has a subclass, whose steps are tasks."""
 
-    log: Any = LOG
+    def __init__(self, limits: RunLimits, log: Any = LOG) -> None:
+        self.limits, self.log = limits, log
+        limits.warn = partial(log.warning, "%s")
 
     def call(
         self, step: Callable[..., T], *arguments: Any, after: Sequence[Started[Any]] = ()
     ) -> Started[T]:
         """Run a step in this thread. Those in ``after`` have ended."""
         ended = Future[Any]()
-        ended.set_result(retrying(step, *arguments))
+        ended.set_result(retrying(self.limits, step, *arguments))
         return ended
 
     @contextmanager
@@ -72,7 +74,7 @@ class Runner:
 
         This runner uses no cluster.
         """
-        with Pool(_MOST_THREADS, "step") as self._threads:
+        with ThreadPoolExecutor(_MOST_THREADS, "step") as self._threads:
             yield 0
 
     def default_cluster(self) -> str | None:
@@ -84,12 +86,12 @@ class Runner:
     ) -> Started[T]:
         """Start a step of a piece, which waits for those in ``after``."""
 
-        def in_turn() -> T:
+        def when_ready() -> T:
             for each in after:
                 each.result()
-            return retrying(step, run, piece)
+            return retrying(self.limits, step, run, piece)
 
-        return self._threads.submit(in_turn)
+        return self._threads.submit(when_ready)
 
     def finish(self, started: Started[T]) -> Started[T]:
         """Wait for a step, and raise what it raised. What is returned outlasts the workers."""

@@ -9,45 +9,46 @@ from cloudfree.accuracy.studies import areas, masks
 from cloudfree.accuracy.studies.landcover import Study
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.training import Training
+from cloudfree.machine.limits import RunLimits
 from cloudfree.pipeline.run import Run
 from cloudfree.products import models
 from cloudfree.products.staging import StagedOutput
 from cloudfree.report.summary import FINDINGS_CLOSING, publish_findings
-from cloudfree.steps import Workspace, training, training_samples
-from cloudfree.store import Stored
+from cloudfree.steps import training, training_samples
+from cloudfree.store import Store, Stored
 
 #: A study's summary, and what it was written from.
 Published = tuple[dict[str, Any], Findings]
 
 
-def _trained(workspace: Workspace, job: Training, kind: str) -> Stored:
+def _trained(run: Run, job: Training, kind: str) -> Stored:
     """A model file with its scores, trained if the store lacks it."""
-    if stored := workspace.store.get(training.model_key(workspace, job, kind)):
+    if stored := run.store.get(training.model_key(run.observations, job, kind)):
         return stored
-    model, tested, test, names, leaks = training.fit(workspace, job, kind)
-    labelled_by = next((mask.name for mask in workspace.masking.masks), None)
+    model, tested, test, names, leaks = training.fit(run.observations, job, kind)
+    labelled_by = next((mask.name for mask in run.masks.used), None)
     scores = held_out_scores(tested, test, names, "its own clusters" if leaks else labelled_by)
     scores = withheld(scores) if leaks else scores
-    return training.save(workspace, job, model, names, scores | books_of(model))
+    return training.save(run.observations, job, model, names, scores | books_of(model))
 
 
 def sample(run: Run, job: Training) -> dict[str, Any]:
     """Draw labelled pixels, and hold some passes or blocks out."""
-    record = training_samples.sample(run.workspace, job).record
+    record = training_samples.sample(run.observations, job).record
     skipped = [f"Skipped {scene}: {reason}" for scene, reason in run.failed.items()]
     return {"samples": record["samples"], "notes": record["notes"] + skipped}
 
 
 def fit(run: Run, job: Training, kind: str) -> dict[str, Any]:
     """Fit one model, and score it on what was held out."""
-    return _trained(run.workspace, job, kind).record
+    return _trained(run, job, kind).record
 
 
 def publish_models(
     run: Run, job: Training, drawn: dict[str, Any], kinds: list[str]
 ) -> dict[str, Any]:
     """Write the model files."""
-    trained = [_trained(run.workspace, job, kind) for kind in kinds]
+    trained = [_trained(run, job, kind) for kind in kinds]
     with (out := run.out).discarding_drafts():
         return models.publish_models(run.plan, job, drawn, trained, out)
 
@@ -59,15 +60,15 @@ def _published(findings: Findings, job: Assessment, out: StagedOutput) -> Publis
 def compare_masks(run: Run, job: Assessment) -> Published:
     """Score the masks, and map where they disagree."""
     with (out := run.out).discarding_drafts():
-        return _published(masks.compare_masks(run.workspace, job, out), job, out)
+        return _published(masks.compare_masks(run.plan, run.masks, run.store, job, out), job, out)
 
 
-def sample_land_cover(job: Assessment) -> Study:
+def sample_land_cover(job: Assessment, limits: RunLimits) -> Study:
     """Read the labels, split them by block, and draw the samples that all products share."""
-    out = StagedOutput(job.out)
+    out = StagedOutput(job.out, limits)
     out.check_free(FINDINGS_CLOSING)
     out.check_writable()
-    return Study(job)
+    return Study(job, Store(job.store_url, limits), out)
 
 
 def fit_land_cover(study: Study, product: int, kind: str) -> Any:
@@ -80,7 +81,8 @@ def compare_products(study: Study, trials: list[Any]) -> Published:
     return _published(study.findings(trials), study.job, study.out)
 
 
-def estimate_areas(job: Assessment) -> Published:
+def estimate_areas(job: Assessment, limits: RunLimits) -> Published:
     """Estimate areas and accuracy, or draw the sample for that."""
-    with (out := StagedOutput(job.out)).discarding_drafts():
-        return _published(areas.design(job) if job.design else areas.estimate(job), job, out)
+    study = areas.design if job.design else areas.estimate
+    with (out := StagedOutput(job.out, limits)).discarding_drafts():
+        return _published(study(job, Store(job.store_url, limits)), job, out)

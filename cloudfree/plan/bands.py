@@ -152,7 +152,7 @@ def bands_to_read(
         )
     wanted = {f"--bands {name}": behind(name, term) for name, term in bands.items()}
     spectral = len({band for needs in wanted.values() for band in needs})
-    wanted |= {f"--rule {rule.name}": rule.needs for rule in rules}
+    wanted |= {f"--rule {rule.name}": rule.takes.bands for rule in rules}
     if job.water:
         wanted["--water"] = ("swir22",)
     if job.fill == "least-cloudy" and "blue" in available:

@@ -73,7 +73,7 @@ def check_scenes(
         scene: Scene, believed: Extent | None
     ) -> tuple[Case | Scene | Skipped, Extent | None]:
         read = {name: scene.assets[name] for name in reading.layers}
-        versioned = inputs.with_versions(scene.model_copy(update={"assets": read}))
+        versioned = inputs.with_versions(scene.model_copy(update={"assets": read}), reading.store)
         versioned = versioned.model_copy(update={"assets": scene.assets | versioned.assets})
         located, extent = inputs.locate(
             versioned, bands, reading.store, tries=1 if believed else inputs.ATTEMPTS
@@ -83,7 +83,7 @@ def check_scenes(
         own = replace(reading, metres=float("inf")) if believed else reading
         return checks.open_case(located, own), extent
 
-    results = inputs.for_each(scenes, opened)
+    results = inputs.for_each(scenes, opened, reading.store.limits)
     cases = [each for each, _ in results if isinstance(each, Case)]
     checks.settle([*cases, *_witnesses(cases, others, reading)], reading.stated)
     result, said = Checked(), defaultdict(list)

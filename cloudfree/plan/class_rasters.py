@@ -63,7 +63,7 @@ def _headers(name: str, store: Store) -> dict[Asset, Header]:
     for path in (each for match in glob_paths(name) for each in products_in(match)):
         if not _is_raster(path.name):
             continue
-        file = raster_at(str(path))
+        file = raster_at(str(path), store)
         try:
             header = read_header(file, store)
         except ReadError as error:

@@ -6,6 +6,7 @@ from cloudfree.errors import InputError, SceneError
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.masks import score
+from cloudfree.masks.base import Evidence
 from cloudfree.rasters import Reader
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.classes import CLOUD, NO_CLASS, THIN_CLOUD
@@ -27,7 +28,7 @@ def with_cloud_cover(scene: Scene, extent: Extent, store: Store) -> Scene | Skip
         )
     key = make_key("checks", "cover", [scene.assets[layer].content_id for layer in layers])
     if not (stored := store.get(key)):
-        reader = Reader(sensor, Grid.of(extent), store)
+        reader = Reader(Grid.of(extent), store)
         cloudy = seen = 0
         for window in Window(0, 0, *extent.shape).squares(_SIDE):
             try:
@@ -35,7 +36,7 @@ def with_cloud_cover(scene: Scene, extent: Extent, store: Store) -> Scene | Skip
                     classes = quality.classes[reader.quality([scene], quality.name, window)]
                 else:
                     evidence = score.cloud_score(reader.bands([scene], layers, window)[0])
-                    classes = score.CloudScoreMask(score.THRESHOLD).label(evidence)
+                    classes = score.PercentDecision(score.THRESHOLD).classes(Evidence(evidence))
             except SceneError as error:
                 return Skipped(id=scene.id, reason=error.reasons[scene.id])
             cloudy += int(np.isin(classes, (CLOUD, THIN_CLOUD)).sum())

@@ -12,9 +12,6 @@ from cloudfree.errors import OutageError, ReadError
 from cloudfree.geo.crs import LONLAT, same_crs, transformer
 from cloudfree.geo.extent import outline
 from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.jobs.selection import parse_seconds
-from cloudfree.machine.limits import unless_in_a_run
-from cloudfree.machine.threads import Pool
 from cloudfree.models.auto.cells import quarter_size
 from cloudfree.plan.checking import DRY_RUN_SCENES
 from cloudfree.plan.history import history_warnings
@@ -25,7 +22,7 @@ from cloudfree.rasters.file_windows import level_read
 from cloudfree.rasters.opening import was_opened
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.scene import Asset, Scene
-from cloudfree.store import Store, open_store
+from cloudfree.store import Store
 from cloudfree.text.locations import is_url
 
 # Typical of DEFLATE and JPEG 2000 files, for catalogues that state no sizes.
@@ -43,14 +40,12 @@ class _Level(NamedTuple):
     block: tuple[int, int] = (1024, 1024)
 
 
-def describe(plan: Plan) -> dict[str, Any]:
+def describe(plan: Plan, store: Store) -> dict[str, Any]:
     """The answer to a dry run. The download is an upper bound: overcast blocks are not fetched."""
     area = _area_in_degrees(plan)
-    cell = quarter_size(plan.mask_setup())
-    store = open_store(plan.job.store_url)
-    with unless_in_a_run(parse_seconds(plan.job.max_wait)):
-        files = _worst_files(plan, store)
-        for_output, for_cells = (_levels(plan, store, files, side) for side in (1, cell))
+    cell = quarter_size(plan.mask_setup(store))
+    files = _worst_files(plan, store)
+    for_output, for_cells = (_levels(plan, store, files, side) for side in (1, cell))
     passes: list[dict[str, Any]] = []
     for each in plan.passes:
         covers = [scene.cloud_cover for scene in each.scenes if scene.cloud_cover is not None]
@@ -123,8 +118,8 @@ def _worst_files(plan: Plan, store: Store) -> dict[str, Asset]:
     scenes = map(remote, plan.scenes())
     opened = (own for own in scenes if any(was_opened(each, store) for each in own.values()))
     files = [item for own in islice(opened, DRY_RUN_SCENES) for item in own.items()]
-    with Pool(CONNECTIONS, "header") as pool:
-        counts = dict(zip(files, pool.map(count_overviews, [own for _, own in files]), strict=True))
+    found = store.limits.map(count_overviews, [own for _, own in files], CONNECTIONS)
+    counts = dict(zip(files, found, strict=True))
     return dict(sorted(files, key=counts.__getitem__, reverse=True))
 
 

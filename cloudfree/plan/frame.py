@@ -21,7 +21,7 @@ def _like(location: str, store: Store) -> Extent:
     if not is_url(location) and not Path(location).is_file():
         raise InputError(f"--like: there is no file at {location}. Check the path.")
     try:
-        extent = read_header(raster_at(location), store).extent
+        extent = read_header(raster_at(location, store), store).extent
     except ReadError as error:
         raise InputError(f"--like: {error}. Give a raster such as a GeoTIFF.") from None
     if extent is None:

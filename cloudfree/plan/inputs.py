@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import shapely
@@ -11,8 +12,7 @@ from cloudfree.geo.crs import LONLAT, METRES_A_DEGREE, nominal_metres, same_crs
 from cloudfree.geo.extent import Extent
 from cloudfree.hosts.host import CONNECTIONS, back_off
 from cloudfree.jobs.selection import Selection
-from cloudfree.machine.shares import part
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.limits import RunLimits
 from cloudfree.rasters import read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.rasters.hdf4 import require_pyhdf
@@ -30,17 +30,17 @@ ATTEMPTS = 3
 MOST_LOST = 0.25
 
 
-def for_each(scenes: Sequence[Scene], work: Callable[[Scene], T]) -> list[T]:
+def for_each(scenes: Sequence[Scene], work: Callable[[Scene], T], limits: RunLimits) -> list[T]:
     """Map over scenes, many at a time where the work waits on a network."""
 
     def counted(scene: Scene) -> T:
-        with part(1 / len(scenes)):
-            return work(scene)
+        done = work(scene)
+        limits.listener.advance(1)
+        return done
 
-    if not any(is_url(asset.href) for scene in scenes for asset in scene.assets.values()):
-        return list(map(counted, scenes))
-    with Pool(CONNECTIONS) as pool:
-        return list(pool.map(counted, scenes))
+    limits.listener.stage("Checking scenes", len(scenes))
+    is_remote = any(is_url(asset.href) for scene in scenes for asset in scene.assets.values())
+    return limits.map(counted, scenes, CONNECTIONS if is_remote else 1)
 
 
 def with_layers(scene: Scene, layers: Sequence[str]) -> Scene | Skipped:
@@ -68,7 +68,7 @@ def check_access(job: Selection, scenes: Sequence[Scene]) -> None:
         get_access(asset.access).check(asset.href)
 
 
-def with_versions(scene: Scene) -> Scene:
+def with_versions(scene: Scene, store: Store) -> Scene:
     """Ask the server which version of each remote file it has, so that a change is noticed."""
 
     def file_of(asset: Asset) -> tuple[str, str | None]:
@@ -78,8 +78,8 @@ def with_versions(scene: Scene) -> Scene:
     asked = {file_of(asset): asset for asset in every if may_change(asset)}
     if not asked:
         return scene
-    with Pool(len(asked)) as pool:
-        files = dict(zip(asked, pool.map(with_version, asked.values()), strict=True))
+    found = store.limits.map(partial(with_version, store=store), asked.values(), len(asked))
+    files = dict(zip(asked, found, strict=True))
 
     def versioned(asset: Asset) -> Asset:
         if not (file := files.get(file_of(asset))):

@@ -16,9 +16,6 @@ from cloudfree.geo.crs import METRES_A_DEGREE, nominal_metres, parse_crs
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.region import read_region
 from cloudfree.jobs.composite import Job
-from cloudfree.jobs.selection import parse_seconds
-from cloudfree.machine.limits import unless_in_a_run
-from cloudfree.machine.shares import part
 from cloudfree.masks.shadows import DarkGround
 from cloudfree.models.auto.cells import quarter_size
 from cloudfree.plan.bands import DEFAULT_BANDS, bands_to_read, output_bands, satellite_hint
@@ -71,11 +68,6 @@ def make_plan(job: Job, store: Store, assessed: bool = False) -> Plan:
 
     A job that will be ``assessed`` gets history for its verdict, whatever its mask.
     """
-    with unless_in_a_run(parse_seconds(job.max_wait)):
-        return _plan(job, store, assessed)
-
-
-def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     functions = own_functions(job)
     rules = build_rules(job, functions)
     check_spreads(job, rules)
@@ -102,11 +94,11 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     # Which layers a mask reads does not depend on the pixel size, which is not known yet.
     names, setup = (
         mask_names(job),
-        mask_setup(job, sensor, available, usual, sensor.metres, functions, class_rasters),
+        mask_setup(job, sensor, available, usual, sensor.metres, functions, class_rasters, store),
     )
     masks = build_masks(names, setup)
     layers = [*reads, *(layer for mask in masks for layer in mask.layers)]
-    trusted = {layer for mask in masks if not mask.uses_history for layer in mask.layers}
+    trusted = {layer for mask in masks if not mask.tiles.with_history for layer in mask.layers}
     if job.project_shadows:
         setup.require("with --project-shadows", DarkGround.layers)
         layers += DarkGround.layers
@@ -131,8 +123,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     as_found = listing.scenes
     stated = Stated(job.scale, job.offset, job.qa_codes)
     reading = Reading(layers, _metres(job, frame), region, stated, store, trusted)
-    with part(len(as_found) / (len(as_found) + len(listing.history))):
-        checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
+    checked = screen_scenes(job, listing, reads[:spectral], reading, warnings)
     extents = checked.extents
     warnings += _unused_flags(job, listing, checked)
 
@@ -168,13 +159,12 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
     masks = build_masks(
         names, replace(setup, metres=nominal_metres(grid.crs, grid.pixel), notes=[])
     )
-    compared = [layer for mask in masks if mask.uses_history for layer in mask.layers]
-    compared = list(dict.fromkeys([*compared, *checked_bands(reads) * assessed]))
+    compared = [layer for mask in masks if mask.tiles.with_history for layer in mask.layers]
+    compared = list(dict.fromkeys([*compared, *(checked_bands(reads) if assessed else ())]))
     days = history_days(job, sensor)
     cells = quarter_size(replace(setup, metres=finest * coarsening)) * finest * coarsening
     for_history = replace(reading, layers=compared, metres=cells)
-    with part(len(listing.history) / (len(as_found) + len(listing.history))):
-        history = gather_history(job, listing.history, spans, for_history, days, as_found)
+    history = gather_history(job, listing.history, spans, for_history, days, as_found)
     periods = with_history(periods, spans, (*passes, *history.passes), days)
     # Tiles decide the classes, and a fit through time must leave the seen pixels as they were.
     sized = [each for each in periods if each.published or not job.fits_through_time]
@@ -211,7 +201,7 @@ def _plan(job: Job, store: Store, assessed: bool) -> Plan:
         chunks_at_once=sizes.chunks_at_once,
         stack_bytes=sizes.stack_bytes,
         held_bytes=sizes.held_bytes,
-        remnant_bytes=sizes.remnant_bytes,
+        cache_bytes=sizes.cache_bytes,
         passes=tuple(passes),
         periods=tuple(periods),
         extents=extents,

@@ -15,6 +15,7 @@ from cloudfree.plugins.functions import Function
 from cloudfree.plugins.registry import Kind, find_registered, registered_names
 from cloudfree.rules import Rule, RuleSettings, get_rule, is_built_in
 from cloudfree.sensors import Sensor
+from cloudfree.store import Store
 from cloudfree.text.locations import file_name
 
 ALL_MASKS = HISTORY_MASKS | MASKS
@@ -68,7 +69,7 @@ def _model_mask(name: str, setup: MaskSetup) -> Mask:
     from cloudfree.models.modelfile import read_model
 
     location, choices = _split_choices(name)
-    kind = read_model(location)[0].kind
+    kind = read_model(location, setup.store.limits)[0].kind
     if kind == "codebook":
         return codebook_mask(location, choices, setup)
     if choices:
@@ -124,7 +125,7 @@ def check_spreads(job: Job, rules: Iterable[Rule]) -> None:
         "--compare": job.compare,
         "--rule auto": "auto" in job.rule,
     }
-    spread = next((rule.name for rule in rules if rule.is_spread), None)
+    spread = next((rule.name for rule in rules if rule.gives.spread), None)
     if spread and (option := next(filter(given.get, given), None)):
         raise InputError(
             f"--rule {spread} tells how observations vary, and {option} is for rules that give a "
@@ -140,6 +141,7 @@ def mask_setup(
     metres: float,
     functions: Iterable[Function],
     class_rasters: ClassRasters,
+    store: Store,
 ) -> MaskSetup:
     """Any scene has ``layers`` and most have ``usual``. ``metres`` is the output's pixel size."""
     return MaskSetup(
@@ -150,7 +152,7 @@ def mask_setup(
         threshold=job.threshold,
         scl_keep=job.scl_keep,
         resolution=job.mask_resolution,
-        store_url=job.store_url,
+        store=store,
         looks_outside=job.history != 0
         and bool(job.start or job.end or job.season or job.period != "all"),
         functions=_by_name(functions, "mask"),
@@ -172,7 +174,7 @@ def build_masks(names: Sequence[str], setup: MaskSetup) -> list[Mask]:
     if "none" in names and len(names) > 1:
         raise InputError("--mask none cannot be combined with another mask. Keep one.")
     masks = list(filter(None, (_first_possible(name.split("|"), setup) for name in names)))
-    if setup.threshold is not None and not any(mask.has_threshold for mask in masks):
+    if setup.threshold is not None and all(mask.decision.threshold is None for mask in masks):
         setup.notes.append(
             "--threshold was not used: it is for auto, cloud-score, cldprb and s2cloudless."
         )

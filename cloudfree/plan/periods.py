@@ -35,6 +35,11 @@ class Period(Record):
     #: For a fit through time: the passes in it or within ``--fill-days`` of it, oldest first.
     around: tuple[int, ...] = ()
 
+    @property
+    def others(self) -> list[int]:
+        """Those of ``around`` that lie outside it."""
+        return [number for number in self.around if number not in self.passes]
+
     def days_to(self, day: date) -> int:
         """How far outside it a day lies, or 0."""
         return max((self.start - day).days, (day - self.end).days, 0)

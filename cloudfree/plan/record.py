@@ -5,24 +5,25 @@ from datetime import datetime, time, timedelta
 from functools import cached_property
 from typing import Any
 
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
 from cloudfree.geo.crs import nominal_metres
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.jobs.composite import Job
-from cloudfree.masks import MaskSetup
+from cloudfree.masks import Mask, MaskSetup
 from cloudfree.plan.checking import Decision
 from cloudfree.plan.class_rasters import ClassRasters
 from cloudfree.plan.history import History
-from cloudfree.plan.methods import build_rules, mask_setup
+from cloudfree.plan.methods import build_masks, build_rules, mask_names, mask_setup
 from cloudfree.plan.periods import Period
+from cloudfree.rasters import Reader
 from cloudfree.rules import Output, Rule
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.formulas import Formula
 from cloudfree.sensors.indices import INDICES, Index
 from cloudfree.sensors.scene import Pass, Scene, Skipped
-from cloudfree.store import Record
+from cloudfree.store import Record, Store
 
 
 class Plan(Record):
@@ -65,7 +66,9 @@ class Plan(Record):
     #: What each chunk may hold of the passes round a period, for a fit through time.
     held_bytes: int = 0
     #: What all chunks together may hand on of the blocks that they share.
-    remnant_bytes: int = 0
+    cache_bytes: int = Field(
+        0, validation_alias=AliasChoices("cache_bytes", "remnant_bytes")
+    )  # format 1
     #: With ``--resampling bilinear``, how many pixels away a value may be drawn from.
     interpolated: int = 0
     #: How the scenes' values are read.
@@ -92,7 +95,7 @@ class Plan(Record):
 
     def holds_floats(self, rule: Rule) -> bool:
         """Whether the rule's chunks are float32 steps, since they may not fit int16."""
-        return rule.gives_floats or bool(self.terms)
+        return rule.gives.floats or bool(self.terms)
 
     @cached_property
     def period_of(self) -> dict[int, int]:
@@ -130,7 +133,7 @@ class Plan(Record):
 
     def estimates(self, rule: Rule) -> bool:
         """Whether the rule's image has estimated pixels, and so layers of errors and days."""
-        return rule.crosses_periods or self.job.fill == "estimate"
+        return rule.takes.series or self.job.fill == "estimate"
 
     def days_from_target(self, period: int, number: int) -> float:
         """How many days after the period's target date, or else its middle, a pass was."""
@@ -156,10 +159,18 @@ class Plan(Record):
     def scenes(self) -> Iterator[Scene]:
         return (scene for each in self.passes for scene in each.scenes)
 
-    def mask_setup(self) -> MaskSetup:
+    def mask_setup(self, store: Store) -> MaskSetup:
         metres = nominal_metres(self.grid.crs, self.grid.pixel)
         layers, own = (self.available, self.usual), (self.functions, self.class_rasters)
-        return mask_setup(self.job, SENSORS[self.sensor], *layers, metres, *own)
+        return mask_setup(self.job, SENSORS[self.sensor], *layers, metres, *own, store)
+
+    def masks(self, store: Store) -> list[Mask]:
+        return build_masks(mask_names(self.job), self.mask_setup(store))
+
+    def reader(self, store: Store) -> Reader:
+        """It takes the nearest pixel, as masks always do."""
+        reader = Reader(self.grid, store, self.coarsening)
+        return reader.with_whole_footprints() if self.interpolated else reader
 
     def rules(self) -> list[Rule]:
         return build_rules(self.job, self.functions)

@@ -53,7 +53,7 @@ def screen_scenes(
         found = found if isinstance(found, Skipped) else _under_max_cloud(job, found)
         return found if isinstance(found, Skipped) else inputs.with_layers(found, layers)
 
-    keep(inputs.for_each(listing.scenes, measured))
+    keep(inputs.for_each(listing.scenes, measured, reading.store.limits))
     if not listing.scenes:
         cloudy = [each for each in listing.skipped if each.cloud_cover is not None]
         raise InputError(

@@ -28,8 +28,8 @@ _WORKING_BYTES = 48
 _PLACING_BYTES = 48
 #: And for each plane of a fit through time: the fits, and the descriptions of gaps.
 _FITTING_BYTES = 56
-#: Remnants of blocks get this share of the bytes of the stacks in flight.
-_REMNANTS = 0.5
+#: The blocks that chunks share get this share of the bytes of the stacks in flight.
+_CACHE = 0.5
 _MOST_TILE_BYTES = 200 * 2**20
 USUAL_CHUNK = 1024
 _LEAST_CHUNK = 16
@@ -46,7 +46,7 @@ class Sizes(NamedTuple):
     #: And for the passes round a period.
     held_bytes: int
     #: For all chunks together: what they hand on of the blocks that they share.
-    remnant_bytes: int
+    cache_bytes: int
 
 
 def stack_bytes(passes: int, planes: int) -> int:
@@ -72,12 +72,18 @@ def size_tiles(masks: Sequence[Mask], periods: Sequence[Period], coarsening: flo
 
     def held(mask: Mask) -> float:
         """The bytes that a mask which compares passes holds for each pixel."""
-        passes = max(len(each.passes) + len(each.history) * mask.uses_history for each in periods)
-        return passes * mask.bytes_a_pass / mask.cell**2
+        outside = mask.tiles.with_history
+        passes = max(
+            len(each.passes + each.history if outside else each.passes) for each in periods
+        )
+        return passes * mask.tiles.bytes_a_pass / mask.tiles.cell**2
+
+    def working(mask: Mask) -> float:
+        return (mask.tiles.working_bytes or 6 * len(mask.layers)) + 8 * coarsening**2
 
     def fitted(own: Sequence[Mask], more: float = 0) -> tuple[int, float]:
-        side = min((mask.longest_tile for mask in own), default=USUAL_CHUNK)
-        per_pixel = max((mask.working_bytes + 8 * coarsening**2 for mask in own), default=0) + more
+        side = min((mask.tiles.longest for mask in own), default=USUAL_CHUNK)
+        per_pixel = max(map(working, own), default=0) + more
         while side > 2 * _LEAST_CHUNK and per_pixel * side**2 > _MOST_TILE_BYTES:
             side //= 2
         return side, per_pixel * side**2
@@ -154,7 +160,7 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     enough = min(fitting(2 * side), math.prod(load.image.shape) / (2 * side) ** 2) >= cores()
     # Neither a cluster's chunks nor those of a series can hand their blocks on.
     hands_on = load.straddling and not (job.dask or load.around)
-    has_room = fitting(side, (1 + _REMNANTS) * deep * pixels(side)) >= cores()
+    has_room = fitting(side, (1 + _CACHE) * deep * pixels(side)) >= cores()
     if load.straddling and enough and not (job.chunk or (hands_on and has_room)):
         side, at_once = 2 * side, cores()
     if job.enough:
@@ -171,8 +177,8 @@ def fit_chunk(job: Job, load: Workload) -> Sizes:
     own = min((deep - around) * pixels(side), max(stack // 2, stack * (deep - around) // deep))
     busy = min(at_once, cores())
     spare = max(room - busy * (working * pixels(side) + stack), 0)
-    remnants = min(spare, _REMNANTS * busy * max(stack, _LEAST_STACK_BYTES)) * hands_on
-    return Sizes(side, at_once, own, stack - own, int(remnants))
+    cache = min(spare, _CACHE * busy * max(stack, _LEAST_STACK_BYTES)) * hands_on
+    return Sizes(side, at_once, own, stack - own, int(cache))
 
 
 def size_warnings(job: Job, chunk: int) -> Iterator[str]:

@@ -1,12 +1,13 @@
 """How much disk a plan takes: in the store while it runs, and in the output folder."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import shapely
 
-from cloudfree.plan.methods import build_masks, mask_names
+from cloudfree.masks import Mask
 from cloudfree.plan.record import Plan
 from cloudfree.plan.sizing import USUAL_CHUNK, straddles_blocks
 from cloudfree.rules.base import Selector
@@ -51,7 +52,7 @@ def _pixel_bytes(plan: Plan) -> _PixelBytes:
     bands, images, codes = 2 * len(plan.bands), 0.0, 2.0
     for rule in plan.rules():
         images += bands * (1 + plan.holds_floats(rule)) * (1 + plan.estimates(rule)) + 4 * len(
-            rule.deviations
+            rule.gives.deviations
         )
         images += 3 * plan.job.visual
         codes += 8 * isinstance(rule, Selector) + plan.has_flags + 2 * plan.estimates(rule)
@@ -87,7 +88,7 @@ def passes_at_a_pixel(plan: Plan, numbers: tuple[int, ...], pixels: float) -> fl
     return sum(min(each / pixels, 1) for each in covered.values())
 
 
-def space_for(plan: Plan) -> Space:
+def space_for(plan: Plan, masks: Sequence[Mask]) -> Space:
     """It errs on the high side for the store, and aims at the likely size of the output."""
     height, width = plan.window.shape
     pixels = height * width if plan.clip is None else shapely.from_wkb(plan.clip).area
@@ -101,7 +102,6 @@ def space_for(plan: Plan) -> Space:
     own = passes_at_a_pixel(plan, tuple(range(len(plan.passes))), pixels)
     deepest = max(plan.periods, key=lambda period: len(period.passes) + len(period.history))
     at_once = passes_at_a_pixel(plan, deepest.passes + deepest.history, pixels)
-    masks = build_masks(mask_names(plan.job), plan.mask_setup())
     evidence = sum(_EVIDENCE + _CELLS * bool(mask.base) for mask in masks)
     chunks = periods * (pixels / plan.chunk**2 + 1)
     sample = min(pixels, _SAMPLE_PIXELS) * own * 2 * len(plan.planes)

@@ -5,6 +5,7 @@ import hashlib
 import re
 import sys
 import sysconfig
+from abc import ABC
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, lru_cache
@@ -34,7 +35,13 @@ _READS_OUTSIDE = re.compile(
 )
 _CACHED = type(cache(len))
 #: What Python keeps in a class for itself.
-_NOT_OF_A_CLASS = ("__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl")
+_NOT_OF_A_CLASS = (
+    "__dict__",
+    "__weakref__",
+    "__slotnames__",
+    "__firstlineno__",
+    *(name for name in vars(ABC) if not name.startswith("__")),
+)
 
 
 def _package(module: str) -> str:
@@ -76,7 +83,8 @@ def made_anew(value: Any) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
     if kind is _CACHED:
         return _cached, (value.__wrapped__, value.cache_parameters())
     if kind.__name__ == "CPUDispatcher" and _package(kind.__module__) == "numba":
-        stated = [] if getattr(value, "_can_compile", True) else value.nopython_signatures
+        # Nothing public tells stated signatures from those compiled so far. Keeping all is safe.
+        stated = [] if getattr(value, "_can_compile", False) else value.nopython_signatures
         return _compiled, (value.py_func, stated, value.targetoptions | {"locals": value.locals})
     return None
 

@@ -95,7 +95,7 @@ class Function:
 
 @lru_cache(maxsize=16)
 def _arrived(kind: Kind, name: str, settings: Any, made: str, pickled: bytes) -> Function:
-    """One object for all of a run's tasks, so that they share a workspace."""
+    """One object for all of a run's tasks, so that they share one run."""
     function = object.__new__(Function)
     function.kind, function.name, function.settings = kind, name, dict(settings)
     function.fingerprint, function.fault = made, ""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
 from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import pictures
@@ -16,8 +17,7 @@ from cloudfree.products.cog import Layout, write_cog
 from cloudfree.products.legends import CLASS_LEGEND, legend_picture
 from cloudfree.products.staging import StagedOutput
 from cloudfree.sensors.classes import CLASS_NAMES, NO_CLASS
-from cloudfree.steps import Workspace
-from cloudfree.steps.masking import make_classes, percent_clear
+from cloudfree.steps.masking import Masks
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
 
@@ -35,34 +35,34 @@ _PROBABILITY = Layout(["percent clear"], "uint8", NO_CLASS)
 
 
 def _publish_probability(
-    workspace: Workspace, out: Folder, period: int, number: int, name: str
+    plan: Plan, masks: Masks, out: Folder, period: int, number: int, name: str
 ) -> str:
     chunks = (
-        (chunk.window, percent_clear(workspace, chunk, number)[None])
-        for chunk in workspace.tiling.chunks(period)
-        if number in workspace.passes.touching(chunk)
+        (chunk.window, masks.percent_clear(chunk, number)[None])
+        for chunk in masks.tiling.chunks(period)
+        if number in masks.passes.touching(chunk)
     )
     with out.staged(name) as path:
-        write_cog(path, workspace.plan.grid, workspace.plan.window, _PROBABILITY, chunks)
+        write_cog(path, plan.grid, plan.window, _PROBABILITY, chunks)
     return join(out.url, name)
 
 
 def _publish_pass(
-    workspace: Workspace, out: Folder, period: int, number: int, stem: str
+    plan: Plan, masks: Masks, out: Folder, period: int, number: int, stem: str
 ) -> dict[str, Any]:
-    plan, counts = workspace.plan, np.zeros(256, np.int64)
+    counts = np.zeros(256, np.int64)
     thumbnail = pictures.Thumbnail(plan.window, 1, NO_CLASS, "uint8")
 
     def chunks() -> Iterator[tuple[Window, np.ndarray]]:
-        for chunk in workspace.tiling.chunks(period):
-            if number in (touching := list(workspace.passes.touching(chunk))):
-                classes = make_classes(workspace, chunk).array(str(touching.index(number)))[None]
+        for chunk in masks.tiling.chunks(period):
+            if number in (touching := list(masks.passes.touching(chunk))):
+                classes = masks.make_classes(chunk).array(str(touching.index(number)))[None]
                 counts[:] += np.bincount(classes.ravel(), minlength=256)
                 thumbnail.add(chunk.window, classes)
                 yield chunk.window, classes
 
     # By these, `--mask` knows the raster's pass among others of the same day.
-    scenes = [scene.id for scene in workspace.passes.scenes_of(number)]
+    scenes = [scene.id for scene in masks.passes.scenes_of(number)]
     tags = {"SCENES": json.dumps(scenes), "TIME": plan.passes[number].time.isoformat()}
     with out.staged(f"{stem}.tif") as path:
         layout = replace(_LAYOUT, tags={**_LAYOUT.tags, **tags})
@@ -82,34 +82,33 @@ def _publish_pass(
 
 
 def publish_classes(
-    workspace: Workspace, out: StagedOutput, failed: Mapping[str, str], probability: bool
+    plan: Plan, masks: Masks, out: StagedOutput, failed: Mapping[str, str], probability: bool
 ) -> dict[str, Any]:
     """Write each pass's classes, oldest first, and then ``classes.json``.
 
     With ``probability``, each pass also gets a raster of its probability of clear.
     """
-    plan = workspace.plan
     periods = plan.period_of
     taken: Counter[str] = Counter()
     classes = []
     for number in sorted(periods):
-        if workspace.passes.scenes_of(number):
+        if masks.passes.scenes_of(number):
             day = plan.passes[number].time.date().isoformat()
             taken[day] += 1
             label, period = day + (f"_{taken[day]}" if taken[day] > 1 else ""), periods[number]
-            classes.append(_publish_pass(workspace, out, period, number, f"classes_{label}"))
+            classes.append(_publish_pass(plan, masks, out, period, number, f"classes_{label}"))
             if probability:
                 name = f"probability_{label}.tif"
                 classes[-1]["probability"] = _publish_probability(
-                    workspace, out, period, number, name
+                    plan, masks, out, period, number, name
                 )
     skipped = {each.id: each.reason for each in plan.skipped}
     skipped |= {name: reason for name, reason in failed.items() if name in plan.extents}
     summary = {
         "classes": classes,
         "scenes": {
-            "found": len(workspace.passes.scenes) + len(skipped),
-            "used": len(workspace.passes.scenes),
+            "found": len(masks.passes.scenes) + len(skipped),
+            "used": len(masks.passes.scenes),
             "skipped": [{"id": name, "reason": reason} for name, reason in skipped.items()],
         },
         "history": history_summary(plan),

@@ -5,56 +5,47 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.products.cog import Layout
 from cloudfree.rules import Rule
 from cloudfree.sensors.units import NODATA, as_int16, step_of, steps_a_unit
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import load
-from cloudfree.steps.keys import chunk_keys, image_keys
-from cloudfree.store import Stored, make_key
+from cloudfree.steps.compositing import Composites
+from cloudfree.store import make_key
 
 #: A band whose every value is under this many steps would keep less than two digits in int16.
 _FEWEST_STEPS = 100
 
 
-def rule_chunk(workspace: Workspace, period: int, rule: str, chunk: Window) -> Stored:
-    """A rule's stored result for one chunk."""
-    subset = Subset(period, chunk)
-    return load(workspace, subset, chunk_keys(workspace, subset).images[rule])
-
-
 def _is_always_float(plan: Plan, rule: Rule) -> bool:
     """A user's spread has units of its own, for which steps of 0.0001 may be far too coarse."""
-    return plan.job.dtype == "float32" or (rule.gives_floats and rule.is_spread)
+    return plan.job.dtype == "float32" or (rule.gives.floats and rule.gives.spread)
 
 
 @lru_cache(maxsize=64)
-def _misfits(workspace: Workspace, rule: Rule) -> dict[str, float]:
+def _misfits(composites: Composites, rule: Rule) -> dict[str, float]:
     """By band, the largest size of its values in all periods, if int16 cannot hold them."""
-    plan, store = workspace.plan, workspace.store
+    plan, store = composites.plan, composites.store
     if not plan.holds_floats(rule) or _is_always_float(plan, rule):
         return {}
-    key = make_key("assessments", "sizes", [image_keys(workspace, n, rule) for n in plan.made])
+    key = make_key("assessments", "sizes", [composites.image_keys(n, rule) for n in plan.made])
     if not (stored := store.get(key)):
         sizes = np.zeros(len(plan.bands))
-        for period, window in workspace.tiling.all_chunks():
-            image = rule_chunk(workspace, period, rule.name, window).array("image")
+        for period, window in composites.tiling.all_chunks():
+            image = composites.image(period, rule.name, window).array("image")
             sizes = np.maximum(sizes, abs(image).max((1, 2), initial=0, where=image != NODATA))
         stored = store.put(key, {"sizes": sizes.tolist()})
     return {
         band: size * step_of(band)
         for band, size in zip(plan.bands, stored.record["sizes"], strict=True)
         if round(size) > 32767
-        or ((rule.gives_floats or band in plan.terms) and 0 < size < _FEWEST_STEPS)
+        or ((rule.gives.floats or band in plan.terms) and 0 < size < _FEWEST_STEPS)
     }
 
 
-def export_warnings(workspace: Workspace) -> Iterator[str]:
+def export_warnings(composites: Composites) -> Iterator[str]:
     """One for each rule whose files are float32 though the job did not ask for that."""
-    for rule in workspace.rules:
-        if misfits := _misfits(workspace, rule):
+    for rule in composites.rules:
+        if misfits := _misfits(composites, rule):
             sizes = " and ".join(f"{band} reaches {size:.3g}" for band, size in misfits.items())
             yield (
                 f"The {rule.name} is written as float32, because {sizes}, and int16 holds only "
@@ -63,12 +54,12 @@ def export_warnings(workspace: Workspace) -> Iterator[str]:
 
 
 def image_layout(
-    workspace: Workspace, rule: Rule, names: Sequence[str], tags: Mapping[str, str]
+    composites: Composites, rule: Rule, names: Sequence[str], tags: Mapping[str, str]
 ) -> Layout:
     """int16 with a scale tag, or float32. ``names`` stand for the plan's bands, over and over."""
-    plan = workspace.plan
+    plan = composites.plan
     tags = {"RULE": rule.name, **tags}
-    if _is_always_float(plan, rule) or _misfits(workspace, rule):
+    if _is_always_float(plan, rule) or _misfits(composites, rule):
         nodata = np.nan if plan.job.nodata is None else float(np.float32(plan.job.nodata))
         return Layout(names, "float32", nodata, tags=tags, has_statistics=True)
     steps = [step_of(band) for band in plan.bands] * (len(names) // len(plan.bands))

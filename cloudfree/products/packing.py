@@ -7,6 +7,7 @@ libdeflate. Every tag is the draft's, but for those that say how and where the b
 import os
 import struct
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -16,7 +17,6 @@ import numpy as np
 from isal import isal_zlib
 
 from cloudfree.machine.resources import cores
-from cloudfree.machine.threads import Pool
 
 BLOCK = 512
 #: A draft must be laid out so.
@@ -158,7 +158,7 @@ def pack(draft: Path, path: Path, bands: int, blank: np.ndarray, smooth: bool) -
         for tag, kind in ((_OFFSETS, _LONG8 if big else _LONG), (_LENGTHS, _LONG)):
             level[tag] = _Field(kind, np.zeros(len(blocks), _TYPES[kind]))
     encode, batch = partial(_encoded, draft, blank, predictor), _BATCH_BYTES // block_bytes
-    with path.open("wb") as file, Pool(cores(), "pack") as pool:
+    with path.open("wb") as file, ThreadPoolExecutor(cores(), "pack") as pool:
         file.seek(len(_header(levels, big)))
         for level, blocks in zip(levels[::-1], sources[::-1], strict=True):
             for first in range(0, len(blocks), batch or 1):

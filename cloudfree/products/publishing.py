@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,12 +12,12 @@ import numpy as np
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
 from cloudfree.jobs.selection import Selection
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.limits import RunLimits
 from cloudfree.plan.bands import TRUE_COLOUR
 from cloudfree.products import pictures, stac
 from cloudfree.products.cog import Layout
 from cloudfree.products.errors import calibrated
-from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
+from cloudfree.products.exporting import as_exported, image_layout
 from cloudfree.products.layers import Written, write_layer
 from cloudfree.products.staging import StagedOutput
 from cloudfree.products.stretch import (
@@ -30,10 +30,8 @@ from cloudfree.rules import Rule
 from cloudfree.rules.base import Selector
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import NO_DAYS, NODATA
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.compositing import load
-from cloudfree.steps.keys import chunk_keys, image_keys
-from cloudfree.steps.results import FLAGS
+from cloudfree.steps.compositing import FLAGS, Composites
+from cloudfree.steps.tiling import Subset
 from cloudfree.store import make_key
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import join
@@ -45,9 +43,9 @@ _VISUAL_STRETCH = (0, 0.32)
 _AT_ONCE = 2  # layers: one is drafted while another is packed
 
 
-def check_output(job: Selection, closing: Sequence[str]) -> None:
+def check_output(job: Selection, closing: Sequence[str], limits: RunLimits) -> None:
     """Refuse, before any work, a folder that cannot take the run's ``closing`` files."""
-    out = StagedOutput(job.out)
+    out = StagedOutput(job.out, limits)
     if out.url in (each.removesuffix("/catalog.json").rstrip("/") for each in job.sources):
         raise InputError(f"--out {job.out} is also the source. Give a folder of its own.")
     out.check_free(closing)
@@ -64,9 +62,18 @@ class _Publisher:
     """Starts a period's layers, and describes them once they are written."""
 
     def __init__(
-        self, workspace: Workspace, out: Folder, number: int, scenes: Sequence[str], pool: Executor
+        self,
+        composites: Composites,
+        out: Folder,
+        number: int,
+        scenes: Sequence[str],
+        pool: Executor,
     ) -> None:
-        self.workspace, self.number, self.period = workspace, number, workspace.plan.periods[number]
+        self.composites, self.number, self.period = (
+            composites,
+            number,
+            composites.plan.periods[number],
+        )
         self.out, self.scenes, self.pool = out, list(scenes), pool
         self.sources = dict(enumerate(scenes, start=1))
         #: By rule, a few pixels of every band of its image.
@@ -79,7 +86,11 @@ class _Publisher:
         read: Callable[[Window], np.ndarray],
         thumbnail: pictures.Thumbnail | None = None,
     ) -> _Layer:
-        plan, period, chunks = self.workspace.plan, self.period, self.workspace.tiling.chunk_windows
+        plan, period, chunks = (
+            self.composites.plan,
+            self.period,
+            self.composites.tiling.chunk_windows,
+        )
         credit = SENSORS[plan.sensor].credit
         tags = {"START": str(period.start), "END": str(period.end), "CREDIT": credit}
         layout = replace(layout, tags=tags | dict(layout.tags))
@@ -87,12 +98,12 @@ class _Publisher:
         return _Layer(layout, file, thumbnail)
 
     def count(self) -> _Layer:
-        workspace = self.workspace
-        shown = pictures.Thumbnail(workspace.plan.window, 1, -1, "int32")
+        composites = self.composites
+        shown = pictures.Thumbnail(composites.plan.window, 1, -1, "int32")
 
         def read(chunk: Window) -> np.ndarray:
-            subset, inside = Subset(self.number, chunk), workspace.clip.inside(chunk)
-            count = load(workspace, subset, chunk_keys(workspace, subset).count).array("count")
+            subset, inside = Subset(self.number, chunk), composites.tiling.clip.inside(chunk)
+            count = composites.load(subset, composites.keys(subset).count).array("count")
             shown.add(chunk, count if inside is None else np.where(inside, count, np.int32(-1)))
             return count
 
@@ -100,14 +111,14 @@ class _Publisher:
         return self.start(f"count_{self.period.label}", layout, read, shown)
 
     def _array(self, rule: Rule, name: str, chunk: Window) -> np.ndarray:
-        return rule_chunk(self.workspace, self.number, rule.name, chunk).array(name)
+        return self.composites.image(self.number, rule.name, chunk).array(name)
 
     def _held_as(self, rule: Rule) -> str:
-        return "float32" if self.workspace.plan.holds_floats(rule) else "int16"
+        return "float32" if self.composites.plan.holds_floats(rule) else "int16"
 
     def _visual(self, rule: Rule, stem: str) -> _Layer:
         """Only a gap is 0."""
-        plan = self.workspace.plan
+        plan = self.composites.plan
         stretch = given_stretch(TRUE_COLOUR, *plan.job.stretch or _VISUAL_STRETCH)
 
         def read(chunk: Window) -> np.ndarray:
@@ -118,7 +129,7 @@ class _Publisher:
         return self.start(f"{stem}_visual", layout, read)
 
     def _image(self, rule: Rule, stem: str) -> _Layer:
-        plan = self.workspace.plan
+        plan = self.composites.plan
         drawn, held = list(map(plan.bands.index, shown_bands(plan.bands))), self._held_as(rule)
         shown = pictures.Thumbnail(plan.window, len(drawn), NODATA, held)
         # The other bands are needed only for their percentiles, and there may be hundreds.
@@ -126,7 +137,7 @@ class _Publisher:
         sample = self.samples[rule.name] = pictures.Thumbnail(
             plan.window, len(plan.bands), NODATA, held, step
         )
-        layout = image_layout(self.workspace, rule, plan.bands, {})
+        layout = image_layout(self.composites, rule, plan.bands, {})
 
         def read(chunk: Window) -> np.ndarray:
             sample.add(chunk, image := self._array(rule, "image", chunk))
@@ -137,12 +148,15 @@ class _Publisher:
 
     def _provenance(self, rule: Rule, stem: str) -> _Layer:
         """int32: the date as YYYYMMDD, and the scene's number from 1."""
-        workspace, numbers = self.workspace, {name: number for number, name in self.sources.items()}
-        shown = pictures.Thumbnail(workspace.plan.window, 2, 0, "int32")
+        composites, numbers = (
+            self.composites,
+            {name: number for number, name in self.sources.items()},
+        )
+        shown = pictures.Thumbnail(composites.plan.window, 2, 0, "int32")
 
         def read(chunk: Window) -> np.ndarray:
-            stored = rule_chunk(workspace, self.number, rule.name, chunk)
-            names, days = stored.record["scenes"], workspace.passes.days
+            stored = composites.image(self.number, rule.name, chunk)
+            names, days = stored.record["scenes"], composites.passes.days
             rows = [(int(f"{days[name]:%Y%m%d}"), numbers.get(name, 0)) for name in names]
             values = np.array([*rows, (0, 0)], np.int32).T.take(stored.array("source")[0], axis=1)
             shown.add(chunk, values)
@@ -154,14 +168,14 @@ class _Publisher:
 
     def _error(self, rule: Rule, stem: str, calibration: Mapping[str, Any]) -> _Layer:
         """Its thumbnail has the worst band's error, the same uncalibrated, and ``corrected``."""
-        plan = self.workspace.plan
+        plan = self.composites.plan
         shown = pictures.Thumbnail(plan.window, 3, NODATA, self._held_as(rule))
-        layout = image_layout(self.workspace, rule, plan.bands, {})
+        layout = image_layout(self.composites, rule, plan.bands, {})
         if layout.dtype == "float32":  # --nodata could be 0, which here is a pixel that was seen
             layout = replace(layout, nodata=np.nan)
 
         def read(chunk: Window) -> np.ndarray:
-            stored = rule_chunk(self.workspace, self.number, rule.name, chunk)
+            stored = self.composites.image(self.number, rule.name, chunk)
             share = stored.array("corrected")[0] if "corrected" in stored.record["arrays"] else None
             error = calibrated(raw := stored.array("error"), share, calibration)
             share = np.zeros(chunk.shape, np.uint8) if share is None else share
@@ -171,7 +185,7 @@ class _Publisher:
         return self.start(f"{stem}_error", layout, read, shown)
 
     def _days(self, rule: Rule, stem: str) -> _Layer:
-        shown = pictures.Thumbnail(self.workspace.plan.window, 1, NO_DAYS, "uint16")
+        shown = pictures.Thumbnail(self.composites.plan.window, 1, NO_DAYS, "uint16")
 
         def read(chunk: Window) -> np.ndarray:
             shown.add(chunk, days := self._array(rule, "days", chunk))
@@ -184,7 +198,7 @@ class _Publisher:
     def layers(self, rule: Rule, calibration: Mapping[str, Any] | None) -> dict[str, _Layer]:
         stem, plain = f"{rule.name}_{self.period.label}", {}
         layers = {"image": self._image(rule, stem)}
-        if self.workspace.plan.job.visual:
+        if self.composites.plan.job.visual:
             layers["visual"] = self._visual(rule, stem)
         if isinstance(rule, Selector):
             layers["provenance"] = self._provenance(rule, stem)
@@ -193,9 +207,9 @@ class _Publisher:
                 "error": self._error(rule, stem, calibration),
                 "days": self._days(rule, stem),
             }
-        if rule.deviations:
-            plain["deviations"] = Layout(rule.deviations, "float32", np.nan)
-        if self.workspace.plan.has_flags:
+        if rule.gives.deviations:
+            plain["deviations"] = Layout(rule.gives.deviations, "float32", np.nan)
+        if self.composites.plan.has_flags:
             tags = {"FLAGS": json.dumps(FLAGS)}
             plain["flags"] = Layout(["flags"], "uint8", None, averaged=False, tags=tags)
         for name, layout in plain.items():
@@ -204,7 +218,7 @@ class _Publisher:
 
     def product(self, rule: Rule, layers: Mapping[str, _Layer], made_by: str) -> dict[str, Any]:
         """Wait for the layers, add STAC, and return the product's record."""
-        workspace, plan, label = self.workspace, self.workspace.plan, self.period.label
+        composites, plan, label = self.composites, self.composites.plan, self.period.label
         written = {kind: (each.layout, each.file.result()) for kind, each in layers.items()}
         shown = {kind: each.thumbnail.values for kind, each in layers.items() if each.thumbnail}
         files = {kind: file.name for kind, (_, file) in written.items()}
@@ -213,11 +227,11 @@ class _Publisher:
         key = make_key(
             "thumbnails",
             (__version__, _VERSION),
-            image_keys(workspace, self.number, rule),
+            composites.image_keys(self.number, rule),
             plan.window,
             *[made_by] * ("error" in layers),
         )
-        workspace.store.put(key, {}, shown | {"count": shown["count"][0]})
+        composites.store.put(key, {}, shown | {"count": shown["count"][0]})
         return {
             "period": label,
             "rule": rule.name,
@@ -230,7 +244,7 @@ class _Publisher:
 
 
 def publish(
-    workspace: Workspace,
+    composites: Composites,
     out: StagedOutput,
     number: int,
     scenes: Sequence[str],
@@ -241,14 +255,14 @@ def publish(
     ``calibrations`` are those of the rules that have an error layer. Returns a record of each
     product, with its pictures' key and the fingerprints of the period's files.
     """
-    plan, period, store = workspace.plan, workspace.plan.periods[number], workspace.store
+    plan, period, store = composites.plan, composites.plan.periods[number], composites.store
     form = plan.job.model_dump(include={"out", "dtype", "nodata", "file_size", "visual"})
     form["stretch"] = plan.job.visual and plan.job.stretch
     # Another period's values may have made all of them float32.
     form["types"] = [
-        image_layout(workspace, rule, plan.bands, {}).dtype for rule in workspace.rules
+        image_layout(composites, rule, plan.bands, {}).dtype for rule in composites.rules
     ]
-    images = [chunk_keys(workspace, subset).images for subset in workspace.tiling.chunks(number)]
+    images = [composites.keys(subset).images for subset in composites.tiling.chunks(number)]
     key = make_key(
         "published",
         (__version__, _VERSION),
@@ -264,14 +278,14 @@ def publish(
             store.get(each["thumbnails"]) for each in products
         ):
             return products
-    earlier, pool = set(out.waiting()), Pool(_AT_ONCE, "publish")
+    earlier, pool = set(out.waiting()), ThreadPoolExecutor(_AT_ONCE, "publish")
     try:
-        publisher = _Publisher(workspace, out, number, scenes, pool)
-        started = [publisher.layers(rule, calibrations.get(rule.name)) for rule in workspace.rules]
+        publisher = _Publisher(composites, out, number, scenes, pool)
+        started = [publisher.layers(rule, calibrations.get(rule.name)) for rule in composites.rules]
         count = publisher.count()
         products = [
             publisher.product(rule, layers | {"count": count}, key)
-            for rule, layers in zip(workspace.rules, started, strict=True)
+            for rule, layers in zip(composites.rules, started, strict=True)
         ]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -10,13 +10,13 @@ from PIL import Image, ImageDraw
 
 from cloudfree.geo.grid import Window
 from cloudfree.products.cog import Layout
-from cloudfree.products.exporting import as_exported, image_layout, rule_chunk
+from cloudfree.products.exporting import as_exported, image_layout
 from cloudfree.products.layers import write_layer
 from cloudfree.products.legends import with_legend
 from cloudfree.products.quicklooks import quicklook
 from cloudfree.rules import Rule
 from cloudfree.sensors import SENSORS
-from cloudfree.steps import Workspace
+from cloudfree.steps.compositing import Composites
 from cloudfree.store.folder import Folder
 from cloudfree.text.dates import period_in_words
 from cloudfree.text.locations import join
@@ -25,9 +25,9 @@ _FRAME_SIDE, _FRAME_MILLISECONDS, _MOST_FRAMES = 512, 700, 200
 _PALETTE_SIDE = 96
 
 
-def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
+def _frame(composites: Composites, product: Mapping[str, Any]) -> Image.Image:
     stretch = product["stretch"].described()
-    frame = with_legend(quicklook(workspace, product), _FRAME_SIDE, stretch=stretch)
+    frame = with_legend(quicklook(composites, product), _FRAME_SIDE, stretch=stretch)
     ImageDraw.Draw(frame).text(
         (6, 4),
         period_in_words(product["period"]),
@@ -41,10 +41,10 @@ def _frame(workspace: Workspace, product: Mapping[str, Any]) -> Image.Image:
     return frame.quantize(palette=palette, dither=Image.Dither.NONE)
 
 
-def _animation(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> bytes | None:
+def _animation(composites: Composites, products: Sequence[Mapping[str, Any]]) -> bytes | None:
     """A GIF of the products' quick-looks, if there are several."""
     shown = products[:: -(-len(products) // _MOST_FRAMES)]
-    frames = [_frame(workspace, each) for each in shown] if len(shown) > 1 else []
+    frames = [_frame(composites, each) for each in shown] if len(shown) > 1 else []
     if not frames:
         return None
     buffer = io.BytesIO()
@@ -55,37 +55,37 @@ def _animation(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> b
 
 
 def _stacked(
-    workspace: Workspace, periods: Sequence[int], rule: str, layout: Layout, chunk: Window
+    composites: Composites, periods: Sequence[int], rule: str, layout: Layout, chunk: Window
 ) -> np.ndarray:
-    images = (rule_chunk(workspace, period, rule, chunk).array("image") for period in periods)
-    return np.concatenate([as_exported(each, workspace.plan.bands, layout) for each in images])
+    images = (composites.image(period, rule, chunk).array("image") for period in periods)
+    return np.concatenate([as_exported(each, composites.plan.bands, layout) for each in images])
 
 
-def _write_stack(workspace: Workspace, out: Folder, rule: Rule, labels: Sequence[str]) -> str:
-    plan = workspace.plan
+def _write_stack(composites: Composites, out: Folder, rule: Rule, labels: Sequence[str]) -> str:
+    plan = composites.plan
     numbers = {each.label: number for number, each in enumerate(plan.periods) if each.published}
     names = [f"{label}_{band}" for label in labels for band in plan.bands]
-    layout = image_layout(workspace, rule, names, {"CREDIT": SENSORS[plan.sensor].credit})
-    read = partial(_stacked, workspace, [numbers[label] for label in labels], rule.name, layout)
+    layout = image_layout(composites, rule, names, {"CREDIT": SENSORS[plan.sensor].credit})
+    read = partial(_stacked, composites, [numbers[label] for label in labels], rule.name, layout)
     written = write_layer(
-        out, f"{rule.name}_stack", plan, layout, workspace.tiling.chunk_windows, read
+        out, f"{rule.name}_stack", plan, layout, composites.tiling.chunk_windows, read
     )
     return join(out.url, written.name)
 
 
 def publish_series(
-    workspace: Workspace, out: Folder, products: Sequence[Mapping[str, Any]]
+    composites: Composites, out: Folder, products: Sequence[Mapping[str, Any]]
 ) -> list[dict[str, Any]]:
     """A record for each rule. A stack's bands are named period, underscore, band."""
-    plan, series = workspace.plan, []
-    for made_by in workspace.rules:
+    plan, series = composites.plan, []
+    for made_by in composites.rules:
         rule = made_by.name
         own = [product for product in products if product["rule"] == rule]
         record: dict[str, Any] = {"rule": rule, "periods": [product["period"] for product in own]}
-        if animation := _animation(workspace, own):
+        if animation := _animation(composites, own):
             out.write(f"{rule}.gif", animation)
             record["animation"] = join(out.url, f"{rule}.gif")
         if plan.job.stack:
-            record["image"] = _write_stack(workspace, out, made_by, record["periods"])
+            record["image"] = _write_stack(composites, out, made_by, record["periods"])
         series.append(record)
     return series

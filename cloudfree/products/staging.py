@@ -10,9 +10,9 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.machine.limits import RunLimits
 from cloudfree.products.locking import locked
 from cloudfree.products.ownership import LIST, SUMMARIES, Ownership, fingerprint
 from cloudfree.store.folder import Folder
@@ -74,11 +74,10 @@ def _listed(names: Sequence[str]) -> str:
 class StagedOutput(Folder):
     """Writes go to a hidden folder until ``close``. Reads see what is published."""
 
-    def __init__(self, url: str, draft_id: str = "") -> None:
-        super().__init__(url, "output folder")
-        self._published = Folder(url, self.role)
-        draft_id = draft_id or uuid4().hex[:12]
-        self._drafts = Folder(f"{self.url}/{_PREFIX}{draft_id}", self.role)
+    def __init__(self, url: str, limits: RunLimits) -> None:
+        super().__init__(url, "output folder", limits)
+        self._published = Folder(url, self.role, limits)
+        self._drafts = Folder(f"{self.url}/{_PREFIX}{limits.id}", self.role, limits)
 
     def write(self, name: str, *parts: bytes | memoryview) -> None:
         self._drafts.write(name, *parts)

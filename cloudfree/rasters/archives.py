@@ -14,6 +14,7 @@ from typing import Any
 from cloudfree.errors import ReadError
 from cloudfree.remote.files import copy_of
 from cloudfree.sensors.scene import Asset
+from cloudfree.store import Store
 from cloudfree.text.limits import MOST_TEXT_BYTES
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {
@@ -66,13 +67,13 @@ def _as_read_error(archive: Asset) -> Iterator[None]:
         raise ReadError(f"{Path(archive.href).name} is damaged or incomplete ({error})") from None
 
 
-def _seekable(archive: Asset) -> Path:
+def _seekable(archive: Asset, store: Store) -> Path:
     """The archive, or an unpacked copy of a compressed tar, which reads only from its start."""
     path = Path(archive.href)
     unpack = next((how for end, how in _UNPACKERS.items() if path.name.lower().endswith(end)), None)
     if unpack is None:
         return path
-    copy = copy_of(archive.model_copy(update={"format": "raster"}))
+    copy = copy_of(archive.model_copy(update={"format": "raster"}), store)
     if not copy.exists():
         with copy.pinned(), copy.locked():
             if not copy.exists():
@@ -89,9 +90,9 @@ def _pieces(archive: Asset, unpack: Callable[..., Any]) -> Iterator[bytes]:
             yield piece
 
 
-def members(archive: Asset) -> dict[str, int]:
+def members(archive: Asset, store: Store) -> dict[str, int]:
     """By name, the size of each file in the archive, less what macOS adds."""
-    path, sizes = _seekable(archive), {}
+    path, sizes = _seekable(archive, store), {}
     with _as_read_error(archive):
         if _is_zip(archive):
             with zipfile.ZipFile(path) as zipped:
@@ -109,9 +110,9 @@ def members(archive: Asset) -> dict[str, int]:
     return {name: size for name, size in sizes.items() if not Path(name).name.startswith("._")}
 
 
-def read_member(archive: Asset, name: str) -> bytes:
+def read_member(archive: Asset, store: Store, name: str) -> bytes:
     """A small file of metadata, whole."""
-    path = _seekable(archive)
+    path = _seekable(archive, store)
     with _as_read_error(archive):
         if _is_zip(archive):
             with zipfile.ZipFile(path) as zipped, zipped.open(name) as file:
@@ -125,6 +126,6 @@ def read_member(archive: Asset, name: str) -> bytes:
     return data
 
 
-def member_path(asset: Asset) -> str:
+def member_path(asset: Asset, store: Store) -> str:
     """GDAL's name for a file in an archive."""
-    return f"/vsi{'zip' if _is_zip(asset) else 'tar'}/{{{_seekable(asset)}}}/{asset.member}"
+    return f"/vsi{'zip' if _is_zip(asset) else 'tar'}/{{{_seekable(asset, store)}}}/{asset.member}"

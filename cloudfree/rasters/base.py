@@ -9,7 +9,6 @@ import numpy as np
 from cloudfree.errors import ReadError
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
-from cloudfree.machine.shares import part
 from cloudfree.sensors.scene import Asset
 from cloudfree.store import Record, Store, make_key
 
@@ -39,8 +38,6 @@ class BlockTable(Record):
     predictor: int
     #: (offset, length) of each block, band after band and row after row.
     spans: tuple[tuple[int, int], ...]
-    #: The number by which the file names its codec.
-    code: int
     #: Those of a sample, if they are fewer than its type has. Else 0.
     bits: int = 0
 
@@ -131,8 +128,7 @@ class Raster(ABC):
     def download(self, index: int, blocks: Sequence[Block]) -> None:
         """Put remote blocks in the store, unless they are there."""
         for block in blocks:
-            with part(1 / len(blocks)):
-                self._download(index, block)
+            self._download(index, block)
 
     def _download(self, index: int, block: Block) -> None:  # noqa: B027
         """Nothing, for a file that is fetched whole as it is opened."""

@@ -44,7 +44,7 @@ def open_arrays(asset: Asset, store: Store) -> Iterator[Arrays]:
         else:
             from cloudfree.rasters.netcdf_arrays import open_netcdf
 
-            with open_netcdf(asset) as arrays:
+            with open_netcdf(asset, store) as arrays:
                 yield arrays
     except CloudfreeError:
         raise

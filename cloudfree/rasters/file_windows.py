@@ -66,7 +66,7 @@ def band_window(
     """A band is averaged over each pixel of a coarser output, through an overview if one serves."""
     header, extent, ratio = _opened(asset, store, grid)
     if ratio < AVERAGED or asset.located_by:
-        return _nearest(asset, header, extent, 0, grid, window, wanted)
+        return _nearest(asset, store, header, extent, 0, grid, window, wanted)
     if level := overviews.level_for(asset, store, grid, extent, ratio):
         header = read_header(asset, store, level)
         ratio *= header.shape[1] / extent.shape[1]
@@ -85,7 +85,7 @@ def bilinear_window(
     """A band is interpolated from its full resolution, unless it has the output's own pixels."""
     header, extent, _ = _opened(asset, store, grid)
     if asset.located_by or nesting(grid, extent) == 1:
-        return _nearest(asset, header, extent, 0, grid, window, wanted)
+        return _nearest(asset, store, header, extent, 0, grid, window, wanted)
     if not (nearest := place(grid, window, extent)):
         return None
     placement = bilinear(grid, window, extent, nearest.source)
@@ -154,7 +154,7 @@ def _in_cells(
         factor //= read_header(asset, store).overviews[level - 1]
         extent = extent.with_shape(header.shape)
     if factor == 1 or asset.located_by:
-        return _nearest(asset, header, extent, level, grid, window, wanted)
+        return _nearest(asset, store, header, extent, level, grid, window, wanted)
     cells = Extent(
         crs=extent.crs,
         transform=(Affine(*extent.transform) @ Affine.scale(factor))[:6],
@@ -190,7 +190,7 @@ def quality_window(
     """
     header, extent, ratio = _opened(asset, store, grid)
     if asset.located_by or (reach is None and ratio < 1.99):
-        return _nearest(asset, header, extent, 0, grid, window, wanted)
+        return _nearest(asset, store, header, extent, 0, grid, window, wanted)
     return _within(asset, header, 0, footprints(grid, window, extent, ratio, reach or 0))
 
 
@@ -202,6 +202,7 @@ def _within(asset: Asset, header: Header, level: int, placed: Footprints) -> Fil
 
 def _nearest(
     asset: Asset,
+    store: Store,
     header: Header,
     extent: Extent,
     level: int,
@@ -211,7 +212,7 @@ def _nearest(
 ) -> FileWindow | None:
     # A swath is sampled and never averaged, so its bands and its mask are of the same pixel.
     swath = asset.located_by
-    placement = place_swath(grid, window, swath) if swath else place(grid, window, extent)
+    placement = place_swath(grid, window, swath, store) if swath else place(grid, window, extent)
     if not placement or not (blocks := placement.blocks(header.block, wanted)):
         return None
     return FileWindow(asset, level, 1, placement, placement.source, blocks)

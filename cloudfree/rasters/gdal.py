@@ -80,20 +80,22 @@ class GdalRaster(Raster):
         if not is_url(asset.href):
             if not Path(asset.href).is_file():
                 raise ReadError(f"{file_name(asset.href)} is missing")
-            path = member_path(asset) if asset.member else Path(asset.href)
+            path = member_path(asset, self.store) if asset.member else Path(asset.href)
             if vrt.is_vrt(asset.href):
                 vrt.source_files(Path(asset.href))
             return rasterio.open(path, **options)
-        driver = _DRIVERS.get(file_head(asset).data[:2])
+        driver = _DRIVERS.get(file_head(asset, self.store).data[:2])
         if driver is None:
             raise ReadError(f"{redact(asset.href)} is neither GeoTIFF nor JPEG 2000")
-        files = {asset.file_id + end: _side_file(asset, end) for end in asset.side_files}
+        files = {
+            asset.file_id + end: _side_file(asset, self.store, end) for end in asset.side_files
+        }
         files[asset.file_id] = asset
 
         def opener(path: str, mode: str = "rb") -> RangeFile:
             if Path(path).name not in files:
                 raise FileNotFoundError(path)
-            return RangeFile(files[Path(path).name], self._faults)
+            return RangeFile(files[Path(path).name], self.store, self._faults)
 
         return rasterio.open(asset.file_id, driver=driver, opener=opener, **options)
 
@@ -138,7 +140,7 @@ class GdalRaster(Raster):
         """Only a remote file's, since GDAL finds a local file's tiles quickly enough."""
         if not is_url(self.asset.href):
             return None
-        head = file_head(self.asset)
+        head = file_head(self.asset, self.store)
         return read_codestream(head.data, head.total, shape)
 
     def _is_inside(self) -> bool:
@@ -152,8 +154,8 @@ class GdalRaster(Raster):
 
     def _block_table(self, dataset: Any) -> BlockTable | None:
         href = self.asset.href
-        file: Any = RangeFile(self.asset, self._faults) if is_url(href) else Path(href).open("rb")  # noqa: SIM115
-        with file:
+        remote: Any = is_url(href) and RangeFile(self.asset, self.store, self._faults)
+        with remote or Path(href).open("rb") as file:
             return block_table(dataset, file, self.level, self.asset.name)
 
     def _decode(self, index: int, window: Window) -> np.ndarray:
@@ -210,13 +212,13 @@ def _extent(dataset: Any) -> Extent | None:
     return Extent(crs=crs_name(crs.to_wkt()), transform=transform[:6], shape=dataset.shape)
 
 
-def _side_file(asset: Asset, ending: str) -> Asset:
+def _side_file(asset: Asset, store: Store, ending: str) -> Asset:
     """A remote side file, unless it could lead GDAL to open a local one."""
     side = asset.model_copy(update={"href": beside(asset.href, ending)})
     if ending == ".msk":
-        harmless = _DRIVERS.get(file_head(side).data[:2]) == "GTiff"
+        harmless = _DRIVERS.get(file_head(side, store).data[:2]) == "GTiff"
     else:
-        text = read_range(side, 0, MOST_TEXT_BYTES)
+        text = read_range(side, store, 0, MOST_TEXT_BYTES)
         harmless = text.total <= MOST_TEXT_BYTES and not re.search(
             rb"(?i)overview_file|&#", text.data
         )

@@ -25,10 +25,10 @@ _BITS = {"CIRRUS": 1 << 11, "OPAQUE": 1 << 10}
 def _document(asset: Asset, store: Store) -> bytes:
     if is_url(asset.href):
         key = make_key("blocks", asset.file_id)
-        stored = store.get(key) or store.put(key, {}, read_whole(asset))
+        stored = store.get(key) or store.put(key, {}, read_whole(asset, store.limits))
         return bytes(stored.payload)
     if asset.member:
-        return read_member(asset, asset.member)
+        return read_member(asset, store, asset.member)
     return Path(asset.href).read_bytes()
 
 

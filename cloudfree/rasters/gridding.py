@@ -12,6 +12,7 @@ from cloudfree.rasters.geolocation import FRAMES, HALF_DIAGONAL, to_sphere
 from cloudfree.rasters.placement import Placement, Scattered
 from cloudfree.rasters.swath import swath_positions
 from cloudfree.sensors.scene import Asset
+from cloudfree.store import Store
 
 #: How far a pixel of each column may reach. Relief spreads pixels apart, hence the slack.
 _REACH = 1.4 * HALF_DIAGONAL
@@ -63,9 +64,9 @@ def nearest_pixels(points: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=12)
-def place_swath(grid: Grid, window: Window, located_by: Asset) -> Placement | None:
+def place_swath(grid: Grid, window: Window, located_by: Asset, store: Store) -> Placement | None:
     """How ``window`` lies on a swath, or None where the two do not meet."""
     rows, cols = np.mgrid[window.top : window.bottom, window.left : window.right] + 0.5
     targets = to_sphere(*grid.to_lonlat(rows.ravel(), cols.ravel()))
-    found = nearest_pixels(swath_positions(located_by), targets).reshape(window.shape)
+    found = nearest_pixels(swath_positions(located_by, store), targets).reshape(window.shape)
     return Scattered(*np.divmod(found, FRAMES), found >= 0) if found.max() >= 0 else None

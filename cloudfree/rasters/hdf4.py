@@ -48,15 +48,15 @@ def open_hdf4(path: str | Path, name: str) -> Iterator[Any]:
 
 
 @contextmanager
-def open_asset(asset: Asset) -> Iterator[Any]:
+def open_asset(asset: Asset, store: Store) -> Iterator[Any]:
     """Open a local file, or a remote one's download, which is dropped if it proves faulty."""
-    with as_local(asset) as path:
+    with as_local(asset, store) as path:
         try:
             with open_hdf4(path, file_name(asset.href)) as file:
                 yield file
         except ReadError:
             if is_url(asset.href):
-                forget_file(asset)
+                forget_file(asset, store)
             raise
 
 
@@ -83,7 +83,7 @@ class Hdf4Raster(Raster):
     @contextmanager
     def _data_set(self) -> Iterator[tuple[Any, Any]]:
         asset = self.asset
-        with open_asset(asset) as file:
+        with open_asset(asset, self.store) as file:
             # A catalogue does not say how the file spells a layer, so it lists each spelling.
             spellings = {plain_name(each) for each in (asset.member or "").split("|")}
             found = [each for each in file.datasets() if plain_name(each) in spellings]
@@ -107,7 +107,7 @@ class Hdf4Raster(Raster):
             )
 
     def _download(self, index: int, block: Block) -> None:
-        with as_local(self.asset):
+        with as_local(self.asset, self.store):
             pass
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:

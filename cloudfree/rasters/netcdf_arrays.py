@@ -12,6 +12,7 @@ import numpy as np
 from cloudfree.rasters.arrays import Array, Arrays
 from cloudfree.remote.files import as_local
 from cloudfree.sensors.scene import Asset
+from cloudfree.store import Store
 
 _LIBRARY_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
 
@@ -56,7 +57,7 @@ def _stored_values(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
 
 
 @contextmanager
-def open_netcdf(asset: Asset) -> Iterator[Arrays]:
+def open_netcdf(asset: Asset, store: Store) -> Iterator[Arrays]:
     """A remote file is downloaded whole."""
-    with as_local(asset) as path, _LIBRARY_LOCK, netCDF4.Dataset(path) as file:
+    with as_local(asset, store) as path, _LIBRARY_LOCK, netCDF4.Dataset(path) as file:
         yield _NetcdfArrays(file)

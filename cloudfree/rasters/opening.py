@@ -17,7 +17,7 @@ from cloudfree.sensors.scene import Asset
 from cloudfree.store import Store, make_key
 from cloudfree.text.locations import is_url
 
-_VERSION = 4
+_VERSION = 5
 #: What an asset says of one band's values, set back so that the file's bands share a header.
 _WHOLE_FILE = {
     name: Asset.model_fields[name].default

@@ -4,9 +4,8 @@ import copy
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -14,11 +13,10 @@ import numpy as np
 from cloudfree.errors import ReadError, SceneError
 from cloudfree.geo.grid import Grid, Window, nesting
 from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.machine import shares
-from cloudfree.machine.limits import current_limits
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.progress import UNSHOWN, Progress
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
+from cloudfree.rasters.block_cache import ReadBlocks, read_directly
 from cloudfree.rasters.file_windows import (
     AVERAGED,
     FileWindow,
@@ -34,8 +32,7 @@ from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.local_versions import check_unchanged
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.overviews import FINE_ENOUGH, read_without_fill
-from cloudfree.rasters.remnants import read_sharing
-from cloudfree.sensors import Quality, Sensor
+from cloudfree.sensors import SENSORS, Quality
 from cloudfree.sensors.classes import CLOUDY
 from cloudfree.sensors.scene import Scene
 from cloudfree.sensors.units import NO_QUALITY, NODATA
@@ -47,12 +44,12 @@ Request = tuple[Scene, Sequence[str], np.ndarray | None]
 
 
 @cache
-def _downloads(process: int) -> Pool:
+def _downloads(process: int) -> ThreadPoolExecutor:
     """One queue serves the oldest chunk first, and its threads last: each new one sets PROJ up.
 
     A forked ``process`` has none of its parent's threads, and so needs its own.
     """
-    return Pool(CONNECTIONS, "download")
+    return ThreadPoolExecutor(CONNECTIONS, "download")
 
 
 @contextmanager
@@ -68,16 +65,18 @@ def _reading(scene: Scene, layers: Sequence[str]) -> Iterator[None]:
 
 
 class Reader:
-    """Reads the layers of scenes on windows of one grid."""
+    """Reads the layers of scenes on windows of one grid, each as its own sensor codes them."""
 
     def __init__(
-        self, sensor: Sensor, grid: Grid, store: Store, coarsening: float = 1, cells: bool = False
+        self, grid: Grid, store: Store, coarsening: float = 1, cells: bool = False
     ) -> None:
         """``coarsening`` is the grid's pixel size over that of the finest band."""
-        self.sensor, self.grid, self.store = sensor, grid, store
+        self.grid, self.store = grid, store
         self._coarsening, self._cells = coarsening, cells
         self._band_window = cell_window if cells else band_window
         self._whole_footprints = self._averages
+        self._more_quality: tuple[Quality, ...] = ()
+        self._read_blocks: ReadBlocks = read_directly
 
     def with_whole_footprints(self) -> "Reader":
         """Gives the worst code under each pixel. The nearest one can step over a small cloud."""
@@ -94,13 +93,24 @@ class Reader:
     def with_quality(self, layer: Quality) -> "Reader":
         """Also reads a layer of codes that the sensor does not have."""
         reader = copy.copy(self)
-        reader.sensor = replace(self.sensor, quality=(*self.sensor.quality, layer))
+        reader._more_quality = (layer,)
+        return reader
+
+    def through(self, read_blocks: ReadBlocks) -> "Reader":
+        """Takes the bands' blocks from a cache that other reads share."""
+        reader = copy.copy(self)
+        reader._read_blocks = read_blocks
         return reader
 
     def of_cells(self, cell: int) -> "Reader":
         """Reads the mean of each square of ``cell`` pixels a side, as near as a mask needs it."""
-        grid = self.grid.of_cells(cell)
-        return Reader(self.sensor, grid, self.store, self._coarsening * cell, cell > 1)
+        reader = Reader(self.grid.of_cells(cell), self.store, self._coarsening * cell, cell > 1)
+        return reader.through(self._read_blocks)
+
+    def _quality(self, scene: Scene, layer: str) -> Quality | None:
+        """None for a band."""
+        own = (each for each in self._more_quality if each.name == layer)
+        return SENSORS[scene.sensor].quality_layer(layer) or next(own, None)
 
     @property
     def _averages(self) -> bool:
@@ -110,13 +120,11 @@ class Reader:
         self, scene: Scene, layer: str, window: Window, wanted: np.ndarray | None
     ) -> FileWindow | None:
         asset = scene.assets[layer]
-        if not self.sensor.quality_layer(layer):
+        if not self._quality(scene, layer):
             return self._band_window(asset, self.store, self.grid, window, wanted)
         reach = 0.0 if self._whole_footprints else None
         if self._coarsening >= 2 * FINE_ENOUGH and not self._cells:
-            bands = (
-                own for name, own in scene.assets.items() if not self.sensor.quality_layer(name)
-            )
+            bands = (own for name, own in scene.assets.items() if not self._quality(scene, name))
             reach = max((reach_of(band, self.store, self.grid) for band in bands), default=0)
         return quality_window(asset, self.store, self.grid, window, wanted, reach)
 
@@ -132,7 +140,7 @@ class Reader:
             # Bands that share a file share its handle, and so GDAL's decoded blocks.
             opened: dict[tuple[str, int], Raster] = {}
             for layer, target in zip(layers, out, strict=True):
-                quality = self.sensor.quality_layer(layer)
+                quality = self._quality(scene, layer)
                 part = self._file_window(scene, layer, window, wanted)
                 if part is None:
                     target[:] = NO_QUALITY if quality else NODATA
@@ -142,11 +150,11 @@ class Reader:
                     opened[file] = stack.enter_context(
                         open_raster(part.asset, self.store, part.level)
                     )
-                raster, output = opened[file], None if quality or self._cells else window
+                raster, read = opened[file], read_directly if quality else self._read_blocks
                 stored = (
                     self._without_fill(scene, raster, part)
                     if part.mixes_fill
-                    else read_sharing(raster, part.asset.index, part.window, part.blocks, output)
+                    else read(raster, part.asset.index, part.window, part.blocks)
                 )
                 conversion = values.conversion_of(part.asset, layer, quality, raster.header.nodata)
                 _fill(target, stored, part, conversion)
@@ -156,7 +164,7 @@ class Reader:
             values.drop_stripes(out)
 
     def _without_fill(self, scene: Scene, raster: Raster, part: FileWindow) -> np.ndarray:
-        own = (each for each in self.sensor.quality if each.name in scene.assets)
+        own = (each for each in SENSORS[scene.sensor].quality if each.name in scene.assets)
         quality = next(((scene.assets[each.name], each) for each in own), None)
         return read_without_fill(raster, part.asset, part.window, quality)
 
@@ -180,7 +188,7 @@ class Reader:
         With a ``cell`` that divides the layer's ``native_cell``, there is one code for each cell.
         """
         if cell > 1:
-            coarse = Reader(self.sensor, self.grid.of_cells(cell), self.store)
+            coarse = Reader(self.grid.of_cells(cell), self.store)
             return coarse.quality(scenes, layer, window.in_cells(cell))
         codes = np.empty((1, *window.shape), np.uint16)
         self._read(scenes[0], [layer], window, None, codes)
@@ -201,8 +209,7 @@ class Reader:
         The mask of a pass follows ``mask_layer``, a quality layer, in the scene that owns a pixel.
         Another scene stands in where the owner's bands are empty, if its own layer is clear there.
         """
-        quality = self.sensor.quality_layer(mask_layer or "")
-        if quality is None or len(scenes) == 1:
+        if len(scenes) < 2 or not (quality := self._quality(scenes[0], mask_layer or "")):
             yield from [(None, None)] * len(scenes)
             return
         cloudy, owned = np.isin(quality.classes, list(CLOUDY)), np.zeros(window.shape, bool)
@@ -212,7 +219,7 @@ class Reader:
             yield present & ~owned, present & ~(owned & look_up(cloudy, codes))
             owned |= present
 
-    def _turns(
+    def _givers(
         self, scenes: Sequence[Scene], band: str, window: Window, mask_layer: str | None
     ) -> Iterator[tuple[int, np.ndarray | None]]:
         """Each scene's number from 1, and the pixels that it may give (None for all).
@@ -248,16 +255,16 @@ class Reader:
         out = np.empty((len(bands), *window.shape), np.int16) if out is None else out
         origin = np.zeros(window.shape, np.uint8)
         pending = np.ones(window.shape, bool) if wanted is None else wanted
-        turns = self._turns(scenes, bands[0], window, mask_layer)
-        for turn, (number, allowed) in enumerate(turns):
+        givers = self._givers(scenes, bands[0], window, mask_layer)
+        for tried, (number, allowed) in enumerate(givers):
             taken = pending.copy() if allowed is None else pending & allowed
-            target = np.empty_like(out) if turn else out
+            target = np.empty_like(out) if tried else out
             if taken.any():
                 self._read(scenes[number - 1], bands, window, taken, target)
                 keep_whole(target.reshape(len(bands), -1), taken.reshape(-1).view(np.uint8))
             else:
                 target[:] = NODATA
-            if not turn:
+            if not tried:
                 origin = taken.view(np.uint8)
             else:
                 np.copyto(out, target, where=taken)
@@ -278,18 +285,17 @@ class Reader:
             filter(None, (self._file_window(scene, each, window, wanted) for each in layers))
         )
         # The bands of one file take a block in turn, since GDAL decodes it for all of them.
-        turns = [(each, each.blocks) for each in found]
+        order = [(each, each.blocks) for each in found]
         if len(found) > 1:
             blocks = sorted({block for each in found for block in each.blocks})
-            turns = [(each, [block]) for block in blocks for each in found if block in each.blocks]
+            order = [(each, [block]) for block in blocks for each in found if block in each.blocks]
         with ExitStack() as stack:
             opened = {
                 level: stack.enter_context(open_raster(asset, self.store, level))
                 for level in {each.level for each in found}
             }
-            for each, blocks in turns:
-                with shares.part(1 / len(turns)):
-                    opened[each.level].download(each.asset.index, sorted(blocks))
+            for each, blocks in order:
+                opened[each.level].download(each.asset.index, sorted(blocks))
             for each in found:
                 if each.mixes_fill:  # only its pixels can say which full-size blocks it needs
                     self._without_fill(scene, opened[each.level], each)
@@ -299,7 +305,9 @@ class Reader:
                 for block in each.blocks
             ]
 
-    def download(self, requests: Iterable[Request], window: Window) -> list[str]:
+    def download(
+        self, requests: Iterable[Request], window: Window, progress: Progress = UNSHOWN
+    ) -> list[str]:
         """Open every file asked for, and put the needed blocks of remote ones in the store.
 
         Returns those blocks' keys. All scenes that fail are named in one ``SceneError``.
@@ -313,29 +321,17 @@ class Reader:
                 by_file.setdefault(scene.assets[layer].file_id, []).append(layer)
             files += ((scene, shared, wanted) for shared in by_file.values())
 
-        def fetch(scene: Scene, layers: Sequence[str], wanted: np.ndarray | None) -> None:
-            current_limits().check_cancelled()
+        def fetch(file: Request) -> None:
+            scene, layers, wanted = file
+            self.store.limits.check_cancelled()
             try:
-                with shares.part(1 / len(files)):
+                with progress.part(1 / len(files)):
                     keys.extend(self._fetch(scene, layers, window, wanted))
             except ReadError as error:
                 faults.setdefault(scene.id, str(error))
 
-        futures = []
-        try:
-            for scene, layers, wanted in files:
-                if is_url(scene.assets[layers[0]].href):
-                    futures.append(_downloads(os.getpid()).submit(fetch, scene, layers, wanted))
-                else:
-                    fetch(scene, layers, wanted)
-            for future in futures:
-                future.result()
-        except BaseException as error:
-            if not isinstance(error, Exception):  # an interrupt
-                current_limits().cancelled.set()
-            raise
-        finally:
-            wait([future for future in futures if not future.cancel()])
+        is_remote = any(is_url(scene.assets[layers[0]].href) for scene, layers, _ in files)
+        self.store.limits.map(fetch, files, _downloads(os.getpid()) if is_remote else 1)
         if faults:
             raise SceneError(dict(sorted(faults.items())))
         return keys

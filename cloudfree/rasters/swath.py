@@ -35,16 +35,16 @@ def coordinates(file: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=4)
-def swath_positions(located_by: Asset) -> np.ndarray:
+def swath_positions(located_by: Asset, store: Store) -> np.ndarray:
     """float32 (rows, 1354, 3): each pixel on the unit sphere, NaN where it is not known."""
-    with open_asset(located_by) as file:
+    with open_asset(located_by, store) as file:
         lon, lat = coordinates(file, file_name(located_by.href))
     return geolocation.positions(lon, lat)
 
 
 @lru_cache(maxsize=1024)
-def _layout(located_by: Asset) -> tuple[tuple[int, int], Extent]:
-    points = swath_positions(located_by)
+def _layout(located_by: Asset, store: Store) -> tuple[tuple[int, int], Extent]:
+    points = swath_positions(located_by, store)
     sample = np.concatenate([points[:, [0, -1]].reshape(-1, 3), points[::3, ::16].reshape(-1, 3)])
     if not (known := np.isfinite(sample[:, 0])).any():
         raise ReadError(f"{file_name(located_by.href)} locates no pixel")
@@ -52,9 +52,9 @@ def _layout(located_by: Asset) -> tuple[tuple[int, int], Extent]:
 
 
 @lru_cache(maxsize=2)
-def _sun_elevation(located_by: Asset) -> np.ndarray:
+def _sun_elevation(located_by: Asset, store: Store) -> np.ndarray:
     """float32 (rows, 1354) in degrees, NaN where it is not known."""
-    with open_asset(located_by) as file:
+    with open_asset(located_by, store) as file:
         data_set = file.select(
             "SolarZenith" if "SolarZenith" in file.datasets() else "Solar_Zenith"
         )
@@ -64,11 +64,11 @@ def _sun_elevation(located_by: Asset) -> np.ndarray:
     return elevation if stored.shape[1] == FRAMES else geolocation.from_tie_points(elevation)
 
 
-def _values(asset: Asset) -> np.ndarray:
+def _values(asset: Asset, store: Store) -> np.ndarray:
     if asset.member == SUN:
         assert asset.located_by is not None
-        return _sun_elevation(asset.located_by)
-    with open_asset(asset) as file:
+        return _sun_elevation(asset.located_by, store)
+    with open_asset(asset, store) as file:
         if asset.member == modis.MOD35.name:
             return file.select("Cloud_Mask")[0:1][0].view(np.uint8)
         try:
@@ -79,9 +79,9 @@ def _values(asset: Asset) -> np.ndarray:
 
 # The files are compressed whole, so a layer is decoded once and not for every chunk.
 @lru_cache(maxsize=24)
-def _layer(asset: Asset) -> np.ndarray:
+def _layer(asset: Asset, store: Store) -> np.ndarray:
     assert asset.located_by is not None and asset.member is not None
-    values, shape = _values(asset), _layout(asset.located_by)[0]
+    values, shape = _values(asset, store), _layout(asset.located_by, store)[0]
     if values.shape != shape:
         raise ReadError(
             f"{file_name(asset.href)} has {values.shape} pixels, but "
@@ -90,7 +90,7 @@ def _layer(asset: Asset) -> np.ndarray:
     if asset.member == modis.MOD35.name:
         return values
     if asset.member != SUN and modis.L1B_NUMBERS[asset.member] not in radiometry.THERMAL:
-        sun = _sun_elevation(asset.located_by)
+        sun = _sun_elevation(asset.located_by, store)
         values = values / np.sin(np.radians(np.where(sun > 0, sun, np.nan)))
     steps = np.rint(values / step_of(asset.member))
     return np.where(np.abs(steps) <= 32767, steps, NODATA).astype(np.int16)
@@ -106,14 +106,16 @@ class SwathRaster(Raster):
         super().__init__(asset, 0, store)
         assert asset.located_by is not None
         if header is None:
-            shape, extent = _layout(asset.located_by)
+            shape, extent = _layout(asset.located_by, store)
             dtype = "uint8" if asset.member == modis.MOD35.name else "int16"
             header = Header(shape=shape, dtype=dtype, block=shape, extent=extent, nodata=NODATA)
         self.header = header
 
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
-        return _layer(self.asset)[window.top : window.bottom, window.left : window.right].copy()
+        return _layer(self.asset, self.store)[
+            window.top : window.bottom, window.left : window.right
+        ].copy()
 
     def _download(self, index: int, block: Block) -> None:
-        with open_asset(self.asset):
+        with open_asset(self.asset, self.store):
             pass

@@ -1,9 +1,8 @@
 """Tiled GeoTIFFs, decoded without GDAL: twice as fast, and remote blocks are kept as they came."""
 
 import zlib
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 import imagecodecs
@@ -20,22 +19,7 @@ from cloudfree.store import Store, make_key
 from cloudfree.text.locations import file_name, is_url
 
 _DECODERS = {"DEFLATE": "deflate_decode", "ZSTD": "zstd_decode"}
-_MOST_KEPT_BYTES = 96 * 2**20
 _DEFLATE_OVERHEAD = 1024  # bytes, for its tables, on rows that do not shrink at all
-
-_kept: ContextVar[dict[tuple[str, int, int, Block], np.ndarray] | None] = ContextVar(
-    "kept blocks", default=None
-)
-
-
-@contextmanager
-def keeping_overviews() -> Iterator[None]:
-    """In this block, overviews' blocks are decoded once. Each lies under several tiles."""
-    token = _kept.set({})
-    try:
-        yield
-    finally:
-        _kept.reset(token)
 
 
 class TiffRaster(Raster):
@@ -49,7 +33,7 @@ class TiffRaster(Raster):
 
     def block_key(self, index: int, block: Block) -> str:
         key = super().block_key(index, block)
-        # Under that key, an older store may have such a block as GDAL decoded it.
+        # In format 1 of the store, the plain key of such a block is that of its decoded values.
         return make_key("blocks", key, "encoded") if self.level or self._table.bits else key
 
     def _span(self, index: int, block: Block) -> tuple[int, int]:
@@ -69,7 +53,7 @@ class TiffRaster(Raster):
         with self.store.lock(key):
             if stored := self.store.get(key):
                 return stored.payload
-            data = read_range(self.asset, offset, offset + length).data
+            data = read_range(self.asset, self.store, offset, offset + length).data
             if len(data) != length:
                 raise ReadError(f"{self._name} is truncated")
             self.store.put(key, {}, data)
@@ -97,7 +81,7 @@ class TiffRaster(Raster):
         except (RuntimeError, ValueError) as error:
             if is_url(self.asset.href):
                 self.store.delete(self.block_key(index, block))
-                forget_file(self.asset)
+                forget_file(self.asset, self.store)
             raise ReadError(f"{self._name} has a damaged block ({error})") from None
         return self._restored(raw, values)
 
@@ -116,9 +100,11 @@ class TiffRaster(Raster):
         size = values.size * (self._table.bits or 8 * values.itemsize) // 8
         wanted = size + _DEFLATE_OVERHEAD
         if self._table.codec != "DEFLATE" or 2 * wanted > length:
-            return self._block(index, block)
+            return self._decode(index, block)
         if is_url(self.asset.href) and not self.store.has(self.block_key(index, block)):
-            start: bytes | memoryview = read_range(self.asset, offset, offset + wanted).data
+            start: bytes | memoryview = read_range(
+                self.asset, self.store, offset, offset + wanted
+            ).data
         else:
             start = self._encoded(index, block)
         with suppress(zlib.error):
@@ -127,7 +113,7 @@ class TiffRaster(Raster):
                 if not self._table.bits:
                     values = raw.view(values.dtype).reshape(values.shape)
                 return self._restored(raw, values)
-        return self._block(index, block)
+        return self._decode(index, block)
 
     def peek(self, index: int, window: Window) -> np.ndarray:
         def top(block: Block) -> np.ndarray:
@@ -136,16 +122,7 @@ class TiffRaster(Raster):
         blocks = self.header.blocks_in(window)
         return self.header.assemble(window, ((block, top(block)) for block in blocks))
 
-    def _block(self, index: int, block: Block) -> np.ndarray:
-        if not self.level or (kept := _kept.get()) is None:
-            return self._decode(index, block)
-        if (values := kept.get(key := (self.asset.file_id, self.level, index, block))) is None:
-            values = self._decode(index, block)
-            if sum(each.nbytes for each in kept.values()) < _MOST_KEPT_BYTES:
-                kept[key] = values
-        return values
-
     def read(self, index: int, window: Window, blocks: Collection[Block]) -> np.ndarray:
         return self.header.assemble(
-            window, ((block, self._block(index, block)) for block in blocks)
+            window, ((block, self._decode(index, block)) for block in blocks)
         )

@@ -125,6 +125,4 @@ def block_table(dataset: Any, file: IO[bytes], level: int, name: str) -> BlockTa
     # A sparse file leaves empty blocks out. A damaged table can look the same, and GDAL can tell.
     if 0 in lengths or (coding[0] == 1 and lengths != {raw}):
         return None
-    return BlockTable(
-        codec=_CODECS[coding[0]], predictor=coding[1], spans=spans, code=coding[0], bits=bits
-    )
+    return BlockTable(codec=_CODECS[coding[0]], predictor=coding[1], spans=spans, bits=bits)

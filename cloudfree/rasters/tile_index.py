@@ -145,7 +145,7 @@ class TileIndex:
                 pieces.append(bytes(stored.payload[start - span[0] : stop - span[0]]))
             else:
                 end = min([stop, *(first for first, _ in self._searched if first > start)])
-                pieces.append(read_range(self._asset, start, end).data)
+                pieces.append(read_range(self._asset, self._store, start, end).data)
                 if len(pieces[-1]) != end - start:
                     raise ReadError(f"{self._asset.name} is truncated")
                 if keep:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
 from zarr.abc.store import Store as ZarrStore
-from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore, ZipStore
 
 from cloudfree.errors import ReadError
@@ -51,14 +51,14 @@ class _RemoteStore(ZarrStore):
         file = self._file.model_copy(update={"href": beside(self._file.href, f"/{name}")})
         try:
             if part is None:
-                return read_whole(file)
+                return read_whole(file, self._store.limits)
             if isinstance(part, RangeByteRequest):
-                return read_range(file, part.start, part.end).data
-            size = read_range(file, 0, 1).total
+                return read_range(file, self._store, part.start, part.end).data
+            size = read_range(file, self._store, 0, 1).total
             start = (
                 part.offset if isinstance(part, OffsetByteRequest) else max(size - part.suffix, 0)
             )
-            return read_range(file, start, size).data
+            return read_range(file, self._store, start, size).data
         except HttpError as error:
             # Zarr leaves empty chunks out. A bucket that cannot be listed says 403 for what it
             # lacks, which is believed of metadata alone: a chunk refused must not become a gap.

@@ -8,10 +8,12 @@ from functools import lru_cache
 from pathlib import Path
 
 from cloudfree.errors import ChangedError, ReadError
+from cloudfree.machine.limits import RunLimits
 from cloudfree.remote.access import ByteRange
 from cloudfree.remote.http import HttpError, host_name
 from cloudfree.remote.providers import get_access
 from cloudfree.sensors.scene import Asset
+from cloudfree.store import Store
 from cloudfree.store.copies import Copy
 from cloudfree.text.locations import file_name, is_url, redact
 
@@ -30,67 +32,67 @@ def whole_file(asset: Asset) -> Asset:
     return asset.model_copy(update={"member": None, "located_by": None})
 
 
-def copy_of(asset: Asset) -> Copy:
+def copy_of(asset: Asset, store: Store) -> Copy:
     """Where the whole file is kept. Its layers all share the one copy."""
-    return Copy(whole_file(asset).file_id)
+    return Copy(whole_file(asset).file_id, store)
 
 
-def _fetch(asset: Asset, start: int, stop: int, copy: Copy) -> ByteRange | None:
+def _fetch(asset: Asset, start: int, stop: int, copy: Copy, limits: RunLimits) -> ByteRange | None:
     """As ``Access.fetch``, but never of another version of the file than the job began with."""
     access = get_access(asset.access)
     try:
-        found = access.fetch(asset.href, start, stop, copy.write)
+        found = access.fetch(asset.href, start, stop, copy.write, limits)
     except HttpError as error:
         if error.status == 416:  # the range may lie beyond a shorter file
-            _check_version(asset, copy)
+            _check_version(asset, copy, limits)
         raise
     if not (found and found.mark and found.mark in asset.version):
-        _check_version(asset, copy)
+        _check_version(asset, copy, limits)
     return found
 
 
-def _check_version(asset: Asset, copy: Copy) -> None:
+def _check_version(asset: Asset, copy: Copy, limits: RunLimits) -> None:
     """The server is asked as it was at first, since some give a part of a file another ETag."""
     if (
         asset.is_watched
-        and (get_access(asset.access).version(asset.href) or "") not in asset.version
+        and (get_access(asset.access).version(asset.href, limits) or "") not in asset.version
     ):
         copy.delete()
         raise ChangedError(redact(asset.href))
 
 
-def read_range(asset: Asset, start: int, stop: int) -> ByteRange:
+def read_range(asset: Asset, store: Store, start: int, stop: int) -> ByteRange:
     """Some of a file's bytes. A server that cannot send ranges is asked for the file only once."""
-    copy, host = copy_of(asset), host_name(asset.href)
+    copy, host = copy_of(asset, store), host_name(asset.href)
     first = _first_ranges[hash(asset.href) % len(_first_ranges)]
     with copy.pinned(), nullcontext() if host in _ranged_hosts else first:
         if not copy.exists():
-            if found := _fetch(asset, start, stop, copy):
+            if found := _fetch(asset, start, stop, copy, store.limits):
                 _ranged_hosts.add(host)
                 return found
             _ranged_hosts.discard(host)
         return ByteRange(*copy.read(start, stop))
 
 
-def read_whole(asset: Asset) -> bytes:
+def read_whole(asset: Asset, limits: RunLimits) -> bytes:
     """A small source file."""
-    return get_access(asset.access).read(asset.href, is_download=True)
+    return get_access(asset.access).read(asset.href, limits, is_download=True)
 
 
 @lru_cache(maxsize=2048)
-def _small_range(file: Asset, start: int, stop: int) -> ByteRange:
+def _small_range(file: Asset, store: Store, start: int, stop: int) -> ByteRange:
     """Kept because each opening of a file reads the same headers again."""
-    return read_range(file, start, stop)
+    return read_range(file, store, start, stop)
 
 
-def _remembered(asset: Asset, start: int, stop: int) -> ByteRange:
+def _remembered(asset: Asset, store: Store, start: int, stop: int) -> ByteRange:
     file = Asset(**asset.model_dump(include={"href", "version", "is_watched", "access", "format"}))
-    return _small_range(file, start, stop)
+    return _small_range(file, store, start, stop)
 
 
-def file_head(asset: Asset) -> ByteRange:
+def file_head(asset: Asset, store: Store) -> ByteRange:
     """A remote file's first bytes and its length."""
-    return _remembered(asset, 0, _HEAD)
+    return _remembered(asset, store, 0, _HEAD)
 
 
 def forget_heads() -> None:
@@ -98,10 +100,10 @@ def forget_heads() -> None:
     _small_range.cache_clear()
 
 
-def forget_file(asset: Asset) -> None:
+def forget_file(asset: Asset, store: Store) -> None:
     """The same, and drop any copy of this faulty file, so that the next try fetches it anew."""
     forget_heads()
-    copy_of(asset).delete()
+    copy_of(asset, store).delete()
 
 
 class RangeFile(io.RawIOBase):
@@ -110,9 +112,9 @@ class RangeFile(io.RawIOBase):
     An exception cannot pass through GDAL, so a fault is added to ``faults`` for the caller.
     """
 
-    def __init__(self, asset: Asset, faults: list[Exception]) -> None:
-        self._asset, self._faults = asset, faults
-        head = file_head(asset)
+    def __init__(self, asset: Asset, store: Store, faults: list[Exception]) -> None:
+        self._asset, self._store, self._faults = asset, store, faults
+        head = file_head(asset, store)
         self._size, self._buffer, self._start = head.total, head.data, 0
         self._position, self._ahead = 0, _PAGE
 
@@ -146,15 +148,15 @@ class RangeFile(io.RawIOBase):
         first = start + len(kept)
         last = min(max(stop, first + self._ahead * (stop - start <= 4 * _HEAD)), self._size)
         read = _remembered if last - first <= _PAGE else read_range
-        self._buffer, self._start = kept + read(self._asset, first, last).data, start
+        self._buffer, self._start = kept + read(self._asset, self._store, first, last).data, start
 
 
-def _download(asset: Asset, copy: Copy) -> None:
+def _download(asset: Asset, copy: Copy, limits: RunLimits) -> None:
     """It goes on from wherever an earlier attempt stopped."""
     have, total = copy.drafted(), None
     while total is None or have < total:
         try:
-            found = _fetch(asset, have, have + DOWNLOAD_STEP, copy)
+            found = _fetch(asset, have, have + DOWNLOAD_STEP, copy, limits)
         except HttpError as error:
             if error.status == 416 and have:  # the draft lacked only its last step, the renaming
                 break
@@ -169,15 +171,15 @@ def _download(asset: Asset, copy: Copy) -> None:
 
 
 @contextmanager
-def as_local(asset: Asset) -> Iterator[Path]:
+def as_local(asset: Asset, store: Store) -> Iterator[Path]:
     """A local file's path, or that of a remote one's copy, which stays while the block runs."""
     if not is_url(asset.href):
         yield Path(asset.href)
         return
-    copy = copy_of(asset)
+    copy = copy_of(asset, store)
     with copy.pinned():
         if not copy.exists():
             with copy.locked():
                 if not copy.exists():
-                    _download(asset, copy)
+                    _download(asset, copy, store.limits)
         yield copy.path

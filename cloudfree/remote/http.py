@@ -16,20 +16,20 @@ from cloudfree.hosts.host import (
     PASSING,
     THROTTLING,
     TIMED_OUT,
+    TIMEOUT,
     Quota,
     UnavailableError,
     certificate_advice,
     get_host,
     retry_after,
 )
-from cloudfree.machine.limits import current_limits
+from cloudfree.machine.limits import RunLimits
 from cloudfree.text.limits import MOST_DOCUMENT_BYTES
 from cloudfree.text.locations import is_http, redact
 from cloudfree.version import __version__
 
-TIMEOUT = (10, 60)  # seconds to connect, and between bytes
 #: ``response.content`` takes 10 kB at a time, which costs more than decoding it.
-PIECE = 2**20
+_PIECE = 2**20
 
 HeadersFor = Callable[[str], Mapping[str, str]]
 #: Takes a whole file, piece by piece, and starts afresh if it is called again.
@@ -65,6 +65,7 @@ class Request:
 
     method: str
     url: str
+    limits: RunLimits
     headers: Mapping[str, str] = field(default_factory=dict)
     credentials: HeadersFor = lambda url: {}
     quota: Quota | None = None
@@ -103,7 +104,8 @@ def send(request: Request) -> Reply:
             raise HttpError(f"{name} leads to {redact(request.url)}, which is not HTTP")
         host = get_host(host_name(request.url), request.quota)
         twin = partial(_exchange, request.twin, name) if request.twin else None
-        reply = host.call(partial(_exchange, request, name), kind, request.waits_on, twin)
+        exchange = partial(_exchange, request, name)
+        reply = host.call(exchange, request.limits, kind, request.waits_on, twin)
         if request.method != "POST":
             cheap = replace(request, headers={"Range": "bytes=0-0"}, sink=None, is_download=False)
             host.known_good[kind] = partial(_exchange, cheap, name)
@@ -163,17 +165,16 @@ def _exchange(request: Request, name: str) -> Reply:
         return Reply(status, response.headers, content, response.url)
 
 
-def counted(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _counted(pieces: Iterator[bytes], run: RunLimits) -> Iterator[bytes]:
     """Add each piece to the run's download as it arrives."""
-    run = current_limits()
     for piece in pieces:
         run.count(len(piece))
         yield piece
 
 
 def _content(response: requests.Response, request: Request) -> bytes:
-    pieces = response.iter_content(PIECE)
-    pieces = counted(pieces) if request.is_download else pieces
+    pieces = response.iter_content(_PIECE)
+    pieces = _counted(pieces, request.limits) if request.is_download else pieces
     if "Range" in request.headers:
         if response.status_code == 206:
             return b"".join(pieces)

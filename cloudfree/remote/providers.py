@@ -16,9 +16,10 @@ from requests.utils import get_netrc_auth
 
 from cloudfree.errors import InputError, LoginError, OutageError
 from cloudfree.hosts.host import EVERY_FAULT, Quota
+from cloudfree.hosts.s3 import Service
+from cloudfree.machine.limits import RunLimits
 from cloudfree.remote import http
 from cloudfree.remote.access import Access, OwnBucket, service_from
-from cloudfree.remote.buckets import Service
 from cloudfree.text.locations import is_http, redact
 
 #: NASA signs the address that it redirects to for an hour (thin-egress-app).
@@ -36,7 +37,7 @@ class PlanetaryComputer(Access):
         self._tokens: dict[str, Any] = {}
         self._lock = threading.Lock()
 
-    def sign(self, href: str, renew: bool) -> str:
+    def sign(self, href: str, limits: RunLimits, renew: bool) -> str:
         parts = urlsplit(href)
         account = re.fullmatch(r"(\w+)\.blob\.core\.windows\.net", parts.hostname or "")
         if not account:
@@ -49,7 +50,7 @@ class PlanetaryComputer(Access):
         with self._lock:
             token = self._tokens.get(url)
             if renew or token is None or token.expiry.timestamp() - time.time() < 60:
-                token = self._tokens[url] = _new_token(url, settings.subscription_key)
+                token = self._tokens[url] = _new_token(url, settings.subscription_key, limits)
         return parts._replace(query=token.token).geturl()
 
     def _http(self, request: http.Request) -> http.Reply:
@@ -62,13 +63,13 @@ class PlanetaryComputer(Access):
             raise OutageError(f"{error} Or try --source {other}.") from None
 
 
-def _new_token(url: str, key: str | None) -> Any:
+def _new_token(url: str, key: str | None, limits: RunLimits) -> Any:
     """A failure here is no scene's fault, since every scene needs the token."""
     from planetary_computer.sas import SASToken
 
     own = {"Ocp-Apim-Subscription-Key": key} if key else {}
     request = http.Request(
-        "GET", url, credentials=lambda hop: own if hop == url else {}, waits_on=EVERY_FAULT
+        "GET", url, limits, credentials=lambda hop: own if hop == url else {}, waits_on=EVERY_FAULT
     )
     try:
         return SASToken(**json.loads(http.send(request).content))

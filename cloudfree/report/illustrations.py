@@ -11,7 +11,8 @@ from cloudfree.products.quicklooks import quicklook
 from cloudfree.report.chart import series_charts
 from cloudfree.report.swipe import swipe, swiped_period
 from cloudfree.sensors.units import NO_DAYS
-from cloudfree.steps import Workspace
+from cloudfree.steps.compositing import Composites
+from cloudfree.steps.observations import Observations
 from cloudfree.store import Stored, make_key
 
 _VERSION = 2
@@ -48,14 +49,14 @@ def _maps(stored: Stored, product: Mapping[str, Any]) -> dict[str, Figure]:
 
 
 def product_pictures(
-    workspace: Workspace, product: Mapping[str, Any], longest: int
+    composites: Composites, product: Mapping[str, Any], longest: int
 ) -> dict[str, Picture]:
     """A product's ``quicklook``, and then its maps by kind unless the store has lost them."""
-    store, source = workspace.store, product["thumbnails"]
+    store, source = composites.store, product["thumbnails"]
     key = make_key("thumbnails", _VERSION, source, product["stretch"], longest)
     if drawn := store.get(key):
         return {kind: Picture(*each) for kind, *each in drawn.record["pictures"]}
-    uri = pictures.data_uri(quicklook(workspace, product), "WEBP", longest)
+    uri = pictures.data_uri(quicklook(composites, product), "WEBP", longest)
     found = {"quicklook": Picture("The composite", uri, ())}
     if stored := store.get(source):
         found |= {kind: each.drawn(longest) for kind, each in _maps(stored, product).items()}
@@ -63,9 +64,11 @@ def product_pictures(
     return found
 
 
-def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def illustrations(
+    observations: Observations, composites: Composites, products: Sequence[Mapping[str, Any]]
+) -> dict[str, Any]:
     """The swipe, and a section for each rule. They can be drawn while the figures are measured."""
-    plan, rules = workspace.plan, [each.name for each in workspace.rules]
+    plan, rules = composites.plan, [each.name for each in composites.rules]
     periods, first = len(products) // len(rules), swiped_period(plan)
     step = -(-periods // max(_MOST_PRODUCTS // len(rules), 1))
     longest = longest_side(len(products) // step)
@@ -80,9 +83,9 @@ def illustrations(workspace: Workspace, products: Sequence[Mapping[str, Any]]) -
                 "stretch": own[0]["stretch"].described(),
                 "charts": series_charts(plan, own) if periods > 1 else [],
                 "shown": [
-                    (each, product_pictures(workspace, each, longest)) for each in own[::step]
+                    (each, product_pictures(composites, each, longest)) for each in own[::step]
                 ],
             }
         )
-    pair = {} if first is None else swipe(workspace, first, products[0]["stretch"])
+    pair = {} if first is None else swipe(observations, composites, first, products[0]["stretch"])
     return {"swipe": pair, "sections": sections}

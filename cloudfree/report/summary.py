@@ -1,6 +1,7 @@
 """Closing a run: the catalogue, the report and summary.json."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
@@ -15,8 +16,6 @@ from cloudfree.accuracy.periods import measure_period
 from cloudfree.accuracy.unseen import why_unseen
 from cloudfree.accuracy.verdict import verdict, worst
 from cloudfree.jobs.selection import Selection
-from cloudfree.machine.limits import RunLimits
-from cloudfree.machine.threads import Pool
 from cloudfree.plan.estimate import checks_summary, grid_summary, history_summary
 from cloudfree.plan.history import history_warnings
 from cloudfree.products import stac
@@ -24,7 +23,8 @@ from cloudfree.products.exporting import export_warnings
 from cloudfree.products.staging import Earlier, StagedOutput
 from cloudfree.report.html import render_composite, render_findings
 from cloudfree.report.illustrations import illustrations
-from cloudfree.steps import Workspace
+from cloudfree.steps.compositing import Composites
+from cloudfree.steps.observations import Observations
 from cloudfree.store import digest, make_key
 from cloudfree.store.size_limit import size_limits
 from cloudfree.text.locations import file_name, join
@@ -62,17 +62,17 @@ class Outcome:
 
 
 def _assess_period(
-    workspace: Workspace,
+    composites: Composites,
     outcome: Outcome,
     number: int,
     figures_of: Mapping[str, Mapping[str, Any]],
     covered: Mapping[str, Any],
 ) -> list[Advice]:
     """Give each of a period's products its assessment. Returns the advice for the first rule's."""
-    plan, tally, found = workspace.plan, outcome.tallies[number], []
+    plan, tally, found = composites.plan, outcome.tallies[number], []
     own = [each for each in outcome.products if each["period"] == plan.periods[number].label]
-    for rule, product in zip(workspace.rules, own, strict=True):
-        thumbnails, estimates = workspace.store.get(product["thumbnails"]), None
+    for rule, product in zip(composites.rules, own, strict=True):
+        thumbnails, estimates = composites.store.get(product["thumbnails"]), None
         if thumbnails and plan.estimates(rule):
             estimates = measured_error(rule, outcome.calibrations[number][rule.name], thumbnails)
         shares = filled_shares(tally, covered, plan.estimates(rule))
@@ -85,7 +85,9 @@ def _assess_period(
     return found[0]
 
 
-def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, Any]:
+def _assess(
+    observations: Observations, composites: Composites, outcome: Outcome, whole: Tally
+) -> dict[str, Any]:
     """Assess every product. The run has the figures of its first rule's worst period.
 
     Coverage and the estimates are those of all periods. Faults of the history are added to
@@ -93,27 +95,25 @@ def _assess(workspace: Workspace, outcome: Outcome, whole: Tally) -> dict[str, A
     """
     periods, advised, uncovered, history = {}, {}, 0, dict[int, np.ndarray]()
     for number, tally in outcome.tallies.items():
-        label, measured = (
-            workspace.plan.periods[number].label,
-            measure_period(workspace, number, history),
-        )
+        label = composites.plan.periods[number].label
+        measured = measure_period(observations, composites, number, history)
         periods[label] = coverage(tally.histogram, measured.uncovered)
         advised[label] = _assess_period(
-            workspace, outcome, number, measured.figures, periods[label]
+            composites, outcome, number, measured.figures, periods[label]
         )
         uncovered += measured.uncovered
         outcome.unread_history |= measured.failed
-    rule, covered = workspace.rules[0], coverage(whole.histogram, uncovered)
+    rule, covered = composites.rules[0], coverage(whole.histogram, uncovered)
     assessed = [each["assessment"] for each in outcome.products if each["rule"] == rule.name]
     word = worst([each["verdict"] for each in assessed])
     equals = [each for each in assessed if each["verdict"] == word]
-    lost, said = lost_share(workspace.plan, outcome.failed), said_once(advised)
+    lost, said = lost_share(composites.plan, outcome.failed), said_once(advised)
     if lost and not any(each["lost"] for each in assessed):  # their period has no image at all
         word, said = worst([word, "fair"]), [on_loss(lost).text, *said]
     return (
         max(equals, key=lambda each: each["withheld"] is not None)
         | covered
-        | filled_shares(whole, covered, workspace.plan.estimates(rule))
+        | filled_shares(whole, covered, composites.plan.estimates(rule))
         | {
             "estimates": pooled_error(assessed),
             "verdict": word,
@@ -152,15 +152,15 @@ def publish_findings(
 
 
 def conclude(
-    workspace: Workspace, out: StagedOutput, outcome: Outcome, limits: RunLimits
+    observations: Observations, composites: Composites, out: StagedOutput, outcome: Outcome
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Write the closing files, and publish. Returns the summary, and a row for each scene."""
-    plan = workspace.plan
+    plan, limits = composites.plan, composites.store.limits
     whole = Tally.of(map(asdict, outcome.tallies.values()))
-    rows = scene_outcomes(plan, whole, outcome.failed, partial(why_unseen, workspace))
-    with Pool(1, "draw") as pool:
-        drawn = pool.submit(illustrations, workspace, outcome.products)
-        assessment = _assess(workspace, outcome, whole)
+    rows = scene_outcomes(plan, whole, outcome.failed, partial(why_unseen, observations))
+    with ThreadPoolExecutor(1, "draw") as pool:
+        drawn = pool.submit(illustrations, observations, composites, outcome.products)
+        assessment = _assess(observations, composites, outcome, whole)
     items = [file_name(item) for product in outcome.products for item in product["items"]]
     if plan.job.look_back is not None:  # a schedule's catalogue keeps its earlier runs' periods
         earlier = (name for rule in plan.job.rule for name, _, _ in out.walk(f"{rule}_"))
@@ -168,7 +168,7 @@ def conclude(
     empty = [period.label for period in plan.periods if not period.passes]
     notes = [note for note in outcome.notes if note not in plan.warnings]
     notes += [f"No scene falls in {', '.join(empty)}."] * bool(empty)
-    notes += export_warnings(workspace)
+    notes += export_warnings(composites)
     notes += history_warnings(plan.history, {**outcome.failed, **outcome.unread_history})
     notes += [warning for each in size_limits(limits) for warning in each.warnings()]
     summary = {

@@ -58,7 +58,7 @@ class Stack:
     clear_share: Callable[[], Sequence[float]] = tuple
     #: For a pass's place, float (pixel,): metres to the nearest rejected pixel.
     cloud_distance: Callable[[int], np.ndarray] | None = None
-    #: For a rule that ``crosses_periods``: the same pixels' observations within ``--fill-days``.
+    #: For a rule that takes a ``series``: the same pixels' observations within ``--fill-days``.
     series: Series | None = None
     output: Output = field(default_factory=Output)
     #: By place, the pass's number.
@@ -98,7 +98,7 @@ class Reduced:
     """A rule's result."""
 
     #: int16 (plane, pixel), NODATA where the count is 0; halves round to even. From a rule that
-    #: ``gives_floats``, float32 in the same steps.
+    #: gives ``floats``, float32 in the same steps.
     values: np.ndarray
     #: From a selector, int16 (pixel,): the place of the pass that was taken, or -1.
     picked: np.ndarray | None = None
@@ -108,28 +108,41 @@ class Reduced:
     formulas: np.ndarray | None = None
 
 
+@dataclass(frozen=True)
+class Takes:
+    """What a rule needs beside a stack of the output's bands."""
+
+    #: Whether or not they are in the output.
+    bands: tuple[str, ...] = ()
+    #: In metres, how far it looks for clouds.
+    cloud_reach: float = 0
+    #: The share of each pass that is clear, over the whole region.
+    clear_share: bool = False
+    #: The passes round the period. Its values are then the fit through time, and have an error.
+    series: bool = False
+
+
+@dataclass(frozen=True)
+class Gives:
+    """How a rule's result differs from an int16 reflectance in every plane."""
+
+    floats: bool = False
+    #: It tells how the observations vary, and gives no value that a pass could have seen.
+    spread: bool = False
+    #: It has values for the bands alone, so an index can only come from those.
+    bands_only: bool = False
+    #: The names of further layers.
+    deviations: tuple[str, ...] = ()
+
+
 class Rule(ABC):
     """Works on each pixel alone, so that chunks need no halo."""
 
     name: str
-    #: Bands that it needs, whether or not they are in the output.
-    needs: tuple[str, ...] = ()
-    #: It gives values for the bands alone, so an index can only come from those.
-    spectral_only = False
-    deviations: tuple[str, ...] = ()
-    #: Metres: how far it looks for clouds.
-    reach: float = 0
-    uses_clear_share = False
-    #: Its values are the fit through time, and so come with an error.
-    crosses_periods = False
-    #: It tells how the observations vary, and gives no value that a pass could have seen.
-    is_spread = False
-    gives_floats = False
-    #: It is told of all the period's passes, and not only of those that see the chunk.
-    uses_dates = False
+    takes = Takes()
+    gives = Gives()
 
-    @property
-    def identity(self) -> Any:
+    def identity(self, output: Output) -> Any:
         """All that the result depends on beside the stack, with a version. JSON-like."""
         return [self.name, 1]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
-from cloudfree.rules.base import Reduced, Rule, Stack
+from cloudfree.rules.base import Gives, Output, Reduced, Rule, Stack
 from cloudfree.rules.sorting import network, sort_strip
 from cloudfree.sensors.units import NODATA, SCALE
 
@@ -149,14 +149,13 @@ def _deviations(
 class Geomedian(Rule):
     """With the median distances from it: Euclidean in reflectance, cosine, Bray-Curtis."""
 
-    name, spectral_only, deviations = "geomedian", True, ("emad", "smad", "bcmad")
+    name, gives = "geomedian", Gives(bands_only=True, deviations=("emad", "smad", "bcmad"))
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance
 
-    @property
-    def identity(self) -> Any:
-        return [super().identity, self._tolerance]
+    def identity(self, output: Output) -> Any:
+        return [super().identity(output), self._tolerance]
 
     def reduce(self, stack: Stack) -> Reduced:
         planes, pixels = stack.values.shape[1:]

@@ -7,21 +7,18 @@ import numpy as np
 
 from cloudfree.errors import InputError
 from cloudfree.plugins.functions import Function
-from cloudfree.rules.base import Reduced, Rule, Stack
+from cloudfree.rules.base import Gives, Output, Reduced, Rule, Stack
 
 
 class OwnRule(Rule):
     """It gets every pass of the period, so that it sees a pixel alike in any chunk."""
 
-    gives_floats = uses_dates = True
-
     def __init__(self, function: Function) -> None:
         self.name, self._function = function.name, function
-        self.is_spread = function.settings.get("spread", False)
+        self.gives = Gives(floats=True, spread=function.settings.get("spread", False))
 
-    @property
-    def identity(self) -> Any:
-        return [self._function.identity, 1]
+    def identity(self, output: Output) -> Any:
+        return [self._function.identity, list(output.times.values()), 1]
 
     def reduce(self, stack: Stack) -> Reduced:
         every = [*stack.planes, *stack.output.formulas]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
-from cloudfree.rules.base import Selector, Stack
+from cloudfree.rules.base import Selector, Stack, Takes
 from cloudfree.rules.sorting import lower_median, percentile
 from cloudfree.sensors.units import NODATA, SCALE
 
@@ -55,11 +55,11 @@ class HighestRatio(Selector):
     """The highest NDVI, or the highest NIR over blue. A division by 0 ranks last."""
 
     def __init__(self, name: str, other: str, normalised: bool) -> None:
-        self.name, self.needs, self._normalised = name, ("nir", other), normalised
+        self.name, self.takes, self._normalised = name, Takes(("nir", other)), normalised
 
     def pick(self, stack: Stack) -> np.ndarray:
         picked = np.full(stack.count.size, -1, np.int16)
-        nir, other = map(stack.planes.index, self.needs)
+        nir, other = map(stack.planes.index, self.takes.bands)
         _highest_ratio(stack.values, nir, other, float(self._normalised), picked)
         return picked
 
@@ -67,7 +67,7 @@ class HighestRatio(Selector):
 class MedianNir(Selector):
     """The observation that holds the lower median of NIR."""
 
-    name, needs = "med-nir", ("nir",)
+    name, takes = "med-nir", Takes(("nir",))
 
     def pick(self, stack: Stack) -> np.ndarray:
         nir = stack.plane("nir")
@@ -151,14 +151,18 @@ def _logistic(x: np.ndarray) -> np.ndarray:
 class BestPixel(Selector):
     """Nearest the target date, far from cloud, and free of haze, weighted 1, 0.4 and 0.3."""
 
-    name, needs, reach = "best-pixel", ("blue", "red"), 3000
+    name, takes = "best-pixel", Takes(("blue", "red"), cloud_reach=3000)
 
     def _scores(self, stack: Stack) -> Iterator[np.ndarray]:
-        for place, (blue, red) in enumerate(zip(*map(stack.plane, self.needs), strict=True)):
-            distance = stack.cloud_distance(place) if stack.cloud_distance else np.array(self.reach)
+        for place, (blue, red) in enumerate(zip(*map(stack.plane, self.takes.bands), strict=True)):
+            distance = (
+                stack.cloud_distance(place)
+                if stack.cloud_distance
+                else np.array(self.takes.cloud_reach)
+            )
             haze = (blue - 0.5 * red) / SCALE - 0.08
             timely = np.exp(-0.5 * (stack.target_offset[place] / 0.25) ** 2)
-            away = _logistic((np.minimum(distance, self.reach) - 1500) / 300)
+            away = _logistic((np.minimum(distance, self.takes.cloud_reach) - 1500) / 300)
             yield timely + 0.4 * away + 0.3 * _logistic(-500 * (haze + 0.015))
 
     def pick(self, stack: Stack) -> np.ndarray:
@@ -174,7 +178,7 @@ class InOrder(Selector):
 
     def pick(self, stack: Stack) -> np.ndarray:
         picked = np.full(stack.count.size, -1, np.int16)
-        shares = stack.clear_share() if self.uses_clear_share else [0.0] * len(stack.values)
+        shares = stack.clear_share() if self.takes.clear_share else [0.0] * len(stack.values)
         for place in reversed(self.order(shares)):
             np.putmask(picked, stack.values[place, 0] != NODATA, place)
         return picked
@@ -201,7 +205,7 @@ class Latest(InOrder):
 class LeastCloudy(InOrder):
     """From the pass of which the mask keeps the greatest share, over the whole region."""
 
-    name, uses_clear_share = "least-cloudy", True
+    name, takes = "least-cloudy", Takes(clear_share=True)
 
     def order(self, clear_share: Sequence[float]) -> Sequence[int]:
         return sorted(range(len(clear_share)), key=lambda place: -clear_share[place])

@@ -1,13 +1,13 @@
 """``--rule smooth``: each pixel's value on one day, from a fit through time."""
 
-from cloudfree.rules.base import Reduced, Rule, Stack
+from cloudfree.rules.base import Reduced, Rule, Stack, Takes
 from cloudfree.rules.whittaker import fit
 
 
 class Smooth(Rule):
     """The robust Whittaker smoother, at the period's middle or its target date."""
 
-    name, crosses_periods = "smooth", True
+    name, takes = "smooth", Takes(series=True)
 
     def reduce(self, stack: Stack) -> Reduced:
         assert stack.series is not None

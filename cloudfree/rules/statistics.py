@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
-from cloudfree.rules.base import Reduced, Rule, Stack
+from cloudfree.rules.base import Gives, Reduced, Rule, Stack
 from cloudfree.rules.sorting import percentile
 from cloudfree.sensors.units import NODATA
 
@@ -68,7 +68,7 @@ class Mean(Statistic):
 class StandardDeviation(Statistic):
     """That of the population, as NumPy's: one observation gives 0."""
 
-    name, is_spread = "std", True
+    name, gives = "std", Gives(spread=True)
 
     def of_planes(self, values: np.ndarray, count: np.ndarray) -> np.ndarray:
         out = np.empty(values.shape[1:], np.int16)

@@ -72,11 +72,8 @@ class Asset(Record):
     def content_id(self) -> str:
         """Identifies the pixels that come out."""
         extent = self.extent and (self.extent.crs, self.extent.transform, self.extent.shape)
-        # Added only where they are set, so that other files keep their keys of store format 1.
-        more: list[object] = []
-        if self.bounded or self.coding or self.packed or self.format in ("netcdf", "zarr"):
-            more = [_READING_VERSION, self.bounded, self.coding, self.packed]
-        return digest(self.file_id, self.index, self.scale, self.offset, self.fill, extent, *more)
+        values = (self.scale, self.offset, self.fill, self.bounded, self.coding, self.packed)
+        return digest(_READING_VERSION, self.file_id, self.index, values, extent)
 
     @property
     def name(self) -> str:

@@ -149,7 +149,7 @@ def _pass_on(
 ) -> tuple[dict[str, Any], list[str]]:
     """The settings to change, and the names of those that the server keeps against the file."""
     wanted, schedules = described.deployment, described.deployment.schedules or []
-    # Release 0.1.0 and `prefect deploy` leave no hashes, so there all counts as the user's.
+    # `prefect deploy` leaves no hashes, so there all counts as the user's.
     version = _VERSION.fullmatch(found.version or "")
     origin, *last = version[0].split("-") if version else [""]
     if (origin, described.origin) == (_USERS, _BUILT_IN):  # --deployments may have been forgotten

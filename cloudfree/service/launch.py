@@ -1,5 +1,6 @@
 """Running a flow from the command line or Python: on a server, quietly, with every record kept."""
 
+import copy
 import json
 import logging
 from collections.abc import Callable, Iterator
@@ -7,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from prefect.exceptions import TerminationSignal
+from prefect.logging.handlers import PrefectConsoleHandler
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_REQUEST_TIMEOUT,
@@ -19,12 +21,11 @@ from prefect.settings import (
 from cloudfree.errors import InputError
 from cloudfree.jobs.options import Options
 from cloudfree.machine.limits import RunLimits
-from cloudfree.pipeline.warm_up import compiling_ahead
 from cloudfree.service.connecting import ServerUnwellError, check_server, logged_in
 from cloudfree.service.embedded import embedded_server
 from cloudfree.service.records import Records
 from cloudfree.tasks.artifacts import is_servers_fault
-from cloudfree.tasks.links import viewer_beside_the_ui
+from cloudfree.tasks.launching import BESIDE_THE_UI, Launch, LaunchedThreads
 from cloudfree.text.locations import redact
 
 _MOST_BYTES = 500_000  # Prefect refuses larger parameters
@@ -43,6 +44,8 @@ def launch(
 
     If that server stops answering, the job is finished by ``untracked``, from the store.
     """
+    launched, flow = Launch(limits), copy.copy(flow)
+    flow.task_runner = LaunchedThreads(launched)
     with ExitStack() as stack:
         settings = get_current_settings()
         own: dict[Any, Any] = {
@@ -50,15 +53,14 @@ def launch(
             PREFECT_API_REQUEST_TIMEOUT: min(settings.api.request_timeout, _REQUEST_SECONDS),
         }
         if embedded := not settings.api.url:
-            with compiling_ahead(job):
-                server = embedded_server()
-                own |= {PREFECT_API_URL: server.url(), PREFECT_API_AUTH_STRING: server.password}
-            stack.enter_context(viewer_beside_the_ui())
+            server = embedded_server()
+            own |= {PREFECT_API_URL: server.url(), PREFECT_API_AUTH_STRING: server.password}
+            launched.viewer = BESIDE_THE_UI  # its records are looked at through `cloudfree serve`
         stack.enter_context(temporary_settings(own))
         stack.enter_context(logged_in())
         if not verbose:
             stack.enter_context(_quiet_console())
-        records = Records()
+        records = stack.enter_context(Records())
         try:
             check_server()
             state = flow(job, return_state=True)
@@ -72,7 +74,7 @@ def launch(
                 raise interrupt from None
         records.drop()
         lost = f"The Prefect server at {redact(get_current_settings().api.url)} stopped answering"
-    if not (summary := limits.summary):
+    if not (summary := launched.summary):
         limits.listener.tell(f"{lost}. The job goes on without it, on this machine.")
         limits.cancelled.clear()
         summary = untracked()
@@ -100,8 +102,9 @@ def check_job_size(options: dict[str, Any]) -> None:
 @contextmanager
 def _quiet_console() -> Iterator[None]:
     """Keep Prefect's log off the terminal. It still goes to the server, for the UI."""
-    handlers = [*logging.getLogger().handlers, *logging.getLogger("prefect._internal").handlers]
-    levels = {each: each.level for each in handlers if type(each).__module__.startswith("prefect")}
+    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("prefect")]
+    handlers = [each for name in ("", *names) for each in logging.getLogger(name).handlers]
+    levels = {each: each.level for each in handlers if isinstance(each, PrefectConsoleHandler)}
     for handler in levels:
         handler.setLevel(logging.CRITICAL + 1)
     # Or Prefect prints a line for each batch of the log that it cannot send.

@@ -2,13 +2,14 @@
 
 import threading
 import time
-from contextlib import suppress
 from contextvars import copy_context
-from typing import Any
 
 from prefect.client.orchestration import get_client
+from prefect.events import Event
+from prefect.events.clients import PrefectEventsClient
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
+from prefect.settings import get_current_settings
 
 from cloudfree.tasks.runner import last_ended
 
@@ -18,19 +19,32 @@ _CHECK_SECONDS, _WRITING_SECONDS = 2, 60
 _SENDERS = (EventsWorker, APILogWorker)
 
 
-def _senders() -> list[Any]:
-    """Prefect has no public way to reach them. One that is being drained is no longer listed."""
-    return [each for kind in _SENDERS for each in list(getattr(kind, "_instances", {}).values())]
+class _EventsClient(PrefectEventsClient):
+    """Prefect's own would try for ten seconds to send each event to a server that is gone."""
+
+    def __init__(self, api_url: str, is_lost: threading.Event) -> None:
+        super().__init__(api_url)
+        self.is_lost = is_lost
+
+    async def emit(self, event: Event) -> None:
+        if not self.is_lost.is_set():
+            await super().emit(event)
 
 
 class Records:
-    """Those of one run."""
+    """Those of one run, which lies within a ``with`` block of this."""
 
     #: Some were given up in this process, and Prefect may be slow to let it end.
     were_dropped = False
 
-    def __init__(self) -> None:
-        self._draining: list[Any] = []
+    def __enter__(self) -> "Records":
+        self._is_lost, api = threading.Event(), get_current_settings().api
+        if not api.key:  # Prefect Cloud has a client of its own
+            EventsWorker.set_client_override(_EventsClient, api_url=api.url, is_lost=self._is_lost)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        EventsWorker.set_client_override(None)
 
     def send(self, until_written: bool) -> bool:
         """Returns whether they went before the server was lost."""
@@ -39,7 +53,6 @@ class Records:
             for kind in _SENDERS:
                 kind.drain_all()
 
-        self._draining = _senders()
         sending = threading.Thread(target=copy_context().run, args=(drain,), daemon=True)
         sending.start()
         sending.join(_CHECK_SECONDS)
@@ -53,13 +66,9 @@ class Records:
         return True
 
     def drop(self) -> None:
-        """Or at exit Prefect would try to send each of them for ten seconds."""
+        """Give up those that have not gone."""
         Records.were_dropped = True
-        for sender in (*self._draining, *_senders()):
-            with suppress(AttributeError), sender._queue.mutex:
-                ends = [each for each in sender._queue.queue if each is None]
-                sender._queue.queue.clear()
-                sender._queue.queue.extend(ends)
+        self._is_lost.set()
 
 
 def _wait_until_written() -> None:

@@ -1,8 +1,7 @@
 """The runs that a server knows, and where their results are."""
 
 import json
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -16,8 +15,6 @@ from cloudfree.tasks.artifacts import OUTPUT, is_servers_fault
 from cloudfree.text.locations import redact
 
 PAGE = 50
-#: Release 0.1.0 names its report and its verdict only in the text of a run's summary.
-_IN_SUMMARY = {"report": r"^- \*\*Report:\*\* (.+)$", "verdict": r"^- \*\*Verdict: (\w+)"}
 
 
 @contextmanager
@@ -32,27 +29,12 @@ def asking_server() -> Iterator[SyncPrefectClient]:
         raise CloudfreeError(f"The Prefect server does not answer ({redact(error)}).") from None
 
 
-def _output(artifact: Mapping[str, Any]) -> dict[str, str]:
-    if artifact["key"] == OUTPUT:
-        return json.loads(artifact["data"])[0]
-    found = {key: re.search(each, artifact["data"], re.M) for key, each in _IN_SUMMARY.items()}
-    return {key: re.sub(r"\\(.)", r"\1", each[1]) for key, each in found.items() if each}
-
-
 def _outputs(client: SyncPrefectClient, runs: Sequence[str]) -> dict[str, dict[str, str]]:
-    found: dict[str, dict[str, str]] = {}
-    for key, kind in ((OUTPUT, "table"), ("summary", "markdown")):
-        if wanted := [each for each in runs if each not in found]:
-            own = {
-                "flow_run_id": {"any_": wanted},
-                "key": {"any_": [key]},
-                "type": {"any_": [kind]},
-            }
-            query = {"artifacts": own, "sort": "CREATED_DESC"}
-            for each in client.request("POST", "/artifacts/filter", json=query).json():
-                if "report" in (output := _output(each)):
-                    found.setdefault(each["flow_run_id"], output)
-    return found
+    """By run, its latest."""
+    own = {"flow_run_id": {"any_": runs}, "key": {"any_": [OUTPUT]}, "type": {"any_": ["table"]}}
+    query = {"artifacts": own, "sort": "CREATED_DESC"}
+    found = client.request("POST", "/artifacts/filter", json=query).json()
+    return {each["flow_run_id"]: json.loads(each["data"])[0] for each in reversed(found)}
 
 
 def output_of_run(run: UUID) -> dict[str, str] | None:

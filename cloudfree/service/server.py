@@ -70,7 +70,7 @@ def _serve(host: str, port: str, viewer: str) -> None:
 
     from cloudfree.service.forwarding import Forward
     from cloudfree.service.retrying import RetryWhileBusy
-    from cloudfree.tasks.links import BESIDE_THE_UI
+    from cloudfree.tasks.launching import BESIDE_THE_UI
 
     settings, app = get_current_settings().server, RetryWhileBusy(create_app(final=True))
     password = settings.api.auth_string

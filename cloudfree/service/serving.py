@@ -26,7 +26,7 @@ from cloudfree.service.connecting import needing_server, server_with_password, s
 from cloudfree.service.deployments import Described, read_deployments, register
 from cloudfree.service.server import prefect_server
 from cloudfree.service.submitting import ui_address
-from cloudfree.tasks.links import BESIDE_THE_UI, announce_viewer
+from cloudfree.tasks.launching import BESIDE_THE_UI, announce_viewer
 from cloudfree.text.locations import home, redact
 from cloudfree.web.guard import Guard, is_loopback
 from cloudfree.web.password import password_file

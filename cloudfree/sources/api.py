@@ -4,18 +4,21 @@ import json
 import math
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime, time
 from functools import partial
 from typing import Any
 
 from pystac import STACError, STACTypeError
-from pystac_client import Client
+from pystac_client import Client, ItemSearch
 from pystac_client.stac_api_io import StacApiIO
 
 from cloudfree.errors import InputError, OutageError, SearchError
+from cloudfree.geo.crs import METRES_A_DEGREE
 from cloudfree.geo.region import split_at_antimeridian
 from cloudfree.hosts.host import EVERY_FAULT, get_host
+from cloudfree.machine.limits import RunLimits
 from cloudfree.remote import http
 from cloudfree.remote.access import with_source_query
 from cloudfree.sensors import Sensor, guess_sensor, sentinel2
@@ -37,6 +40,8 @@ _MAY_BE_TOO_LARGE = (0, 400, 408, 413, 422, 500, 502, 504, 524)
 _OUTAGE = tuple(status for status in EVERY_FAULT if status != 500)
 _LIMIT_IN_URL = re.compile(r"(?<=[?&]limit=)\d+")
 
+Search = Callable[..., ItemSearch]
+
 
 class _Transport(StacApiIO):
     """Sends pystac-client's requests through our HTTP, which retries and never opens a file.
@@ -44,9 +49,9 @@ class _Transport(StacApiIO):
     A page that fails is asked for again with fewer items, from the same place in the list.
     """
 
-    def __init__(self, provider: Provider | None) -> None:
+    def __init__(self, provider: Provider | None, limits: RunLimits) -> None:
         super().__init__()
-        self._provider, self.page_size = provider, _PAGE_SIZES[0]
+        self._provider, self._limits, self.page_size = provider, limits, _PAGE_SIZES[0]
         #: The request for the first page of the current search.
         self._first: http.Request | None = None
 
@@ -66,7 +71,8 @@ class _Transport(StacApiIO):
         method = (method or "GET").upper()
         body: dict[str, Any] = {"params" if method == "GET" else "json": parameters}
         quota = self._provider.quota if self._provider else None
-        asked = http.Request(method, with_source_query(href), headers or {}, quota=quota, body=body)
+        url = with_source_query(href)
+        asked = http.Request(method, url, self._limits, headers or {}, quota=quota, body=body)
         self._first = self._first or asked
         while True:
             request = _limited(asked, self.page_size)
@@ -128,20 +134,22 @@ def _sensor_of(query: Query, collections: list[str]) -> Sensor:
 def _search_at(
     url: str, collections: list[str], query: Query, provider: Provider | None
 ) -> Listing | None:
-    root = read_root(url)
+    root = read_root(url, query.store.limits)
     if not any(link.get("rel") == "search" for link in root.get("links", [])):
         return None
-    transport = _Transport(provider)
+    transport = _Transport(provider, query.store.limits)
     # pystac would follow the link to the root, which is not needed and may well be broken.
     root["links"] = [link for link in root["links"] if link.get("rel") != "root"]
     try:
         # pystac-client warns of what a server does not declare; every filter is applied again.
         with warnings.catch_warnings(action="ignore"):
             client = Client.from_dict(root, href=url, migrate=False)
-            client._stac_io = transport
             client.add_conforms_to("ITEM_SEARCH")
             collections = collections or _choose_collections(url, query)
-            return _search(client, transport, url, collections, query, provider)
+            link = client.get_search_link()
+            address = link.absolute_href if link else f"{url.split('?')[0].rstrip('/')}/search"
+            search = partial(ItemSearch, address, client=client, stac_io=transport)
+            return _search(search, transport, url, collections, query, provider)
     except http.HttpError as error:
         if error.is_refusal:
             raise InputError(
@@ -163,7 +171,7 @@ def _check_bounded(query: Query, provider: Provider) -> None:
         )
     latitude = math.radians(query.region.centroid.y)
     metres = max(sensor.metres, query.resolution or 0)
-    pixels = query.region.area * math.cos(latitude) * (111_320 / metres) ** 2
+    pixels = query.region.area * math.cos(latitude) * (METRES_A_DEGREE / metres) ** 2
     query.check_size(pixels * ((query.end - query.start).days + 1) / sensor.revisit)
 
 
@@ -171,7 +179,9 @@ def _choose_collections(url: str, query: Query) -> list[str]:
     names: list[str] = []
     following: str | None = f"{url.split('?')[0].rstrip('/')}/collections"
     while following and len(names) < MOST_ITEMS:
-        page = json.loads(_text(http.Request("GET", with_source_query(following))))
+        page = json.loads(
+            _text(http.Request("GET", with_source_query(following), query.store.limits))
+        )
         new = [each["id"] for each in page["collections"] if each["id"] not in names]
         names += new
         links = page.get("links", []) if new else []
@@ -187,7 +197,7 @@ def _choose_collections(url: str, query: Query) -> list[str]:
 
 
 def _search(
-    client: Client,
+    search: Search,
     transport: _Transport,
     url: str,
     collections: list[str],
@@ -205,7 +215,7 @@ def _search(
     boxes = [side and side.bounds for side in sides]
     if is_sinusoidal(query.sensor or guess_sensor(collections, [])):
         boxes = [box and widened_for_tiles(box) for box in boxes]
-    items = [item for box in boxes for item in _items_in(client, transport, collections, box, span)]
+    items = [item for box in boxes for item in _items_in(search, transport, collections, box, span)]
     check_query(items, query)
     listing, access = Listing(), provider.name if provider else "public"
     for item in (each for each in items if meets_query(each, query)):
@@ -216,7 +226,7 @@ def _search(
     too_early = _too_early(provider, _sensor_of(query, collections), query, listing)
     own = [at for at, each in enumerate(listing.scenes) if query.covers(each.time.date())]
     if not listing.skipped and not own:
-        why = too_early or _why_empty(client, collections, boxes, query)
+        why = too_early or _why_empty(search, collections, boxes, query)
         raise InputError(f"No scene was found: {why}.")
     for at in own if too_early else ():
         scene = listing.scenes[at]
@@ -238,13 +248,13 @@ def _too_early(provider: Provider | None, sensor: Sensor, query: Query, listing:
 
 
 def _items_in(
-    client: Client, transport: _Transport, collections: list[str], box: Any, span: Span
+    search: Search, transport: _Transport, collections: list[str], box: Any, span: Span
 ) -> list[Json]:
     while True:
         size = transport.page_size
-        search = partial(client.search, collections=collections, bbox=box, limit=size)
+        in_box = partial(search, collections=collections, bbox=box, limit=size)
         try:
-            return whole_list(search, span, lambda: transport.page_size)
+            return whole_list(in_box, span, lambda: transport.page_size)
         except (http.HttpError, SearchError):
             # A server that numbers its pages repeats items when they shrink, and must begin again.
             if transport.page_size == size:
@@ -256,10 +266,9 @@ def _base(item: Json, url: str) -> str:
     return next(filter(is_http, own), url)
 
 
-def _why_empty(client: Client, collections: list[str], boxes: list[Any], query: Query) -> str:
+def _why_empty(search: Search, collections: list[str], boxes: list[Any], query: Query) -> str:
     def has(box: Any) -> bool:
-        search = client.search(collections=collections, bbox=box, limit=1, max_items=1)
-        return any(search.items_as_dicts())
+        return any(search(collections=collections, bbox=box, limit=1, max_items=1).items_as_dicts())
 
     names = ", ".join(collections)
     if any(map(has, boxes)):

@@ -88,8 +88,8 @@ class Source(Protocol):
         """Return None if ``query.source`` is not of this kind."""
 
 
-def raster_at(location: str) -> Asset:
+def raster_at(location: str, store: Store) -> Asset:
     """A file that the user named, on disk or remote, as it is now."""
     if not is_url(location):
         return Asset(href=location, version=local_version(location))
-    return with_version(Asset(href=location, access=access_for(location)), with_sides=False)
+    return with_version(Asset(href=location, access=access_for(location)), store, with_sides=False)

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from cloudfree.errors import InputError, LoginError, ReadError, SearchError
 from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.machine.limits import first_contact
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.limits import RunLimits
 from cloudfree.remote.http import HttpError
 from cloudfree.remote.providers import access_for, get_access
 from cloudfree.sensors.scene import Skipped
@@ -26,12 +25,12 @@ MOST_ITEMS = 100_000
 MOST_LEVELS, MOST_BRANCHES = 10, 20_000
 
 
-def read_document(location: str, access: str = "public") -> Json:
+def read_document(location: str, limits: RunLimits, access: str = "public") -> Json:
     """Read one STAC file. Raises ``ReadError`` if it is missing or is not a JSON object."""
     name = redact(location)
     try:
         if is_url(location):
-            text = decode(get_access(access).read(location), name)
+            text = decode(get_access(access).read(location, limits), name)
         else:
             text = read_text(location, "STAC file")
         check_depth(text, name)
@@ -47,11 +46,10 @@ def read_document(location: str, access: str = "public") -> Json:
     return document
 
 
-def read_root(source: str, access: str = "public") -> Json:
+def read_root(source: str, limits: RunLimits, access: str = "public") -> Json:
     """Read the document that ``--source`` names."""
     try:
-        with first_contact():
-            return read_document(source, access)
+        return read_document(source, limits.at_first_contact(), access)
     except HttpError as error:
         if 400 <= error.status < 500 and error.status != 429:
             raise InputError(f"Cannot open the source {error}. Check the address.") from None
@@ -60,10 +58,10 @@ def read_root(source: str, access: str = "public") -> Json:
         raise InputError(f"Cannot open the source: {error}. Check --source.") from None
 
 
-def _root_of(source: str, access: str) -> tuple[str, Json]:
+def _root_of(source: str, limits: RunLimits, access: str) -> tuple[str, Json]:
     if not is_url(source) and Path(source).is_dir():
         source = str(Path(source, "catalog.json"))
-    root = read_root(source, access)
+    root = read_root(source, limits, access)
     if (
         root.get("type") not in ("Catalog", "Collection", "Feature", "FeatureCollection")
         and "stac_version" not in root
@@ -77,13 +75,13 @@ def static_catalog(query: Query) -> Listing | None:
     source = query.source
     if not is_url(source) and not is_local_catalog(source):
         return None
-    access = access_for(source)
-    roots = dict(_root_of(each, access) for each in query.sources)
+    access, limits = access_for(source), query.store.limits
+    roots = dict(_root_of(each, limits, access) for each in query.sources)
 
     def follow(link: tuple[str, str]) -> Json | Skipped:
         relation, location = link
         try:
-            return read_document(location, access)
+            return read_document(location, limits, access)
         except ReadError as error:
             if relation != "item":
                 raise SearchError(f"Part of the catalogue cannot be read: {error}.") from None
@@ -91,27 +89,27 @@ def static_catalog(query: Query) -> Listing | None:
 
     items, listing, seen = [], Listing(), set(roots)
     level: list[tuple[str, Json | Skipped]] = list(roots.items())
-    with Pool(CONNECTIONS if is_url(source) else 1) as pool:
-        depth = branches = 0
-        while level:
-            links = []
-            for location, document in level:
-                if isinstance(document, Skipped):
-                    listing.add(document)
-                    continue
-                for item in (
-                    [document]
-                    if "assets" in document and "properties" in document
-                    else document.get("features", [])
-                ):
-                    items.append((item, location))
-                for link in _onward_links(document, location):
-                    if link[1] not in seen:
-                        seen.add(link[1])
-                        links.append(link)
-            depth, branches = depth + 1, branches + sum(link[0] == "child" for link in links)
-            _check_size(source, depth * bool(links), branches, len(items) + len(links))
-            level = list(zip((link[1] for link in links), pool.map(follow, links), strict=True))
+    depth = branches = 0
+    while level:
+        links = []
+        for location, document in level:
+            if isinstance(document, Skipped):
+                listing.add(document)
+                continue
+            for item in (
+                [document]
+                if "assets" in document and "properties" in document
+                else document.get("features", [])
+            ):
+                items.append((item, location))
+            for link in _onward_links(document, location):
+                if link[1] not in seen:
+                    seen.add(link[1])
+                    links.append(link)
+        depth, branches = depth + 1, branches + sum(link[0] == "child" for link in links)
+        _check_size(source, depth if links else 0, branches, len(items) + len(links))
+        found = limits.map(follow, links, CONNECTIONS if is_url(source) else 1)
+        level = list(zip((link[1] for link in links), found, strict=True))
     for item, location in _meeting(_chosen(items, query.collections), query):
         # Only the user's own file can say that it holds a provider's items.
         own = access if is_url(location) else access_of(item) or access
@@ -129,7 +127,10 @@ def _is_catalogued(folder: Path) -> bool:
     if not (folder / "catalog.json").is_file():
         return False
     with suppress(ReadError):
-        if read_document(str(folder / "catalog.json")).get("id") == "cloudfree":
+        if (
+            read_document(str(folder / "catalog.json"), RunLimits.outside_a_run()).get("id")
+            == "cloudfree"
+        ):
             return not holds_scenes(folder)
     return True
 

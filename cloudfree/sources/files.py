@@ -72,7 +72,7 @@ def remote_cube(query: Query) -> Listing | None:
     cube = (
         cube.model_copy(update={"version": unknown_version()})
         if kind == "zarr"
-        else with_version(cube)
+        else with_version(cube, query.store)
     )
     try:
         entries = cube_entries(cube, Path("/", file_name(query.source)), query.store)
@@ -153,7 +153,7 @@ def _read(path: Path, query: Query, listing: Listing) -> list[Entry]:
             return cube_entries(file.model_copy(update={"format": kind}), path, query.store)
         if not archives.is_archive(path.name):
             return [Entry(path, file)]
-        if not holds_safe(path, members := list(archives.members(file))):
+        if not holds_safe(path, members := list(archives.members(file, query.store))):
             return archive_entries(file, members)
     for scene in safe_scenes(path, members, query):
         listing.add(scene)

@@ -17,6 +17,7 @@ from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.plain_files import NO_DATE, Entry, PlainFile, open_entries
 from cloudfree.sources.recognising import Origin, best_kinds, origins
 from cloudfree.sources.sidecars import baseline_of, cloud_cover, file_tags, sun
+from cloudfree.store import Store
 from cloudfree.text.dates import find_time
 
 #: A group of a cube that holds one of its pixel sizes.
@@ -81,7 +82,7 @@ def plain_scenes(entries: Sequence[Entry], root: Path, query: Query, alone: bool
         if not (entry.in_cube and entry.asset.href in used)
     ]
     listing.skipped += _left_out(unnamed, drafts, query)
-    listing.scenes += map(_scene, drafts)
+    listing.scenes += (_scene(each, query.store) for each in drafts)
     return listing
 
 
@@ -256,8 +257,8 @@ def _asset(file: PlainFile, index: int, layer: str) -> Asset:
     return file.entry.asset.model_copy(update=own)
 
 
-def _scene(draft: _Draft) -> Scene:
-    file, tags = draft.file, file_tags(draft.file.entry.asset, draft.file.header)
+def _scene(draft: _Draft, store: Store) -> Scene:
+    file, tags = draft.file, file_tags(draft.file.entry.asset, draft.file.header, store)
     whole_file = (
         len({each.path for each, _ in draft.layers.values()}) == 1 == len(file.header.names)
     )

@@ -45,7 +45,9 @@ def safe_scenes(path: Path, members: list[str], query: Query) -> list[Scene | Sk
 
     def read(member: str) -> bytes:
         if not path.is_dir():
-            return read_member(Asset(href=str(path), version=local_version(path)), member)
+            return read_member(
+                Asset(href=str(path), version=local_version(path)), query.store, member
+            )
         check_bytes((path / member).stat().st_size, MOST_TEXT_BYTES, member)
         return (path / member).read_bytes()
 

@@ -8,7 +8,8 @@ from pathlib import Path, PurePosixPath
 from cloudfree.errors import InputError, ReadError
 from cloudfree.rasters import Header, archives
 from cloudfree.sensors.scene import Asset
-from cloudfree.text.encodings import read_text
+from cloudfree.store import Store
+from cloudfree.text.encodings import decode, read_text
 from cloudfree.text.limits import MOST_TEXT_BYTES
 from cloudfree.text.locations import is_url
 
@@ -20,20 +21,20 @@ LANDSAT_PRODUCT = re.compile(
 _FIELD = re.compile(r'(\w+)"?\s*[=:>][ \t]*"?([^"<{\s][^"<\r\n]*)')
 
 
-def file_tags(asset: Asset, header: Header) -> dict[str, str]:
+def file_tags(asset: Asset, header: Header, store: Store) -> dict[str, str]:
     """By upper-case name."""
     tags = {key.upper(): value for key, value in header.tags.items()}
     product = LANDSAT_PRODUCT.search(PurePosixPath(asset.name).name)
     if product and asset.format == "raster" and not is_url(asset.href):
-        tags.update(_FIELD.findall(_mtl(asset, product[0].upper())))
+        tags.update(_FIELD.findall(_mtl(asset, store, product[0].upper())))
     return tags
 
 
-def _mtl(asset: Asset, product: str) -> str:
+def _mtl(asset: Asset, store: Store, product: str) -> str:
     """The text of the product's MTL, beside the file or in its archive. Empty if there is none."""
     archive = Asset(href=asset.href, version=asset.version)
     try:
-        names = _members(archive) if asset.member else _neighbours(Path(asset.href).parent)
+        names = _members(archive, store) if asset.member else _neighbours(Path(asset.href).parent)
         found = (
             name for name in names if re.search(rf"{product}.*MTL\.(TXT|JSON|XML)$", name.upper())
         )
@@ -42,7 +43,7 @@ def _mtl(asset: Asset, product: str) -> str:
         ) is None:
             return ""
         if asset.member:
-            return archives.read_member(archive, name).decode(errors="replace")
+            return decode(archives.read_member(archive, store, name), name)
         return read_text(name, "MTL", MOST_TEXT_BYTES)
     except (InputError, ReadError):
         return ""  # a band that needs it says so
@@ -53,8 +54,8 @@ def _neighbours(folder: Path) -> list[str]:
 
 
 @lru_cache(maxsize=64)
-def _members(archive: Asset) -> list[str]:
-    return sorted(archives.members(archive))
+def _members(archive: Asset, store: Store) -> list[str]:
+    return sorted(archives.members(archive, store))
 
 
 def number(tags: Mapping[str, str], *keys: str) -> float | None:

@@ -2,224 +2,193 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
 
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.machine import shares
-from cloudfree.machine.spare_cores import share_out
-from cloudfree.machine.threads import Pool
+from cloudfree.machine.progress import UNSHOWN, Progress
 from cloudfree.masks import Mask, Tile
+from cloudfree.masks.base import Evidence
 from cloudfree.masks.quality import LayerMask
 from cloudfree.plan import Plan
-from cloudfree.rasters.tiff import keeping_overviews
+from cloudfree.rasters import Reader
+from cloudfree.rasters.block_cache import OverviewCache
 from cloudfree.sensors.scene import Pass
+from cloudfree.steps.passes import PassIndex
 from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
-from cloudfree.steps.workspace import Workspace
-from cloudfree.store import Stored, make_key
+from cloudfree.store import Stored, digest, make_key
 
-_VERSION = 2
+_VERSION = 3
 _TILES_AT_ONCE = 4
 
 
-class Evidence(NamedTuple):
-    """One pass's evidence, ([k,] rows, columns), on the cells that make up ``window``."""
+class EvidenceStore:
+    """What these ``masks`` find in each pass, on the tiles of one plan."""
 
-    values: np.ndarray
-    cell: int
-    window: Window
+    def __init__(
+        self, plan: Plan, masks: Sequence[Mask], reader: Reader, passes: PassIndex, tiling: Tiling
+    ) -> None:
+        self._plan, self._masks, self._passes, self._tiling = plan, masks, passes, tiling
+        self._reader, self._store = reader, reader.store
+        #: By pass number, where a mask's evidence for a tile is kept.
+        self.keys = lru_cache(maxsize=1024)(self._keys)
 
+    def _with_halo(self, mask: Mask, tile: Subset) -> Subset:
+        """The tile with the surroundings that the mask looks at."""
+        around = tile.window.grown(mask.tiles.halo).overlap(self._plan.covered) or tile.window
+        return Subset(tile.period, around.aligned(mask.tiles.cell * mask.tiles.align))
 
-def _with_halo(plan: Plan, mask: Mask, tile: Subset) -> Subset:
-    """The tile with the surroundings that the mask looks at."""
-    around = tile.window.grown(mask.halo).overlap(plan.covered) or tile.window
-    return Subset(tile.period, around.aligned(mask.cell * mask.align))
+    def _with_rim(self, mask: Mask, window: Window) -> Window:
+        rim = mask.tiles.rim
+        return (window.grown(rim).overlap(self._plan.covered) or window) if rim else window
 
+    def _base(self, mask: Mask, tile: Subset) -> tuple[Mask, Subset]:
+        """The mask that reads the scenes on behalf of this one, and the tile on which it does so.
 
-def _with_rim(plan: Plan, mask: Mask, window: Window) -> Window:
-    return (window.grown(mask.rim).overlap(plan.covered) or window) if mask.rim else window
+        The base has a larger tile, so as to decode a block, or one of an overview, fewer times.
+        """
+        return (mask.base, self._tiling.base_tile(tile)) if mask.base else (mask, tile)
 
+    def _seen_by(self, mask: Mask, tile: Subset) -> dict[int, Pass]:
+        return self._passes.touching(self._with_halo(mask, tile), mask.tiles.with_history)
 
-def _base(tiling: Tiling, mask: Mask, tile: Subset) -> tuple[Mask, Subset]:
-    """The mask that reads the scenes on behalf of this one, and the tile on which it does so.
+    def _keys(self, mask: Mask, tile: Subset) -> dict[int, str]:
+        plan, reading, compared = self._plan, self._with_halo(mask, tile), None
+        if mask.base:
+            keys = self.keys(*self._base(mask, tile))
+            compared = [(each.time, keys[n]) for n, each in self._seen_by(mask, tile).items()]
+        where = (plan.grid.model_dump(), tile.window, reading.window, mask.tiles.cell)
+        shared = digest(_VERSION, where, round(plan.coarsening, 3), compared)
+        # History is read by a base, and never classified by the mask that compares with it.
+        passes = self._passes.touching(reading, mask.tiles.with_history and not mask.base)
+        content = partial(self._passes.content, layers=mask.layers)
+        return {
+            number: make_key("evidence", shared, each.time, content(each), mask.identity(each))
+            for number, each in passes.items()
+        }
 
-    The base has a larger tile, so as to decode a block, or a block of an overview, fewer times.
-    """
-    return (mask.base, tiling.base_tile(tile)) if mask.base else (mask, tile)
+    def _missing(self, mask: Mask, tile: Subset) -> list[int]:
+        return [number for number, key in self.keys(mask, tile).items() if not self._store.has(key)]
 
+    def _open(
+        self, mask: Mask, tile: Subset, numbers: Sequence[int], reader: Reader
+    ) -> tuple[Tile, list[int]]:
+        """The tile as the mask sees it, and the places in it of the passes with these numbers."""
+        passes = self._seen_by(mask, tile)
+        place_of = {number: place for place, number in enumerate(passes)}
 
-def _passes(workspace: Workspace, mask: Mask, tile: Subset) -> dict[int, Pass]:
-    return workspace.passes.touching(_with_halo(workspace.plan, mask, tile), mask.uses_history)
+        def history() -> np.ndarray:
+            (base, whole), (oldest, *others) = self._base(mask, tile), passes
+            first = self.load(base, whole, oldest, tile.window)[0].values
+            stack = np.empty((len(passes), *first.shape), first.dtype)
+            stack[0] = first
 
+            def load(number: int) -> None:
+                stack[place_of[number]] = self.load(base, whole, number, tile.window)[0].values
 
-def _history(workspace: Workspace, mask: Mask, tile: Subset) -> Any:
-    keys = evidence_keys(workspace, *_base(workspace.tiling, mask, tile))
-    passes = _passes(workspace, mask, tile)
-    return tile.window, [(each.time, keys[number]) for number, each in passes.items()]
+            self._store.limits.share_out(load, others)
+            return stack
 
+        opened = Tile(reader, self._with_halo(mask, tile).window, list(passes.values()), history)
+        return opened, [place_of[number] for number in numbers]
 
-@lru_cache(maxsize=1024)
-def evidence_keys(workspace: Workspace, mask: Mask, tile: Subset) -> dict[int, str]:
-    """By pass number, where the mask's evidence for the tile is kept."""
-    reading = _with_halo(workspace.plan, mask, tile)
-    shared = make_key(
-        "evidence",
-        _VERSION,
-        (workspace.plan.grid.model_dump(), tile.window, reading.window, mask.cell, mask.identity),
-        round(workspace.plan.coarsening, 3),
-        mask.base and _history(workspace, mask, tile),
-        False,  # format 1 has a place here for what a mask learned from the job
-    )
-    # History is read by a base, and never classified by the mask that compares with it.
-    passes = workspace.passes.touching(reading, mask.uses_history and not mask.base)
-    return {
-        number: make_key(
-            "evidence",
-            shared,
-            each.time,
-            workspace.passes.content(each, mask.layers),
-            *mask.identity_of(each),
-        )
-        for number, each in passes.items()
-    }
-
-
-def _missing(workspace: Workspace, mask: Mask, tile: Subset) -> list[int]:
-    keys = evidence_keys(workspace, mask, tile)
-    return [number for number, key in keys.items() if not workspace.store.has(key)]
-
-
-def _open_tile(
-    workspace: Workspace, mask: Mask, tile: Subset, numbers: Sequence[int]
-) -> tuple[Tile, list[int]]:
-    """The tile as the mask sees it, and the places in it of the passes with these numbers."""
-    passes = _passes(workspace, mask, tile)
-    place_of = {number: place for place, number in enumerate(passes)}
-
-    def history() -> np.ndarray:
-        base, whole = _base(workspace.tiling, mask, tile)
-        oldest, *others = passes
-        first = load_evidence(workspace, base, whole, oldest, tile.window).values
-        stack = np.empty((len(passes), *first.shape), first.dtype)
-        stack[0] = first
-
-        def load(number: int) -> None:
-            own = load_evidence(workspace, base, whole, number, tile.window)
-            stack[place_of[number]] = own.values
-
-        share_out(load, others)
-        return stack
-
-    window = _with_halo(workspace.plan, mask, tile).window
-    opened = Tile(workspace.reader, window, list(passes.values()), history)
-    return opened, [place_of[number] for number in numbers]
-
-
-def _unfinished(workspace: Workspace, tiles: Batch) -> list[tuple[Mask, Subset]]:
-    """The masks that must read scenes for these tiles, each with the tile that it reads."""
-    return list(
-        dict.fromkeys(
-            _base(workspace.tiling, mask, tile)
+    def download(self, tiles: Batch, progress: Progress = UNSHOWN) -> list[str]:
+        """Fetch what the masks need for the passes not yet classified. Returns the blocks' keys."""
+        unfinished = dict.fromkeys(
+            self._base(mask, tile)
             for tile in tiles
-            for mask in workspace.masking.classifiers
-            if _missing(workspace, mask, tile)
+            for mask in self._masks
+            if self._missing(mask, tile)
         )
-    )
 
+        def download(each: tuple[Mask, Subset]) -> list[str]:
+            with progress.part(1 / len(unfinished)) as own:
+                return self._download(*each, own)
 
-def download_for_masks(workspace: Workspace, tiles: Batch) -> list[str]:
-    """Fetch what the masks need for the passes not yet classified. Returns the blocks' keys."""
-    unfinished = _unfinished(workspace, tiles)
+        # A tile's blocks are small, so one at a time would leave the line waiting for answers.
+        threads = _TILES_AT_ONCE if self._passes.is_remote else 1
+        found = self._store.limits.map(download, unfinished, threads)
+        return [key for keys in found for key in keys]
 
-    def download(each: tuple[Mask, Subset]) -> list[str]:
-        with shares.part(1 / len(unfinished)):
-            return _download(workspace, *each)
+    def _download(self, mask: Mask, tile: Subset, progress: Progress) -> list[str]:
+        opened, places = self._open(mask, tile, self._missing(mask, tile), self._reader)
+        cell, keys = mask.tiles.reading_cell, list[str]()
+        reader, window = self._reader.of_cells(cell), opened.window.in_cells(cell)
+        every: dict[int, Sequence[str]] = dict.fromkeys(places, mask.layers)
+        for layers in mask.downloads(opened, places) if self._passes.is_remote else [every]:
+            requests = (
+                (scene, layers[place], None)
+                for place in layers
+                for scene in opened.passes[place].scenes
+            )
+            with progress.part(0.5) as own:
+                keys += reader.download(requests, window, own)
+        return keys
 
-    # A tile's blocks are small, so one at a time would leave the line waiting for answers.
-    with Pool(_TILES_AT_ONCE if workspace.passes.is_remote else 1, "tile") as pool:
-        return [key for keys in pool.map(download, unfinished) for key in keys]
+    def reduce_to_cells(self, base_tiles: Batch, progress: Progress) -> None:
+        """Store the evidence that the masks which compare passes will read, pass after pass."""
+        lacking = defaultdict[tuple[Mask, int], list[Subset]](list)
+        for base in filter(None, (mask.base for mask in self._masks)):
+            for whole in base_tiles:
+                for number in self._missing(base, whole):
+                    lacking[base, number].append(whole)
 
+        def reduce(own: tuple[Mask, int]) -> None:
+            (base, number), reader = own, self._reader.through(OverviewCache().read)
+            with progress.part(1 / len(lacking)):
+                for whole in lacking[own]:
+                    key = self.keys(base, whole)[number]
+                    with self._store.lock(key):  # the periods beside this one want it too
+                        if not self._store.has(key):
+                            self._classify(base, whole, [number], reader)
 
-def _download(workspace: Workspace, mask: Mask, tile: Subset) -> list[str]:
-    opened, places = _open_tile(workspace, mask, tile, _missing(workspace, mask, tile))
-    remote, cell, keys = workspace.passes.is_remote, mask.reading_cell, list[str]()
-    # A second round lets a mask see its quality layer before it asks for bands.
-    for round_, share in enumerate((0.3, 0.7) if remote else (1,)):
-        requests = (
-            (scene, mask.downloads(opened, place, round_) if remote else mask.layers, None)
-            for place in places
-            for scene in opened.passes[place].scenes
-        )
-        with shares.part(share):
-            keys += workspace.reader.of_cells(cell).download(requests, opened.window.in_cells(cell))
-    return keys
+        self._store.limits.share_out(reduce, list(lacking))
 
+    def classify(self, tile: Subset, progress: Progress = UNSHOWN) -> list[str]:
+        """Store the evidence that is missing. Returns the keys of all that the tile has."""
+        keys: list[str] = []
+        for mask in self._masks:
+            with progress.part(1 / len(self._masks)) as own:
+                self._classify(mask, tile, self._missing(mask, tile), self._reader, own)
+            for each in {(mask, tile), self._base(mask, tile)}:
+                keys += self.keys(*each).values()
+        return keys
 
-def reduce_to_cells(workspace: Workspace, base_tiles: Batch) -> None:
-    """Store the evidence that the masks which compare passes will read, pass after pass."""
-    lacking = defaultdict[tuple[Mask, int], list[Subset]](list)
-    for base in filter(None, (mask.base for mask in workspace.masking.classifiers)):
-        for whole in base_tiles:
-            for number in _missing(workspace, base, whole):
-                lacking[base, number].append(whole)
+    def gather(self, chunk: Subset) -> None:
+        """Download and classify in one go, for a reader of single chunks or pixels."""
+        self.download(tiles := tuple(self._tiling.tiles_for(chunk)))
+        for tile in tiles:
+            self.classify(tile)
 
-    def reduce(own: tuple[Mask, int]) -> None:
-        base, number = own
-        with keeping_overviews(), shares.part(1 / len(lacking)):
-            for whole in lacking[own]:
-                key = evidence_keys(workspace, base, whole)[number]
-                with workspace.store.lock(key):  # the periods beside this one want it too
-                    if not workspace.store.has(key):
-                        _classify(workspace, base, whole, [number])
+    def _classify(
+        self,
+        mask: Mask,
+        tile: Subset,
+        numbers: Sequence[int],
+        reader: Reader,
+        progress: Progress = UNSHOWN,
+    ) -> dict[int, Stored]:
+        if not numbers:
+            return {}
+        if not isinstance(mask, LayerMask):  # the plan allows for a stack or a tile, not for both
+            release_memory()
+        keys, kept, stored = self.keys(mask, tile), self._with_rim(mask, tile.window), {}
+        opened, places = self._open(mask, tile, numbers, reader)
+        for number, (values, cell) in zip(numbers, mask.classify(opened, places), strict=True):
+            own = values[..., *kept.in_cells(cell).within(opened.window.in_cells(cell))]
+            stored[number] = self._store.put(keys[number], {"cell": cell}, {"evidence": own})
+            progress.advance(progress.size / len(numbers))
+        return stored
 
-    share_out(reduce, list(lacking))
-
-
-def classify(workspace: Workspace, tile: Subset) -> list[str]:
-    """Store the evidence that is missing. Returns the keys of all that the tile has."""
-    keys: list[str] = []
-    for mask in workspace.masking.classifiers:
-        _classify(workspace, mask, tile, _missing(workspace, mask, tile))
-        for each in {(mask, tile), _base(workspace.tiling, mask, tile)}:
-            keys += evidence_keys(workspace, *each).values()
-    return keys
-
-
-def gather_evidence(workspace: Workspace, tiles: Batch) -> None:
-    """Download and classify in one go, for a reader of single chunks or pixels."""
-    download_for_masks(workspace, tiles)
-    for tile in tiles:
-        classify(workspace, tile)
-
-
-def _classify(
-    workspace: Workspace, mask: Mask, tile: Subset, numbers: Sequence[int]
-) -> dict[int, Stored]:
-    if not numbers:
-        return {}
-    if not isinstance(mask, LayerMask):  # the plan's sizes allow for a stack or a tile, not both
-        release_memory()
-    keys, kept = evidence_keys(workspace, mask, tile), _with_rim(workspace.plan, mask, tile.window)
-    (opened, places), stored = _open_tile(workspace, mask, tile, numbers), {}
-    for number, place, evidence in zip(numbers, places, mask.classify(opened, places), strict=True):
-        cell = mask.cell_of(opened, place)
-        own = evidence[..., *kept.in_cells(cell).within(opened.window.in_cells(cell))]
-        with shares.part(1 / len(numbers) / len(workspace.masking.classifiers)):
-            stored[number] = workspace.store.put(keys[number], {"cell": cell}, {"evidence": own})
-    return stored
-
-
-def load_evidence(
-    workspace: Workspace, mask: Mask, tile: Subset, number: int, part: Window
-) -> Evidence:
-    """A pass's evidence on part of a tile, and on the mask's rim round that part."""
-    key = evidence_keys(workspace, mask, tile)[number]
-    with workspace.store.lock(key):  # tiles that share a base would each make it
-        stored = workspace.store.get(key) or _classify(workspace, mask, tile, [number])[number]
-    cell = stored.record["cell"]
-    part, kept = (_with_rim(workspace.plan, mask, each) for each in (part, tile.window))
-    own = part.in_cells(cell).within(kept.in_cells(cell))
-    return Evidence(stored.array("evidence")[..., *own], cell, part.aligned(cell))
+    def load(self, mask: Mask, tile: Subset, number: int, part: Window) -> tuple[Evidence, Window]:
+        """A pass's evidence on part of a tile and the mask's rim, and the pixels of its cells."""
+        key = self.keys(mask, tile)[number]
+        with self._store.lock(key):  # tiles that share a base would each make it
+            if not (stored := self._store.get(key)):
+                stored = self._classify(mask, tile, [number], self._reader)[number]
+        cell = stored.record["cell"]
+        part, kept = (self._with_rim(mask, each) for each in (part, tile.window))
+        own = part.in_cells(cell).within(kept.in_cells(cell))
+        return Evidence(stored.array("evidence")[..., *own], cell), part.aligned(cell)

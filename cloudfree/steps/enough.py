@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.geo.grid import Window
+from cloudfree.plan import Plan
 from cloudfree.plan.sizing import choosing_side
 from cloudfree.rasters.kernels import by_cell, enlarged
-from cloudfree.steps.masking import clear_pixels, make_mask, mask_key
+from cloudfree.steps.masking import Masks, clear_pixels
 from cloudfree.steps.tiling import Subset
-from cloudfree.steps.workspace import Workspace
+from cloudfree.store import Store
 
 _VERSION = 1
 #: Most squares have a few pixels that are seldom clear, and to give those their full number would
@@ -41,7 +42,7 @@ class Countdown:
     """
 
     def __init__(self, window: Window, quota: np.ndarray, chosen: int, enough: int) -> None:
-        self._window, self._quota, self._turns = window, quota, iter(range(chosen))
+        self._window, self._quota, self._chosen = window, quota, iter(range(chosen))
         self._lacking, self._tries = quota.copy(), np.zeros_like(quota)
         self._most_tries = max(_LEAST_TRIES, _MOST_TRIES - enough)
 
@@ -56,7 +57,7 @@ class Countdown:
     def needed(self, clear: np.ndarray) -> np.ndarray:
         """bool (rows, columns): of the next pass's clear pixels, those to read."""
         needed = clear & (self._lacking > 0)
-        if next(self._turns, None) is None:
+        if next(self._chosen, None) is None:
             needed &= self._holes | (
                 (self._lacking == self._quota) & (self._tries < self._most_tries)
             )
@@ -78,7 +79,7 @@ def _shares(bits: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 def choose(bits: np.ndarray, size: int, enough: int) -> Choice:
     """From uint8 (pass, byte), oldest first: ``size`` packed bits each, set where it is clear.
 
-    The passes are cut into ``enough`` runs. Each turn takes the one that is clear at most of the
+    The passes are cut into ``enough`` runs. Each round takes the one that is clear at most of the
     pixels still short, divided by one more than the number already taken from its run.
     """
     available, count = np.zeros((2, size), np.uint16)
@@ -105,33 +106,35 @@ def choose(bits: np.ndarray, size: int, enough: int) -> Choice:
     return Choice(list(dict.fromkeys([*order, *clearest])), len(order), np.minimum(count, enough))
 
 
-def _square(workspace: Workspace, chunk: Subset) -> Subset:
+class Chooser:
     """Passes are chosen for squares of a fixed size, so that the chunks' size has no say."""
-    square = chunk.window.aligned(choosing_side(workspace.plan.tile))
-    return Subset(chunk.period, square.overlap(workspace.plan.window) or chunk.window)
 
+    def __init__(self, plan: Plan, masks: Masks, store: Store, enough: int) -> None:
+        self._plan, self._masks, self._store, self.enough = plan, masks, store, enough
+        self._chosen = lru_cache(maxsize=16)(self._choose)
 
-@lru_cache(maxsize=16)
-def _for_square(workspace: Workspace, square: Subset, enough: int) -> Choice:
-    mask, numbers = make_mask(workspace, square), list(workspace.passes.touching(square))
-    rows, cols = square.window.shape
-    bits = np.empty((len(numbers), -(-rows * cols // 8)), np.uint8)
-    for place in range(len(numbers)):
-        bits[place] = np.packbits(clear_pixels(mask, place, square.window))
-    order, chosen, quota = choose(bits, rows * cols, enough)
-    return Choice([numbers[place] for place in order], chosen, quota.reshape(rows, cols))
+    def _square(self, chunk: Subset) -> Subset:
+        square = chunk.window.aligned(choosing_side(self._plan.tile))
+        return Subset(chunk.period, square.overlap(self._plan.window) or chunk.window)
 
+    def _choose(self, square: Subset) -> Choice:
+        mask, numbers = self._masks.make(square), list(self._masks.passes.touching(square))
+        rows, cols = square.window.shape
+        bits = np.empty((len(numbers), -(-rows * cols // 8)), np.uint8)
+        for place in range(len(numbers)):
+            bits[place] = np.packbits(clear_pixels(mask, place, square.window))
+        order, chosen, quota = choose(bits, rows * cols, self.enough)
+        return Choice([numbers[place] for place in order], chosen, quota.reshape(rows, cols))
 
-def choice_for(workspace: Workspace, chunk: Subset, enough: int) -> Choice:
-    """With the passes by their numbers. Some of them may touch the square and not the chunk."""
-    square = _square(workspace, chunk)
-    with workspace.store.lock(mask_key(workspace, square)):
-        choice = _for_square(workspace, square, enough)
-    return choice._replace(quota=choice.quota[chunk.window.within(square.window)])
+    def choice(self, chunk: Subset) -> Choice:
+        """With the passes by their numbers. Some may touch the square and not the chunk."""
+        square = self._square(chunk)
+        with self._store.lock(self._masks.key(square)):
+            choice = self._chosen(square)
+        return choice._replace(quota=choice.quota[chunk.window.within(square.window)])
 
-
-def choice_identity(workspace: Workspace, chunk: Subset, enough: int) -> Any:
-    """All that the choice depends on. JSON-like."""
-    square = _square(workspace, chunk)
-    times = [each.time for each in workspace.passes.touching(square).values()]
-    return "enough", _VERSION, enough, mask_key(workspace, square), times
+    def identity(self, chunk: Subset) -> Any:
+        """All that the choice depends on. JSON-like."""
+        square = self._square(chunk)
+        times = [each.time for each in self._masks.passes.touching(square).values()]
+        return _VERSION, self.enough, self._masks.key(square), times

@@ -1,7 +1,7 @@
 """Which passes touch a window, and what identifies their pixels."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,7 +10,6 @@ from cloudfree.geo.crs import parse_crs, same_crs, transformer
 from cloudfree.geo.grid import Window
 from cloudfree.plan import Plan
 from cloudfree.rasters.file_windows import AVERAGED
-from cloudfree.sensors.indices import NORMALISED
 from cloudfree.sensors.scene import Pass, Scene
 from cloudfree.steps.tiling import Subset
 from cloudfree.store import digest
@@ -18,7 +17,8 @@ from cloudfree.text.locations import is_url
 
 #: A run goes through its chunks several times, so a cache that holds fewer is of no use at all.
 MOST_CHUNKS_KEPT = 65_536
-_AVERAGING_VERSION, _INDEX_VERSION, _BILINEAR_VERSION = 2, 2, 2
+#: Of all that lies between a file and an observation: decoding, resampling and indices.
+_READING_VERSION = 3
 
 
 class PassIndex:
@@ -28,7 +28,7 @@ class PassIndex:
     for one that was made with it.
     """
 
-    def __init__(self, plan: Plan, without: Collection[str]) -> None:
+    def __init__(self, plan: Plan, without: Collection[str] = ()) -> None:
         self._plan = plan
         #: By id, the scenes that are used, less those that are only history.
         self.scenes = {scene.id: scene for scene in plan.scenes() if scene.id not in without}
@@ -37,17 +37,17 @@ class PassIndex:
         self._passes, self._extents = plan.numbered, plan.extents | plan.history.extents
         usable = [s for each in self._passes for s in each.scenes if s.id not in without]
         self.is_remote = any(is_url(asset.href) for s in usable for asset in s.assets.values())
-        # Each version is only in the keys of jobs that it bears on, so that others keep theirs.
-        averaging = f" mean {_AVERAGING_VERSION}" * (plan.coarsening >= AVERAGED)
-        self._versions = f" index {_INDEX_VERSION}" * bool(NORMALISED & {*plan.bands})
-        if plan.job.resampling == "bilinear":
-            averaging += f" bilinear {_BILINEAR_VERSION}"
+        how = f" {_READING_VERSION} {plan.job.resampling} {plan.coarsening >= AVERAGED}"
         self._content = {
-            scene.id: {layer: asset.content_id + averaging for layer, asset in scene.assets.items()}
+            scene.id: {layer: asset.content_id + how for layer, asset in scene.assets.items()}
             for scene in usable
         }
         #: By number, the passes of any period or history that may touch a window.
         self.at = lru_cache(maxsize=MOST_CHUNKS_KEPT)(self._find_touching)
+        #: The same with no scene left out, so that the chunks do not change when one fails.
+        self.planned_at: Callable[[Window], dict[int, Pass]] = (
+            PassIndex(plan).at if without else self.at
+        )
         # Neighbouring windows have the same scenes, and share one answer.
         self._with_scenes = lru_cache(maxsize=1024)(self._narrowed)
 
@@ -61,7 +61,11 @@ class PassIndex:
         With ``history``, the passes of its history are among them. The oldest comes first.
         """
         touching, period = self.at(subset.window), self._plan.periods[subset.period]
-        numbers = [n for n in period.passes + period.history * history if n in touching]
+        numbers = [
+            n
+            for n in (period.passes + period.history if history else period.passes)
+            if n in touching
+        ]
         if history:
             numbers.sort(key=lambda n: (touching[n].time, touching[n].scenes[0].platform))
         return {n: touching[n] for n in numbers}
@@ -75,7 +79,7 @@ class PassIndex:
     def identity(self, each: Pass) -> tuple[str, str, list[str]]:
         """Identifies what a pass gives to a composite: its pixels, its time and its scenes."""
         return (
-            self.content(each, self._plan.reads) + self._versions,
+            self.content(each, self._plan.reads),
             each.time.isoformat(),
             [scene.id for scene in each.scenes],
         )

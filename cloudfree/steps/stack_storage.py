@@ -11,7 +11,7 @@ from cloudfree.errors import StoreError
 from cloudfree.machine.resources import trim_heap
 from cloudfree.store.folder import Folder
 
-MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
+_MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
 
 # Kept from one chunk to the next: the system takes longer to hand over pages than we to fill them.
 _spare: list[np.ndarray] = []
@@ -118,16 +118,22 @@ def release_memory() -> None:
 
 @contextmanager
 def open_storage(
-    shape: tuple[int, int, int], size: int, fits: bool, store: Folder
-) -> Iterator[StackStorage]:
-    """Storage in ``size`` bytes of memory, or unless it ``fits`` in a nameless file as well."""
+    shape: tuple[int, int, int, int], pixel_bytes: int, room: int, store: Folder
+) -> Iterator[tuple[StackStorage, int]]:
+    """For (pass, plane, rows, columns) in ``room`` bytes, and else in a nameless file as well.
+
+    Yields the storage, and how many rows of it can be had at a time.
+    """
+    (passes, planes, height, width), row_bytes = shape, max(pixel_bytes * shape[3], 1)
+    size, flat = max(room, row_bytes), (passes, planes, height * width)
     with _borrowed(size) as memory:
-        if fits:
-            yield StackStorage(memory, shape)
+        if size // row_bytes >= height:
+            yield StackStorage(memory, flat), height
             return
+        rows = max(1, min(size, _MOST_PART_BYTES) // row_bytes)
         try:
             with tempfile.TemporaryFile(dir=store.scratch_folder) as file:
-                yield _FileStorage(memory, shape, file)
+                yield _FileStorage(memory, flat, file), rows
         except OSError as error:
             raise StoreError(
                 f"Cannot keep a temporary file in {store.scratch_folder}: {error}. Make room "

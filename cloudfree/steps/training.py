@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.errors import InputError
+from cloudfree.geo.crs import nominal_metres
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import CodebookOptions, Training, label_mask
@@ -18,8 +19,8 @@ from cloudfree.plan import Plan
 from cloudfree.plan.bands import FEATURES
 from cloudfree.plan.methods import ALL_MASKS
 from cloudfree.sensors.classes import CLASS_NAMES
+from cloudfree.steps.observations import Observations
 from cloudfree.steps.training_samples import first_bands, sample, samples_key
-from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
 from cloudfree.text.locations import file_name
 
@@ -42,12 +43,12 @@ def reading_job(job: Training) -> Job:
     return Job.from_options(shared | {"bands": job.bands or FEATURES, "mask": mask or "none"})
 
 
-def model_key(workspace: Workspace, job: Training, kind: str) -> str:
+def model_key(observations: Observations, job: Training, kind: str) -> str:
     """Where the model file is kept, with its scores as the record."""
     is_codebook = kind == Codebook.kind
     options = job.model_dump(include=set(CodebookOptions.model_fields)) if is_codebook else {}
-    days = [str(each.time.date()) for each in workspace.plan.passes]
-    return make_key("models", _VERSION, samples_key(workspace, job), kind, options, days)
+    days = [str(each.time.date()) for each in observations.plan.passes]
+    return make_key("models", _VERSION, samples_key(observations, job), kind, options, days)
 
 
 def _samples(drawn: Stored, side: str) -> Samples:
@@ -76,9 +77,9 @@ class Fitted(NamedTuple):
     leaks: bool
 
 
-def fit(workspace: Workspace, job: Training, kind: str) -> Fitted:
+def fit(observations: Observations, job: Training, kind: str) -> Fitted:
     """Where whole clusters were held out, the model is fitted again, so as to lose none of them."""
-    plan, drawn = workspace.plan, sample(workspace, job)
+    plan, drawn = observations.plan, sample(observations, job)
     test = _samples(drawn, "test")
     codes = np.union1d(drawn.array("train labels"), test.labels).tolist()
     tested = _fitted(plan, job, kind, drawn, "train")
@@ -93,14 +94,14 @@ def fit(workspace: Workspace, job: Training, kind: str) -> Fitted:
 
 
 def save(
-    workspace: Workspace,
+    observations: Observations,
     job: Training,
     model: Classifier,
     names: dict[int, str],
     scores: dict[str, Any],
 ) -> Stored:
     """Put the model file in the store."""
-    plan, masks = workspace.plan, workspace.masking.masks
+    plan, masks = observations.plan, observations.masks.used
     labels = masks[0].name if masks else file_name(job.labels)
     manifest = Manifest(
         kind=model.kind,
@@ -108,12 +109,12 @@ def save(
         bands=plan.bands,
         context=0 if isinstance(model, Codebook) else job.context,
         classes=names,
-        metres=plan.mask_setup().metres,
+        metres=nominal_metres(plan.grid.crs, plan.grid.pixel),
         labels=labels,
         label_marks=tuple(
-            label_marks(labels, None if masks else job.labels, workspace.passes.scenes)
+            label_marks(labels, None if masks else job.labels, observations.masks.passes.scenes)
         ),
         scores=scores,
     )
-    key, record = model_key(workspace, job, model.kind), {"kind": model.kind, "scores": scores}
-    return workspace.store.put(key, record, pack(manifest, model))
+    key, record = model_key(observations, job, model.kind), {"kind": model.kind, "scores": scores}
+    return observations.reader.store.put(key, record, pack(manifest, model))

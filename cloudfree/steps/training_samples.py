@@ -28,9 +28,8 @@ from cloudfree.models.sampling import (
 from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors.classes import CLASS_NAMES, CLEAR, CLOUD, NO_CLASS, THIN_CLOUD
 from cloudfree.sensors.units import SUN
-from cloudfree.steps.masking import pass_classes
+from cloudfree.steps.observations import Observations
 from cloudfree.steps.tiling import Subset
-from cloudfree.steps.workspace import Workspace
 from cloudfree.store import Stored, make_key
 
 _VERSION, _CLUSTERED_VERSION = 2, 2
@@ -50,10 +49,10 @@ def _repairs(job: Training) -> bool:
     return job.repair and any(classifier(name) is Codebook for name in job.model)
 
 
-def _image(workspace: Workspace, job: Training, number: int, window: Window) -> np.ndarray:
+def _image(observations: Observations, job: Training, number: int, window: Window) -> np.ndarray:
     """The features, and last a plane of the pass's number, so that a drawn pixel keeps its date."""
-    scenes = workspace.passes.scenes_of(number)
-    image = workspace.reader.bands(scenes, workspace.plan.bands, window)[0]
+    scenes = observations.masks.passes.scenes_of(number)
+    image = observations.nearest.bands(scenes, observations.plan.bands, window)[0]
     image = with_context(repair_spikes(image) if _repairs(job) else image, job.context)
     return np.concatenate([image, np.full((1, *window.shape), number, np.int16)])
 
@@ -63,8 +62,8 @@ def first_bands(samples: Samples, count: int) -> Samples:
     return replace(samples, pixels=samples.pixels[:, :count], patches=samples.patches[:, :count])
 
 
-def _mask_labels(workspace: Workspace, subset: Subset, number: int) -> np.ndarray:
-    classes = pass_classes(workspace, subset, number)
+def _mask_labels(observations: Observations, subset: Subset, number: int) -> np.ndarray:
+    classes = observations.masks.classes(subset, number)
     return np.where(classes == NO_CLASS, UNLABELLED, classes.astype(np.int16))
 
 
@@ -75,15 +74,19 @@ def _two_classes(read: Callable[[], np.ndarray | None]) -> np.ndarray | None:
     return np.where(labels == UNLABELLED, labels, merged)
 
 
-def _file_labels(workspace: Workspace, job: Training, notes: list[str]) -> dict[int, ReadLabels]:
+def _file_labels(
+    observations: Observations, job: Training, notes: list[str]
+) -> dict[int, ReadLabels]:
     """By pass number, what reads its labels from the files."""
-    plan, store, passes = workspace.plan, workspace.store, workspace.passes
+    plan, store, passes = observations.plan, observations.reader.store, observations.masks.passes
     own = labels_by_pass(label_files(job.labels), plan.passes, plan.grid, store, notes)
     if own is not None:
         return {
             n: partial(each.read, next(iter(each.dates - {None}), None)) for n, each in own.items()
         }
-    numbers = {number for chunk in workspace.tiling.chunks(0) for number in passes.touching(chunk)}
+    numbers = {
+        number for chunk in observations.masks.tiling.chunks(0) for number in passes.touching(chunk)
+    }
     days = {number: plan.passes[number].time.date() for number in sorted(numbers)}
     labels = open_labels(job.labels, plan.grid, plan.window, store, job.label_field, job.labels_crs)
     notes += labels.notes
@@ -95,21 +98,22 @@ def _file_labels(workspace: Workspace, job: Training, notes: list[str]) -> dict[
 
 
 def _labelled_windows(
-    workspace: Workspace, job: Training
+    observations: Observations, job: Training
 ) -> tuple[list[LabelledWindow], list[str]]:
     notes, labels = [], None
     squares: dict[int, list[Subset]] = {}
-    for subset in (Subset(0, window) for window in workspace.clip.squares(_SIDE)):
-        for number in workspace.passes.touching(subset):
+    for subset in (Subset(0, window) for window in observations.masks.tiling.clip.squares(_SIDE)):
+        for number in observations.masks.passes.touching(subset):
             squares.setdefault(number, []).append(subset)
-    if workspace.masking.masks:
-        mask = workspace.masking.masks[0]
-        source = mask.layers[0] if mask.name == "qa" else mask.name
+    if observations.masks.used:
+        mask = observations.masks.used[0]
+        given_by = mask.layers[0] if mask.name == "qa" else mask.name
         notes.append(
-            f"The labels come from {source}, so the scores are agreement with it, and not accuracy."
+            f"The labels come from {given_by}, so the scores are agreement with it, and not "
+            "accuracy."
         )
     else:
-        labels = _file_labels(workspace, job, notes)
+        labels = _file_labels(observations, job, notes)
     numbers = [number for number in sorted(squares) if labels is None or number in labels]
     places = np.linspace(0, len(numbers) - 1, min(len(numbers), job.max_scenes)).round().astype(int)
     windows = []
@@ -122,33 +126,33 @@ def _labelled_windows(
             read = (
                 partial(labels[number], subset.window)
                 if labels
-                else partial(_mask_labels, workspace, subset, number)
+                else partial(_mask_labels, observations, subset, number)
             )
             windows.append(
                 LabelledWindow(
                     number,
                     subset.window,
                     partial(_two_classes, read) if job.cloud_only else read,
-                    partial(_image, workspace, job, number),
+                    partial(_image, observations, job, number),
                 )
             )
     return windows, notes
 
 
-def _is_clustered(workspace: Workspace, job: Training) -> bool:
-    return not workspace.masking.masks and are_clustered(label_files(job.labels))
+def _is_clustered(observations: Observations, job: Training) -> bool:
+    return not observations.masks.used and are_clustered(label_files(job.labels))
 
 
-def samples_key(workspace: Workspace, job: Training) -> str:
+def samples_key(observations: Observations, job: Training) -> str:
     """Follows from the scenes, the labels and the settings of the draw."""
-    plan = workspace.plan
+    plan = observations.plan
     scenes = [
         (name, {k: a.content_id for k, a in scene.assets.items()})
-        for name, scene in workspace.passes.scenes.items()
+        for name, scene in observations.masks.passes.scenes.items()
     ]
-    labels: list[Any] = [each.identity for each in workspace.masking.masks] or [
-        (str(p), local_version(p)) for p in label_files(job.labels)
-    ]
+    labels: list[Any] = [
+        (each.identity(plan.passes[0]), each.decision.identity) for each in observations.masks.used
+    ] or [(str(p), local_version(p)) for p in label_files(job.labels)]
     settings = job.model_dump(
         include={
             "label_field",
@@ -161,17 +165,17 @@ def samples_key(workspace: Workspace, job: Training) -> str:
             "seed",
         }
     )
-    if _is_clustered(workspace, job):
+    if _is_clustered(observations, job):
         labels += [local_version(p.with_suffix(".npz")) for p in label_files(job.labels)]
         labels.append(_CLUSTERED_VERSION)
     place = (plan.grid.model_dump(), plan.window, plan.clip, _SIDE)
     return make_key("samples", _VERSION, place, plan.bands, scenes, labels, settings, _repairs(job))
 
 
-def _split(workspace: Workspace, job: Training, windows: list[LabelledWindow]) -> Split:
+def _split(observations: Observations, job: Training, windows: list[LabelledWindow]) -> Split:
     passes = len({each.number for each in windows})
     by_pass = job.split == "scene" or (job.split == "auto" and passes >= 4)
-    split = choose_split(windows, by_pass, block_size(workspace.plan.window), job.seed)
+    split = choose_split(windows, by_pass, block_size(observations.plan.window), job.seed)
     if job.split == "auto" and by_pass and split.unsplit:
         return choose_split(windows, False, split.block, job.seed)
     return split
@@ -184,23 +188,23 @@ def _arrays(side: str, samples: Samples) -> dict[str, np.ndarray]:
     }
 
 
-def sample(workspace: Workspace, job: Training) -> Stored:
+def sample(observations: Observations, job: Training) -> Stored:
     """The training and test samples, drawn if the store lacks them."""
-    if made := [band for band in workspace.plan.bands if band not in workspace.plan.reads]:
+    if made := [band for band in observations.plan.bands if band not in observations.plan.reads]:
         raise InputError(
             f"A classifier learns from bands, and {made[0]} is an index. Leave it out."
         )
-    key = samples_key(workspace, job)
-    if stored := workspace.store.get(key):
+    key = samples_key(observations, job)
+    if stored := observations.reader.store.get(key):
         return stored
-    windows, notes = _labelled_windows(workspace, job)
-    plan, split, arrays = workspace.plan, _split(workspace, job, windows), {}
+    windows, notes = _labelled_windows(observations, job)
+    plan, split, arrays = observations.plan, _split(observations, job, windows), {}
     passes = len({each.number for each in windows})
     held_out = "scene" if split.by_pass else f"blocks of {split.block} pixels"
     # A cluster is of one pass, so only a split by block can cut through one.
-    leaks = not split.by_pass and _is_clustered(workspace, job)
+    leaks = not split.by_pass and _is_clustered(observations, job)
     own = leaks and labels_by_pass(
-        label_files(job.labels), plan.passes, plan.grid, workspace.store, []
+        label_files(job.labels), plan.passes, plan.grid, observations.reader.store, []
     )
     if own and (by_cluster := split_by_cluster(windows, own, split.block, job.seed)):
         train, test, split = by_cluster
@@ -213,7 +217,7 @@ def sample(workspace: Workspace, job: Training) -> Stored:
             f"Too few places to test on: {', '.join(CLASS_NAMES[code] for code in split.unsplit)}."
         )
     drawn = draw(windows, split, job.samples, job.seed, CLASS_NAMES)
-    if SUN in workspace.plan.available and SUN not in workspace.plan.bands:
+    if SUN in observations.plan.available and SUN not in observations.plan.bands:
         notes.append(f"--bands leaves out {SUN}, so --min-sun and --sun-scaled have no effect.")
     codes, counts = np.unique(drawn.train.labels, return_counts=True)
     record = {
@@ -229,4 +233,6 @@ def sample(workspace: Workspace, job: Training) -> Stored:
         | _arrays("train", drawn.train)
         | _arrays("test", drawn.test)
     )
-    return workspace.store.put(key, {"samples": record, "notes": notes, "leaks": leaks}, arrays)
+    return observations.reader.store.put(
+        key, {"samples": record, "notes": notes, "leaks": leaks}, arrays
+    )

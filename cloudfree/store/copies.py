@@ -7,22 +7,22 @@ from pathlib import Path
 from filelock import FileLock
 
 from cloudfree.errors import StoreError
-from cloudfree.machine.limits import limits_in_force
+from cloudfree.store.objects import Store
 from cloudfree.store.size_limit import local_store, pinned, size_limit
 
 
 class Copy:
-    """One file, in the run's store if that is local and else in the default store.
+    """One file, in the store if that is local and else in the default store.
 
     It is written as a draft, which outlasts an attempt that fails.
     """
 
-    def __init__(self, file_id: str) -> None:
-        store = local_store(limits := limits_in_force())
-        self._limit = size_limit(limits, store)
+    def __init__(self, file_id: str, store: Store) -> None:
+        folder = local_store(store.url)
+        self._limit = size_limit(store.limits, folder)
         self._name = f"downloads/{file_id[:2]}/{file_id[2:]}"
         self._draft_name = f"downloads/{file_id[:2]}/.{file_id[2:]}.{'0' * 12}.partial"
-        self.path, self._draft = Path(store, self._name), Path(store, self._draft_name)
+        self.path, self._draft = Path(folder, self._name), Path(folder, self._draft_name)
 
     @contextmanager
     def _faults(self) -> Iterator[None]:

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from cloudfree.errors import CloudfreeError, InputError, StoreError
-from cloudfree.hosts.host import CONNECTIONS, certificate_advice, get_host
-from cloudfree.hosts.s3 import unavailable
-from cloudfree.machine.limits import first_contact
+from cloudfree.hosts.host import certificate_advice, get_host
+from cloudfree.hosts.s3 import USUAL, lacks_keys, open_s3, unavailable
+from cloudfree.machine.limits import RunLimits
 from cloudfree.text.locations import is_url, join, redact
 
 #: A disk with less room than this, just after a write has failed, is why it failed.
@@ -23,10 +23,13 @@ _PARTS_AT_ONCE = 10  # of a large upload, as s3fs has it by default
 
 
 class Folder:
-    """A local folder or a remote prefix whose files appear whole or not at all."""
+    """A local folder or a remote prefix whose files appear whole or not at all.
 
-    def __init__(self, url: str, role: str) -> None:
-        self.url, self.role = url.rstrip("/") or "/", role
+    With no ``limits``, each request waits for its host as a lone one does.
+    """
+
+    def __init__(self, url: str, role: str, limits: RunLimits | None = None) -> None:
+        self.url, self.role, self.limits = url.rstrip("/") or "/", role, limits
         self.fs: Any = None
         self.root, self.is_s3 = self.url, url.startswith("s3://")
         if is_url(url):
@@ -46,7 +49,7 @@ class Folder:
             if advice := certificate_advice(error, "AWS_CA_BUNDLE"):
                 raise InputError(f"{failed}: {advice}.") from None
             message = f"{failed}: {redact(error)}."
-            if type(error).__name__ in ("NoCredentialsError", "PartialCredentialsError"):
+            if lacks_keys(error):
                 raise InputError(
                     f"{message} Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
                 ) from None
@@ -75,7 +78,12 @@ class Folder:
                     raise passing from None
                 raise
 
-        return get_host("/".join(self.url.split("/")[:3])).call(send)
+        host = get_host("/".join(self.url.split("/")[:3]))
+        return host.call(send, self.limits or RunLimits.outside_a_run())
+
+    def at_first_contact(self) -> "Folder":
+        """The same folder, for the first request, which does not wait long for a wrong address."""
+        return Folder(self.url, self.role, self.limits and self.limits.at_first_contact())
 
     def read(self, name: str, most: int | None = None) -> bytes | None:
         """A file's bytes, or the first ``most`` of them. None if there is no such file."""
@@ -170,8 +178,7 @@ class Folder:
     def check_writable(self) -> None:
         """Fail now, and not after the work is done, if nothing can be written here."""
         trial = f".cloudfree-{uuid.uuid4().hex[:12]}"
-        with first_contact():
-            self.write(trial, b"")
+        self.at_first_contact().write(trial, b"")
         self.delete(trial)
 
 
@@ -191,28 +198,11 @@ def _noticing_a_full_disk(folder: Path) -> Iterator[None]:
 def _open_filesystem(url: str, role: str) -> tuple[Any, str]:
     import fsspec
 
-    options: dict[str, Any] = {}
-    if url.startswith("s3://"):
-        options = {
-            # A cached listing would go on showing an object that another client has deleted.
-            "use_listings_cache": False,
-            # Or each read would first ask for the size, to see whether to fetch it in parts.
-            "max_concurrency": 1,
-            "config_kwargs": {
-                # Some services, such as Ceph, refuse the checksums that botocore adds by default.
-                "request_checksum_calculation": os.environ.get(
-                    "AWS_REQUEST_CHECKSUM_CALCULATION", "when_required"
-                ),
-                "max_pool_connections": CONNECTIONS,
-                "retries": {"total_max_attempts": 1},
-            },
-        }
     try:
-        fs, root = fsspec.core.url_to_fs(url, **options)
+        if url.startswith("s3://"):
+            return open_s3(USUAL), url.removeprefix("s3://")
+        return fsspec.core.url_to_fs(url)
     except (ImportError, ValueError) as error:
         raise InputError(
             f"Cannot use {redact(url)} as the {role}: {error}. Give a folder or an s3:// URL."
         ) from None
-    if options:
-        fs.retries = 1  # or each of s3fs's own tries would go to a host that has asked for a pause
-    return fs, root

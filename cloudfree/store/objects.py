@@ -7,7 +7,6 @@ import threading
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,7 +14,7 @@ import imagecodecs
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.machine.limits import first_contact, limits_in_force
+from cloudfree.machine.limits import RunLimits
 from cloudfree.store.folder import Folder
 from cloudfree.store.listing import FETCHED, MARKER
 from cloudfree.store.size_limit import SizeLimit, size_limit
@@ -27,6 +26,9 @@ _STAYING = (*FETCHED, "headers", "checks", "plans", "published")
 # An object is: magic, CRC-32 of the rest, length of the JSON, the JSON, the payload.
 _MAGIC = b"CFO1"
 _HEAD = struct.Struct("<4sII")
+
+_locks: WeakValueDictionary[tuple[str, str], Any] = WeakValueDictionary()
+_locking = threading.Lock()
 
 
 def digest(*parts: Any) -> str:
@@ -58,20 +60,34 @@ class Stored:
             imagecodecs.zstd_decode(self.payload[start:stop], out=array.reshape(-1).view(np.uint8))
         return array
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: self.array(name) for name in self.record["arrays"]}
+
 
 class Store:
-    """Checksummed objects under keys that are hashes of everything that made them."""
+    """Checksummed objects under keys that are hashes of everything that made them.
 
-    def __init__(self, url: str) -> None:
-        self.folder = Folder(url, "store")
+    It carries the ``limits`` of the run that opened it, to which all that reads through it keeps.
+    Stores of one address are equal, and so share whatever is remembered of their objects.
+    """
+
+    def __init__(self, url: str, limits: RunLimits | None = None) -> None:
+        self.limits = limits or RunLimits.outside_a_run()
+        self.folder = Folder(url, "store", self.limits)
         self.url = self.folder.url
-        self._locks: WeakValueDictionary[str, Any] = WeakValueDictionary()
-        self._locks_guard = threading.Lock()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Store) and other.url == self.url
+
+    def __hash__(self) -> int:
+        return hash(self.url)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (self.url, self.limits)
 
     def prepare(self) -> None:
         """Check that the store can be reached and is of a format that this release reads."""
-        with first_contact():
-            marker = self.folder.read(MARKER)
+        marker = self.folder.at_first_contact().read(MARKER)
         try:
             found = json.loads(marker or b"")["format"]
         except (ValueError, KeyError, TypeError):
@@ -85,15 +101,16 @@ class Store:
 
     def lock(self, key: str) -> Any:
         """A lock to hold while making an object, so that two threads do not both make it."""
-        with self._locks_guard:
-            return self._locks.setdefault(key, threading.RLock())
+        with _locking:
+            return _locks.setdefault((self.url, key), threading.RLock())
 
     def _places(self, key: str) -> list[tuple[Folder, SizeLimit | None]]:
         """Where an object may be, first where it would be written."""
-        limits = limits_in_force()
+        limits = self.limits
         places = [(self.folder, size_limit(limits, self.url))]
-        if limits and limits.overflow and self.url == limits.store and not key.startswith(_STAYING):
-            places.insert(0, (_overflow(limits.overflow), size_limit(limits, limits.overflow)))
+        if limits.overflow and not key.startswith(_STAYING):
+            overflow = Folder(limits.overflow, "output folder", limits)
+            places.insert(0, (overflow, size_limit(limits, overflow.url)))
         return places
 
     def has(self, key: str) -> bool:
@@ -142,11 +159,6 @@ class Store:
         return Stored(json.loads(text), memoryview(payload))
 
 
-@lru_cache(maxsize=8)
-def _overflow(url: str) -> Folder:
-    return Folder(url, "output folder")
-
-
 def _unpack(raw: bytes) -> Stored | None:
     if len(raw) < _HEAD.size:
         return None
@@ -174,9 +186,3 @@ def _pack(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], bytes]:
         index[name] = [array.dtype.str, array.shape, start, start + len(parts[-1]), packed]
         start += len(parts[-1])
     return index, b"".join(parts)
-
-
-@lru_cache(maxsize=8)
-def open_store(url: str) -> Store:
-    """The process's one ``Store`` for a URL, so that its locks are shared."""
-    return Store(url)

@@ -242,21 +242,21 @@ class SizeLimit:
 _opening = threading.Lock()
 
 
-def local_store(limits: RunLimits | None) -> str:
-    """Where whole files are kept: in the run's store if that is local, and else in the default."""
-    return limits.store if limits and limits.store and not is_url(limits.store) else default_store()
+def local_store(url: str) -> str:
+    """Where whole files are kept: in this store if it is local, and else in the default one."""
+    return default_store() if is_url(url) else url
 
 
-def size_limit(limits: RunLimits | None, url: str) -> SizeLimit | None:
+def size_limit(limits: RunLimits, url: str) -> SizeLimit | None:
     """What keeps this folder small enough for the run. A remote store has no limit by default."""
-    if not (limits and limits.store):
+    if not limits.store:
         return None
-    if url not in limits.size_limits and url in (limits.store, local_store(limits)):
+    if url not in limits.size_limits and url in (limits.store, local_store(limits.store)):
         most = limits.store_bytes if url == limits.store else None
         with _opening:
             if url not in limits.size_limits:
                 is_limited = most or not is_url(url)
-                limit = SizeLimit(Folder(url, "store"), most) if is_limited else None
+                limit = SizeLimit(Folder(url, "store", limits), most) if is_limited else None
                 limits.size_limits[url] = limit
     return limits.size_limits.get(url)
 

@@ -17,10 +17,8 @@ _MARKS = (
 
 
 def decode(raw: bytes, name: str) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a mark, to text with LF line ends."""
+    """Decode UTF-8, or what a byte-order mark names, to text with LF line ends."""
     encoding = next((codec for mark, codec in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -29,7 +27,9 @@ def decode(raw: bytes, name: str) -> str:
             f"{name}, line {line}: byte 0x{raw[error.start]:02x} is not UTF-8, and the file does "
             "not say which encoding it has. Save it as UTF-8."
         ) from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise InputError(f"{name} is not UTF-8 text, and may be UTF-16. Save it as UTF-8.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: str | os.PathLike[str], what: str, most: int = MOST_DOCUMENT_BYTES) -> str:

@@ -1,21 +1,20 @@
 """One pixel through time: every observation, what the mask made of it, and the composites."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from cloudfree.errors import InputError, SceneError
 from cloudfree.geo.grid import Window
-from cloudfree.machine.threads import Pool
+from cloudfree.plan import Plan
 from cloudfree.products.legends import CLASS_LEGEND
 from cloudfree.sensors.classes import CLASS_NAMES, CLEAR, NO_CLASS
 from cloudfree.sensors.scene import Pass
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.classifying import gather_evidence
-from cloudfree.steps.enough import choice_for
-from cloudfree.steps.masking import Judgement, judge_pixel
-from cloudfree.steps.turns import enough_of, stopping_rule
+from cloudfree.steps.enough import Chooser
+from cloudfree.steps.masking import Judgement
+from cloudfree.steps.tiling import Subset
 from cloudfree.text.locations import redact
 from cloudfree.viewer.output import Output, finite
 from cloudfree.viewer.passes import Passes, passes_of
@@ -38,7 +37,7 @@ def _fate(judged: Judgement) -> str:
 
 
 def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict[str, Any]:
-    plan = passes.workspace.plan
+    plan = passes.plan
     known = {
         "number": number,
         "time": f"{each.time:%Y-%m-%d %H:%M}",
@@ -49,7 +48,7 @@ def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict
     }
     try:
         values = list(map(finite, passes.read(each.scenes, pixel.window).ravel().tolist()))
-        judged = judge_pixel(passes.workspace, pixel, number)
+        judged = passes.masks.judge(pixel, number)
     except SceneError as error:
         return known | {"fate": f"cannot be read: {redact(error)}"}
     if all(value is None for value in values):
@@ -64,33 +63,35 @@ def _observation(passes: Passes, pixel: Subset, number: int, each: Pass) -> dict
 
 
 def _keep_chosen(
-    workspace: Workspace, window: Window, found: Rows, enough: int, composites: Rows
+    plan: Plan, chooser: Chooser, window: Window, found: Rows, composites: Rows
 ) -> None:
     """Leave as kept what ``--enough`` took: as many as the run counted, in its order of reading."""
-    kept, plan = {each["number"]: each for each in found if each["is_kept"]}, workspace.plan
+    kept = {each["number"]: each for each in found if each["is_kept"]}
     counts = {each["period"]: each["count"] for each in composites}
     for period in {plan.period_of[number] for number in kept}:
         with suppress(SceneError):  # the count then differs, and the warning says so
-            order = choice_for(workspace, Subset(period, window), enough).order
-            count = counts.get(plan.periods[period].label, enough)
+            order = chooser.choice(Subset(period, window)).order
+            count = counts.get(plan.periods[period].label, chooser.enough)
             for number in [each for each in order if each in kept][count:]:
                 kept[number] |= {"is_kept": False, "fate": "clear, but not needed for --enough"}
 
 
-def _observations(passes: Passes, window: Window, composites: Rows, pool: Pool) -> Rows:
-    workspace, waiting = passes.workspace, []
-    for period in range(len(workspace.plan.periods)):
-        if touching := workspace.passes.touching(pixel := Subset(period, window)):
+def _observations(
+    passes: Passes, window: Window, composites: Rows, pool: ThreadPoolExecutor
+) -> Rows:
+    waiting = []
+    for period in range(len(passes.plan.periods)):
+        if touching := passes.masks.passes.touching(pixel := Subset(period, window)):
             # A scene that has gone is met again below, where its own row says so.
             with suppress(SceneError):
-                gather_evidence(workspace, tuple(workspace.tiling.tiles_for(pixel)))
+                passes.masks.evidence.gather(pixel)
             waiting += [
                 pool.submit(_observation, passes, pixel, *each) for each in touching.items()
             ]
     found = sorted((each.result() for each in waiting), key=lambda each: each["number"])
-    if enough := enough_of(workspace.plan, workspace.rules):
-        _keep_chosen(workspace, window, found, enough, composites)
-    if workspace.plan.job.one_a_day:
+    if chooser := passes.observations.chooser:
+        _keep_chosen(passes.plan, chooser, window, found, composites)
+    if passes.plan.job.one_a_day:
         latest = {each["time"][:10]: each for each in found if each["is_kept"]}
         for each in found:
             if each["is_kept"] and each is not latest[each["time"][:10]]:
@@ -111,7 +112,7 @@ def _composite(output: Output, row: int, col: int, product: int) -> dict[str, An
 
 def _warning(passes: Passes, observations: Rows, composites: Rows) -> str | None:
     kept = Counter(each["period"] for each in observations if each["is_kept"])
-    if stopping_rule(passes.workspace.plan, passes.workspace.rules):  # it counts by the mask alone
+    if passes.observations.stopping_rule:  # it counts by the mask alone
         kept = Counter(
             each["period"] for each in observations if each["is_clear"] and kept[each["period"]]
         )
@@ -134,15 +135,16 @@ def inspect(output: Output, product: int, row: int, col: int) -> dict[str, Any]:
     The observations are read anew, so they are held against the count that the run wrote.
     """
     passes, numbers = passes_of(output), output.like(product) if output.bands else []
-    image = passes.workspace.plan.window
+    image = passes.plan.window
     window = Window(image.top + row, image.left + col, image.top + row + 1, image.left + col + 1)
-    if not passes.workspace.clip.inside_or_all(window).item():
+    if not passes.masks.tiling.clip.inside_or_all(window).item():
         raise InputError("This pixel lies outside the run's region, so nothing was read for it.")
-    with passes.limits.anew().in_force(), Pool(_AT_ONCE) as pool:
+    passes.limits.begin_again()
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
         composites = list(pool.map(partial(_composite, output, row, col), numbers))
         observations = _observations(passes, window, composites, pool)
     return {
-        "bands": passes.workspace.plan.bands,
+        "bands": passes.plan.bands,
         "observations": observations,
         "composites": composites,
         "warning": _warning(passes, observations, composites),

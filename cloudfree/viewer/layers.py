@@ -1,6 +1,7 @@
 """What one side of the map shows: its tiles, its legend, and its value at a pixel."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Annotated, Any, Self
 
@@ -10,7 +11,6 @@ from PIL import Image
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from cloudfree.errors import InputError
-from cloudfree.machine.threads import Pool
 from cloudfree.products import legends
 from cloudfree.products.stretch import (
     Stretch,
@@ -87,7 +87,7 @@ def _fitted(output: Output, first: int, shown: tuple[str, ...]) -> Stretch:
         small = output.cog(product, "image").small(_numbers(output, needed))
         return percentiles(_shown(small, needed, shown), shown)
 
-    with Pool(_OPENING) as pool:
+    with ThreadPoolExecutor(_OPENING) as pool:
         periods = list(pool.map(of_product, spread(output.like(first), _MOST_PERIODS)))
     return fitted_stretch(shown, periods, output.products[first]["rule"] == "std")
 

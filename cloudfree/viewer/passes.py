@@ -21,16 +21,15 @@ from cloudfree.report.summary import plan_record_key
 from cloudfree.rules import is_built_in
 from cloudfree.sensors.scene import Scene
 from cloudfree.sensors.units import as_floats
-from cloudfree.steps import Workspace
-from cloudfree.steps.masking import mask_key
+from cloudfree.steps.observations import Observations
 from cloudfree.steps.results import bands_of
-from cloudfree.store import Store, open_store
+from cloudfree.store import Store
 from cloudfree.text.locations import is_url
 from cloudfree.viewer.output import Output
 from cloudfree.viewer.tiles import SIDE, MapTile, to_pixels
 
 #: Seconds to wait for a host that is down. Somebody is looking at the page.
-_PATIENCE = 15
+_MAX_WAIT = 15
 _opening = threading.Lock()
 
 
@@ -61,63 +60,57 @@ class Passes:
 
     def __init__(self, output: Output) -> None:
         job, self._extent = _job(output), output.extent
-        self.limits, store = limits_of(job), open_store(job.store_url)
-        self.limits.patience = _PATIENCE
-        with self.limits.anew().in_force():
-            store.prepare()
-            stored = _stored_plan(output, store)
-            plan, without = stored or (plan_of(job), [])
-            self.workspace = Workspace.open(plan, store, without)
-        self.is_searched_anew = not stored
-        if extent_of(grid_summary(plan)) != output.extent:
+        self.limits = limits_of(job)
+        self.limits.max_wait, store = _MAX_WAIT, Store(job.store_url, self.limits)
+        store.prepare()
+        stored = _stored_plan(output, store)
+        self.plan, without = stored or (plan_of(job, store), [])
+        self.observations = Observations.of(self.plan, store, without)
+        self.masks, self.is_searched_anew = self.observations.masks, not stored
+        if extent_of(grid_summary(self.plan)) != output.extent:
             raise InputError("The source no longer gives this run's grid. Run the job again.")
 
     def listed(self) -> dict[str, Any]:
         """The ``passes``, oldest first, and the number of one that is partly ``cloudy``."""
-        plan = self.workspace.plan
-        numbers = [n for n in sorted(plan.period_of) if self.workspace.passes.scenes_of(n)]
+        plan = self.plan
+        numbers = [n for n in sorted(plan.period_of) if self.masks.passes.scenes_of(n)]
         passes = [{"number": n, "time": f"{plan.passes[n].time:%Y-%m-%d %H:%M}"} for n in numbers]
         return {"passes": passes, "cloudy": self._partly_cloudy() or numbers[0]}
 
     def _partly_cloudy(self) -> int | None:
-        workspace, shares = self.workspace, {}
-        chunks = workspace.tiling.chunks(workspace.plan.made[0])
-        chunk = max(chunks, key=lambda each: min(each.window.shape))
-        with self.limits.anew().in_force():
-            if mask := workspace.store.get(mask_key(workspace, chunk)):
-                found = (
-                    workspace.passes.touching(chunk),
-                    mask.record["seen"],
-                    mask.record["clear"],
-                )
-                shares = {n: clear / seen for n, seen, clear in zip(*found, strict=True) if seen}
+        chunk = max(
+            self.masks.tiling.chunks(self.plan.made[0]), key=lambda each: min(each.window.shape)
+        )
+        self.limits.begin_again()
+        counts = self.masks.pixel_counts(chunk) if self.masks.has(chunk) else {}
+        shares = {number: clear / seen for number, (seen, clear) in counts.items() if seen}
         return min(shares, key=lambda n: abs(shares[n] - 0.5), default=None)
 
     def read(self, scenes: Sequence[Scene], window: Window, cell: int = 1) -> np.ndarray:
         """float64 (output band, rows, columns), unmasked, on a window of cells. NaN is unseen."""
-        workspace, plan = self.workspace, self.workspace.plan
-        reader = workspace.reader.of_cells(cell) if cell > 1 else workspace.output_reader
+        plan, own = self.plan, self.observations
+        reader = own.nearest.of_cells(cell) if cell > 1 else own.reader
         reader.download(((scene, plan.reads, None) for scene in scenes), window)
-        layer = workspace.masking.quality_layer if cell == 1 else None
+        layer = self.masks.quality_layer if cell == 1 else None
         planes, _ = reader.bands(scenes, plan.reads, window, mask_layer=layer)
         steps = bands_of(plan, plan.reads, planes.reshape(len(planes), -1))
         return np.stack(list(map(as_floats, steps, plan.bands))).reshape(-1, *window.shape)
 
     def tile(self, number: int, tile: MapTile, bands: Sequence[str]) -> np.ndarray:
         """float64 (band, SIDE, SIDE) of a pass, from cells about as large as the tile's pixels."""
-        plan, out = self.workspace.plan, np.full((len(bands), SIDE, SIDE), np.nan)
+        plan, out = self.plan, np.full((len(bands), SIDE, SIDE), np.nan)
         if number not in plan.period_of:
             raise InputError(f"There is no pass {number}. Reload the page.")
         rows, cols, inside = to_pixels(self._extent, *tile.places())
-        if not inside.any() or not (scenes := self.workspace.passes.scenes_of(number)):
+        if not inside.any() or not (scenes := self.masks.passes.scenes_of(number)):
             return out
         rows, cols = rows[inside] + plan.window.top, cols[inside] + plan.window.left
         covered = (np.ptp(rows) + 1) * (np.ptp(cols) + 1) / rows.size
         cell = 2 ** max(round(np.log2(covered) / 2), 0)
         rows, cols = rows // cell, cols // cell
         window = Window(*map(int, (rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)))
-        with self.limits.anew().in_force():
-            values = self.read(scenes, window, cell)[list(map(plan.bands.index, bands))]
+        self.limits.begin_again()
+        values = self.read(scenes, window, cell)[list(map(plan.bands.index, bands))]
         out[:, inside] = values[:, rows - window.top, cols - window.left]
         return out
 

@@ -12,11 +12,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from cloudfree.errors import InputError
 from cloudfree.geo.region import read_region
 from cloudfree.jobs.composite import Job
-from cloudfree.machine.limits import PATIENCE_OUTSIDE_A_RUN, unless_in_a_run
 from cloudfree.pipeline.steps import plan_of
 from cloudfree.plan.estimate import describe
 from cloudfree.service.launch import check_job_size
 from cloudfree.service.submitting import submit
+from cloudfree.store import Store
 from cloudfree.viewer.output import Output
 
 MOST_FILE_BYTES = 20 * 2**20
@@ -63,8 +63,8 @@ def _job(output: Output, new: NewRegion) -> Job:
 def estimate(output: Output, new: NewRegion) -> dict[str, Any]:
     """The job's size. ``image_bytes`` is that of its images before they are compressed."""
     job = _job(output, new)
-    with unless_in_a_run(PATIENCE_OUTSIDE_A_RUN):
-        found = describe(plan_of(job.model_copy(update={"dry_run": True})))
+    store = Store(job.store_url)
+    found = describe(plan_of(job.model_copy(update={"dry_run": True}), store), store)
     grid, images = found["grid"], len(found["periods"]) * len(job.rule)
     samples = grid["width"] * grid["height"] * len(found["bands"]) * images
     return {key: found[key] for key in ("download_bytes", "warnings")} | {

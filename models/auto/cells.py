@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.masks.base import Mask, MaskSetup, Tile
+from cloudfree.masks.base import Evidence, Mask, MaskSetup, Tile, TileShape
 from cloudfree.models.auto import network
 from cloudfree.models.auto.inputs import take_first_look
 from cloudfree.models.auto.planes import (
     BLUE,
     CIRRUS,
     NIR,
-    PLANES,
     QUALITY,
     RED,
     SWIR,
@@ -23,6 +22,7 @@ from cloudfree.models.auto.planes import (
 from cloudfree.rasters.kernels import by_cell, look_up
 from cloudfree.sensors import Quality
 from cloudfree.sensors.classes import BY_SEVERITY, CLOUD, NO_CLASS
+from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NODATA
 
 # The bands that may fill each plane, the best first. A plane with none holds 0.
@@ -36,6 +36,7 @@ _STAND_INS = (
 )
 _QUARTER_METRES = 48  # the most, so that Sentinel-2's quarters are the pixels of an overview
 _HALO = 8  # cells
+WORKING_BYTES = 300  # for each square that is judged
 #: Over this many pixels, a quality layer that shows nothing but thick cloud is believed.
 _OVERCAST_PIXELS = 256 * 256
 
@@ -51,16 +52,23 @@ def quarter_size(setup: MaskSetup) -> int:
 class Cells(Mask):
     """Evidence for other masks to read: each pass's cells, with the network's first look."""
 
-    name, uses_history = "cells", True
+    name = "cells"
 
     def __init__(self, setup: MaskSetup, layers: Collection[str], quality: Quality | None) -> None:
         self._planes = tuple(next((n for n in names if n in layers), None) for names in _STAND_INS)
         self._bands, self._quality = tuple(dict.fromkeys(filter(None, self._planes))), quality
         self.layers = (*self._bands, *([quality.name] if quality else []))
-        self.reading_cell = quarter_size(setup)
-        self.cell = 2 * self.reading_cell
-        self.halo = self.rim = _HALO * self.cell
-        self.longest_tile = 256 * self.cell
+        self._quarter = quarter_size(setup)
+        cell = 2 * self._quarter
+        self.tiles = TileShape(
+            cell=cell,
+            reading_cell=self._quarter,
+            halo=_HALO * cell,
+            rim=_HALO * cell,
+            longest=256 * cell,
+            with_history=True,
+            working_bytes=WORKING_BYTES / cell**2,
+        )
         self.available = Available(
             colour=self._planes[BLUE] != self._planes[RED],
             nir=str(self._planes[NIR]).startswith("nir"),
@@ -72,38 +80,31 @@ class Cells(Mask):
         if quality:
             self._ranks = (quality.severity >> 16).astype(np.uint8)
 
-    @property
-    def identity(self) -> Any:
-        version = 4 if self.reading_cell > 1 else 3  # 4 changed only how overviews are read
-        return ["cells", self._planes, self.layers, self.available, network.shipped()[1], version]
-
-    @property
-    def working_bytes(self) -> float:
-        return 300 / self.cell**2
+    def identity(self, each: Pass) -> Any:
+        return ["cells", self._planes, self.layers, self.available, network.shipped()[1], 4]
 
     def _classes(self, tile: Tile, place: int) -> np.ndarray:
         assert self._quality is not None
-        native_cell = math.gcd(tile.native_cell(place, self._quality.name), self.reading_cell)
+        native_cell = math.gcd(tile.native_cell(place, self._quality.name), self._quarter)
         ranks = look_up(self._ranks, tile.quality(place, self._quality.name, native_cell))
-        ranks = by_cell(np.maximum, ranks, self.reading_cell // native_cell)
+        ranks = by_cell(np.maximum, ranks, self._quarter // native_cell)
         return np.array(BY_SEVERITY, np.uint8)[ranks]
 
     def _is_overcast(self, classes: np.ndarray) -> bool:
         cloud = int(np.count_nonzero(classes == CLOUD))
         unseen = int(np.count_nonzero(classes == NO_CLASS))
         return cloud + unseen == classes.size and (
-            not cloud or cloud * self.reading_cell**2 >= _OVERCAST_PIXELS
+            not cloud or cloud * self._quarter**2 >= _OVERCAST_PIXELS
         )
 
-    def downloads(self, tile: Tile, place: int, round_: int) -> Sequence[str]:
-        if self._quality is None:
-            return () if round_ else self._bands
-        if round_ == 0:
-            return [self._quality.name]
-        return () if self._is_overcast(self._classes(tile, place)) else self._bands
+    def downloads(self, tile: Tile, places: Sequence[int]) -> Iterator[dict[int, Sequence[str]]]:
+        if self._quality:
+            yield dict.fromkeys(places, (self._quality.name,))
+            places = [n for n in places if not self._is_overcast(self._classes(tile, n))]
+        yield dict.fromkeys(places, self._bands)
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
-        shape = tile.window.in_cells(self.reading_cell).shape
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
+        shape = tile.window.in_cells(self._quarter).shape
         for place in places:
             bands = np.zeros((QUALITY, *shape), np.int16)
             classes = self._classes(tile, place) if self._quality else np.zeros(shape, np.uint8)
@@ -111,29 +112,9 @@ class Cells(Mask):
                 cells = make_cells(bands, classes)
                 cells[BLUE] = NODATA  # not read, and known to be cloud by QUALITY alone
             else:
-                means = tile.cell_means(place, self._bands, self.reading_cell)
+                means = tile.cell_means(place, self._bands, self._quarter)
                 for plane, name in enumerate(self._planes):
                     bands[plane] = means[self._bands.index(name)] if name else 0
                 cells = make_cells(bands, classes)
                 take_first_look(cells, self.available, network.shipped()[0])
-            yield cells
-
-
-class HistoryMask(Mask):
-    """A mask that reads the cells of every pass of its period and of the period's history.
-
-    Its evidence has a value for each quarter of a cell.
-    """
-
-    uses_history = True
-    # For each quarter: the cells, and three planes of floats to compare them by.
-    bytes_a_pass = (2 * PLANES + 3 * 4) / 4
-
-    def __init__(self, cells: Cells) -> None:
-        self.base, self.layers, self.halo = cells, cells.layers, cells.halo
-        self.cell, self.align = cells.reading_cell, 2
-        self.longest_tile = cells.longest_tile
-
-    @property
-    def working_bytes(self) -> float:
-        return 300 / self.cell**2
+            yield Evidence(cells, self.tiles.cell)

@@ -1,11 +1,14 @@
 """From each quarter's chance of cloud or shadow to the classes of pixels."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cloudfree.masks.base import Decision, Evidence, Mask
 from cloudfree.models.auto import edges
-from cloudfree.models.auto.cells import Cells, HistoryMask
-from cloudfree.models.auto.planes import quarters
+from cloudfree.models.auto.cells import WORKING_BYTES, Cells
+from cloudfree.models.auto.planes import PLANES, quarters
 from cloudfree.rasters.kernels import enlarged, neighbour_max
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS
 from cloudfree.sensors.units import NODATA
@@ -20,41 +23,58 @@ def _as_seen(evidence: np.ndarray) -> np.ndarray:
     return np.where(evidence[_BORROWED] == 1, np.uint8(NO_CLASS), evidence)
 
 
-class ChanceMask(HistoryMask):
-    """Rejects a pixel whose chance of cloud or shadow is over the threshold."""
+class ChanceMask(Mask):
+    """Judges each quarter of a cell, by the cells of all passes of the period and its history."""
 
-    def __init__(self, cells: Cells, threshold: float) -> None:
-        super().__init__(cells)
-        self._threshold, self.rim = threshold, self.cell
-
-    @property
-    def settings(self) -> float:
-        return float(self._threshold)
+    def __init__(self, cells: Cells, threshold: float | None = None) -> None:
+        self.base, self.layers, self.decision = cells, cells.layers, _ChanceDecision(threshold)
+        quarter = cells.tiles.reading_cell
+        self.tiles = replace(
+            cells.tiles,
+            cell=quarter,
+            reading_cell=1,
+            align=2,
+            rim=quarter,
+            working_bytes=WORKING_BYTES / quarter**2,
+            # For each quarter: the cells, and three planes of floats to compare them by.
+            bytes_a_pass=(2 * PLANES + 3 * 4) / 4,
+        )
 
     def evidence(
         self, cells: np.ndarray, chance: ArrayLike, rejected: ArrayLike, kept: ArrayLike
-    ) -> np.ndarray:
+    ) -> Evidence:
         """One pass's evidence, from the values of its planes for every quarter."""
         unseen = quarters(cells)[0] == NODATA
         evidence = np.zeros((_BORROWED + 1, *unseen.shape), np.uint8)
         evidence[CHANCE], evidence[REJECTED], evidence[KEPT] = chance, rejected, kept
         if not unseen.any():
-            return evidence
+            return Evidence(evidence, self.tiles.cell)
         nearby = neighbour_max(evidence[CHANCE] * ~unseen, 1)
         np.copyto(evidence, NO_CLASS, where=unseen)
-        if self.cell > 1:  # a coarse read can miss a scene's last pixels, which must not be lost
+        if (
+            self.tiles.cell > 1
+        ):  # a coarse read can miss a scene's last pixels, which must not be lost
             beside = unseen & neighbour_max(~unseen, 1)
             evidence[CHANCE, beside] = nearby[beside]
             evidence[REJECTED:, beside] = np.array([[CLOUD], [CLEAR], [1]])
-        return evidence
+        return Evidence(evidence, self.tiles.cell)
 
-    def label(self, evidence: np.ndarray) -> np.ndarray:
-        return np.where(evidence[CHANCE] > self._threshold, evidence[REJECTED], evidence[KEPT])
 
-    def pixel_classes(self, evidence: np.ndarray, cell: int, described: bool) -> np.ndarray:
-        evidence = _as_seen(evidence) if described else evidence
-        pixels, chance = enlarged(self.label(evidence), cell), evidence[CHANCE]
-        over = chance > self._threshold
+class _ChanceDecision(Decision):
+    """Rejects a pixel whose chance of cloud or shadow is over the threshold.
+
+    With none, every chance is 0 or 100.
+    """
+
+    def __init__(self, threshold: float | None) -> None:
+        super().__init__()
+        self._limit = 50.0 if threshold is None else float(threshold)
+        self.threshold = None if threshold is None else self._limit
+
+    def classes(self, found: Evidence, described: bool = False) -> np.ndarray:
+        evidence, cell = _as_seen(found.values) if described else found.values, found.cell
+        over = (chance := evidence[CHANCE]) > self._limit
+        pixels = enlarged(np.where(over, evidence[REJECTED], evidence[KEPT]), cell)
         if cell == 1 or over.all() or not over.any():
             return pixels
         border = neighbour_max(over, 1) & neighbour_max(~over, 1) & (chance != NO_CLASS)
@@ -65,14 +85,14 @@ class ChanceMask(HistoryMask):
         kinds = edges.around(evidence[REJECTED], rows, cols).reshape(9, -1)
         kind = kinds[np.where(over[rows, cols], 4, worst), np.arange(rows.size)]
         edges.by_cells(pixels, cell)[rows, cols] = np.where(
-            np.rint(edges.interpolate(near, cell)) > self._threshold,
+            np.rint(edges.interpolate(near, cell)) > self._limit,
             kind[:, None, None],
             evidence[KEPT, rows, cols, None, None],
         )
         return pixels
 
-    def percent_clear(self, evidence: np.ndarray, cell: int) -> np.ndarray:
-        chance = _as_seen(evidence)[CHANCE]
+    def percent_clear(self, found: Evidence) -> np.ndarray:
+        chance, cell = _as_seen(found.values)[CHANCE], found.cell
         pixels, (rows, cols) = enlarged(chance.copy(), cell), np.nonzero(chance != NO_CLASS)
         smooth = edges.interpolate(edges.around(chance, rows, cols), cell)
         edges.by_cells(pixels, cell)[rows, cols] = 100 - np.rint(smooth)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.machine.spare_cores import share_out
 from cloudfree.masks import Mask, MaskSetup, Tile
+from cloudfree.masks.base import Evidence
 from cloudfree.masks.quality import QualityMask, own_quality
 from cloudfree.models.auto import network, odds
 from cloudfree.models.auto.cells import Cells
@@ -29,6 +29,7 @@ from cloudfree.models.auto.planes import (
 )
 from cloudfree.rasters.kernels import enlarged
 from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
+from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import SCALE
 
 THRESHOLD = 50  # percent
@@ -59,19 +60,18 @@ def _is_impossible(cells: np.ndarray) -> np.ndarray:
 class AutoMask(ChanceMask):
     """The default mask."""
 
-    name, has_threshold = "auto", True
+    name = "auto"
 
     def __init__(self, cells: Cells, threshold: float, metres: float) -> None:
         super().__init__(cells, threshold)
         self._available, self._is_coarse = cells.available, metres > _COARSE
 
-    @property
-    def identity(self) -> Any:
+    def identity(self, each: Pass) -> Any:
         return [type(self).__name__, self.layers, network.shipped()[1], self._is_coarse, 2]
 
     def _judge(
         self, cells: np.ndarray, comparison: Comparison, planes: np.ndarray, possible: np.ndarray
-    ) -> np.ndarray:
+    ) -> Evidence:
         chances = network.predict(planes, detail_of(cells), network.shipped()[0])
         ground = _ground_classes(cells, self._available)
         factor = odds.for_veils(comparison, seen_in(cells))
@@ -88,7 +88,7 @@ class AutoMask(ChanceMask):
         np.putmask(rejected, shadow > cloud, SHADOW)
         return self.evidence(cells, chance, rejected, enlarged(ground, 2))
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         cells = tile.history()
         # Values that are impossible on every date are kept, so that the verdict names the cause.
         possible = np.any([seen_in(own) & ~_is_impossible(own) for own in cells], axis=0)
@@ -96,9 +96,10 @@ class AutoMask(ChanceMask):
         read = [place for place in places if seen_in(cells[place]).any()]
         compared = inputs(cells, tile.days, read, self._available)
 
-        def judge(each: tuple[Comparison, np.ndarray]) -> np.ndarray:
+        def judge(each: tuple[Comparison, np.ndarray]) -> Evidence:
             return self._judge(cells[each[0].place], *each, possible)
 
+        share_out = tile.reader.store.limits.share_out
         groups = (share_out(judge, islice(compared, _AT_ONCE)) for _ in read[::_AT_ONCE])
         judged = chain.from_iterable(groups)
         for place in places:

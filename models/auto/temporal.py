@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cloudfree.masks.base import Mask, MaskSetup, Tile
+from cloudfree.masks.base import Evidence, Mask, MaskSetup, Tile
 from cloudfree.models.auto.cells import Cells
 from cloudfree.models.auto.chances import ChanceMask
 from cloudfree.models.auto.history import SUPPORT, comparisons
@@ -21,7 +21,7 @@ class TemporalMask(ChanceMask):
 
     name = "temporal"
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         cells = tile.history()
         for place, before, after, *_ in comparisons(cells, tile.days, places):
             own, support = reflectance(cells[place]), before[SUPPORT] + after[SUPPORT]
@@ -38,4 +38,4 @@ class TemporalMask(ChanceMask):
 def temporal(setup: MaskSetup) -> Mask:
     """Uses blue, and NIR and SWIR or else green."""
     setup.require("temporal", ["blue"])
-    return TemporalMask(Cells(setup, setup.usual - {"cirrus"} | {"blue"}, None), threshold=50)
+    return TemporalMask(Cells(setup, setup.usual - {"cirrus"} | {"blue"}, None))

@@ -8,14 +8,14 @@ import numpy as np
 
 from cloudfree.errors import InputError, ReadError, unknown_name
 from cloudfree.masks import Mask, MaskSetup, Tile
+from cloudfree.masks.base import Decision, Evidence
 from cloudfree.models.codebook.classifier import Codebook
 from cloudfree.models.model_mask import ModelMask
 from cloudfree.rasters import open_raster, placement, read_header
 from cloudfree.rasters.local_versions import local_version
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SNOW, THIN_CLOUD, WATER
-from cloudfree.sensors.scene import Asset
+from cloudfree.sensors.scene import Asset, Pass
 from cloudfree.sensors.units import NODATA
-from cloudfree.store import open_store
 from cloudfree.text.locations import absolute, is_url
 from cloudfree.text.seasons import TOTAL, day_number
 
@@ -78,7 +78,7 @@ class CodebookMask(ModelMask):
         href = absolute(path, Path() if is_url(model) else Path(model).parent)
         asset = Asset(href=href, version=local_version(href))
         try:
-            header = read_header(asset, open_store(setup.store_url))
+            header = read_header(asset, setup.store)
         except ReadError as error:
             raise InputError(
                 f"--mask: cannot read #{key}={path} ({error}). Give its whole path, or its path "
@@ -104,12 +104,11 @@ class CodebookMask(ModelMask):
                 "#dem=heights.tif#snow-line=800#after=06-01."
             ) from None
 
-    @property
-    def identity(self) -> Any:
+    def identity(self, each: Pass) -> Any:
         rasters = [each and each.content_id for each in (self._sea, self._dem)]
-        return [super().identity, self._book, self._snow_line, rasters]
+        return [super().identity(each), self._book, self._snow_line, rasters]
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         sea = _ground(self._sea, tile) > 0 if self._sea else np.zeros(tile.window.shape, bool)
         heights = _ground(self._dem, tile) if self._dem else None
         for place in places:
@@ -121,7 +120,7 @@ class CodebookMask(ModelMask):
                 metres, first, last = self._snow_line
                 if 0 < (day_number(f"{day:%m-%d}") - first) % 366 <= (last - first) % 366:
                     classes[(classes == SNOW) & (heights != NODATA) & (heights < metres)] = CLOUD
-            yield classes
+            yield Evidence(classes)
 
 
 class ThinCloudKept(Mask):
@@ -129,19 +128,16 @@ class ThinCloudKept(Mask):
 
     def __init__(self, base: CodebookMask) -> None:
         self.base, self.name, self.layers = base, base.name, base.layers
+        table, described = np.tile(np.arange(256, dtype=np.uint8), (2, 1))
+        table[_KEPT_THIN], described[_KEPT_THIN] = CLEAR, THIN_CLOUD
+        self.decision = Decision(table, described=described)
 
-    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[np.ndarray]:
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
         history = tile.history()
         never_clear = ~np.isin(history, (CLEAR, SNOW, WATER)).any(axis=0)
         for place in places:
             kept = never_clear & (history[place] == THIN_CLOUD)
-            yield np.where(kept, np.uint8(_KEPT_THIN), history[place])
-
-    def label(self, evidence: np.ndarray) -> np.ndarray:
-        return np.where(evidence == _KEPT_THIN, np.uint8(CLEAR), evidence)
-
-    def describe(self, evidence: np.ndarray) -> np.ndarray:
-        return np.where(evidence == _KEPT_THIN, np.uint8(THIN_CLOUD), evidence)
+            yield Evidence(np.where(kept, np.uint8(_KEPT_THIN), history[place]))
 
 
 def codebook_mask(location: str, choices: Sequence[str], setup: MaskSetup) -> Mask:

@@ -5,10 +5,11 @@ opens only the boxes that can still hold a neighbour. Both loops run in vector r
 walk down a tree cannot.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from cloudfree.machine.compiled import kernel
-from cloudfree.machine.threads import Pool
 
 _LEAF = 32
 _BATCH = 32_768
@@ -97,7 +98,7 @@ class Index:
             found = out[start : start + _BATCH]
             _search(batch, self._leaves, self._numbers, self._lows, self._highs, found)
 
-        with Pool(threads) as pool:
+        with ThreadPoolExecutor(threads) as pool:
             list(pool.map(search, range(0, len(queries), _BATCH)))
         return out
 

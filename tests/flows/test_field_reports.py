@@ -328,16 +328,16 @@ def test_21_a_wrong_cloud_cover_lets_no_cloud_through(run, folder):
 
 
 def test_28_the_stack_follows_the_memory_and_not_the_area(run, folder, monkeypatch):
-    from cloudfree.steps import reducing
+    from cloudfree.steps.observations import Observations
 
-    sizes, read_stacks = [], reducing.read_stacks
+    sizes, read_stacks = [], Observations.stacks
 
     def measured(*arguments):
         for seen in read_stacks(*arguments):
             sizes.append(seen.stack.values.nbytes)
             yield seen
 
-    monkeypatch.setattr(reducing, "read_stacks", measured)
+    monkeypatch.setattr(Observations, "stacks", measured)
     largest = []
     for side in (256, 512):
         for day in np.arange("2021-01-01", "2021-04-11", dtype="datetime64[D]"):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import quality
 from cloudfree.errors import InputError
-from cloudfree.steps import holding
+from cloudfree.steps import series
 from tests.support.results import NODATA, read
 from tests.support.scenes import CORNER, write_catalog, write_item
 
@@ -244,7 +244,7 @@ def test_every_layer_is_the_same_at_any_chunk_and_from_a_file(
 ):
     whole = run(summer, **SUMMER | options)
     assert whole["assessment"]["estimated"] > 0.01 and not filed
-    monkeypatch.setattr(holding, "held_bytes", lambda passes, planes: 2000)
+    monkeypatch.setattr(series, "held_bytes", lambda passes, planes: 2000)
     parted = run(summer, store=tmp_path / "other", chunk=41, **SUMMER | options)
     assert filed
     assert_same_layers(whole, parted)

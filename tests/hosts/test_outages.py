@@ -111,7 +111,6 @@ def test_a_pause_that_is_too_long_is_not_begun(run, web, served):
 
 
 def test_the_requests_in_flight_shrink_to_what_the_host_takes(web):
-    from cloudfree.machine.threads import Pool
     from cloudfree.remote import http
 
     slots = threading.Semaphore(3)
@@ -124,8 +123,8 @@ def test_the_requests_in_flight_shrink_to_what_the_host_takes(web):
         return Reply()
 
     web.intercept = crowded
-    with RunLimits(60).in_force(), Pool(32) as pool:
-        list(pool.map(http.send, [http.Request("GET", web.url)] * 200))
+    limits = RunLimits(60)
+    limits.map(http.send, [http.Request("GET", web.url, limits)] * 200, 32)
     assert sum(each.status == 429 for each in web.log) < 100
 
 

@@ -30,15 +30,14 @@ def service(web, monkeypatch):
     return SERVICES["planetary-computer"](web, monkeypatch, dated(250), paths)
 
 
-def found_days(tmp_path, patience=600):
+def found_days(tmp_path, max_wait=600):
     query = Query(
-        sources=("planetary-computer",), store=Store(str(tmp_path)), sensor=None, sensor_name="",
-        collections=(), start=date(2020, 1, 1), end=date(2020, 12, 31),
+        sources=("planetary-computer",), store=Store(str(tmp_path), RunLimits(max_wait)),
+        sensor=None, sensor_name="", collections=(), start=date(2020, 1, 1), end=date(2020, 12, 31),
         region=shapely.box(*SMALL["bbox"]), region_flag="--bbox", resolution=None, band_order=(),
         date_order=None, out="", check_size=lambda pixels: None,
     )  # fmt: skip
-    with RunLimits(patience).in_force():
-        return len(find_scenes(query).scenes)
+    return len(find_scenes(query).scenes)
 
 
 def pages(web):
@@ -98,26 +97,24 @@ def test_a_list_that_is_cut_off_is_noticed_in_smaller_pages(service, tmp_path):
 def test_a_token_is_waited_for(service, tmp_path):
     found_days(tmp_path)  # by which its host is known to be well
     service.outages["token"] = repeat(GATEWAY_TIMEOUT, 20)
-    with RunLimits(600).in_force():
-        assert get_access("planetary-computer").read(BLOB) == b"pixels"
+    assert get_access("planetary-computer").read(BLOB, RunLimits(600)) == b"pixels"
 
 
 def test_past_the_longest_wait_another_source_is_named(service, tmp_path):
     service.outages = dict.fromkeys(service.outages, repeat(GATEWAY_TIMEOUT))
     message = r"HTTP 504.*--max-wait.*--source earth-search"
     with pytest.raises(OutageError, match=message):
-        found_days(tmp_path, patience=0.3)
-    with RunLimits(0.3).in_force(), pytest.raises(OutageError, match=message):
-        get_access("planetary-computer").read(BLOB)
+        found_days(tmp_path, max_wait=0.3)
+    with pytest.raises(OutageError, match=message):
+        get_access("planetary-computer").read(BLOB, RunLimits(0.3))
 
 
 def test_one_bad_file_is_still_to_blame(service):
     answer, access = service.serve, get_access("planetary-computer")
     service.serve = lambda request: GATEWAY_TIMEOUT if "bad" in request.path else answer(request)
-    with RunLimits(600).in_force():
-        access.read(BLOB, is_download=True)
-        with pytest.raises(http.HttpError, match=r"bad\.tif: HTTP 504"):
-            access.read(BLOB.replace("red", "bad"), is_download=True)
+    access.read(BLOB, limits := RunLimits(600), is_download=True)
+    with pytest.raises(http.HttpError, match=r"bad\.tif: HTTP 504"):
+        access.read(BLOB.replace("red", "bad"), limits, is_download=True)
 
 
 def test_hls_before_2020_is_sent_to_earthdata(service, tmp_path):
@@ -136,4 +133,4 @@ def test_a_refused_certificate_gets_advice(service, web, monkeypatch, tmp_path):
         found_days(tmp_path)
     monkeypatch.setenv("CLOUDFREE_SOURCE_S3_ENDPOINT", "https://s3.test")
     with pytest.raises(CloudfreeError, match="set AWS_CA_BUNDLE to a PEM file"):
-        get_access("public").read("s3://bucket/key")
+        get_access("public").read("s3://bucket/key", RunLimits.outside_a_run())

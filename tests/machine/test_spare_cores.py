@@ -5,13 +5,20 @@ import time
 
 import pytest
 
-from cloudfree.machine import spare_cores
-from cloudfree.machine.spare_cores import on_one_of, share_out
+from cloudfree.machine import limits
+
+
+def share_out(free, work, items):
+    """From a thread that holds one of the cores."""
+    run = limits.RunLimits(0)
+    run.free_cores = free
+    with free:
+        return run.share_out(work, items)
 
 
 @pytest.fixture(autouse=True)
 def three_cores(monkeypatch):
-    monkeypatch.setattr(spare_cores, "cores", lambda: 3)
+    monkeypatch.setattr(limits, "cores", lambda: 3)
 
 
 def test_free_cores_work_at_once_and_results_keep_their_order():
@@ -21,18 +28,15 @@ def test_free_cores_work_at_once_and_results_keep_their_order():
         together.wait()
         return number**2
 
-    with on_one_of(threading.Semaphore(3)):
-        assert share_out(square, iter(range(9))) == [n * n for n in range(9)]
+    assert share_out(threading.Semaphore(3), square, iter(range(9))) == [n * n for n in range(9)]
 
 
-@pytest.mark.parametrize(("free", "alone"), [(1, False), (3, True)])
-def test_no_core_is_taken_that_is_not_to_be_had(free, alone):
+def test_no_core_is_taken_that_is_not_to_be_had():
     def thread(_):
         time.sleep(0.01)
         return threading.get_ident()
 
-    with on_one_of(threading.Semaphore(free)):
-        assert set(share_out(thread, range(9), alone)) == {threading.get_ident()}
+    assert set(share_out(threading.Semaphore(1), thread, range(9))) == {threading.get_ident()}
 
 
 @pytest.mark.parametrize("in_helper", [False, True])
@@ -45,6 +49,6 @@ def test_a_fault_is_raised_and_every_core_comes_back(in_helper):
             if (threading.get_ident() != own) == in_helper:
                 raise OSError("gone")
 
-    with pytest.raises(OSError, match="gone"), on_one_of(free):
-        share_out(work, range(99))
+    with pytest.raises(OSError, match="gone"):
+        share_out(free, work, range(99))
     assert [free.acquire(blocking=False) for _ in range(3)] == [True, True, False]

@@ -15,7 +15,9 @@ from numpy.testing import assert_array_equal
 from cloudfree.errors import InputError, SceneError
 from cloudfree.pipeline import pieces
 from cloudfree.pipeline.runner import Runner
-from cloudfree.steps import Workspace, classifying, compositing
+from cloudfree.steps.classifying import EvidenceStore
+from cloudfree.steps.compositing import Composites
+from cloudfree.steps.observations import Observations
 from tests.support import scenes
 from tests.support.results import read, reduced
 from tests.support.servers import wait_until
@@ -48,9 +50,9 @@ def wide(tmp_path_factory):
 def test_each_chunk_is_in_one_piece(planned, wide, most, chunk):
     source, _ = wide
     made = planned(source, bands="red", period="2d", chunk=chunk)
-    workspace = Workspace.open(made.plan, made.store)
-    found = pieces.cut_into_pieces(workspace, most)
-    assert sorted(each for piece in found for each in piece.chunks) == workspace.tiling.all_chunks()
+    tiling = Observations.of(made.plan, made.store).masks.tiling
+    found = pieces.cut_into_pieces(made.plan, tiling, most)
+    assert sorted(each for piece in found for each in piece.chunks) == tiling.all_chunks()
     assert most / 4 < max(len(piece.chunks) for piece in found) <= most or len(found) == 1
     assert len({piece.name for piece in found}) == len(found)
 
@@ -66,10 +68,10 @@ def test_small_chunks_and_short_periods_share_their_steps(run, tmp_path, started
 
 
 def test_a_job_of_one_piece_uses_every_core(run, tmp_path, monkeypatch, started):
-    together, composite = threading.Barrier(4, timeout=30), compositing.composite
+    together, composite = threading.Barrier(4, timeout=30), Composites.make
     monkeypatch.setattr("cloudfree.pipeline.run.cores", lambda: 4)
     monkeypatch.setattr(
-        compositing, "composite", lambda *given: together.wait() < 4 and composite(*given)
+        Composites, "make", lambda *given: together.wait() < 4 and composite(*given)
     )
     source, reds = scenes.write_series(tmp_path / "in")
     assert_array_equal(run(source, **JOB, chunk=32).image[0], reduced(np.nanmedian, reds))
@@ -82,7 +84,7 @@ def test_later_pieces_are_fetched_while_the_first_is_composited(run, web, monkey
         layers = {"red": red, "scl": scenes.flat(4, (128, 512), "uint8")}
         scenes.write_item(web.root, f"2021-06-0{day}", layers, blockxsize=128, blockysize=128)
     scenes.write_catalog(web.root)
-    composite, began, blocks = compositing.composite, threading.Event(), 3 * 16
+    composite, began, blocks = Composites.make, threading.Event(), 3 * 16
 
     def held_back(request):
         """The last blocks come only once a piece is being composited."""
@@ -94,7 +96,7 @@ def test_later_pieces_are_fetched_while_the_first_is_composited(run, web, monkey
         return composite(*given)
 
     web.intercept = held_back
-    monkeypatch.setattr(compositing, "composite", held_up)
+    monkeypatch.setattr(Composites, "make", held_up)
     result = run(f"{web.url}/catalog.json", **JOB, chunk=128, strict=True)
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
     assert len(web.fetched("red")) > blocks
@@ -117,14 +119,14 @@ def test_a_store_too_small_for_a_chunk_has_every_mask_made_first(run, web, start
 
 def test_a_tile_that_pieces_share_is_classified_once(run, tmp_path, monkeypatch):
     source, _ = scenes.write_series(tmp_path / "in", shape=(128, 128))
-    job, classify, times = {"buffer": 40, "chunk": 32}, classifying._classify, Counter()
+    job, classify, times = {"buffer": 40, "chunk": 32}, EvidenceStore._classify, Counter()
     whole = run(source, **job)
 
-    def counted(workspace, mask, tile, numbers):
+    def counted(store, mask, tile, numbers, *more):
         times.update((mask, tile, number) for number in numbers)
-        return classify(workspace, mask, tile, numbers)
+        return classify(store, mask, tile, numbers, *more)
 
-    monkeypatch.setattr(classifying, "_classify", counted)
+    monkeypatch.setattr(EvidenceStore, "_classify", counted)
     monkeypatch.setattr(pieces, "LONGEST_SIDE", 32)
     assert_array_equal(run(source, store=tmp_path / "other", **job).image, whole.image)
     assert set(times.values()) == {1}
@@ -142,14 +144,14 @@ def test_a_scene_that_fails_in_the_last_piece_is_left_out_of_the_first(run, tmp_
 
 def test_scenes_that_each_fail_once_in_a_piece_are_all_kept(run, tmp_path, monkeypatch):
     source, reds = scenes.write_series(tmp_path / "in")
-    faulty, composite = [path.name for path in tmp_path.glob("in/S2*")], compositing.composite
+    faulty, composite = [path.name for path in tmp_path.glob("in/S2*")], Composites.make
 
     def failing(*given):
         if faulty:
             raise SceneError({faulty.pop(): "for a moment"})
         return composite(*given)
 
-    monkeypatch.setattr(compositing, "composite", failing)
+    monkeypatch.setattr(Composites, "make", failing)
     result = run(source, **JOB, strict=True)
     assert_array_equal(result.image[0], reduced(np.nanmedian, reds))
 
@@ -163,7 +165,7 @@ def test_a_failure_stops_the_downloads_of_the_other_pieces(run, web, monkeypatch
         seen.append(len(web.log))
         raise InputError("no more")
 
-    monkeypatch.setattr(compositing, "composite", failing)
+    monkeypatch.setattr(Composites, "make", failing)
     with pytest.raises(InputError, match="no more"):
         run(f"{web.url}/catalog.json", **JOB, chunk=64)
     # The job has 1,536 blocks of red, and each of the files in flight may finish its chunk's four.

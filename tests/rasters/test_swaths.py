@@ -16,7 +16,7 @@ from cloudfree.remote import files, providers
 from cloudfree.sensors import modis
 from cloudfree.sources import meets
 from cloudfree.sources.granules import local_part
-from cloudfree.store import open_store
+from cloudfree.store import Store
 from tests.support.granules import header, two_scans, write, write_granule
 from tests.support.results import NODATA, read
 from tests.support.web import Reply
@@ -27,7 +27,7 @@ CLOUDY, CLEAR_LAND = 0b11111001, 0b11111111
 
 @pytest.fixture
 def store(tmp_path):
-    return open_store(str(tmp_path / "store"))
+    return Store(str(tmp_path / "store"))
 
 
 def in_swath(path, layer, store):
@@ -81,7 +81,7 @@ def test_gridding_takes_the_nearest_pixel_where_scans_overlap(data):
 def test_a_real_swath_grids_without_holes_at_any_chunk_size(data, store, time):
     scene = local_part(real(data, time))
     extent = read_header(scene.assets["mod35"], store).extent
-    reader = Reader(modis.L1B, Grid.of(extent), store)
+    reader = Reader(Grid.of(extent), store)
     middle = extent.shape[0] // 2
     strip = Window(middle - 100, 0, middle + 100, extent.shape[1])
     codes = reader.quality([scene], "mod35", strip)
@@ -107,7 +107,7 @@ def test_a_swath_over_a_pole_or_the_antimeridian_is_found_and_whole(data, store,
     extent = read_header(scene.assets["mod35"], store).extent
     row, col = (side // 2 for side in extent.shape)
     across = Window(row - 50, col - 500, row + 50, col + 500)
-    assert (Reader(modis.L1B, Grid.of(extent), store).quality([scene], "mod35", across) == 1).all()
+    assert (Reader(Grid.of(extent), store).quality([scene], "mod35", across) == 1).all()
 
 
 def test_classify_needs_only_the_mod35_file(data, classify, tmp_path):

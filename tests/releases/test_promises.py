@@ -30,13 +30,11 @@ class Release:
     commit: str
     #: The program's composites whose method has changed since, and so their pixels.
     changed: tuple[str, ...] = ()
-    #: Those with a step that has changed for other inputs, so that they are made again.
-    remade: tuple[str, ...] = ()
 
 
 RELEASES = [
-    Release("0.1.0", "fbd374d", changed=("auto", "temporal", "ranked"), remade=("months",)),
-    Release("0.2.0", "42a8814", remade=("auto", "temporal")),
+    Release("0.1.0", "fbd374d", changed=("auto", "temporal", "ranked")),
+    Release("0.2.0", "42a8814"),
 ]
 COMPOSITES = [*program.COMPOSITES, "recipe"]
 LAYERS = ("image", "count", "provenance", "deviations", "flags")
@@ -139,8 +137,9 @@ def test_every_summary_key_still_exists(released, today):
     # The models that were not trained today have no answer to compare.
     shared = {name: released.answers[name] for name in today.answers}
     assert ".scl.products[].assessment.withheld.rmse" in key_paths(shared)
-    # The store lists the kinds of object that it holds, and no mask is fitted to a job any more.
-    gone = {f".store.kinds.fits{key}" for key in ("", ".objects", ".bytes")}
+    # The store lists the kinds of object that it holds, and these are no longer made.
+    kinds = ("fits", "probes")
+    gone = {f".store.kinds.{kind}{key}" for kind in kinds for key in ("", ".objects", ".bytes")}
     # Another rule now wins the ranked job, whose coarse pixels have become true means.
     gone |= {".ranked.job.rule[]", ".ranked.products[].deviations"}
     assert key_paths(shared) - key_paths(today.answers) <= gone
@@ -155,49 +154,18 @@ def test_the_same_method_gives_the_same_pixels(release, released, today, name):
 
 
 @pytest.mark.parametrize("name", program.COMPOSITES)
-def test_the_store_is_reused_unless_the_method_changed(release, upgraded, expected, name, tmp_path):
-    summary = cloudfree.composite(program.COMPOSITES[name], out=tmp_path, track=False)
-    anew = name in (*release.changed, *release.remade)
-    assert summary["chunks"]["cached" if anew else "computed"] == 0
-    assert rasters(summary) == expected[name]
-
-
-def stamps(*kinds):
-    store = Path("home/store")
-    return {path: path.stat().st_mtime_ns for kind in kinds for path in store.glob(f"{kind}/*/*")}
-
-
-@pytest.mark.parametrize("name", ["auto", "plain"])
-def test_new_chunks_are_made_from_the_stores_evidence_and_downloads(
-    release, upgraded, expected, web, name, tmp_path
+def test_the_store_keeps_its_downloads_and_gives_the_same_pixels(
+    upgraded, expected, web, name, tmp_path
 ):
-    web.log.clear()
-    job, before = upgraded.answers[name]["job"], stamps("evidence", "fits")
-    summary = cloudfree.composite(job, chunk=48, out=tmp_path, track=False)
-    # Headers are read again, since the release could misread a TIFF's predictor.
-    assert summary["chunks"]["cached"] == 0
-    assert not any(each.range[0] for each in web.fetched())
+    summary = cloudfree.composite(program.COMPOSITES[name], out=tmp_path, track=False)
     assert rasters(summary) == expected[name]
-    assert name in release.changed or stamps("evidence", "fits") == before
+    # Only headers are read again.
+    assert not any(each.range[0] for each in web.fetched())
+    assert name != "plain" or web.log
 
 
-def test_training_takes_the_stores_models(upgraded, tmp_path):
-    kinds = [each["kind"] for each in upgraded.answers["train"]["models"]]
-    cloudfree.train(program.TRAINING, model=kinds, out=tmp_path, track=False)
-    for kind in kinds:
-        assert (tmp_path / f"{kind}.model").read_bytes() == Path(
-            f"models/{kind}.model"
-        ).read_bytes()
-
-
-def test_a_model_is_fitted_again_from_the_stores_samples(upgraded, tmp_path):
-    store = shutil.copytree("home/store", tmp_path / "store")
-    shutil.rmtree(store / "models")
-    before = {path: path.stat().st_mtime_ns for path in store.glob("samples/*/*")}
-    trained = cloudfree.train(
-        program.TRAINING, model="cart,codebook", store=store, out=tmp_path, track=False
-    )
-    assert {path: path.stat().st_mtime_ns for path in store.glob("samples/*/*")} == before
+def test_training_on_the_store_gives_the_same_scores(upgraded, tmp_path):
+    trained = cloudfree.train(program.TRAINING, model="cart,codebook", out=tmp_path, track=False)
     old, new = (
         {each["kind"]: each["confusion"] for each in summary["models"]}
         for summary in (upgraded.answers["train"], trained)

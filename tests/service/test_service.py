@@ -19,9 +19,10 @@ from numpy.testing import assert_array_equal
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
-from cloudfree.flows.tracking import folder_name
 from cloudfree.jobs.composite import Job
 from cloudfree.plan.periods import scheduled_window
+from cloudfree.products.folder_names import folder_for
+from cloudfree.store.folder import Folder
 from tests.support import scenes, servers
 from tests.support.results import reduced
 from tests.support.servers import BIN, cloudfree, wait_until
@@ -49,10 +50,18 @@ def test_a_schedule_takes_whole_periods(period, look_back, day, expected):
     )
 
 
-def test_a_schedule_writes_to_the_folder_that_the_first_release_gave_it():
+def test_a_schedule_keeps_the_folder_that_an_earlier_release_gave_it(tmp_path, monkeypatch):
     job = {"bbox": "11.25,46.42,11.45,46.55", "period": "month", "look_back": 40}
-    assert folder_name(Job(**job)) == "11.25_46.42_to_11.45_46.55_c5bb9e40"
-    assert folder_name(Job(**job, history=0)) != folder_name(Job(**job))
+    outputs, earlier = Folder(str(tmp_path), "output"), "11.25_46.42_to_11.45_46.55_c5bb9e40"
+    new = folder_for(Job(**job), outputs)
+    assert new != earlier and not any(tmp_path.iterdir())
+    assert folder_for(Job(**job, rule="median", start="2020", end="2020"), outputs) == new
+
+    outputs.write(f"{earlier}/summary.json", b"{}")
+    assert folder_for(Job(**job), outputs) == earlier
+    assert folder_for(Job(**job, history=0), outputs) not in (new, earlier)
+    monkeypatch.setattr("cloudfree.products.folder_names._ALWAYS_NAMED", "")
+    assert folder_for(Job(**job), outputs) == earlier
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 from cloudfree.models.auto import cells
 from cloudfree.models.auto.cells import HistoryMask
 from cloudfree.plan import sizing
-from cloudfree.steps import classifying, stacking
+from cloudfree.steps import observations
+from cloudfree.steps.classifying import EvidenceStore
 from tests.support.results import read, reduced
 from tests.support.scenes import CORNER, noise, write_catalog, write_item, write_raster
 from tests.support.servers import wait_until
@@ -17,7 +18,7 @@ BANDS = ("blue", "red", "nir", "swir22")
 
 def hold_few_rows(monkeypatch):
     """Make every stack go to a file, and come back a few rows at a time."""
-    monkeypatch.setattr(stacking, "stack_bytes", lambda passes, planes: 400)
+    monkeypatch.setattr(observations, "stack_bytes", lambda passes, planes: 400)
 
 
 def cloudy_series(folder, times, shape=(64, 64), **profile):
@@ -117,7 +118,7 @@ def test_the_blocks_under_clear_ground_are_fetched_while_auto_still_works(run, w
         scl = np.full((256, 256), code, "uint8")
         write_item(web.root, day, layers | {"scl": scl}, blockxsize=256, blockysize=256)
     write_catalog(web.root)
-    classify = classifying.classify
+    classify = EvidenceStore.classify
 
     def fetched(day):
         return sum(each.sent for each in web.log if day in each.path and "swir22" in each.path)
@@ -126,7 +127,7 @@ def test_the_blocks_under_clear_ground_are_fetched_while_auto_still_works(run, w
         wait_until(lambda: fetched("20210601") > 512 * 512, "the clear pass's band")
         return classify(*arguments)
 
-    monkeypatch.setattr(classifying, "classify", held_up)
+    monkeypatch.setattr(EvidenceStore, "classify", held_up)
     monkeypatch.setattr(cells, "_STAND_INS", (*cells._STAND_INS[:4], (), ()))  # only the output's
     assert run(f"{web.url}/catalog.json", bands="red,swir22").count.max() == 1
     assert fetched("20210606") == 0

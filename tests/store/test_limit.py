@@ -12,7 +12,6 @@ from numpy.testing import assert_array_equal
 
 from cloudfree.errors import InputError
 from cloudfree.machine.limits import RunLimits
-from cloudfree.machine.threads import Pool
 from cloudfree.store import Store, make_key, size_limit
 from cloudfree.store.copies import Copy
 from cloudfree.store.folder import Folder
@@ -60,10 +59,9 @@ def peaks(monkeypatch, tmp_path):
 
 
 def test_many_writes_at_once_keep_to_the_limit(tmp_path, peaks, monkeypatch):
-    write, store = Folder.write, Store(str(tmp_path / "store"))
+    write, store = Folder.write, limited(tmp_path / "store", 1_000_000)
     monkeypatch.setattr(Folder, "write", lambda *given: time.sleep(0.05) or write(*given))
-    with RunLimits(0, store.url, 1_000_000).in_force(), Pool(32) as pool:
-        list(pool.map(lambda n: store.put(make_key("blocks", n), {}, bytes(100_000)), range(32)))
+    store.limits.map(lambda n: store.put(make_key("blocks", n), {}, bytes(100_000)), range(32), 32)
     assert 800_000 < max(peaks) <= 1_000_000
 
 
@@ -110,28 +108,26 @@ def filled(folder, kinds, size=100_000):
 def test_fetched_objects_go_first_and_the_oldest_of_them_first(tmp_path):
     paths = filled(tmp_path, ["composites", "downloads", "blocks", "masks", "blocks", "blocks"])
     (tmp_path / "notes.txt").write_bytes(bytes(900_000))
-    with RunLimits(0, str(tmp_path), 700_000).in_force():
-        Store(str(tmp_path)).put(make_key("blocks", "new"), {}, bytes(100_000))
-        assert [path.exists() for path in paths] == [True, False, True, True, True, True]
-        Copy("ab" * 16).write([bytes(350_000)])
+    store = limited(tmp_path, 700_000)
+    store.put(make_key("blocks", "new"), {}, bytes(100_000))
+    assert [path.exists() for path in paths] == [True, False, True, True, True, True]
+    Copy("ab" * 16, store).write([bytes(350_000)])
     assert [path.exists() for path in paths] == [True, False, False, True, False, False]
     assert (tmp_path / "notes.txt").exists()
 
 
 def test_what_is_released_goes_first_and_then_the_least_recently_used(tmp_path):
-    store, keys = Store(str(tmp_path)), [make_key("blocks", n) for n in range(7)]
-    with RunLimits(0, store.url, 550_000).in_force() as limits:
-        store.put(result := make_key("composites", 0), {}, bytes(100_000))
-        for key in keys[:4]:
-            store.put(key, {}, bytes(100_000))
-        assert store.has(keys[0])
-        size_limit.size_limit(limits, store.url).release([keys[3]])
-        gone = []
-        for key in keys[4:]:
-            store.put(key, {}, bytes(100_000))
-            gone += [
-                each for each in keys[:4] if each not in gone and not (tmp_path / each).exists()
-            ]
+    store, keys = limited(tmp_path, 550_000), [make_key("blocks", n) for n in range(7)]
+    limits = store.limits
+    store.put(result := make_key("composites", 0), {}, bytes(100_000))
+    for key in keys[:4]:
+        store.put(key, {}, bytes(100_000))
+    assert store.has(keys[0])
+    size_limit.size_limit(limits, store.url).release([keys[3]])
+    gone = []
+    for key in keys[4:]:
+        store.put(key, {}, bytes(100_000))
+        gone += [each for each in keys[:4] if each not in gone and not (tmp_path / each).exists()]
     assert gone == [keys[3], keys[1], keys[2]]
     assert store.has(result)
 
@@ -180,6 +176,10 @@ def test_what_a_clusters_workers_wrote_is_counted_once_they_have_fetched_much(tm
 def test_a_buckets_limit_does_not_cut_down_the_default_store(tmp_path, monkeypatch):
     monkeypatch.setenv("CLOUDFREE_HOME", str(tmp_path))
     paths = filled(tmp_path / "store", ["blocks"] * 15)
-    with RunLimits(0, "s3://bucket/store", 1_000_000).in_force():
-        Copy("ab" * 16).write([bytes(350_000)])
+    store = limited("s3://bucket/store", 1_000_000)
+    Copy("ab" * 16, store).write([bytes(350_000)])
     assert all(path.exists() for path in paths)
+
+
+def limited(url, size):
+    return Store(str(url), RunLimits(0, str(url), size))

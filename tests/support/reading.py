@@ -24,7 +24,7 @@ class Read:
             {"source": str(source), "mask": "none", "out": f"{store}-out"} | options
         )
         self.plan = plan = make_plan(job, self.store)
-        self.reader = Reader(SENSORS[plan.sensor], plan.grid, self.store, plan.coarsening)
+        self.reader = Reader(plan.grid, self.store, plan.coarsening)
         self.said = " ".join(plan.warnings)
 
     @property
@@ -39,7 +39,7 @@ class Read:
     def classes(self):
         """uint8 (pass, rows, columns), by the quality layer that the job reads."""
         layers = self.plan.passes[0].scenes[0].assets
-        quality = next(each for each in self.reader.sensor.quality if each.name in layers)
+        quality = next(each for each in SENSORS[self.plan.sensor].quality if each.name in layers)
         codes = [
             self.reader.quality(each.scenes, quality.name, self.plan.window)
             for each in self.plan.passes

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import cloudfree
 from cloudfree.errors import StoreError
-from cloudfree.steps import masking
+from cloudfree.steps.masking import Masks
 from tests.support import scenes
 from tests.support.results import reduced
 from tests.support.servers import call, wait_until
@@ -144,14 +144,14 @@ def test_a_flow_and_an_untracked_run_give_the_same_files(
 
 
 def test_prefect_tries_a_step_again(run_tracked, prefect_server, tmp_path, monkeypatch):
-    faults, make = [StoreError("for a moment")], masking.make_mask
+    faults, make = [StoreError("for a moment")], Masks.make
 
     def failing_once(*given):
         if faults:
             raise faults.pop()
         return make(*given)
 
-    monkeypatch.setattr(masking, "make_mask", failing_once)
+    monkeypatch.setattr(Masks, "make", failing_once)
     source, reds = scenes.write_series(tmp_path / "retried")
     assert_array_equal(run_tracked(source, mask="scl").image[0], reduced(np.nanmedian, reds))
     counts = {each["name"]: each["run_count"] for each in task_runs(prefect_server, "retried")}

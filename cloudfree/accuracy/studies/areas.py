@@ -18,7 +18,7 @@ from cloudfree.jobs.assessment import Assessment
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.models.labels.rasters import RasterLabels
 from cloudfree.models.labels.vectors import labelled_features, on_grid
-from cloudfree.store import open_store
+from cloudfree.store import Store
 
 _SIDE = 1024
 
@@ -26,8 +26,8 @@ _SIDE = 1024
 class _Map:
     """A class raster, read a square at a time."""
 
-    def __init__(self, job: Assessment) -> None:
-        path, store = Path(job.map or ""), open_store(job.store_url)
+    def __init__(self, job: Assessment, store: Store) -> None:
+        path = Path(job.map or "")
         if not path.is_file():
             raise InputError(f"--map: there is no file at {path}.")
         self.labels = RasterLabels([path], None, store, clouds=False)
@@ -68,9 +68,9 @@ class _Map:
                 yield square, classes
 
 
-def design(job: Assessment) -> Findings:
+def design(job: Assessment, store: Store) -> Findings:
     """A stratified random sample, shuffled, with an empty ``reference`` column to fill in."""
-    classes, random = _Map(job), np.random.default_rng(job.seed)
+    classes, random = _Map(job, store), np.random.default_rng(job.seed)
     codes, names = sorted(classes.pixels), classes.labels.names
     given = areas.allocate(np.array([classes.pixels[code] for code in codes]), job.design or 0)
     ranks = {
@@ -111,8 +111,10 @@ def design(job: Assessment) -> Findings:
     )
 
 
-def _from_points(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], list[str]]:
-    classes, path = _Map(job), Path(job.reference or "")
+def _from_points(
+    job: Assessment, store: Store
+) -> tuple[np.ndarray, np.ndarray, list[str], list[str]]:
+    classes, path = _Map(job, store), Path(job.reference or "")
     names, codes = list(classes.labels.names.values()), list(classes.labels.names)
     places = {
         key.casefold(): at for keys in (map(str, codes), names) for at, key in enumerate(keys)
@@ -152,10 +154,10 @@ def _from_points(job: Assessment) -> tuple[np.ndarray, np.ndarray, list[str], li
     return counts, hectares, names, notes
 
 
-def estimate(job: Assessment) -> Findings:
+def estimate(job: Assessment, store: Store) -> Findings:
     """From a map and reference points that were drawn by its classes, or from their matrix."""
     counts, hectares, names, notes = (
-        read_matrix(Path(job.matrix), job.resolution) if job.matrix else _from_points(job)
+        read_matrix(Path(job.matrix), job.resolution) if job.matrix else _from_points(job, store)
     )
     found, rows = areas.estimate(counts, hectares, names), []
     for name, own in found["classes"].items():

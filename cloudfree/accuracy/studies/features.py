@@ -108,7 +108,7 @@ def open_product(given: str, date_order: str | None, store: Store) -> Product:
 
 def read_bands(assets: list[Asset], grid: Grid, store: Store, window: Window) -> np.ndarray:
     """int16 (band, rows, columns). A gap is 0, so that it counts against its product."""
-    reader = Reader(GENERIC, grid, store)
+    reader = Reader(grid, store)
     out = np.empty((len(assets), 1, *window.shape), np.int16)
     for asset, band in zip(assets, out, strict=True):
         scene = Scene(

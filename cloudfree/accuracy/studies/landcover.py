@@ -31,7 +31,7 @@ from cloudfree.models.sampling import (
 from cloudfree.products.cog import Layout, write_cog
 from cloudfree.products.pictures import Thumbnail
 from cloudfree.products.staging import StagedOutput
-from cloudfree.store import open_store
+from cloudfree.store import Store
 from cloudfree.text.locations import join
 
 _SIDE = 256
@@ -69,10 +69,9 @@ def _classifiers(job: Assessment) -> tuple[list[str], list[str]]:
 class Study:
     """Labels and a blocked split, on the first product's grid, that all products share."""
 
-    def __init__(self, job: Assessment) -> None:
-        self.out = StagedOutput(job.out)
+    def __init__(self, job: Assessment, store: Store, out: StagedOutput) -> None:
         assert job.labels is not None
-        self.job, self.store = job, open_store(job.store_url)
+        self.job, self.store, self.out = job, store, out
         self.kinds, skipped = _classifiers(job)
         self.products = [open_product(each, job.date_order, self.store) for each in job.product]
         if len({each.name for each in self.products}) < len(self.products):

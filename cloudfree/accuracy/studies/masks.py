@@ -20,9 +20,10 @@ from cloudfree.products.cog import Layout
 from cloudfree.products.layers import write_layer
 from cloudfree.products.pictures import Thumbnail
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SHADOW, SNOW, THIN_CLOUD, WATER
-from cloudfree.steps import Subset, Workspace
-from cloudfree.steps.masking import pass_classes
+from cloudfree.steps.masking import Masks
 from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.tiling import Subset
+from cloudfree.store import Store
 from cloudfree.store.folder import Folder
 from cloudfree.text.locations import file_name, join
 
@@ -80,14 +81,15 @@ class _Pair:
 
 
 def _compare(
-    workspace: Workspace,
+    plan: Plan,
+    masks: Masks,
     out: Folder,
     stem: str,
     names: tuple[str, str],
     sides: tuple[Side, Side],
     numbers: list[int],
 ) -> tuple[dict[str, Any], list[Figure]]:
-    plan, pair = workspace.plan, _Pair(workspace.passes, sides)
+    pair = _Pair(masks.passes, sides)
     legend = [
         (0, "#e6e9ec", "agree"),
         (1, "#d95f02", f"only {names[1]} rejects"),
@@ -106,7 +108,7 @@ def _compare(
         day, thumbnail = plan.passes[number].time.date(), Thumbnail(plan.window, 1, -1, "int16")
         read = partial(pair.disagreement, number, thumbnail)
         written = write_layer(
-            out, f"{stem}_{place}_{day}", plan, layout, workspace.tiling.chunk_windows, read
+            out, f"{stem}_{place}_{day}", plan, layout, masks.tiling.chunk_windows, read
         )
         maps.append({"date": day.isoformat(), "image": join(out.url, written.name)})
         figures.append(Figure(f"{names[1]} against {names[0]}, {day}", thumbnail.values[0], legend))
@@ -131,41 +133,40 @@ def _compare(
     }, figures
 
 
-def _trained_on_reference(workspace: Workspace, job: Assessment, names: list[str]) -> list[str]:
+def _trained_on_reference(masks: Masks, job: Assessment, names: list[str]) -> list[str]:
     """The names of the model files that learned from what they are now scored against."""
-    masks = workspace.masking.masks
     models = {
-        name: mask for name, mask in zip(names, masks, strict=True) if isinstance(mask, ModelMask)
+        name: mask
+        for name, mask in zip(names, masks.used, strict=True)
+        if isinstance(mask, ModelMask)
     }
     if not job.reference or not models:
         return []
-    labels = masks[0].name if job.reference_mask else file_name(job.reference)
-    marks = label_marks(
-        labels, None if job.reference_mask else job.reference, workspace.passes.scenes
-    )
+    labels = masks.used[0].name if job.reference_mask else file_name(job.reference)
+    marks = label_marks(labels, None if job.reference_mask else job.reference, masks.passes.scenes)
     return [name for name, mask in models.items() if mask.manifest.learned_from(labels, marks)]
 
 
-def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Findings:
+def compare_masks(plan: Plan, masks: Masks, store: Store, job: Assessment, out: Folder) -> Findings:
     """Score each mask against the reference, or with none, each pair of masks."""
-    plan, notes = workspace.plan, list(workspace.plan.warnings)
+    notes = list(plan.warnings)
     names = [file_name(name) for name in plan.job.mask]
     sides: list[tuple[str, Side]] = [
-        (name, partial(pass_classes, workspace.with_masks([mask])))
-        for name, mask in zip(names, workspace.masking.masks, strict=True)
+        (name, masks.with_others([mask]).classes)
+        for name, mask in zip(names, masks.used, strict=True)
     ]
-    numbers = [n for n in plan.periods[0].passes if workspace.passes.scenes_of(n)]
+    numbers = [n for n in plan.periods[0].passes if masks.passes.scenes_of(n)]
     measure = "agreement"
     if job.reference and not job.reference_mask:
         labels = open_labels(
-            job.reference, plan.grid, plan.window, workspace.store, job.label_field, job.labels_crs
+            job.reference, plan.grid, plan.window, store, job.label_field, job.labels_crs
         )
         days = [plan.passes[n].time.date() for n in numbers]
         notes += labels.notes + labels.check_dates(days)
         numbers = [n for n, day in zip(numbers, days, strict=True) if labels.dates & {None, day}]
         sides = [(file_name(job.reference), _label_side(plan, labels)), *sides]
         measure = "accuracy"
-    trained = _trained_on_reference(workspace, job, names)
+    trained = _trained_on_reference(masks, job, names)
     notes += [
         f"{name} was trained on {file_name(job.reference or '')}, so it gets no score against "
         "labels that it has seen. Give a --reference that it was not trained on."
@@ -179,7 +180,13 @@ def compare_masks(workspace: Workspace, job: Assessment, out: Folder) -> Finding
     results, findings = [], Findings("Cloud masks compared", "", {}, warnings=notes)
     for place, (one, other) in enumerate(pairs, start=1):
         result, figures = _compare(
-            workspace, out, f"disagreement{place}", (one[0], other[0]), (one[1], other[1]), numbers
+            plan,
+            masks,
+            out,
+            f"disagreement{place}",
+            (one[0], other[0]),
+            (one[1], other[1]),
+            numbers,
         )
         result = withheld(result) if other[0] in trained else result
         results.append(result | {"measure": measure, "own_labels": other[0] in trained})

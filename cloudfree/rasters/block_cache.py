@@ -1,15 +1,13 @@
-"""Handing on what is left of a decoded block to the next chunks that lie on it.
+"""Decoding a block once, though several chunks or tiles lie on it.
 
-Where scenes are out of step with the chunks, four chunks meet in every block, and each would decode
-it. A remnant only ever saves work: a chunk that finds none decodes the block itself.
+A cache only ever saves work: a read that finds nothing there decodes the block itself.
 """
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 
 import numpy as np
@@ -23,14 +21,45 @@ from cloudfree.rasters.placement import source_position
 Chunk = tuple[int, Window]
 #: A file, its overview level and a band in it.
 _Band = tuple[str, int, int]
+#: Does as ``Raster.read``, for the raster that it is given first.
+ReadBlocks = Callable[[Raster, int, Window, Sequence[Block]], np.ndarray]
 
-#: How far on in the order remnants are handed. They would otherwise wait long and fill the room.
+#: How far on in the order parts are handed. They would otherwise wait long and fill the room.
 _AHEAD = 6
 #: Source pixels round a chunk, for interpolation and for edges that a projection bends.
 _MARGIN = 4
 _MOST_BLOCK_PIXELS = 2048**2
+_MOST_OVERVIEW_BYTES = 96 * 2**20
 
-_reading: ContextVar[tuple["Remnants", Chunk] | None] = ContextVar("reading", default=None)
+
+def read_directly(
+    raster: Raster, index: int, window: Window, blocks: Sequence[Block]
+) -> np.ndarray:
+    """With no cache."""
+    return raster.read(index, window, blocks)
+
+
+class OverviewCache:
+    """Keeps the blocks of overviews, each of which lies under several tiles. For one thread."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[_Band, Block], np.ndarray] = {}
+
+    def _block(self, raster: Raster, index: int, block: Block) -> np.ndarray:
+        key = (raster.asset.file_id, raster.level, index), block
+        if (values := self._kept.get(key)) is None:
+            values = raster.read(index, raster.header.block_window(block), [block])
+            if sum(each.nbytes for each in self._kept.values()) < _MOST_OVERVIEW_BYTES:
+                self._kept[key] = values
+        return values
+
+    def read(
+        self, raster: Raster, index: int, window: Window, blocks: Sequence[Block]
+    ) -> np.ndarray:
+        if not raster.level:
+            return raster.read(index, window, blocks)
+        pieces = ((block, self._block(raster, index, block)) for block in blocks)
+        return raster.header.assemble(window, pieces)
 
 
 @lru_cache(maxsize=1024)
@@ -43,24 +72,27 @@ def _box_under(grid: Grid, window: Window, extent: Extent) -> Window | None:
     return Window(*map(int, (*found.min(axis=1), *found.max(axis=1)))).grown(_MARGIN)
 
 
-class Remnants:
-    """For ``chunks`` that are begun in this order, ``at_once`` at a time, in ``room`` bytes."""
+class NeighbourCache:
+    """Hands the rest of a decoded block on to the next chunks that lie on it.
+
+    Where scenes are out of step with the chunks, four chunks meet in every block. The ``chunks``
+    are begun in this order, ``at_once`` at a time, and the cache has ``room`` bytes.
+    """
 
     def __init__(self, grid: Grid, chunks: Sequence[Chunk], at_once: int, room: int) -> None:
         self._grid, self._free, self._lock = grid, room, threading.Lock()
         self._chunks, self._places = chunks, {chunk: n for n, chunk in enumerate(chunks)}
-        self._at_once, self._finished = at_once, set[Chunk]()
+        self._at_once, self._finished, self._has_room = at_once, set[Chunk](), room > 0
         self._held = defaultdict[Chunk, dict[tuple[_Band, Block], tuple[Window, np.ndarray]]](dict)
         self._read = defaultdict[Chunk, set[_Band]](set)
 
     @contextmanager
-    def for_chunk(self, chunk: Chunk) -> Iterator[None]:
-        """The block makes this chunk, after which nothing is kept for it."""
-        token = _reading.set((self, chunk))
+    def for_chunk(self, chunk: Chunk) -> Iterator[ReadBlocks]:
+        """Yield the way to read this chunk, after which nothing is kept for it."""
         try:
-            yield
+            is_cached = self._has_room and chunk in self._places
+            yield partial(self._read_for, chunk) if is_cached else read_directly
         finally:
-            _reading.reset(token)
             with self._lock:
                 self._finished.add(chunk)
                 self._read.pop(chunk, None)
@@ -84,13 +116,13 @@ class Remnants:
             box = _box_under(self._grid, other[1], extent)
             if not (shared := box and box.overlap(own)):
                 continue
-            remnant = values[shared.within(own)]
+            rest = values[shared.within(own)]
             with self._lock:
                 is_past = other in self._finished or band in self._read[other]
-                if is_past or (band, block) in self._held[other] or remnant.nbytes > self._free:
+                if is_past or (band, block) in self._held[other] or rest.nbytes > self._free:
                     continue
-                self._free -= remnant.nbytes
-                self._held[other][band, block] = shared, remnant.copy()
+                self._free -= rest.nbytes
+                self._held[other][band, block] = shared, rest.copy()
 
     def _piece(
         self, chunk: Chunk, raster: Raster, band: _Band, block: Block, needed: Window
@@ -106,14 +138,16 @@ class Remnants:
         self._hand_on(chunk, band, block, extent, own, values)
         return values[needed.within(own)]
 
-    def read(
+    def _read_for(
         self, chunk: Chunk, raster: Raster, index: int, window: Window, blocks: Sequence[Block]
     ) -> np.ndarray:
-        """As ``Raster.read``."""
+        height, width = raster.header.block
+        if not raster.header.extent or height * width > _MOST_BLOCK_PIXELS:
+            return raster.read(index, window, blocks)
         band, waiting = (raster.asset.file_id, raster.level, index), set(blocks)
         is_whole = waiting.issuperset(raster.header.blocks_in(window))
         out = (np.empty if is_whole else np.zeros)(window.shape, raster.header.dtype)
-        # A block that another chunk is decoding comes last, by when its remnant is there.
+        # A block that another chunk is decoding comes last, by when its part is there.
         for may_wait, block in product((False, True), blocks):
             lock = raster.store.lock(f"decoding {band} {block}")
             if block in waiting and lock.acquire(blocking=may_wait):
@@ -126,14 +160,3 @@ class Remnants:
         with self._lock:
             self._read[chunk].add(band)
         return out
-
-
-def read_sharing(
-    raster: Raster, index: int, window: Window, blocks: Sequence[Block], output: Window | None
-) -> np.ndarray:
-    """``Raster.read`` through remnants if the ``output`` window is that of this thread's chunk."""
-    reading, header = _reading.get(), raster.header
-    is_worth_it = header.extent and header.block[0] * header.block[1] <= _MOST_BLOCK_PIXELS
-    if reading and reading[1][1] == output and is_worth_it:
-        return reading[0].read(reading[1], raster, index, window, blocks)
-    return raster.read(index, window, blocks)
