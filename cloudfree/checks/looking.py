@@ -17,7 +17,6 @@ from cloudfree.checks.case import ENOUGH, VISIBLE, Case, Stated
 from cloudfree.checks.sampling import Patch, Sample, Sampler
 from cloudfree.errors import InputError, ReadError
 from cloudfree.geo.crs import project_region
-from cloudfree.masks import score
 from cloudfree.rasters import read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors import SENSORS
@@ -32,6 +31,7 @@ _VERSION = 2
 _FIRST, _CLOSER, _SEARCHED = 3, 9, 64
 #: A block this large, as in JPEG 2000, takes long enough to decode that fewer must do.
 _LARGE_BLOCK, _CLOSER_IF_LARGE = 1024 * 1024, 5
+#: They include those of the cloud score, which --max-cloud may read whatever the job itself does.
 _TELLING_BANDS = ("blue", "green", "red", "nir", "cirrus", "swir16", "swir22")
 
 
@@ -50,8 +50,7 @@ class Reading:
 
 def open_case(scene: Scene, reading: Reading) -> Case:
     """Any fault in reading is left for the job to meet, unless the claims depend on the file."""
-    # The cloud score's bands may be read to measure cloud cover, whatever the job itself reads.
-    wanted = {*reading.layers, *_TELLING_BANDS, *score.BANDS}
+    wanted = {*reading.layers, *_TELLING_BANDS}
     # A remote file that the job does not read has no version, so nothing of it may be kept.
     assets = {
         name: asset
