@@ -45,7 +45,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 format: $(VENV)/.dev
-	$(BIN)/python -m cloudfree.api > cloudfree/api/commands.pyi
+	$(BIN)/python -m cloudfree.ui.api > cloudfree/ui/api/commands.pyi
 	$(BIN)/python -m docs.tools.reference
 	$(BIN)/ruff check --fix --select I .
 	$(BIN)/ruff format .

@@ -68,7 +68,8 @@ class _Handler(BaseHTTPRequestHandler):
         if self.command == "GET":
             with path.open("rb") as file:
                 self.connection.sendfile(file, start, stop - start)
-            self.server.sent += [(self.path, start, stop)] * (path.suffix == ".tif")
+            if path.suffix == ".tif":
+                self.server.sent.append((self.path, start, stop))
 
     do_HEAD = do_GET
 

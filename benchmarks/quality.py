@@ -117,10 +117,10 @@ def short_periods(folder: Path, **job: Any) -> Periods:
                 if "error" in product:
                     stated = read(product["error"])
                     within.append((abs(image - truth) <= stated)[stated > 0])
-                bad += [product["assessment"]["verdict"]] * bool(spoiled > 0.1)
-                fine += [product["assessment"]["verdict"]] * bool(
-                    spoiled < 0.02 and gaps.mean() < 0.01
-                )
+                if spoiled > 0.1:
+                    bad.append(product["assessment"]["verdict"])
+                if spoiled < 0.02 and gaps.mean() < 0.01:
+                    fine.append(product["assessment"]["verdict"])
     rmse = np.sqrt(np.square(np.hstack(errors)).mean()) / SCALE
     return Periods(*np.mean(rows, axis=0), rmse, bad, fine, np.hstack(within or [np.nan]).mean())
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import cloudfree
 from benchmarks.quality import dated, read
-from cloudfree.rules.whittaker import Series, fit
+from cloudfree.methods.rules.whittaker import Series, fit
 from cloudfree.sensors.classes import CLOUDY
 from cloudfree.sensors.units import SCALE
 

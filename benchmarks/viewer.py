@@ -13,9 +13,9 @@ import morecantile
 from rio_tiler.io import Reader
 
 from cloudfree.geo.extent import outline
-from cloudfree.products.pictures import encode
-from cloudfree.viewer.layers import View, draw
-from cloudfree.viewer.output import Output
+from cloudfree.outputs.pictures import encode
+from cloudfree.ui.viewer.layers import View, draw
+from cloudfree.ui.viewer.output import Output
 
 _ZOOMS, _TILES = (6, 8, 10, 12, 14, 16, 18), 12
 

@@ -11,11 +11,11 @@ from cloudfree.errors import CloudfreeError, InputError
 from cloudfree.version import __version__
 
 if TYPE_CHECKING:
-    from cloudfree.api.commands import assess, classify, composite, load, search, train
-    from cloudfree.api.summary import Summary
-    from cloudfree.api.summary import open as open
     from cloudfree.jobs.composite import Job
-    from cloudfree.plugins.registry import register_mask, register_rule
+    from cloudfree.methods.registry import register_mask, register_rule
+    from cloudfree.ui.api.commands import assess, classify, composite, load, search, train
+    from cloudfree.ui.api.summary import Summary
+    from cloudfree.ui.api.summary import open as open
 
 # Without open, or `from cloudfree import *` would take Python's own from a program.
 __all__ = [
@@ -35,9 +35,11 @@ __all__ = [
 ]
 #: Loaded on first use, so that `cloudfree --help` imports neither Prefect nor GDAL.
 _MODULES = {
-    **dict.fromkeys(("assess", "classify", "composite", "load", "search", "train"), "api.commands"),
-    **dict.fromkeys(("Summary", "open"), "api.summary"),
-    **dict.fromkeys(("register_mask", "register_rule"), "plugins.registry"),
+    **dict.fromkeys(
+        ("assess", "classify", "composite", "load", "search", "train"), "ui.api.commands"
+    ),
+    **dict.fromkeys(("Summary", "open"), "ui.api.summary"),
+    **dict.fromkeys(("register_mask", "register_rule"), "methods.registry"),
     "Job": "jobs.composite",
 }
 

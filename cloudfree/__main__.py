@@ -1,6 +1,6 @@
 """``python -m cloudfree``."""
 
-from cloudfree.cli import main
+from cloudfree.ui.cli import main
 
 if __name__ == "__main__":
     main()

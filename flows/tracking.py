@@ -10,18 +10,18 @@ from typing import Any, TypeVar
 from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
 
+from cloudfree.io.folder import Folder
+from cloudfree.io.locations import home, is_url, join
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.naming import place_name
 from cloudfree.jobs.selection import Selection
+from cloudfree.outputs.folder_names import folder_for
 from cloudfree.pipeline.commands import run_command
 from cloudfree.pipeline.run import limits_of
 from cloudfree.pipeline.runner import Runner
 from cloudfree.pipeline.steps import with_dates
-from cloudfree.products.folder_names import folder_for
-from cloudfree.store.folder import Folder
 from cloudfree.tasks.launching import Launch, this_launch
 from cloudfree.tasks.runner import PrefectRunner
-from cloudfree.text.locations import home, is_url, join
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
 

@@ -1,24 +1,30 @@
-"""Model files: a zip of ``manifest.json`` and the learned state. Nothing in one is pickled."""
+"""A model file: its format, and using it as a mask."""
 
 import hashlib
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from cloudfree.errors import InputError
-from cloudfree.machine.limits import RunLimits
-from cloudfree.models.contract import Classifier
+from cloudfree.io.folder import Folder
+from cloudfree.io.http import HttpError
+from cloudfree.io.limits import RunLimits
+from cloudfree.io.locations import file_name, is_http
+from cloudfree.io.providers import get_access
+from cloudfree.methods.masks import Mask, MaskSetup, Tile
+from cloudfree.methods.masks.base import Evidence, TileShape
+from cloudfree.models.contract import Classifier, with_context
 from cloudfree.models.registry import CLASSIFIERS, classifier
-from cloudfree.remote.http import HttpError
-from cloudfree.remote.providers import get_access
-from cloudfree.store.folder import Folder
-from cloudfree.text.locations import is_http
+from cloudfree.sensors.classes import NO_CLASS
+from cloudfree.sensors.scene import Pass
+from cloudfree.sensors.units import NODATA
 from cloudfree.version import __version__
 
 FORMAT_VERSION = 1
@@ -41,13 +47,13 @@ class Manifest(BaseModel):
     labels: str
     scores: dict[str, Any]
     sha256: str = ""
-    #: As ``label_marks`` gives them. A model of release 0.1.0 has only the name in ``labels``.
+    #: As ``label_hashes`` gives them. A model of release 0.1.0 has only the name in ``labels``.
     label_marks: tuple[str, ...] = ()
 
-    def learned_from(self, labels: str, marks: Collection[str]) -> bool:
-        """Whether it was trained on any of the labels that have this name and these marks."""
+    def learned_from(self, labels: str, hashes: Collection[str]) -> bool:
+        """Whether it was trained on any of the labels that have this name and these hashes."""
         return (
-            bool(set(marks) & set(self.label_marks)) if self.label_marks else labels == self.labels
+            bool(set(hashes) & set(self.label_marks)) if self.label_marks else labels == self.labels
         )
 
 
@@ -107,3 +113,39 @@ def _unpack(raw: bytes, location: str) -> tuple[Manifest, Classifier]:
             f"{location} is damaged or is not a cloudfree model ({cause}). Make it again with "
             "cloudfree train."
         ) from None
+
+
+class ModelMask(Mask):
+    """Rejects what the model calls cloud, thin cloud, shadow or no data."""
+
+    def __init__(self, location: str, setup: MaskSetup) -> None:
+        self.manifest, self._model = manifest, model = read_model(location, setup.store.limits)
+        self.name, self.layers = file_name(location), manifest.bands
+        self.tiles = TileShape(halo=model.halo + manifest.context, align=model.align)
+        sensors = {manifest.sensor, setup.sensor.name}
+        if len(sensors - {"generic"}) > 1:
+            raise InputError(
+                f"{self.name} was trained on {manifest.sensor}, and these scenes are "
+                f"{setup.sensor.name}. Train a model for them."
+            )
+        if len(sensors) > 1 and setup.sensor.name == "generic":
+            raise InputError(
+                f"{self.name} was trained on {manifest.sensor}, and these files do not name their "
+                f"sensor. If it is the same, give --sensor {manifest.sensor}."
+            )
+        if len(sensors) > 1:
+            setup.notes.append(
+                f"Cannot check that {self.name}, made for {manifest.sensor}, suits "
+                f"{setup.sensor.name} scenes."
+            )
+        setup.require(self.name, self.layers)
+
+    def identity(self, each: Pass) -> Any:
+        return [super().identity(each), self.manifest.sha256]
+
+    def classify(self, tile: Tile, places: Sequence[int]) -> Iterator[Evidence]:
+        for place in places:
+            image = tile.bands(place, self.layers)
+            seen, classes = image[0] != NODATA, np.full(image.shape[1:], NO_CLASS, np.uint8)
+            classes[seen] = self._model.predict(with_context(image, self.manifest.context), seen)
+            yield Evidence(classes)

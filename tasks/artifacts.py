@@ -17,17 +17,16 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 
-from cloudfree.accuracy.findings import Picture, cell
 from cloudfree.errors import CloudfreeError
+from cloudfree.io.locations import file_name, folder_of
+from cloudfree.outputs.findings import Picture, cell
+from cloudfree.outputs.pictures import data_uri, from_data_uri, with_legend
+from cloudfree.outputs.report.html import percent
+from cloudfree.outputs.report.illustrations import product_pictures
+from cloudfree.outputs.report.summary import Outcome, result_id
 from cloudfree.pipeline.run import Run
 from cloudfree.pipeline.study_steps import Published
-from cloudfree.products.legends import with_legend
-from cloudfree.products.pictures import data_uri, from_data_uri
-from cloudfree.report.html import percent
-from cloudfree.report.illustrations import product_pictures
-from cloudfree.report.summary import Outcome, result_id
 from cloudfree.tasks.launching import map_of_this_run
-from cloudfree.text.locations import file_name, folder_of
 
 #: The key of the artifact by which the viewer finds a run's files.
 OUTPUT = "output"
@@ -105,7 +104,8 @@ def _headlines(summary: Mapping[str, Any], page: str | None) -> str:
         f"**Coverage:** {_plain(percent(figures['coverage']))}",
         *(
             [f"**Not seen, and estimated:** {_plain(percent(figures['estimated']))}"]
-            * bool(figures["estimates"])
+            if figures["estimates"]
+            else []
         ),
         f"**Clear observations, median:** {figures['clear_count']['median']}",
         f"**Scenes used:** {scenes['used']} of {scenes['found']}",
@@ -179,7 +179,7 @@ def show_models(summary: Mapping[str, Any], *given: Any) -> None:
     """Each trained model's scores."""
     table = [
         {
-            "model": each["kind"] + " (best)" * (each["kind"] == summary["best"]),
+            "model": each["kind"] + (" (best)" if each["kind"] == summary["best"] else ""),
             **{
                 key.replace("_", " "): round(each[key] or 0, 4)
                 for key in ("overall_accuracy", "kappa", "seconds_a_megapixel")

@@ -8,7 +8,7 @@ from prefect.runtime import flow_run
 from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.variables import Variable
 
-from cloudfree.machine.limits import RunLimits
+from cloudfree.io.limits import RunLimits
 
 #: The viewer of ``cloudfree serve``. As a link, it works under any name that the server has.
 BESIDE_THE_UI = "/viewer"

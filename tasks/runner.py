@@ -14,12 +14,12 @@ from prefect import get_run_logger
 from prefect.utilities.annotations import quote
 
 from cloudfree.errors import CloudfreeError, import_extra
-from cloudfree.machine.limits import RunLimits
+from cloudfree.io.limits import RunLimits
+from cloudfree.io.locations import redact
+from cloudfree.io.size_limit import size_limits
 from cloudfree.pipeline.runner import Runner
-from cloudfree.store.size_limit import size_limits
 from cloudfree.tasks import artifacts
 from cloudfree.tasks.steps import TASKS
-from cloudfree.text.locations import redact
 
 #: The task runs that ended last in this process. Once a server has them, it has all before them.
 last_ended: deque[UUID] = deque(maxlen=8)

@@ -176,16 +176,15 @@ def browser():
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    from cloudfree.hosts import host
-    from cloudfree.machine import limits
+    from cloudfree.io import hosts, limits
+    from cloudfree.io.providers import get_access
     from cloudfree.pipeline import runner
-    from cloudfree.remote.providers import get_access
 
-    monkeypatch.setattr(host, "FIRST_DELAY", 0.002)
-    monkeypatch.setattr(host, "LONGEST_DELAY", 0.2)
+    monkeypatch.setattr(hosts, "FIRST_DELAY", 0.002)
+    monkeypatch.setattr(hosts, "LONGEST_DELAY", 0.2)
     monkeypatch.setattr(runner, "RETRY_DELAYS", [0.002] * len(runner.RETRY_DELAYS))
     monkeypatch.setattr(limits, "MAX_WAIT_OUTSIDE_A_RUN", 4)
-    host.forget_hosts()
+    hosts.forget_hosts()
     get_access.cache_clear()
 
 
@@ -243,8 +242,8 @@ def decoded(monkeypatch):
     """How often each block of each file was decoded, after the check has taken its samples."""
     from collections import Counter
 
-    from cloudfree import checks
     from cloudfree.rasters.tiff import TiffRaster
+    from cloudfree.sources import checks
 
     times, decode, settle = Counter(), TiffRaster._decode, checks.settle
     monkeypatch.setattr(checks, "settle", lambda *cases: settle(*cases) or times.clear())
@@ -308,6 +307,6 @@ def corner(bolzano, tmp_path_factory):
 @pytest.fixture
 def registry(monkeypatch):
     """What a test registers is gone after it."""
-    from cloudfree.plugins import registry
+    from cloudfree.methods import registry
 
     monkeypatch.setattr(registry, "_registered", {"mask": {}, "rule": {}})

@@ -17,10 +17,10 @@ import yaml
 from typer.testing import CliRunner
 
 from cloudfree import Job
-from cloudfree.cli import app, demo_scenes
-from cloudfree.cli.options import with_values_split
-from cloudfree.plan.periods import scheduled_window
 from cloudfree.service.deployments import read_deployments
+from cloudfree.steps.plan.periods import scheduled_window
+from cloudfree.ui.cli import app, demo_scenes
+from cloudfree.ui.cli.options import with_values_split
 from tests.support import scenes
 from tests.support.servers import REPOSITORY
 
@@ -66,7 +66,7 @@ def run_line(line):
 )
 def test_the_examples_run_and_print_what_the_page_shows(page, folder, registry, monkeypatch):
     # Tests of their own show that a flow gives the same files.
-    monkeypatch.setattr("cloudfree.api.calling.import_command", lambda *command: None)
+    monkeypatch.setattr("cloudfree.ui.api.calling.import_command", lambda *command: None)
     monkeypatch.chdir(folder)
     monkeypatch.setenv("CLOUDFREE_HOME", str(folder / "home"))
     for name, text in files_of(page).items():

@@ -1,20 +1,34 @@
-"""Calibrating the error layers for one job, and measuring its estimates, from hidden values."""
+"""Measuring a job's estimates, and calibrating their errors, by hiding what was seen."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudfree.accuracy.hiding import HIDDEN_PASSES, Trial, hidden_passes, hidden_pixels
 from cloudfree.accuracy.sample import Around, sample_around
-from cloudfree.plan import Plan
-from cloudfree.rules import Rule
-from cloudfree.sensors.units import NODATA, SCALE, step_of
-from cloudfree.steps.filling import EstimatedComposites
+from cloudfree.geo.grid import Window
+from cloudfree.io.store import Stored, make_key
+from cloudfree.methods.rules import Rule
+from cloudfree.methods.rules.correcting import Corrector, Subgrid, subgrid_pixels, subgrid_step
+from cloudfree.methods.rules.whittaker import fit
+from cloudfree.sensors.units import NO_DAYS, NODATA, SCALE, step_of
+from cloudfree.steps.filling import EstimatedComposites, corrected
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.results import output_bands, output_errors
 from cloudfree.steps.series import FittedComposites
-from cloudfree.store import make_key
+from cloudfree.steps.tiling import spread
+
+#: So many of the passes nearest to a period's day are hidden, one at a time.
+HIDDEN_PASSES = 8
+#: A trial counts if its nearest observation is at most twice as far as the job's, and these days.
+_FARTHER = 32
+#: Seen pixels are hidden in a chequerboard of squares of this side, or of half a smaller image.
+_HOLE = 128
+#: The chequerboard is tried on squares of twice that side, until so many of them had seen pixels.
+_SQUARES, _MOST_TRIED, _MARGIN = 4, 16, 40
 
 _VERSION = 1
 #: The share of errors within one standard error, if they are normal. Real ones have longer tails,
@@ -24,6 +38,79 @@ _WITHIN = 0.683
 _FEWEST = 50
 #: The pixels for hiding passes: in the whole job, and the least and the most for one pass.
 _ALL_PIXELS, _LEAST_PIXELS, _MOST_PIXELS = 2**20, 64, 8192
+
+#: What the estimates are ``of``, where that is not the gaps alone.
+ALL_PIXELS = "all pixels"
+
+
+class Trial(NamedTuple):
+    """int16 (plane, pixel): the hidden values, their estimates, and the uncalibrated errors."""
+
+    truth: np.ndarray
+    made: np.ndarray
+    error: np.ndarray
+
+
+def hidden_passes(around: Around, unused: Sequence[int], pixels: int) -> Iterator[Trial]:
+    """Fit at a pass's day without it, on at most so many of the sample's pixels.
+
+    The pass's neighbours are hidden too, so that each pixel's nearest observation is as far away
+    as it is in the job's own fit, which leaves the passes that are ``unused`` out.
+    """
+    whole = around.series
+    at = np.unique(np.linspace(0, whole.weights.shape[1], pixels, endpoint=False).astype(int))
+    at = at[at < whole.weights.shape[1]]
+    series = replace(whole, values=whole.values.take(at, 2), weights=whole.weights.take(at, 1))
+    apart, days = fit(Around(series, around.numbers).without(unused)).days, np.array(series.days)
+    # An observation of little weight is near a cloud, and is no truth to measure by.
+    sure = series.weights > series.weights.max(axis=0, initial=0) // 2
+    for place in [n for n in np.argsort(abs(days), kind="stable") if sure[n].any()][:HIDDEN_PASSES]:
+        since = days - days[place]
+        kept = abs(since)[:, None] >= np.maximum(apart, 1)
+        found = fit(replace(series, weights=series.weights * kept, days=since.tolist()))
+        known = (
+            sure[place] & (found.days <= 2 * apart.astype(int) + _FARTHER) & (found.days != NO_DAYS)
+        )
+        yield Trial(series.values[place][:, known], found.values[:, known], found.error[:, known])
+
+
+def _is_hidden(image: Window, points: Window, colour: int) -> np.ndarray:
+    """bool (rows, columns): the subgrid's points on one colour of the chequerboard."""
+    step, side = subgrid_step(image), min(_HOLE, max(max(image.shape) // 2, 1))
+    rows, cols = (
+        (step * np.arange(points[axis], points[axis + 2]) - image[axis]) // side for axis in (0, 1)
+    )
+    return (rows[:, None] + cols) % 2 == colour
+
+
+def hidden_pixels(composites: EstimatedComposites, period: int, rule: Rule) -> Iterator[Trial]:
+    """Make gaps where the period saw the ground, and fill them as ``--fill estimate`` does."""
+    plan, stored = composites.plan, composites.subgrid(period)
+    step, planes = subgrid_step(plan.window), len(plan.planes)
+
+    def with_holes(colour: int, points: Window) -> Subgrid:
+        subgrid = stored.read(rule, points)
+        return subgrid._replace(trust=subgrid.trust * ~_is_hidden(plan.window, points, colour))
+
+    squares, tried = spread(composites.tiling.clip.squares(2 * _HOLE), _MOST_TRIED), 0
+    # Every fourth first, so that a few are from all over the region.
+    for square in (squares[n] for n in sorted(range(len(squares)), key=lambda n: n % _SQUARES)):
+        # Away from a whole square's edges, half as many regressions serve it.
+        is_spare = len(squares) > _SQUARES and min(square.shape) == 2 * _HOLE
+        points = square.grown(-_MARGIN * is_spare).in_cells(step)
+        subgrid = stored.read(rule, points)
+        if not subgrid.trust.any():
+            continue
+        error = stored.array("error", (planes,), "int16", points)
+        for colour in (0, 1) if len(squares) <= _SQUARES else (tried % 2,):
+            rows, cols = np.nonzero(subgrid.trust * _is_hidden(plan.window, points, colour))
+            if rows.size:
+                corrector = Corrector(partial(with_holes, colour), plan.window)
+                pixels = subgrid_pixels(rows + points.top, cols + points.left, step)
+                made, _ = corrected(plan, corrector, *pixels, subgrid.described[:, rows, cols])
+                yield Trial(subgrid.seen[:, rows, cols], made, error[:, rows, cols])
+        if (tried := tried + 1) == _SQUARES:
+            return
 
 
 class _Misses(NamedTuple):
@@ -119,3 +206,58 @@ def calibrate(composites: FittedComposites, with_gaps: Sequence[int]) -> dict[in
     )
     stored = store.get(key) or store.put(key, _calibrate(composites, with_gaps))
     return {int(period): own for period, own in stored.record.items()}
+
+
+def _mixed(parts: Sequence[tuple[float, Mapping[str, Any]]]) -> dict[str, Any]:
+    """The root mean square of several measurements, each with its weight."""
+    parts = [(weight, own) for weight, own in parts if weight and own["rmse"] is not None]
+    if not parts:
+        return {"rmse": None, "rmse_by_band": None}
+    squares = np.square([[own["rmse"], *own["rmse_by_band"].values()] for _, own in parts])
+    rmse, *bands = np.sqrt(np.average(squares, 0, [weight for weight, _ in parts])).tolist()
+    return {
+        "rmse": rmse,
+        "rmse_by_band": dict(zip(parts[0][1]["rmse_by_band"], bands, strict=True)),
+    }
+
+
+def measured_error(
+    rule: Rule, calibration: Mapping[str, Any], thumbnails: Stored
+) -> dict[str, Any] | None:
+    """For one product, or None if none of its pixels is from the fit through time.
+
+    Its estimates may be harder or easier than the hidden values were, as when their observations
+    are farther off. So each measurement is scaled by the ratio of their uncalibrated errors.
+    """
+    _, uncalibrated, corrected = thumbnails.array("error")
+    if not (fitted := uncalibrated > 0).any():
+        return None
+    squared, parts = np.square(uncalibrated[fitted], dtype=float), []
+    share = corrected[fitted] / 255 * bool(calibration["corrected"])
+    for weights, own in ((1 - share, calibration["fit"]), (share, calibration["corrected"])):
+        if own and weights.any():
+            ratio = float(np.sqrt(np.average(squared, weights=weights))) / own["expected"]
+            bands = {band: ratio * rmse for band, rmse in own["rmse_by_band"].items()}
+            parts.append((weights.mean(), {"rmse": ratio * own["rmse"], "rmse_by_band": bands}))
+    return _mixed(parts) | {
+        "of": ALL_PIXELS if rule.takes.series else "gaps",
+        "one_sided": calibration["one_sided"],
+        "days": float(thumbnails.array("days")[0][fitted].mean()),
+    }
+
+
+def pooled_error(periods: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """The same from all periods' figures, each by its share of such pixels."""
+    parts = [
+        (1 if own["of"] == ALL_PIXELS else figures["estimated"], own)
+        for figures in periods
+        if (own := figures["estimates"])
+    ]
+    if not parts:
+        return None
+    days = np.average([own["days"] for _, own in parts], weights=[share for share, _ in parts])
+    gaps = [
+        (each["estimated"], each["estimates"]["one_sided"]) for each in periods if each["estimates"]
+    ]
+    one_sided = sum(share * own for share, own in gaps) / (sum(share for share, _ in gaps) or 1)
+    return _mixed(parts) | {"of": parts[0][1]["of"], "one_sided": one_sided, "days": float(days)}

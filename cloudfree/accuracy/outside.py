@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudfree.accuracy.looks import Ground, Looks
+from cloudfree.accuracy.sample import Ground, Looks
 from cloudfree.errors import SceneError
 from cloudfree.geo.grid import Window
-from cloudfree.plan import Plan
-from cloudfree.plan.history import checked_bands
 from cloudfree.rasters import Reader
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.units import NODATA
 from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.history import checked_bands
 from cloudfree.steps.tiling import Subset, spread
 
 _CELL = 4  # pixels a side, of which a composite must have three quarters to be compared

@@ -7,13 +7,13 @@ import numpy as np
 from cloudfree.accuracy.outside import Outside, nearest_first
 from cloudfree.accuracy.sample import stored_sample
 from cloudfree.accuracy.selfcheck import measure
-from cloudfree.plan.history import checked_bands
-from cloudfree.rules.statistics import Mean
+from cloudfree.io.store import make_key
+from cloudfree.methods.rules.statistics import Mean
 from cloudfree.steps.compositing import FLAGS, Composites
 from cloudfree.steps.masking import Masks
 from cloudfree.steps.observations import Observations
+from cloudfree.steps.plan.history import checked_bands
 from cloudfree.steps.tiling import Subset
-from cloudfree.store import make_key
 
 _VERSION = 4
 

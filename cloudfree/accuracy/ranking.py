@@ -9,11 +9,11 @@ from cloudfree.accuracy.sample import Sample, joined
 from cloudfree.accuracy.selfcheck import withheld_error
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
-from cloudfree.masks import Mask
-from cloudfree.plan import Plan
+from cloudfree.methods.masks import Mask
 from cloudfree.sensors.units import NODATA
 from cloudfree.steps.masking import Masks, clear_pixels
 from cloudfree.steps.observations import Observations
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.tiling import Subset, spread
 
 #: A gap counts as an error of this much reflectance, so that masking everything does not win.

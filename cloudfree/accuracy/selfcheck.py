@@ -7,11 +7,11 @@ import numpy as np
 from cloudfree.accuracy.coverage import ENOUGH_OBSERVATIONS
 from cloudfree.accuracy.outside import Outside
 from cloudfree.accuracy.sample import Sample
-from cloudfree.plan.history import checked_bands
-from cloudfree.rules import Rule
-from cloudfree.rules.statistics import Percentile
+from cloudfree.methods.rules import Rule
+from cloudfree.methods.rules.statistics import Percentile
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.units import NODATA, SCALE, STEPS
+from cloudfree.steps.plan.history import checked_bands
 
 _FIGURES = (
     "leftover_cloud",

@@ -8,7 +8,7 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.geo.crs import LONLAT, parse_crs, same_crs, transformer
 from cloudfree.geo.region import unwrap
-from cloudfree.store import Record
+from cloudfree.io.store import Record
 
 
 class Extent(Record):

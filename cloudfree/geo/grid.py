@@ -13,7 +13,7 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.geo.crs import LONLAT, pixel_metres, same_crs, transformer
 from cloudfree.geo.extent import Extent
-from cloudfree.store import Record
+from cloudfree.io.store import Record
 
 _SLACK = 1e-6  # of a pixel, so that rounding in a bound does not add a row
 

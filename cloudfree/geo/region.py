@@ -14,7 +14,7 @@ from shapely.geometry.base import BaseGeometry
 from cloudfree.errors import InputError
 from cloudfree.geo.bbox import BBox
 from cloudfree.geo.vectors import CRS84, parse_text, read_features
-from cloudfree.text.locations import is_inline_region
+from cloudfree.io.locations import is_inline_region
 
 
 def read_region(box: BBox | None, region: str | None) -> BaseGeometry | None:

@@ -15,8 +15,7 @@ from shapely.geometry import shape
 from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import InputError
-from cloudfree.text.encodings import read_text
-from cloudfree.text.limits import MOST_DOCUMENT_BYTES, check_bytes, check_depth
+from cloudfree.io.text import MOST_DOCUMENT_BYTES, check_bytes, check_depth, read_text
 
 CRS84 = "OGC:CRS84"
 _TEXT_SUFFIXES = (".geojson", ".json", ".wkt", ".txt")

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
+from cloudfree.io.locations import absolute
 from cloudfree.jobs.composite import Job, Masking, anchor_labels
 from cloudfree.jobs.options import Bands, Names, Text, as_list, option
 from cloudfree.jobs.training import label_mask
-from cloudfree.text.locations import absolute
 
 
 def split_name(product: str) -> tuple[str, str]:
@@ -100,7 +100,7 @@ class Assessment(Masking):
         if options.get("product"):
             parts = map(split_name, as_list(options["product"]))
             anchored["product"] = [
-                f"{name}=" * bool(name) + absolute(path, folder) for name, path in parts
+                (f"{name}=" if name else "") + absolute(path, folder) for name, path in parts
             ]
         return anchored
 

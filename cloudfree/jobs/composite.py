@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from cloudfree.io.locations import absolute
 from cloudfree.jobs.form import mask_choices
 from cloudfree.jobs.options import (
     Bands,
@@ -30,7 +31,6 @@ from cloudfree.jobs.options import (
 )
 from cloudfree.jobs.recipes import recipe_text
 from cloudfree.jobs.selection import Selection
-from cloudfree.text.locations import absolute
 
 #: What ``--rule auto`` chooses from.
 AUTO_RULES = ("median", "p25", "p40", "mean", "geomedian", "medoid")

@@ -12,12 +12,12 @@ import shapely
 from cloudfree.errors import InputError
 from cloudfree.geo.region import read_region
 from cloudfree.geo.vectors import read_features
+from cloudfree.io.folder import Folder
+from cloudfree.io.locations import absolute, is_inline_region, join
+from cloudfree.io.store import digest
+from cloudfree.io.tables import column_key
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.options import normal_keys
-from cloudfree.store import digest
-from cloudfree.store.folder import Folder
-from cloudfree.text.locations import absolute, is_inline_region, join
-from cloudfree.text.tables import column_key
 
 
 def inline_region(job: Job, name: str | None = None) -> str | None:

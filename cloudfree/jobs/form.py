@@ -26,17 +26,17 @@ _TYPED = ("mask", "rule", "period")
 def mask_choices() -> list[str]:
     """Every mask that has a name."""
     # Imported here, because the job model must load without NumPy.
-    from cloudfree.masks import MASKS
+    from cloudfree.methods.masks import MASKS
+    from cloudfree.methods.registry import registered_names
     from cloudfree.models.auto import HISTORY_MASKS
-    from cloudfree.plugins.registry import registered_names
 
     return [*HISTORY_MASKS, "none", *MASKS, "trained", *registered_names("mask")]
 
 
 def _choices() -> dict[str, list[str]]:
     """The usual values. Some fields take more, such as p33 or a model file."""
-    from cloudfree.plugins.registry import registered_names
-    from cloudfree.rules import RULES
+    from cloudfree.methods.registry import registered_names
+    from cloudfree.methods.rules import RULES
     from cloudfree.sensors import SENSORS
 
     return {

@@ -4,8 +4,8 @@ import json
 from contextlib import suppress
 from pathlib import Path
 
+from cloudfree.io.locations import file_name, is_inline_region
 from cloudfree.jobs.selection import Selection
-from cloudfree.text.locations import file_name, is_inline_region
 
 
 def region_name(region: str) -> str | None:

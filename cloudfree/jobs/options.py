@@ -18,8 +18,8 @@ from pydantic import (
 from pydantic.fields import FieldInfo
 
 from cloudfree.errors import InputError, unknown_name
+from cloudfree.io.locations import printable, redact, refuse_secrets
 from cloudfree.jobs.form import shape_form
-from cloudfree.text.locations import printable, redact, refuse_secrets
 
 
 def as_list(value: Any) -> Any:

@@ -16,17 +16,11 @@ from pydantic import (
 
 from cloudfree.errors import InputError
 from cloudfree.geo.bbox import BBox
+from cloudfree.io.dates import parse_day, without_date_commas
+from cloudfree.io.filters import Condition, conditions_of, exclusions_in
+from cloudfree.io.locations import absolute, home, is_inline_region, is_url, refuse_secrets
+from cloudfree.io.text import check_depth
 from cloudfree.jobs.options import Keyword, Names, Options, Text, as_list, as_text, option
-from cloudfree.text.dates import parse_day, without_date_commas
-from cloudfree.text.filters import Condition, conditions_of, exclusions_in
-from cloudfree.text.limits import check_depth
-from cloudfree.text.locations import (
-    absolute,
-    home,
-    is_inline_region,
-    is_url,
-    refuse_secrets,
-)
 
 PROVIDER_NAMES = ("planetary-computer", "earth-search", "cdse", "earthdata")
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}

@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import field_validator
 
+from cloudfree.io.dates import parse_seasons
+from cloudfree.io.locations import join
 from cloudfree.jobs.composite import InRunTraining, Job, anchor_labels, is_model_file
 from cloudfree.jobs.options import Keyword, Names, Options, Text, normal_name, option
 from cloudfree.jobs.selection import Selection
 from cloudfree.models.codebook.settings import CodebookSettings
-from cloudfree.text.locations import join
-from cloudfree.text.seasons import parse_seasons
 
 _METHOD = CodebookSettings()
 

@@ -11,23 +11,23 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cloudfree.accuracy.coverage import Tally
+from cloudfree.io.store import Store
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, Job
 from cloudfree.jobs.selection import Selection
 from cloudfree.jobs.training import Training
 from cloudfree.models.registry import classifier
+from cloudfree.outputs.report.summary import FINDINGS_LAST_FILES, LAST_FILES, Outcome
+from cloudfree.outputs.staging import OvertakenError
 from cloudfree.pipeline import log, steps, study_steps
 from cloudfree.pipeline.disk import remove_overflow
 from cloudfree.pipeline.pieces import Goal, Pieces, Step, pieces_of
 from cloudfree.pipeline.run import Run
 from cloudfree.pipeline.runner import Runner, Started
-from cloudfree.plan.estimate import describe
-from cloudfree.plan.space import SQUARE
-from cloudfree.products.staging import OvertakenError
-from cloudfree.report.summary import CLOSING, FINDINGS_CLOSING, Outcome
+from cloudfree.steps.plan.estimate import describe
+from cloudfree.steps.plan.sizing import SQUARE
 from cloudfree.steps.tiling import Subset
 from cloudfree.steps.training import reading_job
-from cloudfree.store import Store
 
 AnyJob = TypeVar("AnyJob", bound=Selection)
 Summary = dict[str, Any]
@@ -50,7 +50,7 @@ def composite(job: Job, runner: Runner) -> Summary:
         return describe(steps.plan_of(job, store), store)
     job, notes = _with_trained_mask(job, runner)
     job, ranking = _with_best_method(job, runner)
-    run, search = _search(job, runner, CLOSING, assessed=True)
+    run, search = _search(job, runner, LAST_FILES, assessed=True)
 
     with pieces_of(run, runner, search, job.dask or runner.default_cluster()) as pieces:
         tallies, computed = _composite_pieces(run, pieces)
@@ -74,10 +74,10 @@ def _settled(job: AnyJob) -> AnyJob:
 
 
 def _search(
-    job: Job, runner: Runner, closing: tuple[str, ...] = (), assessed: bool = False
+    job: Job, runner: Runner, last_files: tuple[str, ...] = (), assessed: bool = False
 ) -> tuple[Run, Started[Any]]:
     runner.limits.listener.stage("Searching")
-    search = runner.call(steps.search, job, runner.limits, assessed, closing)
+    search = runner.call(steps.search, job, runner.limits, assessed, last_files)
     plan, key = search.result()
     log.tell_plan(runner.log, plan)
     return Run(plan, key, runner.limits), search
@@ -239,7 +239,7 @@ def assess(job: Assessment, runner: Runner) -> Summary:
 
 
 def _compare_masks(job: Assessment, runner: Runner) -> Started[study_steps.Published]:
-    run, search = _search(job.reading_job(), runner, FINDINGS_CLOSING)
+    run, search = _search(job.reading_job(), runner, FINDINGS_LAST_FILES)
     chain = (*steps.CLASSIFYING, steps.mask)
     with pieces_of(run, runner, search) as pieces:
         pieces.through(steps.chain(run, "Classifying", chain, _masks))

@@ -9,12 +9,12 @@ from contextlib import suppress
 from rich.filesize import decimal
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.machine.limits import RunLimits
-from cloudfree.plan import Plan
-from cloudfree.plan.space import Space
-from cloudfree.store.folder import Folder
-from cloudfree.store.size_limit import SizeLimit, free_bytes, nearest_folder, size_limit
-from cloudfree.text.locations import is_url, join
+from cloudfree.io.folder import Folder
+from cloudfree.io.limits import RunLimits
+from cloudfree.io.locations import is_url, join
+from cloudfree.io.size_limit import SizeLimit, free_bytes, nearest_folder, size_limit
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.sizing import Space
 
 _OVERFLOW = ".cloudfree-work"
 _NOTICE = "README.txt"

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from logging import INFO, Logger, StreamHandler
 from typing import Any
 
+from cloudfree.io.locations import folder_of
+from cloudfree.outputs.report.html import percent
 from cloudfree.pipeline.runner import LOG
-from cloudfree.plan import Plan
-from cloudfree.report.html import percent
 from cloudfree.sensors import SENSORS
-from cloudfree.text.locations import folder_of
+from cloudfree.steps.plan import Plan
 
 _MOST_SCENES = 20
 

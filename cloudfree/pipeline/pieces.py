@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 from cloudfree.errors import SceneError, StoreError
 from cloudfree.geo.grid import Window
-from cloudfree.machine.progress import UNSHOWN, Progress
-from cloudfree.machine.resources import trim_heap
+from cloudfree.io.limits import UNSHOWN, Progress
+from cloudfree.io.machine import trim_heap
+from cloudfree.io.size_limit import size_limits
+from cloudfree.io.store import digest
 from cloudfree.pipeline.run import Run
 from cloudfree.pipeline.runner import Runner, Started
-from cloudfree.plan import Plan
-from cloudfree.plan.space import SQUARE
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.sizing import SQUARE
 from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
-from cloudfree.store import digest
-from cloudfree.store.size_limit import size_limits
 
 #: In pixels. A piece of this side takes seconds, beside which a Prefect task costs nothing.
 LONGEST_SIDE = 4096

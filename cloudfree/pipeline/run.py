@@ -9,21 +9,20 @@ from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 from cloudfree.errors import CloudfreeError, PassingSceneError, SceneError
+from cloudfree.io.limits import UNSHOWN, Progress, RunLimits
+from cloudfree.io.machine import cores
+from cloudfree.io.store import Store
 from cloudfree.jobs.selection import Selection, parse_bytes, parse_seconds
-from cloudfree.machine.limits import RunLimits
-from cloudfree.machine.progress import UNSHOWN, Progress
-from cloudfree.machine.resources import cores
+from cloudfree.methods.functions import Function
+from cloudfree.outputs.staging import StagedOutput
 from cloudfree.pipeline.disk import chunks_that_fit
 from cloudfree.pipeline.runner import SOURCE_ATTEMPTS
-from cloudfree.plan import Plan
-from cloudfree.plan.inputs import check_faults
-from cloudfree.plan.space import space_for
-from cloudfree.plugins.functions import Function
-from cloudfree.products.staging import StagedOutput
 from cloudfree.sensors.scene import Skipped
 from cloudfree.steps.filling import composites_for
 from cloudfree.steps.observations import Observations
-from cloudfree.store import Store
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.checking import check_faults
+from cloudfree.steps.plan.sizing import space_for
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -10,7 +10,7 @@ from itertools import count
 from typing import Any, Protocol, TypeVar
 
 from cloudfree.errors import PassingError, SceneError, SearchError
-from cloudfree.machine.limits import RunLimits
+from cloudfree.io.limits import RunLimits
 
 T = TypeVar("T", covariant=True)
 

@@ -15,24 +15,23 @@ from cloudfree.accuracy.outside import Outside
 from cloudfree.accuracy.ranking import rank
 from cloudfree.accuracy.sample import sampled_places
 from cloudfree.errors import CloudfreeError, PassingError
+from cloudfree.io.limits import Progress, RunLimits
+from cloudfree.io.machine import trim_heap
+from cloudfree.io.store import Store, make_key
 from cloudfree.jobs.composite import Job
-from cloudfree.machine.limits import RunLimits
-from cloudfree.machine.progress import Progress
-from cloudfree.machine.resources import trim_heap
+from cloudfree.outputs import classes, publishing, quicklooks
+from cloudfree.outputs.report import illustrations
+from cloudfree.outputs.report.summary import Outcome, conclude, plan_record_key
 from cloudfree.pipeline.disk import fit_to_disks
 from cloudfree.pipeline.pieces import Chain, Goal, Piece, Step
 from cloudfree.pipeline.run import Run, read_plan
-from cloudfree.plan import Plan, make_plan
-from cloudfree.plan.methods import build_masks
-from cloudfree.plan.periods import scheduled_window
-from cloudfree.plan.space import space_for
-from cloudfree.products import classes, publishing, quicklooks, series
 from cloudfree.rasters.block_cache import NeighbourCache
-from cloudfree.report import swipe
-from cloudfree.report.summary import Outcome, conclude, plan_record_key
+from cloudfree.steps.plan import Plan, make_plan
+from cloudfree.steps.plan.methods import build_masks
+from cloudfree.steps.plan.periods import scheduled_window
+from cloudfree.steps.plan.sizing import space_for
 from cloudfree.steps.series import FittedComposites
 from cloudfree.steps.tiling import Batch, Subset
-from cloudfree.store import Store, make_key
 
 _BASE_TILES = 4  # are reduced together, since they share the blocks of overviews
 
@@ -50,15 +49,17 @@ def plan_of(job: Job, store: Store) -> Plan:
     return make_plan(with_dates(job).with_all_candidates(), store, True)
 
 
-def search(job: Job, limits: RunLimits, assessed: bool, closing: Sequence[str]) -> tuple[Plan, str]:
+def search(
+    job: Job, limits: RunLimits, assessed: bool, last_files: Sequence[str]
+) -> tuple[Plan, str]:
     """Find and check the scenes, and plan the grid and the chunks. A verdict needs history too.
 
-    ``closing`` names the files that the run will write last, which must not be the user's. Returns
+    ``last_files`` names what the run will write last, which must not be the user's. Returns
     the plan, and the key under which a cluster's workers and the viewer find it.
     """
     store = Store(job.store_url, limits)
     store.prepare()
-    publishing.check_output(job, closing, limits)
+    publishing.check_output(job, last_files, limits)
     plan = make_plan(job, store, assessed)
     fit_to_disks(plan, space_for(plan, plan.masks(store)), limits, writes_images=assessed)
     text = plan.model_dump_json()
@@ -147,7 +148,7 @@ def composite(run: Run, piece: Piece) -> list[dict[str, Any]]:
         with cache.for_chunk(chunk) as blocks:
             tally = run.composites.make(chunk, progress, blocks)
         if chunk in missing and not run.all_blocks_fit:
-            swipe.keep_pass(run.observations, run.composites, chunk)
+            illustrations.keep_pass(run.observations, run.composites, chunk)
         return tally
 
     with piece.progress(run, composite) as progress:
@@ -167,7 +168,7 @@ def fit_through_time(run: Run, piece: Piece) -> int:
     def make(chunks: Batch, progress: Progress) -> None:
         _fitted(run).fit(chunks, progress)
         for chunk in () if run.all_blocks_fit else chunks:
-            swipe.keep_pass(run.observations, run.composites, chunk)
+            illustrations.keep_pass(run.observations, run.composites, chunk)
 
     in_order = sorted(piece.missing, key=lambda chunk: (chunk.window, chunk.period))
     windows = [tuple(own) for _, own in groupby(in_order, lambda chunk: chunk.window)]
@@ -242,7 +243,9 @@ def publish_pictures(run: Run, outcome: Outcome) -> tuple[list[Any], list[Any]]:
     """Write the quick-looks, and each rule's animation and stack. Returns products and series."""
     products = quicklooks.publish_quicklooks(run.composites, run.out, outcome.products)
     is_series = len(outcome.tallies) > 1 or run.plan.job.stack
-    return products, series.publish_series(run.composites, run.out, products) if is_series else []
+    return products, quicklooks.publish_series(
+        run.composites, run.out, products
+    ) if is_series else []
 
 
 def assess(run: Run, outcome: Outcome) -> tuple[dict[str, Any], list[dict[str, Any]]]:

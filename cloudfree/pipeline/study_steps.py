@@ -2,20 +2,19 @@
 
 from typing import Any
 
-from cloudfree.accuracy.classifiers import books_of, held_out_scores
-from cloudfree.accuracy.findings import Findings
-from cloudfree.accuracy.scores import withheld
-from cloudfree.accuracy.studies import areas, masks
-from cloudfree.accuracy.studies.landcover import Study
+from cloudfree.accuracy.scores import books_of, held_out_scores, withheld
+from cloudfree.io.limits import RunLimits
+from cloudfree.io.store import Store, Stored
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.training import Training
-from cloudfree.machine.limits import RunLimits
+from cloudfree.outputs import models
+from cloudfree.outputs.findings import Findings
+from cloudfree.outputs.report.summary import FINDINGS_LAST_FILES, publish_findings
+from cloudfree.outputs.staging import StagedOutput
 from cloudfree.pipeline.run import Run
-from cloudfree.products import models
-from cloudfree.products.staging import StagedOutput
-from cloudfree.report.summary import FINDINGS_CLOSING, publish_findings
-from cloudfree.steps import training, training_samples
-from cloudfree.store import Store, Stored
+from cloudfree.pipeline.studies import areas, masks
+from cloudfree.pipeline.studies.landcover import Study
+from cloudfree.steps import training
 
 #: A study's summary, and what it was written from.
 Published = tuple[dict[str, Any], Findings]
@@ -34,7 +33,7 @@ def _trained(run: Run, job: Training, kind: str) -> Stored:
 
 def sample(run: Run, job: Training) -> dict[str, Any]:
     """Draw labelled pixels, and hold some passes or blocks out."""
-    record = training_samples.sample(run.observations, job).record
+    record = training.sample(run.observations, job).record
     skipped = [f"Skipped {scene}: {reason}" for scene, reason in run.failed.items()]
     return {"samples": record["samples"], "notes": record["notes"] + skipped}
 
@@ -66,7 +65,7 @@ def compare_masks(run: Run, job: Assessment) -> Published:
 def sample_land_cover(job: Assessment, limits: RunLimits) -> Study:
     """Read the labels, split them by block, and draw the samples that all products share."""
     out = StagedOutput(job.out, limits)
-    out.check_free(FINDINGS_CLOSING)
+    out.check_free(FINDINGS_LAST_FILES)
     out.check_writable()
     return Study(job, Store(job.store_url, limits), out)
 

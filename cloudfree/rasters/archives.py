@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from cloudfree.errors import ReadError
-from cloudfree.remote.files import copy_of
+from cloudfree.io.store import Store
+from cloudfree.io.text import MOST_TEXT_BYTES
+from cloudfree.rasters.remote_files import copy_of
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
-from cloudfree.text.limits import MOST_TEXT_BYTES
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {
     ".tar.gz": gzip.open,

@@ -1,16 +1,17 @@
 """What every file format gives: a header, and stored values by blocks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
-from typing import Self
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from cloudfree.errors import ReadError
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
+from cloudfree.io.store import Record, Store, make_key
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Record, Store, make_key
 
 #: A block's row and column.
 Block = tuple[int, int]
@@ -19,6 +20,10 @@ Block = tuple[int, int]
 #: Sentinel-2 tile in one block of four float32 bands is 1.9 GB.
 MOST_SIDE = 2_000_000
 MOST_BLOCK_BYTES = 2 * 2**30
+
+OWN_TAG = "CLOUDFREE_VERSION"
+#: Our rasters are COGs, whose tags lie at the start. A provenance layer's list of scenes is long.
+TAG_BYTES = 2**20
 
 
 def check_claims(name: str, shape: Sequence[int], block_bytes: int) -> None:
@@ -144,3 +149,32 @@ class Raster(ABC):
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+@dataclass(frozen=True)
+class Array:
+    """One variable, with its values as they are stored."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    #: None where the values lie in one piece, of which any part can be read.
+    chunks: tuple[int, ...] | None
+    dtype: np.dtype
+    attrs: Mapping[str, Any]
+    read: Callable[[Any], np.ndarray]
+
+
+class Arrays(Protocol):
+    """An open file or store. A path is the names of groups and then an array's, joined by /."""
+
+    def paths(self) -> list[str]:
+        """Those of all arrays."""
+
+    def array(self, path: str) -> Array | None: ...
+
+    def attrs(self, group: str) -> Mapping[str, Any]: ...
+
+
+def is_own_raster(start: bytes) -> bool:
+    """Whether a file that begins with these bytes has our tag."""
+    return start[:2] == b"II" and f'<Item name="{OWN_TAG}">'.encode() in start

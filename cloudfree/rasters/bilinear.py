@@ -12,13 +12,13 @@ from cloudfree.errors import ReadError
 from cloudfree.geo.crs import nominal_metres, same_crs, transformer
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window, nesting
-from cloudfree.machine.compiled import kernel
+from cloudfree.io.compiled import kernel
+from cloudfree.io.store import Store
 from cloudfree.rasters.base import Block
 from cloudfree.rasters.opening import read_header
 from cloudfree.rasters.placement import TIE, Placement, source_position, source_positions
 from cloudfree.sensors.scene import Asset
 from cloudfree.sensors.units import NODATA
-from cloudfree.store import Store
 
 #: Up to this many source pixels to an output pixel, GDAL takes the nearest four.
 _FOUR_PIXELS = 1 / 0.95

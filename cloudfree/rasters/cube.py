@@ -14,13 +14,12 @@ from cloudfree.errors import CloudfreeError, ReadError
 from cloudfree.geo.crs import LONLAT, crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
-from cloudfree.rasters.arrays import Array, Arrays
-from cloudfree.rasters.base import Block, Header, Raster, check_claims
+from cloudfree.io.dates import find_time
+from cloudfree.io.locations import file_name, is_url, redact
+from cloudfree.io.store import Store
+from cloudfree.rasters.base import Array, Arrays, Block, Header, Raster, check_claims
 from cloudfree.rasters.hdf4 import grid_extent
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
-from cloudfree.text.dates import find_time
-from cloudfree.text.locations import file_name, is_url, redact
 
 #: By the names of dimensions, and by what CF has their coordinates say.
 _DOWN = ("y", "ydim", "lat", "latitude", "northing", "projection_y_coordinate", "degrees_north")

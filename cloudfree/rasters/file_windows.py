@@ -10,15 +10,15 @@ from cloudfree.errors import ReadError
 from cloudfree.geo.crs import nominal_metres
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window, nesting
+from cloudfree.io.store import Store
 from cloudfree.rasters import overviews
 from cloudfree.rasters.base import Block, Header
 from cloudfree.rasters.bilinear import bilinear
 from cloudfree.rasters.footprints import Footprints, footprints
-from cloudfree.rasters.gridding import place_swath
 from cloudfree.rasters.opening import read_header
 from cloudfree.rasters.placement import Placement, place
+from cloudfree.rasters.swath import place_swath
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
 
 #: An output this much coarser than a band takes its mean. A finer one takes the nearest pixel.
 AVERAGED = 1.2

@@ -8,7 +8,7 @@ import numpy as np
 from cloudfree.geo.crs import same_crs
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
-from cloudfree.machine.compiled import kernel
+from cloudfree.io.compiled import kernel
 from cloudfree.rasters.placement import source_position
 from cloudfree.sensors.units import NODATA
 

@@ -18,16 +18,16 @@ from cloudfree.errors import CloudfreeError, ReadError
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
-from cloudfree.rasters import vrt
+from cloudfree.io.locations import beside, file_name, is_url, redact
+from cloudfree.io.store import Store
+from cloudfree.io.text import MOST_TEXT_BYTES
+from cloudfree.rasters import local_files
 from cloudfree.rasters.archives import member_path
 from cloudfree.rasters.base import Block, BlockTable, Codestream, Header, Raster, check_claims
 from cloudfree.rasters.codestream import read_codestream
-from cloudfree.rasters.tiff_layout import block_table, has_mask
-from cloudfree.remote.files import RangeFile, file_head, read_range
+from cloudfree.rasters.remote_files import RangeFile, file_head, read_range
+from cloudfree.rasters.tiff import block_table, has_mask
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
-from cloudfree.text.limits import MOST_TEXT_BYTES
-from cloudfree.text.locations import beside, file_name, is_url, redact
 
 # A remote file is opened with one of these drivers or not at all: a VRT could name local files.
 _DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\0\0": "JP2OpenJPEG", b"\xff\x4f": "JP2OpenJPEG"}
@@ -55,7 +55,12 @@ class GdalRaster(Raster):
         super().__init__(asset, level, store)
         self._dataset: Any = None
         self._faults: list[Exception] = []
-        self.header = header or self._describe()
+        try:
+            self.header = header or self._describe()
+        except BaseException:
+            # Left to the collector, a remote file would be closed in another thread, which crashes.
+            self.close()
+            raise
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -81,8 +86,8 @@ class GdalRaster(Raster):
             if not Path(asset.href).is_file():
                 raise ReadError(f"{file_name(asset.href)} is missing")
             path = member_path(asset, self.store) if asset.member else Path(asset.href)
-            if vrt.is_vrt(asset.href):
-                vrt.source_files(Path(asset.href))
+            if local_files.is_vrt(asset.href):
+                local_files.source_files(Path(asset.href))
             return rasterio.open(path, **options)
         driver = _DRIVERS.get(file_head(asset, self.store).data[:2])
         if driver is None:
@@ -133,7 +138,7 @@ class GdalRaster(Raster):
             for band, name in enumerate(dataset.descriptions, 1)
         )
         if dataset.driver == "VRT" and not any(names):
-            return tuple(vrt.band_names(Path(self.asset.href))) or names
+            return tuple(local_files.band_names(Path(self.asset.href))) or names
         return names
 
     def _main_header(self, shape: tuple[int, int]) -> Codestream | None:

@@ -12,12 +12,12 @@ from rasterio.features import rasterize
 
 from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
+from cloudfree.io.locations import file_name, is_url
+from cloudfree.io.store import Store, make_key
 from cloudfree.rasters.archives import read_member
 from cloudfree.rasters.base import Block, Header, Raster
-from cloudfree.remote.files import read_whole
+from cloudfree.rasters.remote_files import read_whole
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store, make_key
-from cloudfree.text.locations import file_name, is_url
 
 _BITS = {"CIRRUS": 1 << 11, "OPAQUE": 1 << 10}
 

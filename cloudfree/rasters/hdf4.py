@@ -13,13 +13,13 @@ from cloudfree.errors import ReadError, import_extra
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Window
+from cloudfree.io.locations import file_name, is_url
+from cloudfree.io.store import Store
 from cloudfree.rasters.base import Block, Header, Raster
-from cloudfree.remote.files import as_local, forget_file
+from cloudfree.rasters.remote_files import as_local, forget_file
 from cloudfree.sensors.base import plain_name
 from cloudfree.sensors.modis import SINUSOIDAL
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
-from cloudfree.text.locations import file_name, is_url
 
 _LIBRARY_LOCK = threading.RLock()  # the HDF4 library is not thread-safe
 _NUMBER = r"\s*(-?[\d.eE+]+)\s*"

@@ -9,10 +9,10 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from cloudfree.rasters.arrays import Array, Arrays
-from cloudfree.remote.files import as_local
+from cloudfree.io.store import Store
+from cloudfree.rasters.base import Array, Arrays
+from cloudfree.rasters.remote_files import as_local
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
 
 _LIBRARY_LOCK = threading.RLock()  # the NetCDF library is not thread-safe
 

@@ -9,14 +9,14 @@ from affine import Affine
 from cloudfree.geo.crs import same_crs
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
+from cloudfree.io.store import Store, make_key
 from cloudfree.rasters.base import Block, Header, Raster
-from cloudfree.rasters.filters import box_mean
+from cloudfree.rasters.kernels import box_mean
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.values import conversion_of, convert
 from cloudfree.sensors import Quality
 from cloudfree.sensors.scene import Asset
 from cloudfree.sensors.units import NO_QUALITY
-from cloudfree.store import Store, make_key
 
 #: An overview with this many pixels to the side of an output pixel serves wherever its edges lie.
 FINE_ENOUGH = 4

@@ -15,7 +15,7 @@ from affine import Affine
 from cloudfree.geo.crs import parse_crs, same_crs, transformer
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
-from cloudfree.machine.compiled import kernel
+from cloudfree.io.compiled import kernel
 from cloudfree.rasters.base import Block
 from cloudfree.rasters.kernels import pick_lines, pick_pixels
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from cloudfree.errors import ReadError, SceneError
 from cloudfree.geo.grid import Grid, Window, nesting
-from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.machine.progress import UNSHOWN, Progress
+from cloudfree.io.hosts import CONNECTIONS
+from cloudfree.io.limits import UNSHOWN, Progress
+from cloudfree.io.locations import is_url
+from cloudfree.io.store import Store
 from cloudfree.rasters import values
 from cloudfree.rasters.base import Raster
 from cloudfree.rasters.block_cache import ReadBlocks, read_directly
@@ -29,15 +31,13 @@ from cloudfree.rasters.file_windows import (
 )
 from cloudfree.rasters.footprints import Footprints
 from cloudfree.rasters.kernels import keep_whole, look_up
-from cloudfree.rasters.local_versions import check_unchanged
+from cloudfree.rasters.local_files import check_unchanged
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.overviews import FINE_ENOUGH, read_without_fill
 from cloudfree.sensors import SENSORS, Quality
 from cloudfree.sensors.classes import CLOUDY
 from cloudfree.sensors.scene import Scene
 from cloudfree.sensors.units import NO_QUALITY, NODATA
-from cloudfree.store import Store
-from cloudfree.text.locations import is_url
 
 #: A scene, the layers to fetch from it, and the output pixels that matter (None for all).
 Request = tuple[Scene, Sequence[str], np.ndarray | None]

@@ -16,13 +16,13 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.storage import LocalStore, ZipStore
 
 from cloudfree.errors import ReadError
-from cloudfree.rasters.arrays import Array
-from cloudfree.rasters.local_versions import check_part_unchanged
-from cloudfree.remote.files import read_range, read_whole, whole_file
-from cloudfree.remote.http import HttpError
+from cloudfree.io.http import HttpError
+from cloudfree.io.locations import beside, file_name, is_url, redact
+from cloudfree.io.store import Store, make_key
+from cloudfree.rasters.base import Array
+from cloudfree.rasters.local_files import check_part_unchanged
+from cloudfree.rasters.remote_files import read_range, read_whole, whole_file
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store, make_key
-from cloudfree.text.locations import beside, file_name, is_url, redact
 
 #: Only these codecs of Zarr 2 are run. Among the others is pickle, which would run a store's code.
 _CODECS = frozenset(

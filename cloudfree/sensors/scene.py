@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import Literal
 
 from cloudfree.geo.extent import Extent
-from cloudfree.store import Record, digest
-from cloudfree.text.dates import find_time
-from cloudfree.text.locations import file_name, unsigned
+from cloudfree.io.dates import find_time
+from cloudfree.io.locations import file_name, unsigned
+from cloudfree.io.store import Record, digest
 
 # A daylit pass lasts under 40 minutes, and the next begins about 100 minutes after it did.
 SAME_PASS = timedelta(minutes=45)

@@ -22,11 +22,10 @@ from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.exceptions import ObjectNotFound
 
 from cloudfree.errors import InputError
+from cloudfree.io.locations import refuse_secrets
+from cloudfree.io.store import digest
+from cloudfree.io.text import check_yaml, read_text
 from cloudfree.jobs.form import deployed_form
-from cloudfree.store import digest
-from cloudfree.text.encodings import read_text
-from cloudfree.text.limits import check_yaml
-from cloudfree.text.locations import refuse_secrets
 
 #: A deployment with this tag shows only the usual fields in its form.
 _SHORT_FORM = "short-form"
@@ -108,25 +107,25 @@ def _times(schedule: Any) -> str:
     return _hash([rule, schedule.parameters or None])
 
 
-def _mark(schedule: Any) -> str:
+def _schedule_hash(schedule: Any) -> str:
     """The same, and whether it is active: so pausing or resuming it counts as an edit."""
     return _hash([_times(schedule), schedule.active])
 
 
-def _marks(deployment: RunnerDeployment) -> list[str]:
+def _hashes(deployment: RunnerDeployment) -> list[str]:
     settings = (_hash(_setting(deployment, name)) for name in _EDITABLE)
-    return [*settings, *map(_mark, deployment.schedules or [])]
+    return [*settings, *map(_schedule_hash, deployment.schedules or [])]
 
 
 def _version(described: Described) -> str:
-    return "-".join([described.origin, *_marks(described.deployment)])
+    return "-".join([described.origin, *_hashes(described.deployment)])
 
 
 def _pass_on_schedules(
     client: SyncPrefectClient, found: DeploymentResponse, wanted: Sequence[Any], last: Sequence[str]
 ) -> None:
-    dropped = set(last) - set(map(_mark, wanted))
-    kept = [each for each in found.schedules if _mark(each) not in dropped]
+    dropped = set(last) - set(map(_schedule_hash, wanted))
+    kept = [each for each in found.schedules if _schedule_hash(each) not in dropped]
     for each in found.schedules:
         if each not in kept:
             client.delete_deployment_schedule(found.id, each.id)
@@ -134,7 +133,7 @@ def _pass_on_schedules(
     new = [
         each.model_dump(mode="json", exclude_unset=True)
         for each in wanted
-        if _mark(each) not in last
+        if _schedule_hash(each) not in last
         and _times(each) not in map(_times, kept)
         and each.slug not in slugs
     ]

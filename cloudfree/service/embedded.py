@@ -19,8 +19,8 @@ from functools import cache
 from pathlib import Path
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.text.locations import home
-from cloudfree.web.password import new_password
+from cloudfree.io.locations import home
+from cloudfree.service.guard import new_password
 
 START_SECONDS = 180
 #: Without these, a server's task records lag far behind a busy run.
@@ -140,7 +140,7 @@ def _serve() -> None:
     from filelock import FileLock
     from prefect.server.api.server import create_app
 
-    from cloudfree.web.guard import Guard
+    from cloudfree.service.guard import Guard
 
     listener = socket.create_server(("127.0.0.1", 0))
     keep_password_out_of_log()

@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 import requests
 
 from cloudfree.errors import CloudfreeError
+from cloudfree.service.connecting import exempt_from_proxy
 from cloudfree.service.embedded import RECORDING, START_SECONDS, keep_password_out_of_log
-from cloudfree.service.proxies import exempt_from_proxy
-from cloudfree.web.guard import Guard, url_of
+from cloudfree.service.guard import Guard, url_of
 
 
 @contextmanager
@@ -68,8 +68,7 @@ def _serve(host: str, port: str, viewer: str) -> None:
     from prefect.server.api.server import create_app
     from prefect.settings import get_current_settings
 
-    from cloudfree.service.forwarding import Forward
-    from cloudfree.service.retrying import RetryWhileBusy
+    from cloudfree.service.middleware import Forward, RetryWhileBusy
     from cloudfree.tasks.launching import BESIDE_THE_UI
 
     settings, app = get_current_settings().server, RetryWhileBusy(create_app(final=True))

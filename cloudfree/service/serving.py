@@ -22,15 +22,14 @@ from prefect.settings import (
 from starlette.types import ASGIApp
 
 from cloudfree.errors import CloudfreeError, InputError
+from cloudfree.io.locations import home, redact
 from cloudfree.service.connecting import needing_server, server_with_password, service_guard
 from cloudfree.service.deployments import Described, read_deployments, register
+from cloudfree.service.guard import Guard, is_loopback, password_file
+from cloudfree.service.pages import PageServer
+from cloudfree.service.runs import ui_address
 from cloudfree.service.server import prefect_server
-from cloudfree.service.submitting import ui_address
 from cloudfree.tasks.launching import BESIDE_THE_UI, announce_viewer
-from cloudfree.text.locations import home, redact
-from cloudfree.web.guard import Guard, is_loopback
-from cloudfree.web.password import password_file
-from cloudfree.web.server import PageServer
 
 
 class _Registered(RunnerDeployment):

@@ -13,6 +13,7 @@ from shapely.geometry.base import BaseGeometry
 
 from cloudfree.errors import CloudfreeError, InputError, ReadError
 from cloudfree.geo.extent import outline
+from cloudfree.io.locations import is_http, is_url, redact
 from cloudfree.rasters import read_header
 from cloudfree.rasters.file_windows import true_extent
 from cloudfree.sensors import platform_in
@@ -21,9 +22,8 @@ from cloudfree.sources.base import Listing, Query, Source
 from cloudfree.sources.catalog import is_local_catalog, static_catalog
 from cloudfree.sources.choosing import of_tile, without_excluded
 from cloudfree.sources.files import local_files, remote_cube
-from cloudfree.sources.granules import join_granules
+from cloudfree.sources.modis import join_granules
 from cloudfree.sources.providers import find_provider
-from cloudfree.text.locations import is_http, is_url, redact
 
 __all__ = ["Listing", "Query", "find_scenes"]
 

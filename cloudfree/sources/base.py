@@ -7,15 +7,15 @@ from typing import Protocol
 
 from shapely.geometry.base import BaseGeometry
 
-from cloudfree.rasters.local_versions import local_version
-from cloudfree.remote.providers import access_for
-from cloudfree.remote.versions import with_version
+from cloudfree.io.dates import widened
+from cloudfree.io.filters import Condition, Exclusion
+from cloudfree.io.locations import is_url
+from cloudfree.io.providers import access_for
+from cloudfree.io.store import Store
+from cloudfree.rasters.local_files import local_version
+from cloudfree.rasters.remote_files import with_version
 from cloudfree.sensors import Sensor
 from cloudfree.sensors.scene import Asset, Scene, Skipped
-from cloudfree.store import Store
-from cloudfree.text.dates import widened
-from cloudfree.text.filters import Condition, Exclusion
-from cloudfree.text.locations import is_url
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,18 @@ from contextlib import suppress
 from pathlib import Path
 
 from cloudfree.errors import InputError, LoginError, ReadError, SearchError
-from cloudfree.hosts.host import CONNECTIONS
-from cloudfree.machine.limits import RunLimits
-from cloudfree.remote.http import HttpError
-from cloudfree.remote.providers import access_for, get_access
+from cloudfree.io.hosts import CONNECTIONS
+from cloudfree.io.http import HttpError
+from cloudfree.io.limits import RunLimits
+from cloudfree.io.locations import file_name, is_url, redact
+from cloudfree.io.providers import access_for, get_access
+from cloudfree.io.text import check_depth, decode, read_text
 from cloudfree.sensors.scene import Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.choosing import check_query, meets_query
 from cloudfree.sources.files import holds_scenes
 from cloudfree.sources.items import Json, item_to_scene, resolve_href
 from cloudfree.sources.providers import access_of
-from cloudfree.text.encodings import decode, read_text
-from cloudfree.text.limits import check_depth
-from cloudfree.text.locations import file_name, is_url, redact
 
 MOST_ITEMS = 100_000
 #: Catalogues go down by path, row, year, month and day at the most, and few have 1,000 branches.

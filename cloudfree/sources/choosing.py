@@ -8,12 +8,12 @@ from pathlib import Path
 
 from cloudfree.errors import InputError
 from cloudfree.geo.mgrs import tile_in
+from cloudfree.io.dates import find_time
+from cloudfree.io.filters import Condition, Exclusion
+from cloudfree.io.locations import file_name
 from cloudfree.sensors.scene import Scene, Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.items import Json
-from cloudfree.text.dates import find_time
-from cloudfree.text.filters import Condition, Exclusion
-from cloudfree.text.locations import file_name
 
 
 def _properties(item: Json) -> Json:
@@ -80,7 +80,8 @@ def without_excluded(listing: Listing, query: Query) -> Listing:
         taken = [each.text for each in query.exclusions if each.takes(_names(scene), _day(scene))]
         used.update(taken)
         if isinstance(scene, Scene) and not query.covers(scene.time.date()):
-            kept.history += [scene] * (not taken)
+            if not taken:
+                kept.history.append(scene)
         else:
             reason = f"it was left out by --exclude {', '.join(taken)}"
             kept.add(Skipped(id=scene.id, reason=reason, faulty=False) if taken else scene)

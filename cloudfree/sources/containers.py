@@ -5,12 +5,12 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from cloudfree.errors import ReadError
+from cloudfree.io.locations import is_url
+from cloudfree.io.store import Store
 from cloudfree.rasters import archives
 from cloudfree.rasters.cube import open_arrays, spatial_axes
 from cloudfree.sensors.scene import Asset, Format
 from cloudfree.sources.plain_files import Entry
-from cloudfree.store import Store
-from cloudfree.text.locations import is_url
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".gtif", ".gtiff", ".geotif", ".geotiff", ".jp2")
 #: ESA's Zarr product of one scene has about 300.

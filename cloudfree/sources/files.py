@@ -8,23 +8,22 @@ from contextlib import suppress
 from pathlib import Path
 
 from cloudfree.errors import InputError, ReadError, unknown_name
-from cloudfree.rasters import archives, vrt
-from cloudfree.rasters.local_versions import local_version
-from cloudfree.rasters.marks import MARK_BYTES, is_own_raster
-from cloudfree.remote.providers import access_for
-from cloudfree.remote.versions import unknown_version, with_version
+from cloudfree.io.dates import find_time
+from cloudfree.io.locations import file_name, is_url, printable, redact
+from cloudfree.io.providers import access_for
+from cloudfree.io.size_limit import MARKER
+from cloudfree.rasters import archives
+from cloudfree.rasters.base import TAG_BYTES, is_own_raster
+from cloudfree.rasters.local_files import is_vrt, local_version, source_files
+from cloudfree.rasters.remote_files import unknown_version, with_version
 from cloudfree.sensors.scene import Asset, Skipped
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.containers import RASTER_SUFFIXES, archive_entries, cube_entries, cube_format
-from cloudfree.sources.granules import companions, is_granule, local_part
-from cloudfree.sources.hdf import hdf_scene
+from cloudfree.sources.modis import companions, hdf_scene, is_granule, local_part
 from cloudfree.sources.plain import plain_scenes
 from cloudfree.sources.plain_files import Entry
 from cloudfree.sources.providers import PROVIDERS
 from cloudfree.sources.safe import holds_safe, is_safe, safe_scenes
-from cloudfree.store.listing import MARKER
-from cloudfree.text.dates import find_time
-from cloudfree.text.locations import file_name, is_url, printable, redact
 
 #: How TIFF, BigTIFF, JPEG 2000 and ERDAS Imagine files begin.
 _RASTER_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0cjP", b"EHFA_HEADER")
@@ -119,11 +118,11 @@ def local_files(query: Query) -> Listing | None:
 def _plain_scenes_once(entries: list[Entry], root: Path, query: Query, alone: bool) -> Listing:
     """A VRT of files that are listed too is only a view of them, unless they need its names."""
     views, drawn_on = set(), set()
-    stacks = [each for each in entries if vrt.is_vrt(each.path)]
+    stacks = [each for each in entries if is_vrt(each.path)]
     listed = {each.path.resolve() for each in entries} if stacks else set()
     for stack in stacks:
         with suppress(ReadError):
-            if listed.issuperset(sources := vrt.source_files(stack.path)):
+            if listed.issuperset(sources := source_files(stack.path)):
                 views.add(stack)
                 drawn_on.update(sources)
     if not views:
@@ -169,11 +168,11 @@ def holds_scenes(folder: Path) -> bool:
             return True
         if (
             _is_raster(path)
-            and not vrt.is_vrt(path)
+            and not is_vrt(path)
             and find_time(str(path.relative_to(folder)), "dmy")
         ):
             with path.open("rb") as file:
-                if not is_own_raster(file.read(MARK_BYTES)):
+                if not is_own_raster(file.read(TAG_BYTES)):
                     return True
     return False
 

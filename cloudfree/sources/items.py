@@ -15,18 +15,23 @@ from cloudfree.errors import InputError
 from cloudfree.geo.crs import crs_name
 from cloudfree.geo.extent import Extent
 from cloudfree.geo.region import polygons, unwrap
-from cloudfree.rasters.local_versions import local_version
+from cloudfree.io.locations import absolute, beside, file_name, is_http, is_url, printable, redact
+from cloudfree.rasters.local_files import local_version
 from cloudfree.sensors import GENERIC, SENSORS, Sensor, guess_sensor, platform_in, sentinel2
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sensors.units import STEPS
 from cloudfree.sources.base import Query
 from cloudfree.sources.containers import RASTER_SUFFIXES, cube_format
-from cloudfree.sources.granules import granule_part, is_granule
-from cloudfree.sources.hdf import layer_spellings
-from cloudfree.sources.modis_tiles import is_sinusoidal, tile_extent, tile_footprint
+from cloudfree.sources.modis import (
+    granule_part,
+    is_granule,
+    is_sinusoidal,
+    layer_spellings,
+    tile_extent,
+    tile_footprint,
+)
 from cloudfree.sources.producers import Named, named_by
 from cloudfree.sources.safe import best_resolution
-from cloudfree.text.locations import absolute, beside, file_name, is_http, is_url, printable, redact
 
 Json = dict[str, Any]
 

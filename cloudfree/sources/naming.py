@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from cloudfree.errors import InputError
+from cloudfree.io.dates import find_time
 from cloudfree.sensors import GENERIC, SENSORS, Sensor
-from cloudfree.text.dates import find_time
 
 _PIXEL_SIZE = re.compile(r"\d+k?m", re.IGNORECASE)
 _COLOURS = ("blue", "green", "red", "state", "coastal")

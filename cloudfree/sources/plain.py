@@ -2,26 +2,149 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from cloudfree.errors import InputError
-from cloudfree.rasters import unpacking
-from cloudfree.rasters.marks import OWN_TAG
-from cloudfree.sensors import Sensor, platform_in
+from cloudfree.geo.crs import nominal_metres
+from cloudfree.io.dates import find_time
+from cloudfree.io.store import Store
+from cloudfree.rasters import opening
+from cloudfree.rasters.base import OWN_TAG
+from cloudfree.sensors import (
+    GENERIC,
+    SENSORS,
+    Sensor,
+    family_sensor,
+    guess_sensor,
+    hinted_sensor,
+    landsat,
+    platform_in,
+    sentinel2,
+)
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources import naming
 from cloudfree.sources.base import Listing, Query
 from cloudfree.sources.plain_files import NO_DATE, Entry, PlainFile, open_entries
-from cloudfree.sources.recognising import Origin, best_kinds, origins
 from cloudfree.sources.sidecars import baseline_of, cloud_cover, file_tags, sun
-from cloudfree.store import Store
-from cloudfree.text.dates import find_time
+
+#: Tags and attributes in which a file may name its product.
+_NAMING_TAGS = (
+    "title",
+    "shortname",
+    "product_type",
+    "product_uri",
+    "product_id",
+    "spacecraft_name",
+)
+#: Landsat's pixel, by which its numbered bands are not taken for Sentinel-2's.
+_LANDSAT_METRES = 30
 
 #: A group of a cube that holds one of its pixel sizes.
 _LEVEL = re.compile(r"/r\d+m(?=/|$)")
+
+
+class Origin(NamedTuple):
+    """``assumed`` is set where the sensor is only the satellite's or the producer's likeliest."""
+
+    sensor: Sensor
+    platform: str
+    assumed: bool = False
+
+
+def best_kinds(files: Sequence[PlainFile], wanted: Sensor | None) -> list[PlainFile]:
+    """Of a product's kinds of reflectance, such as MAJA's FRE and SRE, keep the preferred one."""
+
+    def standing(file: PlainFile) -> tuple[bool, int] | None:
+        if not file.named or file.named.rank is None:
+            return None
+        return wanted is not None and file.named.sensor is not wanted, file.named.rank
+
+    best: dict[object, tuple[bool, int]] = {}
+    for file in files:
+        if (own := standing(file)) is not None:
+            best[_product(file)] = min(own, best.get(_product(file), own))
+    return [file for file in files if standing(file) in (None, best.get(_product(file)))]
+
+
+def _product(file: PlainFile) -> tuple[object, ...]:
+    extent = file.header.extent
+    # Rounded, since a product's grids of 10 to 60 m may begin a fraction of a pixel apart.
+    corner = extent and (extent.crs, *(round(edge / 500) for edge in extent.bounds[::3]))
+    return file.time, platform_in(file.entry.stem), corner
+
+
+def _words(files: Iterable[PlainFile]) -> set[str]:
+    """All that may be a layer's name in these files' descriptions, and in one-band files' names."""
+    texts = {text for file in files for text in file.bands.values()}
+    texts |= {file.entry.stem for file in files if len(file.bands) == 1}
+    return {phrase for text in texts for phrase, _ in naming.phrases(text)}
+
+
+def _own_sensors(files: Sequence[PlainFile]) -> list[Sensor | None]:
+    """What each file's own name says. A layer that all kinds share goes with the bands."""
+    of_bands = {
+        _product(file): file.named.sensor
+        for file in files
+        if file.named and file.named.rank is not None
+    }
+    return [
+        (file.named and (of_bands.get(_product(file)) or file.named.sensor))
+        or guess_sensor([file.entry.stem], [])
+        for file in files
+    ]
+
+
+def _likely(file: PlainFile, names: Sequence[str], words: set[str]) -> Sensor | None:
+    """For numbered bands, which need some sensor: by the satellite's name, or else the maker."""
+    if not any(re.fullmatch(r"B\d\d?A?", word, re.IGNORECASE) for word in words):
+        return None
+    if found := family_sensor(names):
+        has_cirrus = "b10" in {word.lower() for word in words}  # only Level 1C has that band
+        return sentinel2.L1C if found is sentinel2.L2A and has_cirrus else found
+    extent = file.header.extent
+    coarse = extent and round(nominal_metres(extent.crs, extent.pixel)) == _LANDSAT_METRES
+    return SENSORS.get(file.named.producer.likely) if file.named and not coarse else None
+
+
+def origins(files: Sequence[PlainFile], root: Path, query: Query) -> list[Origin]:
+    """Each file's sensor: the user's word, else its name, its layers, its folders or its maker."""
+    own, words = _own_sensors(files), _words(files) | set(query.band_order)
+    # A file that names another product than --sensor is kept apart, to be filtered out.
+    mixed = query.sensor in own
+    shared, hinted = guess_sensor([], words), hinted_sensor(words)
+    together = defaultdict(list)
+    for file in files:
+        together[file.path.parent, file.time].append(file)
+    words_of = {key: _words(group) for key, group in together.items()}
+    found = []
+    for file, named in zip(files, own, strict=True):
+        tags = {key.lower(): value for key, value in file.header.tags.items()}
+        folders = [*reversed(file.name.split("/")), root.name]
+        folders += (tags[key] for key in _NAMING_TAGS if key in tags)
+        if query.sensor:
+            told: Sensor | None = named if mixed and named else query.sensor
+        else:
+            # Fmask points to HLS, but Landsat's own scenes may have it too.
+            is_landsat = shared is landsat.HLS and platform_in(file.name).startswith("landsat")
+            told = (
+                named
+                or (landsat.L2 if is_landsat else shared)
+                or guess_sensor(folders, [])
+                or hinted
+            )
+        sensor = told or _likely(file, folders, words) or GENERIC
+        platform = (
+            (file.named and file.named.platform)
+            or platform_in(file.name)
+            or platform_in(query.sensor_name)
+            or sensor.platform_of(words_of[file.path.parent, file.time])
+        )
+        found.append(Origin(sensor, platform, assumed=not told and sensor is not GENERIC))
+    return found
 
 
 def _holds_codes(sensor: Sensor, layer: str) -> bool:
@@ -135,7 +258,7 @@ def _gathered(
 
 
 def _why_unnamed(file: PlainFile, origin: Origin, dates: int = 1) -> str:
-    found = f"{dates} scenes were found, but " * (dates > 1)
+    found = f"{dates} scenes were found, but " if dates > 1 else ""
     return found + naming.unnamed(file.entry.asset.name, file.bands, origin.sensor, origin.platform)
 
 
@@ -179,15 +302,16 @@ def _layers(
 
 def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
     """The scenes that a file's bands of one date are part of. A stack may hold several tiles."""
-    day = f" {file.time.date()}" * (len(file.bands) < len(file.header.names))
+    day = f" {file.time.date()}" if len(file.bands) < len(file.header.names) else ""
     platforms = {index: platform_in(name) or origin.platform for index, name in file.bands.items()}
     layers, stem = _layers(file, origin.sensor, platforms, query.band_order)
     name = Path(file.name).parent.joinpath(stem).as_posix().strip(".")
     name = _LEVEL.sub("", name) if file.entry.in_cube else name
-    notes = (
+    assumed = (
         f"Nothing in it names its product, so it is taken for {origin.sensor.title}. If it is "
-        "not, give --sensor.",
-    ) * origin.assumed
+        "not, give --sensor."
+    )
+    notes = (assumed,) if origin.assumed else ()
     drafts: list[_Draft] = []
     for index, layer in layers.items():
         dated = file.entry.in_cube or find_time(file.bands[index], "dmy")
@@ -196,7 +320,7 @@ def _drafts(file: PlainFile, origin: Origin, query: Query) -> list[_Draft]:
                 continue
             raise InputError(f"{file.path} has two bands named {layer}. Give --band-order.")
         if not drafts or layer in drafts[-1].layers:
-            own = f"{name}{day}{f' ({len(drafts) + 1})' * bool(drafts)}".strip()
+            own = f"{name}{day}{f' ({len(drafts) + 1})' if drafts else ''}".strip()
             drafts.append(
                 _Draft(own or file.path.parent.name, origin.sensor, platforms[index], {}, notes)
             )
@@ -248,7 +372,7 @@ def _joined(drafts: list[_Draft]) -> list[_Draft]:
 
 def _asset(file: PlainFile, index: int, layer: str) -> Asset:
     header, count = file.header, len(file.header.names)
-    is_packed = not file.is_ours and any(unpacking.is_packed(header, n) for n in file.bands)
+    is_packed = not file.is_ours and any(opening.is_packed(header, n) for n in file.bands)
     own = {"index": index, "packed": is_packed}
     if layer == "udm2" and count > 1 and index == 1:
         return file.entry.asset.model_copy(update=own | {"format": "udm2"})

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cloudfree.errors import InputError
-from cloudfree.hosts.host import Quota
+from cloudfree.io.hosts import Quota
 from cloudfree.sensors import Sensor, modis
 
 

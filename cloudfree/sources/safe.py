@@ -8,13 +8,13 @@ from xml.etree import ElementTree
 
 from cloudfree.errors import InputError, ReadError
 from cloudfree.geo.extent import Extent
+from cloudfree.io.dates import find_time
+from cloudfree.io.text import MOST_TEXT_BYTES, check_bytes
 from cloudfree.rasters.archives import read_member
-from cloudfree.rasters.local_versions import local_version
+from cloudfree.rasters.local_files import local_version
 from cloudfree.sensors import Sensor, platform_in, sentinel2
 from cloudfree.sensors.scene import Asset, Scene, Skipped
 from cloudfree.sources.base import Query
-from cloudfree.text.dates import find_time
-from cloudfree.text.limits import MOST_TEXT_BYTES, check_bytes
 
 _LAYER = re.compile(r".*_(B\d[\dA]|SCL|CLDPRB)(?:_(\d0)m)?\.(?:jp2|tiff?)", re.IGNORECASE)
 _CLOUD_MASKS = {"MSK_CLASSI_B00.jp2": "msk-classi", "MSK_CLOUDS_B00.gml": "msk-clouds"}

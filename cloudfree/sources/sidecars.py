@@ -6,12 +6,11 @@ from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 from cloudfree.errors import InputError, ReadError
+from cloudfree.io.locations import is_url
+from cloudfree.io.store import Store
+from cloudfree.io.text import MOST_TEXT_BYTES, decode, read_text
 from cloudfree.rasters import Header, archives
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
-from cloudfree.text.encodings import decode, read_text
-from cloudfree.text.limits import MOST_TEXT_BYTES
-from cloudfree.text.locations import is_url
 
 #: As much of a product's name as tools keep: its satellite, level, path, row and day.
 LANDSAT_PRODUCT = re.compile(

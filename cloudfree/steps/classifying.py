@@ -7,18 +7,18 @@ from functools import lru_cache, partial
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.machine.progress import UNSHOWN, Progress
-from cloudfree.masks import Mask, Tile
-from cloudfree.masks.base import Evidence
-from cloudfree.masks.quality import LayerMask
-from cloudfree.plan import Plan
+from cloudfree.io.limits import UNSHOWN, Progress
+from cloudfree.io.store import Stored, digest, make_key
+from cloudfree.methods.masks import Mask, Tile
+from cloudfree.methods.masks.base import Evidence
+from cloudfree.methods.masks.quality import LayerMask
 from cloudfree.rasters import Reader
 from cloudfree.rasters.block_cache import OverviewCache
 from cloudfree.sensors.scene import Pass
 from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.stack_storage import release_memory
 from cloudfree.steps.tiling import Batch, Subset, Tiling
-from cloudfree.store import Stored, digest, make_key
 
 _VERSION = 3
 _TILES_AT_ONCE = 4

@@ -9,16 +9,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.machine.progress import UNSHOWN, Progress
-from cloudfree.plan import Plan
+from cloudfree.io.limits import UNSHOWN, Progress
+from cloudfree.io.store import Stored, make_key
+from cloudfree.methods.rules import Rule
 from cloudfree.rasters.block_cache import ReadBlocks, read_directly
-from cloudfree.rules import Rule
 from cloudfree.sensors.scene import Pass
 from cloudfree.steps.observations import Observations, PassReader, StackRows
 from cloudfree.steps.passes import MOST_CHUNKS_KEPT
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.results import output_bands
 from cloudfree.steps.tiling import SampleLayout, Subset
-from cloudfree.store import Stored, make_key
 
 _VERSION = 2
 #: The values of a product's flags layer. 0 is a pixel that was seen in its period.

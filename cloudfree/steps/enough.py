@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.plan import Plan
-from cloudfree.plan.sizing import choosing_side
+from cloudfree.io.store import Store
 from cloudfree.rasters.kernels import by_cell, enlarged
 from cloudfree.steps.masking import Masks, clear_pixels
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.sizing import choosing_side
 from cloudfree.steps.tiling import Subset
-from cloudfree.store import Store
 
 _VERSION = 1
 #: Most squares have a few pixels that are seldom clear, and to give those their full number would

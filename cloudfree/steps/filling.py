@@ -14,22 +14,28 @@ from typing import Any
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.machine.progress import Progress
-from cloudfree.plan import Plan
+from cloudfree.io.limits import Progress
+from cloudfree.io.store import Stored, digest, make_key
+from cloudfree.methods.rules import Rule
+from cloudfree.methods.rules.correcting import (
+    DESCRIPTORS,
+    Corrector,
+    Subgrid,
+    reach_of,
+    subgrid_pixels,
+    subgrid_step,
+)
+from cloudfree.methods.rules.whittaker import Fit
 from cloudfree.rasters.block_cache import ReadBlocks
-from cloudfree.rules import Rule
-from cloudfree.rules.correcting import Corrector, Subgrid, reach_of, subgrid_pixels, subgrid_step
-from cloudfree.rules.similar import DESCRIPTORS
-from cloudfree.rules.whittaker import Fit
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import NO_DAYS, NODATA, SCALE, as_int16
 from cloudfree.steps.compositing import FLAGS, ChunkKeys, Composites, Filler, Patch, Reduction
 from cloudfree.steps.observations import Observations
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.results import output_bands
 from cloudfree.steps.series import Fitted, FittedComposites, PassesAround
 from cloudfree.steps.tiling import Subset
-from cloudfree.store import Stored, digest, make_key
 
 #: Of the correction by seen pixels.
 _VERSION = 1

@@ -8,12 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.masks import Mask
-from cloudfree.masks.base import Evidence
-from cloudfree.masks.cleanup import drop_specks, grow, reach
-from cloudfree.masks.quality import LayerMask
-from cloudfree.masks.shadows import DarkGround, project, shadow_steps
-from cloudfree.plan import Plan
+from cloudfree.io.store import Stored, make_key
+from cloudfree.methods.masks import Mask
+from cloudfree.methods.masks.base import Evidence
+from cloudfree.methods.masks.cleanup import (
+    DarkGround,
+    drop_specks,
+    grow,
+    project,
+    reach,
+    shadow_steps,
+)
+from cloudfree.methods.masks.quality import LayerMask
 from cloudfree.rasters import Reader
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.classes import (
@@ -27,8 +33,8 @@ from cloudfree.sensors.classes import (
 )
 from cloudfree.steps.classifying import EvidenceStore
 from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.tiling import Subset, Tiling
-from cloudfree.store import Stored, make_key
 
 _VERSION = 2
 #: A shadow's steps are found by a short step on the map, which may be this much too long.

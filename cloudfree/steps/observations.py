@@ -8,16 +8,15 @@ from itertools import combinations
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.machine.progress import UNSHOWN, Progress
-from cloudfree.plan import Plan
-from cloudfree.plan.sizing import stack_bytes
+from cloudfree.io.limits import UNSHOWN, Progress
+from cloudfree.io.store import Store, Stored
+from cloudfree.methods.rules import Stack
+from cloudfree.methods.rules.selectors import InOrder
+from cloudfree.methods.rules.sorting import percentile
 from cloudfree.rasters import Reader
 from cloudfree.rasters.block_cache import ReadBlocks, read_directly
 from cloudfree.rasters.kernels import keep_whole, look_up
 from cloudfree.rasters.reader import Request
-from cloudfree.rules import Stack
-from cloudfree.rules.selectors import InOrder
-from cloudfree.rules.sorting import percentile
 from cloudfree.sensors import SENSORS
 from cloudfree.sensors.classes import CLOUDY, NO_CLASS
 from cloudfree.sensors.indices import INDICES
@@ -26,9 +25,10 @@ from cloudfree.sensors.units import NODATA
 from cloudfree.steps.enough import Chooser, Countdown
 from cloudfree.steps.masking import Masks, clear_pixels
 from cloudfree.steps.passes import PassIndex
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.sizing import stack_bytes
 from cloudfree.steps.stack_storage import StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
-from cloudfree.store import Store, Stored
 
 #: The share of a chunk's compositing that goes to reading, for the progress bar.
 _READING = 0.8

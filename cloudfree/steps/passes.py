@@ -8,12 +8,12 @@ import numpy as np
 
 from cloudfree.geo.crs import parse_crs, same_crs, transformer
 from cloudfree.geo.grid import Window
-from cloudfree.plan import Plan
+from cloudfree.io.locations import is_url
+from cloudfree.io.store import digest
 from cloudfree.rasters.file_windows import AVERAGED
 from cloudfree.sensors.scene import Pass, Scene
+from cloudfree.steps.plan import Plan
 from cloudfree.steps.tiling import Subset
-from cloudfree.store import digest
-from cloudfree.text.locations import is_url
 
 #: A run goes through its chunks several times, so a cache that holds fewer is of no use at all.
 MOST_CHUNKS_KEPT = 65_536

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cloudfree.plan import Plan
-from cloudfree.rules import Rule
+from cloudfree.methods.rules import Rule
 from cloudfree.sensors.indices import NORMALISED
 from cloudfree.sensors.units import NODATA, SCALE
+from cloudfree.steps.plan import Plan
 
 
 def _reduced_planes(plan: Plan, rule: Rule) -> tuple[str, ...]:

@@ -11,22 +11,21 @@ import imagecodecs
 import numpy as np
 
 from cloudfree.geo.grid import Window
-from cloudfree.machine.progress import UNSHOWN, Progress
-from cloudfree.plan import Plan
-from cloudfree.plan.sizing import held_bytes
+from cloudfree.io.limits import UNSHOWN, Progress
+from cloudfree.io.store import Stored, digest, make_key
+from cloudfree.methods.rules import Rule
+from cloudfree.methods.rules.whittaker import Fit, Series, fit
 from cloudfree.rasters.block_cache import ReadBlocks
-from cloudfree.rasters.filters import box_mean
-from cloudfree.rasters.kernels import keep_whole, look_up
-from cloudfree.rules import Rule
-from cloudfree.rules.whittaker import Fit, Series, fit
+from cloudfree.rasters.kernels import box_mean, keep_whole, look_up
 from cloudfree.sensors.units import NO_DAYS, NODATA
 from cloudfree.steps.compositing import FLAGS, Arrays, Composites, Filler, Patch, Reduction, patched
 from cloudfree.steps.masking import Masks, clear_pixels
 from cloudfree.steps.observations import Observations
+from cloudfree.steps.plan import Plan
+from cloudfree.steps.plan.sizing import held_bytes
 from cloudfree.steps.results import output_errors
 from cloudfree.steps.stack_storage import StackStorage, open_storage
 from cloudfree.steps.tiling import Subset
-from cloudfree.store import Stored, digest, make_key
 
 #: Of the weights and the fit.
 _VERSION = 1

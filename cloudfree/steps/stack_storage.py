@@ -8,8 +8,8 @@ from typing import IO
 import numpy as np
 
 from cloudfree.errors import StoreError
-from cloudfree.machine.resources import trim_heap
-from cloudfree.store.folder import Folder
+from cloudfree.io.folder import Folder
+from cloudfree.io.machine import trim_heap
 
 _MOST_PART_BYTES = 128 * 2**20  # once a stack is in a file, holding more of it gains nothing
 

@@ -12,7 +12,7 @@ from rasterio.features import rasterize
 
 from cloudfree.geo.grid import Window
 from cloudfree.geo.region import polygons
-from cloudfree.plan import Plan
+from cloudfree.steps.plan import Plan
 
 T = TypeVar("T")
 

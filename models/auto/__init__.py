@@ -9,7 +9,7 @@ that into the classes of pixels. ``mask`` joins them up, and ``training`` makes 
 
 from collections.abc import Callable
 
-from cloudfree.masks import Mask, MaskSetup
+from cloudfree.methods.masks import Mask, MaskSetup
 from cloudfree.models.auto.mask import auto
 from cloudfree.models.auto.temporal import temporal
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudfree.masks.base import Evidence, Mask, MaskSetup, Tile, TileShape
+from cloudfree.methods.masks.base import Evidence, Mask, MaskSetup, Tile, TileShape
 from cloudfree.models.auto import network
 from cloudfree.models.auto.inputs import take_first_look
 from cloudfree.models.auto.planes import (

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cloudfree.masks.base import Decision, Evidence, Mask
-from cloudfree.models.auto import edges
+from cloudfree.methods.masks.base import Decision, Evidence, Mask
 from cloudfree.models.auto.cells import WORKING_BYTES, Cells
 from cloudfree.models.auto.planes import PLANES, quarters
 from cloudfree.rasters.kernels import enlarged, neighbour_max
@@ -17,6 +16,35 @@ from cloudfree.sensors.units import NODATA
 #: the quarter is rejected, and its class if it is kept. All are NO_CLASS where nothing was seen.
 #: The last is 1 just beyond the scene's edge, where the others come from the quarter beside it.
 CHANCE, REJECTED, KEPT, _BORROWED = range(4)
+
+
+def _shares(cell: int) -> np.ndarray:
+    """float32 (pixel, 3): the weights of the cell before, the pixel's own, and the one after."""
+    from_middle = (np.arange(cell, dtype=np.float32) + 0.5) / cell - 0.5
+    return np.stack(
+        [np.maximum(-from_middle, 0), 1 - abs(from_middle), np.maximum(from_middle, 0)], 1
+    )
+
+
+def around(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """(3, 3, n): these cells of (rows, columns) with their neighbours. The edges are repeated."""
+    down, across = np.ogrid[:3, :3]
+    return np.pad(values, 1, "edge")[rows + down[..., None], cols + across[..., None]]
+
+
+def interpolate(percent: np.ndarray, cell: int) -> np.ndarray:
+    """float32 (n, cell, cell): the bilinear values at the pixels of the cells from ``around``.
+
+    A neighbour that is NO_CLASS counts as the cell itself.
+    """
+    known = np.where(percent == NO_CLASS, percent[1, 1], percent).astype(np.float32)
+    shares = _shares(cell)
+    return np.einsum("ia,jb,abn->nij", shares, shares, known, optimize=True)
+
+
+def by_cells(pixels: np.ndarray, cell: int) -> np.ndarray:
+    """A view of (rows x cell, columns x cell) as (rows, columns, cell, cell)."""
+    return pixels.reshape(len(pixels) // cell, cell, -1, cell).swapaxes(1, 2)
 
 
 def _as_seen(evidence: np.ndarray) -> np.ndarray:
@@ -79,13 +107,13 @@ class _ChanceDecision(Decision):
             return pixels
         border = neighbour_max(over, 1) & neighbour_max(~over, 1) & (chance != NO_CLASS)
         rows, cols = np.nonzero(border)
-        near = edges.around(chance, rows, cols)
+        near = around(chance, rows, cols)
         # The rejected pixels of a cell that is itself kept take its worst neighbour's class.
         worst = np.where(near == NO_CLASS, 0, near).reshape(9, -1).argmax(axis=0)
-        kinds = edges.around(evidence[REJECTED], rows, cols).reshape(9, -1)
+        kinds = around(evidence[REJECTED], rows, cols).reshape(9, -1)
         kind = kinds[np.where(over[rows, cols], 4, worst), np.arange(rows.size)]
-        edges.by_cells(pixels, cell)[rows, cols] = np.where(
-            np.rint(edges.interpolate(near, cell)) > self._limit,
+        by_cells(pixels, cell)[rows, cols] = np.where(
+            np.rint(interpolate(near, cell)) > self._limit,
             kind[:, None, None],
             evidence[KEPT, rows, cols, None, None],
         )
@@ -94,6 +122,6 @@ class _ChanceDecision(Decision):
     def percent_clear(self, found: Evidence) -> np.ndarray:
         chance, cell = _as_seen(found.values)[CHANCE], found.cell
         pixels, (rows, cols) = enlarged(chance.copy(), cell), np.nonzero(chance != NO_CLASS)
-        smooth = edges.interpolate(edges.around(chance, rows, cols), cell)
-        edges.by_cells(pixels, cell)[rows, cols] = 100 - np.rint(smooth)
+        smooth = interpolate(around(chance, rows, cols), cell)
+        by_cells(pixels, cell)[rows, cols] = 100 - np.rint(smooth)
         return pixels

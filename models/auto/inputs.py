@@ -9,9 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudfree.machine.compiled import kernel
+from cloudfree.io.compiled import kernel
 from cloudfree.models.auto import network
-from cloudfree.models.auto.casting import cast_shadows
 from cloudfree.models.auto.history import SUPPORT, TRUST, Comparison, comparisons
 from cloudfree.models.auto.planes import (
     BLUE,
@@ -30,9 +29,12 @@ from cloudfree.models.auto.planes import (
     reflectance,
     seen_in,
 )
-from cloudfree.rasters.filters import box_mean, masked_mean
+from cloudfree.rasters.kernels import box_mean, masked_mean
 from cloudfree.sensors.classes import CLOUD, SHADOW, SNOW, THIN_CLOUD
 from cloudfree.sensors.units import NODATA, SCALE
+
+_FARTHEST = 48  # cells: about 4 km, the shadow of a high cloud under a middling sun
+_NEAREST = 1.5  # any nearer, and a cloud's own dim rim would match
 
 #: The first ``OWN`` planes come from the pass alone, and are all that the first look has.
 OWN, _COMPARED, INPUTS = 16, 9, 44
@@ -46,6 +48,38 @@ _FLAGS = np.zeros((2, 256), _F)
 _FLAGS[0], _FLAGS[0, [CLOUD, THIN_CLOUD]], _FLAGS[1, [SHADOW, SNOW]] = -0.5, (1, 0.5), (1, -1)
 _DARK = 200  # DN that are added before a ratio or a logarithm, so that noise in the dark is small
 _NOISE = _F(0.003**2)  # the power of a pattern too faint to mean anything
+
+
+def shadow_offset(cloud: np.ndarray, shadow: np.ndarray) -> tuple[int, int, float]:
+    """The rows and columns from cloud to shadow, and the correlation there, from 0 to 1.
+
+    Both are float32 (rows, columns) probabilities. Ground under a cloud has no say.
+    """
+    visible = 1 - cloud
+    dark = shadow - visible * (shadow.sum() / max(visible.sum(), 1))
+    cover = cloud - cloud.mean()
+    spread = float(np.sqrt(np.square(dark).sum() * np.square(cover).sum()))
+    if spread < 1:
+        return 0, 0, 0.0
+    reach = [min(_FARTHEST, side * 2 // 3) for side in cloud.shape]
+    size = [-(-(side + far) // 32) * 32 for side, far in zip(cloud.shape, reach, strict=True)]
+    spectra = [np.fft.rfft2(each, size, (0, 1)) for each in (dark, cover)]
+    rows, cols = np.ogrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1]
+    match = np.fft.irfft2(spectra[0] * spectra[1].conj(), size, (0, 1))[rows, cols]
+    match *= np.hypot(rows, cols) > _NEAREST
+    row, col = np.unravel_index(match.argmax(), match.shape)
+    return int(row) - reach[0], int(col) - reach[1], float(match.max() / spread)
+
+
+def cast_shadows(cloud: np.ndarray, shadow: np.ndarray) -> np.ndarray:
+    """float32 (rows, columns): positive where a cloud's shadow should lie, and negative where not.
+
+    It is 0 where that cloud would be beyond the edge, and nears 0 as the match gets worse.
+    """
+    down, across, match = shadow_offset(cloud, shadow)
+    (rows, cols), edges = cloud.shape, ((abs(down),) * 2, (abs(across),) * 2)
+    moved = np.pad(box_mean(cloud, 1) * 2 - np.float32(0.5), edges)
+    return moved[abs(down) - down :, abs(across) - across :][:rows, :cols] * min(2.5 * match, 1)
 
 
 def _soft(values: np.ndarray) -> np.ndarray:

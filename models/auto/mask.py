@@ -1,4 +1,9 @@
-"""``--mask auto``: the network's judgement of each pass, beside its history."""
+"""``--mask auto``: the network's judgement of each pass, beside its history.
+
+What is measured better than the network judges it: faint veils, snow, and flagged cloud.
+
+Each gives a factor for the network's odds of cloud, as float32 (rows, columns) of cells.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
@@ -7,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import InputError
-from cloudfree.masks import Mask, MaskSetup, Tile
-from cloudfree.masks.base import Evidence
-from cloudfree.masks.quality import QualityMask, own_quality
-from cloudfree.models.auto import network, odds
+from cloudfree.methods.masks import Mask, MaskSetup, Tile
+from cloudfree.methods.masks.base import Evidence
+from cloudfree.methods.masks.quality import QualityMask, own_quality
+from cloudfree.models.auto import network
 from cloudfree.models.auto.cells import Cells
 from cloudfree.models.auto.chances import ChanceMask
-from cloudfree.models.auto.history import Comparison
+from cloudfree.models.auto.history import SUPPORT, Comparison
 from cloudfree.models.auto.inputs import LASTING, detail_of, inputs
 from cloudfree.models.auto.planes import (
     BLUE,
@@ -27,10 +32,20 @@ from cloudfree.models.auto.planes import (
     reflectance,
     seen_in,
 )
-from cloudfree.rasters.kernels import enlarged
+from cloudfree.rasters.kernels import box_mean, enlarged, masked_mean, neighbour_max
 from cloudfree.sensors.classes import CLEAR, CLOUD, SHADOW, SNOW, THIN_CLOUD, WATER
 from cloudfree.sensors.scene import Pass
 from cloudfree.sensors.units import SCALE
+
+# At these amounts of haze over the cell's clearest pass, the odds are multiplied so. They turn at
+# 0.014, which is about 0.025 in blue: less than that is better than a gap. What is far brighter
+# is left to the network, since it may be snow.
+_HAZE, _FOR_HAZE = (0.012, 0.016, 0.035, 0.05), (1 / 7, 7, 7, 1)
+# No cloud shares a pattern so well with another pass. A snow line's own edge hides the pattern for
+# this many cells, so the proof reaches that far.
+_ALIKE, _REACH, _FOR_SNOW = 0.7, 6, 1 / 100
+# Even snow under trees has less SWIR than this share of its green.
+_SNOWLESS, _FOR_FLAGS = 0.75, 100
 
 THRESHOLD = 50  # percent
 _AT_ONCE = 8  # passes whose evidence is held, so that spare cores can judge some of them
@@ -38,6 +53,45 @@ _AT_ONCE = 8  # passes whose evidence is held, so that spare cores can judge som
 # many metres for towns or snow. There, this much haze counts as a flag of cloud: at the surface,
 # and above the air.
 _COARSE, _WHITE = 150, (0.06, 0.12)
+
+
+def _is_compared(comparison: Comparison) -> np.ndarray:
+    return comparison.before[SUPPORT] + comparison.after[SUPPORT] > 0
+
+
+def for_veils(comparison: Comparison, seen: np.ndarray) -> np.ndarray:
+    """By the haze that history measures, and 1 where there is no history."""
+    hazier = np.maximum(comparison.hazier, 0) * seen
+    hazier = np.maximum(hazier, masked_mean(hazier, seen, 2))
+    power = np.interp(hazier, _HAZE, np.log(_FOR_HAZE)).astype(np.float32)
+    return np.exp(power * _is_compared(comparison))
+
+
+def for_flags(flagged: np.ndarray, comparison: Comparison, bands: np.ndarray) -> np.ndarray:
+    """Large where bool ``flagged`` cloud has nothing to speak for its being ground.
+
+    History can, by being as bright. So can new snow, unless SWIR rules it out.
+    """
+    new = (comparison.hazier > _HAZE[-1]) & (bands[SWIR] > _SNOWLESS * bands[GREEN])
+    believed = flagged & (~_is_compared(comparison) | new)
+    return np.where(believed, np.float32(_FOR_FLAGS), np.float32(1))
+
+
+def for_snow(snow: np.ndarray, likeness: np.ndarray) -> np.ndarray:
+    """Small where bool ``snow``, which ice cloud may pass for, has the pattern of a pass beside it.
+
+    ``likeness`` is 1 for the same pattern, and 0 for none in common.
+    """
+    proven = box_mean(likeness * snow, 2) > _ALIKE
+    proven = snow & neighbour_max(proven, _REACH) if proven.any() else proven
+    return np.where(proven, np.float32(_FOR_SNOW), np.float32(1))
+
+
+def chance_of_flaw(chances: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """float32, for each quarter: the chance of cloud or shadow, from the network's and a factor."""
+    scaled = np.exp(network.enlarge(np.log(factor)[None])[0])
+    flawed = chances[network.CLOUD] * scaled + chances[network.SHADOW]
+    return flawed / (flawed + chances[network.CLEAR])
 
 
 def _ground_classes(cells: np.ndarray, available: Available) -> np.ndarray:
@@ -74,13 +128,13 @@ class AutoMask(ChanceMask):
     ) -> Evidence:
         chances = network.predict(planes, detail_of(cells), network.shipped()[0])
         ground = _ground_classes(cells, self._available)
-        factor = odds.for_veils(comparison, seen_in(cells))
-        factor *= odds.for_snow(ground == SNOW, planes[LASTING] / 2)
+        factor = for_veils(comparison, seen_in(cells))
+        factor *= for_snow(ground == SNOW, planes[LASTING] / 2)
         flagged, bands = cells[QUALITY] == CLOUD, reflectance(cells)
         if self._is_coarse:
             flagged |= haze_of(bands) > _WHITE[self._available.top_of_atmosphere is not False]
-        factor *= odds.for_flags(flagged & (ground != SNOW), comparison, bands)
-        chance = np.rint(100 * odds.chance_of_flaw(chances, factor)) * possible
+        factor *= for_flags(flagged & (ground != SNOW), comparison, bands)
+        chance = np.rint(100 * chance_of_flaw(chances, factor)) * possible
         rejected = np.where(chances[network.THICK] > 0.5, np.uint8(CLOUD), np.uint8(THIN_CLOUD))
         cloud, shadow = (
             chances[n] / network.CLASS_WEIGHTS[n] for n in (network.CLOUD, network.SHADOW)

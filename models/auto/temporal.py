@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cloudfree.masks.base import Evidence, Mask, MaskSetup, Tile
+from cloudfree.methods.masks.base import Evidence, Mask, MaskSetup, Tile
 from cloudfree.models.auto.cells import Cells
 from cloudfree.models.auto.chances import ChanceMask
 from cloudfree.models.auto.history import SUPPORT, comparisons

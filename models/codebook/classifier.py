@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from cloudfree.errors import InputError
+from cloudfree.io.dates import TOTAL, parse_seasons, season_of
 from cloudfree.models.codebook.nearest import Index, vote
 from cloudfree.models.codebook.quantising import features, quantise, spreads
 from cloudfree.models.codebook.settings import CodebookSettings
 from cloudfree.models.contract import Classifier, Samples
 from cloudfree.sensors.classes import NO_CLASS
 from cloudfree.sensors.units import SUN
-from cloudfree.text.seasons import TOTAL, parse_seasons, season_of
 
 #: Labels of pixels are never quite pure. A cluster with less agreement counts as labelled twice.
 _AGREEMENT = 2 / 3

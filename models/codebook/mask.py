@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from cloudfree.errors import InputError, ReadError, unknown_name
-from cloudfree.masks import Mask, MaskSetup, Tile
-from cloudfree.masks.base import Decision, Evidence
+from cloudfree.io.dates import TOTAL, day_number
+from cloudfree.io.locations import absolute, is_url
+from cloudfree.methods.masks import Mask, MaskSetup, Tile
+from cloudfree.methods.masks.base import Decision, Evidence
 from cloudfree.models.codebook.classifier import Codebook
-from cloudfree.models.model_mask import ModelMask
+from cloudfree.models.modelfile import ModelMask
 from cloudfree.rasters import open_raster, placement, read_header
-from cloudfree.rasters.local_versions import local_version
+from cloudfree.rasters.local_files import local_version
 from cloudfree.sensors.classes import CLEAR, CLOUD, NO_CLASS, SNOW, THIN_CLOUD, WATER
 from cloudfree.sensors.scene import Asset, Pass
 from cloudfree.sensors.units import NODATA
-from cloudfree.text.locations import absolute, is_url
-from cloudfree.text.seasons import TOTAL, day_number
 
 SEASONAL, KEEP_THIN = "seasonal", "keep-thin"
 _SNOW_LINE = ("dem", "snow-line", "after")

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from cloudfree.machine.compiled import kernel
+from cloudfree.io.compiled import kernel
 
 _LEAF = 32
 _BATCH = 32_768

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cloudfree.machine.compiled import kernel
-from cloudfree.machine.resources import cores
+from cloudfree.io.compiled import kernel
+from cloudfree.io.machine import cores
 from cloudfree.models.codebook.nearest import Index
 from cloudfree.sensors.indices import INDICES
 from cloudfree.sensors.units import NODATA, STEPS, SUN

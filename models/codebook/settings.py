@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cloudfree.text.seasons import DEFAULT_SEASONS
+from cloudfree.io.dates import DEFAULT_SEASONS
 
 
 @dataclass(frozen=True)

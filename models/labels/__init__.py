@@ -7,12 +7,12 @@ from pathlib import Path
 
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Grid, Window
+from cloudfree.io.store import Store, digest
 from cloudfree.models.labels.base import Labels
 from cloudfree.models.labels.rasters import RasterLabels, is_geotiff
 from cloudfree.models.labels.vectors import VectorLabels
-from cloudfree.store import Store, digest
 
-__all__ = ["Labels", "label_files", "label_marks", "open_labels"]
+__all__ = ["Labels", "label_files", "label_hashes", "open_labels"]
 
 
 def label_files(location: str) -> list[Path]:
@@ -26,19 +26,20 @@ def label_files(location: str) -> list[Path]:
     return rasters
 
 
-def label_marks(name: str, location: str | None, scenes: Iterable[str]) -> list[str]:
+def label_hashes(name: str, location: str | None, scenes: Iterable[str]) -> list[str]:
     """What labels are known again by: their files' hashes, or a mask's name with each scene.
 
     The labelling page rewrites its raster at every click, but names it for its pass and grid.
     """
     if location is None:
         return [digest(name, scene) for scene in scenes]
-    marks = []
+    hashes = []
     for path in label_files(location):
         with path.open("rb") as file:
-            marks.append(hashlib.file_digest(file, "sha256").hexdigest()[:32])
-        marks += [digest(path.name)] * path.with_suffix(".npz").is_file()
-    return marks
+            hashes.append(hashlib.file_digest(file, "sha256").hexdigest()[:32])
+        if path.with_suffix(".npz").is_file():
+            hashes.append(digest(path.name))
+    return hashes
 
 
 def open_labels(

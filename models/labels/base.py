@@ -3,17 +3,24 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import date
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
+from PIL import ImageColor
 
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Window
+from cloudfree.io.tables import column_key
 from cloudfree.models.contract import UNLABELLED
 from cloudfree.sensors import classes
-from cloudfree.text.tables import column_key
+
+#: By ``column_key``. The last two are those of GeoJSON's simplestyle.
+_FIELDS = ("color", "colour", "hex", "rgb", "fillcolor", "fill", "markercolor")
 
 _CLOUD_WORDS = {column_key(name): code for code, name in classes.CLASS_NAMES.items()} | {
     **dict.fromkeys(("land", "ground", "nocloud", "noncloud", "cloudfree"), classes.CLEAR),
@@ -23,6 +30,40 @@ _CLOUD_WORDS = {column_key(name): code for code, name in classes.CLASS_NAMES.ite
     "cloudshadow": classes.SHADOW,
     "ice": classes.SNOW,
 }
+
+
+def _as_hex(value: Any) -> str | None:
+    """From #rrggbb, rrggbb, "r,g,b" or a colour's name."""
+    text = str(value).strip()
+    if numbers := re.match(r"(\d{1,3})[,; ]+(\d{1,3})[,; ]+(\d{1,3})\b", text):
+        text = f"rgb({','.join(numbers.groups())})"
+    with suppress(ValueError):
+        is_bare = re.fullmatch("[0-9A-Fa-f]{6}", text)
+        return f"#{bytes(ImageColor.getrgb(f'#{text}' if is_bare else text)[:3]).hex()}"
+    return None
+
+
+def attribute_colour(values: Mapping[str, Any]) -> str | None:
+    """A feature's colour as #rrggbb, if it has one."""
+    return next(filter(None, (_as_hex(values[key]) for key in _FIELDS if key in values)), None)
+
+
+def style_colours(labels: Path) -> dict[str, str]:
+    """By class in lower case, the colours of the .qml file that QGIS would load with this one."""
+    try:
+        style = ElementTree.parse(labels.with_suffix(".qml")).getroot()
+    except (OSError, ElementTree.ParseError):
+        return {}
+    entries = (*style.iter("paletteEntry"), *style.iterfind(".//colorrampshader/item"))
+    found = {each.get("value"): each.get("color") for each in entries}
+    symbols = {each.get("name"): each for each in style.iterfind(".//symbols/symbol")}
+    for category in style.iter("category"):
+        symbol = symbols.get(category.get("symbol"))
+        for each in () if symbol is None else symbol.iter():
+            if "color" in (each.get("name"), each.get("k")):  # older styles spell it with k and v
+                found[category.get("value")] = each.get("value") or each.get("v")
+    colours = {as_name(value).casefold(): _as_hex(colour) for value, colour in found.items()}
+    return {name: colour for name, colour in colours.items() if colour}
 
 
 class Labels(ABC):

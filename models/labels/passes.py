@@ -12,9 +12,9 @@ import rasterio
 
 from cloudfree.errors import InputError
 from cloudfree.geo.grid import Grid
+from cloudfree.io.store import Store
 from cloudfree.models.labels.rasters import RasterLabels, is_geotiff
 from cloudfree.sensors.scene import Pass, are_together
-from cloudfree.store import Store
 
 LABELS_FORMAT = 1
 

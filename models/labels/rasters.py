@@ -10,17 +10,16 @@ from rasterio.enums import ColorInterp
 
 from cloudfree.errors import InputError, ReadError
 from cloudfree.geo.grid import Grid, Window
+from cloudfree.io.dates import find_time
+from cloudfree.io.store import Store
 from cloudfree.models.contract import UNLABELLED
-from cloudfree.models.labels.base import Labels, cloud_code, merge
-from cloudfree.models.labels.colours import style_colours
+from cloudfree.models.labels.base import Labels, cloud_code, merge, style_colours
 from cloudfree.rasters import open_raster, read_header
 from cloudfree.rasters.file_windows import true_extent
-from cloudfree.rasters.local_versions import local_version
+from cloudfree.rasters.local_files import local_version
 from cloudfree.rasters.placement import place
 from cloudfree.sensors import classes
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
-from cloudfree.text.dates import find_time
 
 
 def is_geotiff(path: Path) -> bool:

@@ -17,12 +17,18 @@ from cloudfree.geo.crs import LONLAT, parse_crs, transformer
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.geo.region import polygons, reproject
 from cloudfree.geo.vectors import Features, read_features
+from cloudfree.io.dates import find_time, parse_day
+from cloudfree.io.tables import column_key, read_table
 from cloudfree.models.contract import UNLABELLED
-from cloudfree.models.labels.base import Labels, as_name, cloud_code, merge
-from cloudfree.models.labels.colours import attribute_colour, style_colours
+from cloudfree.models.labels.base import (
+    Labels,
+    as_name,
+    attribute_colour,
+    cloud_code,
+    merge,
+    style_colours,
+)
 from cloudfree.sensors import classes
-from cloudfree.text.dates import find_time, parse_day
-from cloudfree.text.tables import column_key, read_table
 
 CLASS_FIELDS = (
     "class",

@@ -3,7 +3,7 @@
 import pytest
 
 from cloudfree.accuracy import areas
-from cloudfree.accuracy.studies.matrix import read_matrix
+from cloudfree.pipeline.studies.areas import read_matrix
 
 
 @pytest.mark.parametrize(

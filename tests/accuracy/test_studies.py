@@ -16,7 +16,7 @@ from pyproj import Geod
 from sklearn import metrics
 
 import cloudfree
-from cloudfree.accuracy.resampling import block_intervals, paired_p
+from cloudfree.accuracy.scores import block_intervals, paired_p
 from cloudfree.errors import InputError
 from tests.support import servers
 from tests.support.results import read
@@ -165,8 +165,8 @@ def test_a_unet_learns_land_cover_from_few_labels(assess, data):
 
 
 def test_crop_years_are_split_by_location(assess, data):
-    from cloudfree.accuracy.studies.landcover import Study
     from cloudfree.jobs.assessment import Assessment
+    from cloudfree.pipeline.studies.landcover import Study
 
     folder = data / "modis/mod13q1-mato-grosso-labelled"
     options = {

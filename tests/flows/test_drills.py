@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cloudfree.errors import CloudfreeError, InputError
-from cloudfree.store import Store
-from cloudfree.store.pruning import prune
+from cloudfree.io.store import Store, prune
 from tests.support import scenes
 from tests.support.results import read, reduced
 from tests.support.servers import cloudfree, wait_until

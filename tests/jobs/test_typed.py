@@ -7,12 +7,12 @@ import pytest
 
 from cloudfree import InputError, Job
 from cloudfree.geo.crs import parse_crs
+from cloudfree.io.filters import Condition, Exclusion
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.files import build_job
 from cloudfree.jobs.training import Training
 from cloudfree.sensors import get_sensor
 from cloudfree.service.deployments import read_deployments
-from cloudfree.text.filters import Condition, Exclusion
 from tests.support import servers
 from tests.support.scenes import flat, write_raster
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_array_equal
 
 import cloudfree
 from benchmarks import quality
-from cloudfree.cli import demo_scenes
 from cloudfree.models.auto.cells import HistoryMask
+from cloudfree.ui.cli import demo_scenes
 from tests.support.results import balanced, dated, read
 from tests.support.scenes import flat, noise, write_raster
 

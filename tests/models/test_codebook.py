@@ -14,12 +14,12 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import cloudfree
 from cloudfree.errors import InputError
+from cloudfree.io.dates import DEFAULT_SEASONS, parse_seasons, season_of
 from cloudfree.jobs.training import Training
 from cloudfree.models.codebook.classifier import Codebook, labelled_vectors
 from cloudfree.models.codebook.nearest import Index, vote
 from cloudfree.models.codebook.quantising import features, quantise, repair_spikes
 from cloudfree.models.modelfile import read_model
-from cloudfree.text.seasons import DEFAULT_SEASONS, parse_seasons, season_of
 from tests.support.granules import write_granule
 from tests.support.results import balanced, read
 from tests.support.scenes import noise, write_raster

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import correlate, gaussian_filter, zoom
 
-from cloudfree.models.auto import casting, edges, history, inputs, network, planes
+from cloudfree.models.auto import chances, history, inputs, network, planes
 from tests.support.results import NODATA
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 40)
@@ -39,7 +39,9 @@ def test_enlarging_is_bilinear(seed, rows, cols, cell):
 
     assert_allclose(network.enlarge(values[None].astype(np.float32))[0], bilinear(2), atol=1e-3)
     found, places = np.zeros((rows * cell, cols * cell)), np.nonzero(values >= 0)
-    edges.by_cells(found, cell)[places] = edges.interpolate(edges.around(values, *places), cell)
+    chances.by_cells(found, cell)[places] = chances.interpolate(
+        chances.around(values, *places), cell
+    )
     assert_allclose(found, bilinear(cell), atol=1e-3)
 
 
@@ -67,8 +69,8 @@ def test_the_shadows_offset_is_found_among_other_dark_ground(offset):
     sky, lakes = (gaussian_filter(random.normal(size=(160, 160)), 3) > 0.1 for _ in range(2))
     cloud, cast = sky[30:130, 30:130], np.roll(sky, offset, (0, 1))[30:130, 30:130]
     dark = (cast | lakes[:100, :100]) & ~cloud
-    assert casting.shadow_offset(cloud.astype("f4"), dark.astype("f4"))[:2] == offset
-    found = casting.cast_shadows(cloud.astype("f4"), dark.astype("f4"))
+    assert inputs.shadow_offset(cloud.astype("f4"), dark.astype("f4"))[:2] == offset
+    found = inputs.cast_shadows(cloud.astype("f4"), dark.astype("f4"))
     assert found[cast].mean() > 0.5 > 0 > found[~cast].mean()
 
 

@@ -175,7 +175,7 @@ def test_a_failure_stops_the_downloads_of_the_other_pieces(run, web, monkeypatch
 _UNTRACKED = """
 import json, sys
 import cloudfree
-from cloudfree.cli import app
+from cloudfree.ui.cli import app
 own = dict(source="in", mask="scl", store="store")
 app("composite --source in --mask scl --store store --out cli --no-track".split(), standalone_mode=False)
 cloudfree.classify(**own, out="classes", track=False)

@@ -7,10 +7,10 @@ from numpy.testing import assert_array_equal
 
 from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
+from cloudfree.io.store import Store
 from cloudfree.rasters import open_raster
 from cloudfree.rasters.gdal import GdalRaster
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
 from tests.support import scenes
 
 LOSSLESS = {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100, "codec": "JP2"}

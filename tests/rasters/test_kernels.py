@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from cloudfree.rasters import kernels, values
-from cloudfree.rasters.filters import box_mean
-from cloudfree.rasters.kernels import cell_means
+from cloudfree.rasters.kernels import box_mean, cell_means
 from tests.support.results import NODATA, as_output
 
 seeds = st.integers(0, 2**32 - 1)

@@ -6,10 +6,10 @@ import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cloudfree.geo.grid import Window
+from cloudfree.io.store import Store
 from cloudfree.rasters import open_raster
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
 from tests.support.results import NODATA, dated, read
 from tests.support.scenes import flat, noise, write_catalog, write_item, write_raster
 

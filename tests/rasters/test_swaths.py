@@ -10,13 +10,13 @@ from scipy import ndimage
 
 from cloudfree.errors import CloudfreeError
 from cloudfree.geo.grid import Grid, Window
-from cloudfree.rasters import Reader, geolocation, open_raster, read_header
-from cloudfree.rasters.gridding import nearest_pixels
-from cloudfree.remote import files, providers
+from cloudfree.io import providers
+from cloudfree.io.store import Store
+from cloudfree.rasters import Reader, geolocation, open_raster, read_header, remote_files
+from cloudfree.rasters.swath import nearest_pixels
 from cloudfree.sensors import modis
 from cloudfree.sources import meets
-from cloudfree.sources.granules import local_part
-from cloudfree.store import Store
+from cloudfree.sources.modis import local_part
 from tests.support.granules import header, two_scans, write, write_granule
 from tests.support.results import NODATA, read
 from tests.support.web import Reply
@@ -209,7 +209,7 @@ def test_earthdata_fetches_a_granules_three_files_once(data, run, web, monkeypat
     }.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(providers.Earthdata, "scheme", "http")
-    monkeypatch.setattr(files, "DOWNLOAD_STEP", 500_000)
+    monkeypatch.setattr(remote_files, "DOWNLOAD_STEP", 500_000)
     items = [
         {
             "type": "Feature",

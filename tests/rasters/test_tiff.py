@@ -14,10 +14,10 @@ from numpy.testing import assert_array_equal
 
 from cloudfree.errors import ReadError
 from cloudfree.geo.grid import Window
+from cloudfree.io.store import Store
 from cloudfree.rasters import open_raster
 from cloudfree.rasters.tiff import TiffRaster
 from cloudfree.sensors.scene import Asset
-from cloudfree.store import Store
 from tests.support.scenes import write_raster
 
 DTYPES = st.sampled_from(
@@ -187,3 +187,15 @@ def test_samples_of_fewer_bits(shape, bits, tile, codec, little):
         found, direct = ours(write_raster(path, own, nbits=bits, interleave="band", **profile))
     assert_array_equal(found, values)
     assert direct or not (tile and little and bits > 8 and tile[1] != shape[2])
+
+
+def test_a_remote_file_that_is_refused_is_not_left_open(web, tmp_path, monkeypatch):
+    write_raster(web.root / "cut.tif", np.ones((1, 512, 512), np.uint16), tiled=True)
+    (web.root / "cut.tif").write_bytes((web.root / "cut.tif").read_bytes()[:-100])
+    opened, open_ = [], rasterio.open
+    monkeypatch.setattr(
+        rasterio, "open", lambda *a, **k: opened.append(open_(*a, **k)) or opened[-1]
+    )
+    with pytest.raises(ReadError, match="truncated"):
+        open_raster(Asset(href=f"{web.url}/cut.tif"), Store(str(tmp_path / "store")))
+    assert [each.closed for each in opened] == [True]

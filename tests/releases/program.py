@@ -24,7 +24,7 @@ import yaml
 from pydantic import BaseModel
 
 import cloudfree
-from cloudfree.cli import app
+from cloudfree.ui.cli import app
 
 #: No such host exists. A proxy answers for it, so that the address is the same on every day.
 SCENES = "http://scenes.invalid/catalog.json"

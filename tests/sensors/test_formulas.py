@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cloudfree import InputError, Job
 from cloudfree.jobs.files import parse_options
-from cloudfree.plan.bands import output_bands
 from cloudfree.sensors import sentinel2
 from cloudfree.sensors.formulas import Formula
 from cloudfree.sensors.scene import Scene
+from cloudfree.steps.plan.bands import output_bands
 from tests.support.results import bolzano_stack, nanpercentile, over_time, physical
 from tests.support.scenes import flat, write_raster
 

@@ -15,8 +15,8 @@ import requests
 from websockets.sync.client import connect
 
 from cloudfree.errors import InputError
+from cloudfree.io.locations import home
 from cloudfree.service.embedded import EmbeddedServer
-from cloudfree.text.locations import home
 from tests.support import scenes
 from tests.support.servers import BIN, cloudfree, wait_until
 

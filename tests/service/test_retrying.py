@@ -5,10 +5,10 @@ import sqlite3
 
 import pytest
 
-from cloudfree.service.retrying import RetryWhileBusy
+from cloudfree.service.middleware import RetryWhileBusy
 
 
-def exchange(failures, status=503, patience=60):
+def exchange(failures, status=503, max_wait=60):
     """The bodies that an app which fails so often has read, the statuses sent, and what it raised."""
     parts, bodies, statuses = [b"first ", b"second"], [], []
 
@@ -27,7 +27,7 @@ def exchange(failures, status=503, patience=60):
         statuses.append(sent.get("status", "body"))
 
     try:
-        asyncio.run(RetryWhileBusy(app, patience)({"type": "http"}, receive, send))
+        asyncio.run(RetryWhileBusy(app, max_wait)({"type": "http"}, receive, send))
     except sqlite3.OperationalError as error:
         return bodies, statuses, str(error)
     return bodies, statuses, None
@@ -37,6 +37,6 @@ def test_each_attempt_has_the_whole_body_and_the_caller_one_answer():
     assert exchange(failures=2) == ([b"first second"] * 3, [201, "body"], None)
 
 
-@pytest.mark.parametrize(("status", "patience"), [(500, 60), (503, 0)])
-def test_another_fault_or_a_lock_that_lasts_reaches_the_caller(status, patience):
-    assert exchange(1, status, patience) == ([b"first second"], [status, "body"], "failed")
+@pytest.mark.parametrize(("status", "max_wait"), [(500, 60), (503, 0)])
+def test_another_fault_or_a_lock_that_lasts_reaches_the_caller(status, max_wait):
+    assert exchange(1, status, max_wait) == ([b"first second"], [status, "body"], "failed")

@@ -19,10 +19,10 @@ from numpy.testing import assert_array_equal
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
+from cloudfree.io.folder import Folder
 from cloudfree.jobs.composite import Job
-from cloudfree.plan.periods import scheduled_window
-from cloudfree.products.folder_names import folder_for
-from cloudfree.store.folder import Folder
+from cloudfree.outputs.folder_names import folder_for
+from cloudfree.steps.plan.periods import scheduled_window
 from tests.support import scenes, servers
 from tests.support.results import reduced
 from tests.support.servers import BIN, cloudfree, wait_until
@@ -60,7 +60,7 @@ def test_a_schedule_keeps_the_folder_that_an_earlier_release_gave_it(tmp_path, m
     outputs.write(f"{earlier}/summary.json", b"{}")
     assert folder_for(Job(**job), outputs) == earlier
     assert folder_for(Job(**job, history=0), outputs) not in (new, earlier)
-    monkeypatch.setattr("cloudfree.products.folder_names._ALWAYS_NAMED", "")
+    monkeypatch.setattr("cloudfree.outputs.folder_names._ALWAYS_NAMED", "")
     assert folder_for(Job(**job), outputs) == earlier
 
 

@@ -13,9 +13,9 @@ import xarray
 
 import cloudfree
 from cloudfree import InputError, Job
+from cloudfree.io.store import Store
 from cloudfree.jobs.files import build_job
 from cloudfree.sources import Query, find_scenes
-from cloudfree.store import Store
 from tests.support import scenes
 from tests.support.scenes import CORNER, UTM, flat, write_catalog, write_item, write_raster
 

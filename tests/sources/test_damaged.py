@@ -16,7 +16,7 @@ TRIALS = 40
 
 @pytest.fixture(autouse=True)
 def _no_second_tries(monkeypatch):
-    monkeypatch.setattr("cloudfree.hosts.host.FIRST_DELAY", 0)
+    monkeypatch.setattr("cloudfree.io.hosts.FIRST_DELAY", 0)
 
 
 def damaged(path, random):

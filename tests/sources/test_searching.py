@@ -99,7 +99,7 @@ def test_27_a_search_that_stumbles_gives_the_whole_list(replay, tmp_path, fault)
     ],
 )
 def test_27_a_partial_list_is_an_error(replay, tmp_path, monkeypatch, fault, message):
-    monkeypatch.setattr("cloudfree.remote.http.TIMEOUT", (1, 0.2 if fault == "silence" else 30))
+    monkeypatch.setattr("cloudfree.io.http.TIMEOUT", (1, 0.2 if fault == "silence" else 30))
     replies = {
         "500": Reply(500),
         "429": Reply(429),

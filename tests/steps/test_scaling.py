@@ -6,9 +6,9 @@ from numpy.testing import assert_array_equal
 
 from cloudfree.models.auto import cells
 from cloudfree.models.auto.cells import HistoryMask
-from cloudfree.plan import sizing
 from cloudfree.steps import observations
 from cloudfree.steps.classifying import EvidenceStore
+from cloudfree.steps.plan import sizing
 from tests.support.results import read, reduced
 from tests.support.scenes import CORNER, noise, write_catalog, write_item, write_raster
 from tests.support.servers import wait_until

@@ -6,10 +6,10 @@ import numpy as np
 import rasterio
 
 from cloudfree import Job
-from cloudfree.plan import make_plan
+from cloudfree.io.store import Store
 from cloudfree.rasters import Reader
 from cloudfree.sensors import SENSORS
-from cloudfree.store import Store
+from cloudfree.steps.plan import make_plan
 from tests.support.results import NODATA
 
 _WINDOW = ((200, 264), (200, 264))

@@ -9,9 +9,9 @@ import requests
 from PIL import Image
 from pyproj import Transformer
 
-from cloudfree.viewer.app import output_app
-from cloudfree.web.guard import Guard
-from cloudfree.web.server import PageServer
+from cloudfree.service.guard import Guard
+from cloudfree.service.pages import PageServer
+from cloudfree.ui.viewer.app import output_app
 
 
 def lonlat(file, row, col):

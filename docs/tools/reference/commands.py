@@ -7,12 +7,12 @@ from typing import Any, Literal, get_args, get_origin
 import typer.main
 from pydantic.fields import FieldInfo
 
-from cloudfree.cli import app
-from cloudfree.cli.help import arranged
 from cloudfree.jobs.assessment import Assessment
 from cloudfree.jobs.composite import Classifying, InRunTraining, Job
 from cloudfree.jobs.options import Options, help_of
 from cloudfree.jobs.training import Labelling, Training
+from cloudfree.ui.cli import app
+from cloudfree.ui.cli.options import arranged
 from docs.tools.reference.markup import code, from_plain, table
 
 _JOBS: dict[str, type[Options]] = {
@@ -59,7 +59,7 @@ def _row(command: str, option: Any) -> tuple[str, str]:
     if option.name in fields:
         return flags, from_plain(option.help) + _allowed(fields[option.name])
     has_default = not option.is_flag and option.default is not None
-    return flags, from_plain(option.help) + f" Default: {option.default}." * has_default
+    return flags, from_plain(option.help) + (f" Default: {option.default}." if has_default else "")
 
 
 def _section(name: str, command: Any, shared: set[tuple[str, str]]) -> Iterator[str]:

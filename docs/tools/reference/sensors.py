@@ -38,7 +38,7 @@ def _section(sensor: Sensor) -> Iterator[str]:
     yield table(("band", *platforms, "other names"), (_row(sensor, band) for band in bands))
     if sensor.quality:
         layers = (
-            code([each.name]) + f" (also {code(each.aliases)})" * bool(each.aliases)
+            code([each.name]) + (f" (also {code(each.aliases)})" if each.aliases else "")
             for each in sensor.quality
         )
         yield f"Quality layers: {'; '.join(layers)}."

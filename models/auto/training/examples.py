@@ -15,16 +15,7 @@ from cloudfree.models.auto.inputs import (
     take_first_look,
 )
 from cloudfree.models.auto.network import Weights
-from cloudfree.models.auto.planes import (
-    BLUE,
-    CIRRUS,
-    GREEN,
-    NIR,
-    RED,
-    SWIR,
-    Available,
-    make_cells,
-)
+from cloudfree.models.auto.planes import BLUE, CIRRUS, GREEN, NIR, RED, SWIR, Available, make_cells
 from cloudfree.models.auto.training import sky
 from cloudfree.models.auto.training.ground import add_snow, log_uniform, simulate_ground
 from cloudfree.models.auto.training.sites import IS_CLOUD, IS_SHADOW, IS_THICK, KNOWN, Site
@@ -66,7 +57,8 @@ def _real_textures(sites: Sequence[Site]) -> tuple[list[np.ndarray], list[np.nda
             elif cover > 0.03:
                 usual = np.median(bands[BLUE][labels[IS_CLOUD] < 0.5]) if cover < 0.9 else 0.1
                 added = np.maximum(bands[BLUE] - usual, 0.04) * labels[IS_CLOUD]
-                clouds += [added.clip(0, 0.9).astype(np.float32)] * bool(usual < 0.2)
+                if usual < 0.2:
+                    clouds.append(added.clip(0, 0.9).astype(np.float32))
     return ground, clouds
 
 

@@ -1,0 +1,1 @@
+"""The masks and the compositing rules, and those that users register."""

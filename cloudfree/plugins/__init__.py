@@ -1,1 +1,0 @@
-"""Users' own masks and rules: plain NumPy functions, which a job knows only by name."""

@@ -1,1 +1,0 @@
-"""All network access. GDAL never opens a URL, so retries and credentials live here alone."""

@@ -1,1 +1,0 @@
-"""Dates, seasons, tables, paths and encodings, as people type and save them."""

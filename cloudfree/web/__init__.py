@@ -1,1 +1,0 @@
-"""The server core that the labelling page and the viewer share."""
