@@ -11,7 +11,6 @@ from contextvars import copy_context
 from typing import Any
 
 from prefect.client.orchestration import get_client
-from prefect.events import Event
 from prefect.events.clients import PrefectEventsClient
 from prefect.events.worker import EventsWorker
 from prefect.exceptions import TerminationSignal
@@ -38,63 +37,49 @@ from cloudfree.tasks.runner import last_ended
 #: The types of state in which a task or a flow has ended.
 ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
 _CHECK_SECONDS, _WRITING_SECONDS = 2, 60
-_SENDERS = (EventsWorker, APILogWorker)
+#: Set once a server has been given up, after which Prefect may be slow to let this process end.
+server_lost = threading.Event()
 
 _MOST_BYTES = 500_000  # Prefect refuses larger parameters
 #: Prefect's own settings would wait a minute for a dead server, and six for a frozen one.
 _RETRIES, _REQUEST_SECONDS = 2, 20
 
 
-class _EventsClient(PrefectEventsClient):
-    """Prefect's own would try for ten seconds to send each event to a server that is gone."""
+@contextmanager
+def _sending_events_once() -> Iterator[None]:
+    """Prefect would try for ten seconds to send each event to a server that is gone.
 
-    def __init__(self, api_url: str, is_lost: threading.Event) -> None:
-        super().__init__(api_url)
-        self.is_lost = is_lost
-
-    async def emit(self, event: Event) -> None:
-        if not self.is_lost.is_set():
-            await super().emit(event)
-
-
-class Records:
-    """Those of one run, which lies within a ``with`` block of this."""
-
-    #: Some were given up in this process, and Prefect may be slow to let it end.
-    were_dropped = False
-
-    def __enter__(self) -> "Records":
-        self._is_lost, api = threading.Event(), get_current_settings().api
-        if not api.key:  # Prefect Cloud has a client of its own
-            EventsWorker.set_client_override(_EventsClient, api_url=api.url, is_lost=self._is_lost)
-        return self
-
-    def __exit__(self, *error: object) -> None:
+    One that fails is still sent again with the next.
+    """
+    api = get_current_settings().api
+    if not api.key:  # Prefect Cloud has a client of its own
+        EventsWorker.set_client_override(
+            PrefectEventsClient, api_url=api.url, reconnection_attempts=1
+        )
+    try:
+        yield
+    finally:
         EventsWorker.set_client_override(None)
 
-    def send(self, until_written: bool) -> bool:
-        """Returns whether they went before the server was lost."""
 
-        def drain() -> None:
-            for kind in _SENDERS:
-                kind.drain_all()
+def _send_records(until_written: bool) -> bool:
+    """Send the task records and logs that wait here. Returns False if the server is lost first."""
 
-        sending = threading.Thread(target=copy_context().run, args=(drain,), daemon=True)
-        sending.start()
+    def drain() -> None:
+        EventsWorker.drain_all()
+        APILogWorker.drain_all()
+
+    sending = threading.Thread(target=copy_context().run, args=(drain,), daemon=True)
+    sending.start()
+    sending.join(_CHECK_SECONDS)
+    while sending.is_alive():
+        with get_client(sync_client=True) as client:
+            if client.api_healthcheck():
+                return False
         sending.join(_CHECK_SECONDS)
-        while sending.is_alive():
-            with get_client(sync_client=True) as client:
-                if client.api_healthcheck():
-                    return False
-            sending.join(_CHECK_SECONDS)
-        if until_written:
-            _wait_until_written()
-        return True
-
-    def drop(self) -> None:
-        """Give up those that have not gone."""
-        Records.were_dropped = True
-        self._is_lost.set()
+    if until_written:
+        _wait_until_written()
+    return True
 
 
 def _wait_until_written() -> None:
@@ -137,19 +122,19 @@ def launch(
         stack.enter_context(logged_in())
         if not verbose:
             stack.enter_context(_quiet_console())
-        records = stack.enter_context(Records())
+        stack.enter_context(_sending_events_once())
         try:
             check_server()
             state = flow(job, return_state=True)
-            if records.send(until_written=embedded):
+            if _send_records(until_written=embedded):
                 return state.result()
         except Exception as error:
             if not (is_servers_fault(error) or isinstance(error, ServerUnwellError)):
                 raise
             if interrupt := _interrupt_behind(error):
-                records.drop()
+                server_lost.set()
                 raise interrupt from None
-        records.drop()
+        server_lost.set()
         lost = f"The Prefect server at {redact(get_current_settings().api.url)} stopped answering"
     if not (summary := launched.summary):
         limits.listener.tell(f"{lost}. The job goes on without it, on this machine.")

@@ -205,8 +205,8 @@ def main() -> None:
 
 def _leave(code: Any) -> NoReturn:
     """At once if the Prefect server was lost, since Prefect would go on calling it at exit."""
-    records = sys.modules.get("cloudfree.service.launch")
-    if records and records.Records.were_dropped:
+    launch = sys.modules.get("cloudfree.service.launch")
+    if launch and launch.server_lost.is_set():
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code or 0)
