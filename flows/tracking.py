@@ -11,6 +11,7 @@ from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
 
 from cloudfree.io.folder import Folder
+from cloudfree.io.limits import RunLimits
 from cloudfree.io.locations import home, is_url, join
 from cloudfree.jobs.composite import Job
 from cloudfree.jobs.naming import place_name
@@ -43,20 +44,24 @@ def run_name() -> str:
     return re.sub("[/%&><]", "", f"{place_name(job)} {days}").strip() or "run"
 
 
-def _with_folder(job: AnyJob) -> AnyJob:
+def _with_folder(job: AnyJob, limits: RunLimits) -> AnyJob:
     """A worker's own folder is temporary, and runs for different regions must not share one."""
     context = FlowRunContext.get()
     deployed = context and context.flow_run and context.flow_run.deployment_id
     if not deployed or is_url(job.out) or Path(job.out).is_absolute():
         return job
     root = os.environ.get("CLOUDFREE_OUT") or str(home() / "outputs")
-    name = folder_for(job, Folder(root, "output folder")) if job.out == "out" else job.out
+    name = (
+        folder_for(job, Folder(root, "output folder", limits).at_first_contact())
+        if job.out == "out"
+        else job.out
+    )
     return job.model_copy(update={"out": join(root, name)})
 
 
 def tracked(command: Callable[[AnyJob, Runner], dict[str, Any]], job: AnyJob) -> dict[str, Any]:
     """Run a command of the pipeline within this flow run."""
-    job = _scheduled(_with_folder(job))
     launch = this_launch() or Launch(limits_of(job))
+    job = _scheduled(_with_folder(job, launch.limits))
     launch.summary = run_command(command, job, PrefectRunner(launch.limits))
     return launch.summary

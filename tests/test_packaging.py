@@ -59,6 +59,7 @@ def test_the_wheel_is_whole_and_runs_beside_the_oldest_dependencies(run, bolzano
         if name.split("/")[0] in ("cloudfree", "flows", "tasks", "models", "deployments")
         and (copy / name).is_file()
         and "Dockerfile" not in name
+        and not name.startswith("models/auto/training/")
     ]
     held = zipfile.ZipFile(wheel).namelist()
     assert {name for name in held if "dist-info" not in name} == {

@@ -52,16 +52,20 @@ def _file_system(service: Service, process: int, settings: tuple[Any, ...]) -> A
         connect_timeout, read_timeout = TIMEOUT
 
     key, secret = service.keys or (None, None)
+    own: dict[str, Any] = {
+        "anon": not service.keys,
+        "endpoint_url": service.endpoint,
+        "key": key,
+        "secret": secret,
+    }
+    own |= {"token": None, "client_kwargs": {"region_name": "us-east-1"}}
     return FileSystem(
-        anon=not (service.keys or service.usual_settings),
-        endpoint_url=service.endpoint,
-        key=key,
-        secret=secret,
+        # What is not given here comes from AWS's settings, or from fsspec's.
+        **({} if service.usual_settings else own),
         # A cached listing would go on showing an object that another client has deleted.
         use_listings_cache=False,
         # Or each read would first ask for the size, to see whether to fetch it in parts.
         max_concurrency=1,
-        client_kwargs={} if service.usual_settings else {"region_name": "us-east-1"},
         config_kwargs={
             # Some services, such as Ceph, refuse the checksums that botocore adds by default.
             "request_checksum_calculation": os.environ.get(

@@ -1,1 +1,1 @@
-"""What a run leaves in its output folder: images, quick-looks and STAC."""
+"""What a run leaves in its output folder: images, quick-looks, STAC and the report."""

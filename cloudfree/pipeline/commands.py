@@ -91,6 +91,11 @@ def _masks_of_unread(run: Run) -> Goal:
     return Goal(run.masks.key, run.composites.is_read)
 
 
+def _evidence(run: Run) -> Goal:
+    """A stored mask does not show that its evidence is still there."""
+    return Goal(run.masks.key, lambda chunk: False)
+
+
 def _classes(run: Run) -> Goal:
     return Goal(run.masks.classes_key, run.masks.has_classes)
 
@@ -242,7 +247,7 @@ def _compare_masks(job: Assessment, runner: Runner) -> Started[study_steps.Publi
     run, search = _search(job.reading_job(), runner, FINDINGS_LAST_FILES)
     chain = (*steps.CLASSIFYING, steps.mask)
     with pieces_of(run, runner, search) as pieces:
-        pieces.through(steps.chain(run, "Classifying", chain, _masks))
+        pieces.through(steps.chain(run, "Classifying", chain, _evidence))
     after = list(pieces.last.values())
     return run.skipping_faulty_scenes(
         lambda: runner.call(study_steps.compare_masks, run, job, after=after), runner.log

@@ -156,9 +156,13 @@ class Pieces:
         self.made = set()
         try:
             with run.queueing():
-                run.skipping_faulty_scenes(
-                    partial(self._attempt, chain, finished), self._runner.log
-                )
+                try:
+                    run.skipping_faulty_scenes(
+                        partial(self._attempt, chain, finished), self._runner.log
+                    )
+                except BaseException:
+                    run.limits.cancelled.set()  # or the queues would first be worked off
+                    raise
         finally:
             release_memory()
             trim_heap()
@@ -228,9 +232,6 @@ class Pieces:
                 except Exception as other:
                     if type(other) is SceneError:
                         error.reasons |= other.reasons
-            raise
-        except BaseException:
-            run.limits.cancelled.set()
             raise
 
     def _release(self, user: Hashable) -> None:

@@ -1,7 +1,5 @@
 """Remote JPEG 2000 files, read a tile at a time without GDAL's search through the whole file.
 
-Finding the tiles of a remote JPEG 2000 file in few requests.
-
 ESA's files do not list where their tiles are. Each tile gives its own length, but going from one
 to the next costs a request each, which is 60 for a tile in the middle. So a tile's place is guessed
 from those that are known, and the bytes there are searched for the start of any tile.

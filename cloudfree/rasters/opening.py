@@ -1,7 +1,6 @@
 """Choosing the reader for a file, and remembering its header.
 
-Values that were packed into a small type, as CF says: stored x scale_factor + add_offset.
-
+Values may be packed into a small type, as CF says: stored x scale_factor + add_offset.
 Packing tools choose both numbers to fit the data's range, so what comes out may be reflectance or
 DN, and any stored value may be a real one. Such a file is read as if it held those floats.
 """

@@ -1,8 +1,7 @@
 """MODIS swaths (MOD021KM, MOD03 and MOD35_L2): calibrating them, and placing them on a grid.
 
-Placing a swath on the grid: each output pixel takes the swath pixel whose centre is nearest.
-
-Nearness is on the globe, so it does not matter that scans overlap at the edges (the bow-tie).
+Each output pixel takes the swath pixel whose centre is nearest. Nearness is on the globe, so it
+does not matter that scans overlap at the edges (the bow-tie).
 """
 
 from collections.abc import Collection

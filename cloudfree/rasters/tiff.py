@@ -1,14 +1,11 @@
 """Tiled GeoTIFFs, decoded without GDAL: twice as fast, and remote blocks are kept as they came.
 
-Samples of 9 to 15 bits, as Planetary Computer's Sentinel-2 bands have them.
-
-TIFF packs them end to end, the highest bit first, so eight samples fill a whole number of bytes.
-The first four lie in that group's first 64 bits, and the other four in its last 64.
-
-Deciding from a TIFF's own tags whether its blocks can be decoded without GDAL.
-
 GDAL's summary of a file leaves some tags out, such as the predictor under Deflate's older code. So
 the directory is read here, and a tag or a value that is not listed leaves the file to GDAL.
+
+Samples of 9 to 15 bits, as in the Planetary Computer's Sentinel-2 bands, are packed end to end, the
+highest bit first. So eight fill a whole number of bytes: the first four lie in that group's first
+64 bits, and the other four in its last 64.
 """
 
 import math

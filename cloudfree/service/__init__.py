@@ -1,1 +1,1 @@
-"""Prefect's servers: starting one, launching flows on it, and serving deployments."""
+"""Servers: starting Prefect's, launching flows on it, serving deployments, and guarding pages."""

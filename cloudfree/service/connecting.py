@@ -1,9 +1,7 @@
 """Reaching a Prefect server: past the proxy, and with the saved password if it has that.
 
-Keeping requests for our own servers away from the proxy, which the providers still need.
-
-Prefect's HTTP and websocket clients can be told that only through the environment. The processes
-of runs and of local Dask workers then inherit it.
+The providers still need the proxy. Prefect's HTTP and websocket clients can be kept from it only
+through the environment, which the processes of runs and of local Dask workers then inherit.
 """
 
 import os

@@ -125,9 +125,14 @@ def launch(
         stack.enter_context(_sending_events_once())
         try:
             check_server()
-            state = flow(job, return_state=True)
-            if _send_records(until_written=embedded):
-                return state.result()
+            try:
+                done = flow(job)
+            except Exception as error:
+                if is_servers_fault(error) or _send_records(until_written=embedded):
+                    raise
+            else:
+                if _send_records(until_written=embedded):
+                    return done
         except Exception as error:
             if not (is_servers_fault(error) or isinstance(error, ServerUnwellError)):
                 raise

@@ -1,7 +1,5 @@
 """What ``cloudfree serve`` adds to Prefect's server: the viewer's address, and retries.
 
-Passing the viewer's requests on from the Prefect server, so that both have one address.
-
 The viewer has a process of its own, where drawing tiles cannot hold up the records of a run.
 
 Most of Prefect's routes read and then write in one transaction. If anything else has written in

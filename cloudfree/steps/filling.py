@@ -55,7 +55,7 @@ def composites_for(observations: Observations) -> Composites:
 
 
 class _SingleObservations(Filler):
-    """Of the passes that it is offered, a gap takes the one with the least blue."""
+    """Of the passes that it tries, a gap takes the one with the least blue."""
 
     def __init__(self, observations: Observations) -> None:
         self._observations, self._plan, self._masks = (
@@ -65,7 +65,7 @@ class _SingleObservations(Filler):
         )
 
     @abstractmethod
-    def _offered(
+    def _candidates(
         self, chunk: Subset, gaps: np.ndarray, filled: np.ndarray
     ) -> Iterator[tuple[Pass, np.ndarray]]:
         """Each pass, and the gaps to read in it. All are bool (rows, columns)."""
@@ -77,7 +77,7 @@ class _SingleObservations(Filler):
             np.full(gaps.size, -1, np.int16),
         )
         values, blue = np.empty_like(best), planes.index("blue") if "blue" in planes else 0
-        for each, wanted in self._offered(chunk, gaps, filled.reshape(gaps.shape)):
+        for each, wanted in self._candidates(chunk, gaps, filled.reshape(gaps.shape)):
             origin = self._observations.read(each, chunk, wanted, values)
             better = (origin > 0) & (~filled | (values[blue] < best[blue]))
             best[:, better], filled[better] = values[:, better], True
@@ -92,7 +92,7 @@ class _LeastCloudy(_SingleObservations):
     def identity(self, chunk: Subset) -> None:
         return None
 
-    def _offered(
+    def _candidates(
         self, chunk: Subset, gaps: np.ndarray, filled: np.ndarray
     ) -> Iterator[tuple[Pass, np.ndarray]]:
         if gaps.any():
@@ -119,7 +119,7 @@ class _NearestDate(_SingleObservations):
         masks = list(map(self._masks.key, dict.fromkeys(other for other, _, _ in near)))
         return masks, [self._masks.passes.identity(each) for _, _, each in near]
 
-    def _offered(
+    def _candidates(
         self, chunk: Subset, gaps: np.ndarray, filled: np.ndarray
     ) -> Iterator[tuple[Pass, np.ndarray]]:
         for other, number, each in self._neighbours(chunk):

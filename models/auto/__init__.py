@@ -1,9 +1,8 @@
 """``--mask auto``: a network that sees each pass beside its history. See docs/auto-mask.md.
 
-``cells`` reads each pass coarsely, ``history`` says what the ground looked like before and after
-it, and ``casting`` where its shadows should lie. ``inputs`` turns these into planes for
-``network``, ``odds`` corrects its answer for haze and snow, and ``chances`` and ``edges`` turn
-that into the classes of pixels. ``mask`` joins them up, and ``training`` makes the weights.
+``cells`` reads each pass coarsely, and ``history`` says what the ground looked like before and
+after it. ``inputs`` turns these into planes for ``network``, ``mask`` corrects its answer for haze
+and snow, and ``chances`` turns that into the classes of pixels. ``training`` makes the weights.
 ``--mask temporal`` is the comparison with history alone.
 """
 

@@ -16,6 +16,8 @@ from cloudfree.sensors.units import NODATA
 #: the quarter is rejected, and its class if it is kept. All are NO_CLASS where nothing was seen.
 #: The last is 1 just beyond the scene's edge, where the others come from the quarter beside it.
 CHANCE, REJECTED, KEPT, _BORROWED = range(4)
+#: For each quarter: the cells, and three planes of floats to compare them by.
+_BYTES_A_PASS = (2 * PLANES + 3 * 4) / 4
 
 
 def _shares(cell: int) -> np.ndarray:
@@ -64,8 +66,7 @@ class ChanceMask(Mask):
             align=2,
             rim=quarter,
             working_bytes=WORKING_BYTES / quarter**2,
-            # For each quarter: the cells, and three planes of floats to compare them by.
-            bytes_a_pass=(2 * PLANES + 3 * 4) / 4,
+            bytes_a_pass=_BYTES_A_PASS,
         )
 
     def evidence(

@@ -1,8 +1,7 @@
 """``--mask auto``: the network's judgement of each pass, beside its history.
 
-What is measured better than the network judges it: faint veils, snow, and flagged cloud.
-
-Each gives a factor for the network's odds of cloud, as float32 (rows, columns) of cells.
+Faint veils, snow and flagged cloud are measured better than the network judges them. Each gives a
+factor for the network's odds of cloud, as float32 (rows, columns) of cells.
 """
 
 from collections.abc import Iterator, Sequence

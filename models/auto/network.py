@@ -1,8 +1,7 @@
 """The small U-Net behind ``auto``, run by our own kernels so that it needs no other package.
 
-One layer of the network. Its innermost loop is spelt out in vectors, for LLVM.
-
-Left to itself, the compiler keeps the running sums in memory, which takes half as long again.
+A layer's innermost loop is spelt out in vectors, for LLVM. Left to itself, the compiler keeps the
+running sums in memory, which takes half as long again.
 """
 
 from collections.abc import Callable, Mapping

@@ -166,7 +166,8 @@ def test_a_unet_learns_land_cover_from_few_labels(assess, data):
 
 def test_crop_years_are_split_by_location(assess, data):
     from cloudfree.jobs.assessment import Assessment
-    from cloudfree.pipeline.studies.landcover import Study
+    from cloudfree.io.limits import RunLimits
+from cloudfree.pipeline.study_steps import sample_land_cover
 
     folder = data / "modis/mod13q1-mato-grosso-labelled"
     options = {
@@ -177,7 +178,7 @@ def test_crop_years_are_split_by_location(assess, data):
     ndvi, blue = summary["results"]
     assert (ndvi["product"], blue["product"], len(ndvi["classes"])) == ("ndvi", "blue", 5)
     assert ndvi["overall_accuracy"] > 0.85
-    study = Study(Assessment(**options))
+    study = sample_land_cover(Assessment(**options, out=tmp_path / "study"), RunLimits(0))
     assert study.widths[0] in (22, 23)
     assert len(study.drawn.train.labels) + len(study.drawn.test.labels) == 603
 

@@ -286,10 +286,10 @@ def test_only_what_a_new_scene_reaches_is_made_again(run, tmp_path):
     assert_same_layers(later, run(source, store=tmp_path / "fresh", **job))
 
 
-@pytest.mark.parametrize("kind", ["estimates", "probes", "composites"])
+@pytest.mark.parametrize("kind", ["estimates", "assessments", "composites"])
 def test_what_the_store_has_lost_is_made_again(run, summer, tmp_path, kind):
     first = run(summer, chunk=96, **SUMMER)
-    for each in (kind, "assessments"):
+    for each in {kind, "assessments"}:
         shutil.rmtree(tmp_path / "store" / each)
     assert_same_layers(first, run(summer, chunk=96, **SUMMER))
 

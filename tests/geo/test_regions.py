@@ -72,7 +72,7 @@ FORMATS = {
     "GeoJSON in UTM": lambda at: vector(at / "a.geojson"),
     "GeoJSON text": lambda at: json.dumps(FEATURES),
     "shapely": lambda at: LONLAT,
-    "WKT": lambda at: text(at / "a.wkt", LONLAT.wkt.lower(), "utf-16-le"),
+    "WKT": lambda at: text(at / "a.wkt", LONLAT.wkt.lower(), "utf-16"),
     "WKT with SRID": lambda at: f"SRID=32632;{AREA.wkt}",
     "GeoPackage": lambda at: vector(at / "a.gpkg"),
     "Shapefile": lambda at: vector(at / "a.shp"),

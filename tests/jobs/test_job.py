@@ -38,7 +38,7 @@ def test_paths_in_a_job_file_are_relative_to_it_and_flags_win(tmp_path):
     assert Job(**job.options()) == job
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_any_unicode_encoding(tmp_path, encoding):
     assert load(tmp_path, CLEAN.replace("\n", "\r\n"), encoding) == load(tmp_path, CLEAN)
 

@@ -177,8 +177,8 @@ def package(tmp_path, monkeypatch):
         ),
         "theirs-1.dist-info/METADATA": "Metadata-Version: 2.1\nName: theirs\nVersion: 1\n",
         "theirs-1.dist-info/entry_points.txt": (
-            "[cloudfree.methods.rules]\ndarkest = theirs.methods:darkest\nbroken = theirs.gone:f\n"
-            "[cloudfree.methods.masks]\nbright = theirs.methods:bright\n"
+            "[cloudfree.rules]\ndarkest = theirs.methods:darkest\nbroken = theirs.gone:f\n"
+            "[cloudfree.masks]\nbright = theirs.methods:bright\n"
         ),
     }
     for name, text in files.items():

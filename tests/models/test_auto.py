@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 import cloudfree
 from benchmarks import quality
-from cloudfree.models.auto.cells import HistoryMask
+from cloudfree.models.auto import chances
 from cloudfree.ui.cli import demo_scenes
 from tests.support.results import balanced, dated, read
 from tests.support.scenes import flat, noise, write_raster
@@ -124,7 +124,7 @@ def test_the_probability_of_several_masks_is_that_of_the_deciding_one(bolzano, t
 
 def test_tiles_hardly_change_the_mask(classify, bolzano, monkeypatch):
     whole = np.isin(classify(bolzano), (1, 2, 3))
-    monkeypatch.setattr(HistoryMask, "bytes_a_pass", 2**11)
+    monkeypatch.setattr(chances, "_BYTES_A_PASS", 2**11)
     tiled = np.isin(classify(bolzano), (1, 2, 3))
     assert 0 < (tiled != whole).mean() < 0.02
     assert (tiled[..., 255] != tiled[..., 256]).mean() < 0.02

@@ -136,7 +136,7 @@ def test_a_copied_composite_is_named_and_left_out_unless_all_are_composites(run,
     assert run(Path(months["report"]).parent / "*.tif", **JOB).values() == {(350,)}
 
 
-@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("remote", [False, pytest.param(True, marks=pytest.mark.extended)])
 def test_a_run_that_is_overtaken_still_describes_its_own_files(
     run, source, tmp_path, monkeypatch, request, remote
 ):
@@ -151,7 +151,7 @@ def test_a_run_that_is_overtaken_still_describes_its_own_files(
 
     monkeypatch.setattr(staging, "locked", after_another_run)
     run(source, **JOB, out=out)
-    folder = staging.StagedOutput(out)
+    folder = staging.StagedOutput(out, RunLimits(10))
     summary = json.loads(folder.read("summary.json"))
     (tmp_path / "image.tif").write_bytes(folder.read(Path(summary["products"][0]["image"]).name))
     assert "scale" not in summary["job"] and read(tmp_path / "image.tif").max() == 400

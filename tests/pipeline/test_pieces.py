@@ -71,7 +71,11 @@ def test_a_job_of_one_piece_uses_every_core(run, tmp_path, monkeypatch, started)
     together, composite = threading.Barrier(4, timeout=30), Composites.make
     monkeypatch.setattr("cloudfree.pipeline.run.cores", lambda: 4)
     monkeypatch.setattr(
-        Composites, "make", lambda *given: together.wait() < 4 and composite(*given)
+        Composites,
+        "make",
+        lambda own, chunk, *step: (
+            (not step or together.wait() < 4) and composite(own, chunk, *step)
+        ),
     )
     source, reds = scenes.write_series(tmp_path / "in")
     assert_array_equal(run(source, **JOB, chunk=32).image[0], reduced(np.nanmedian, reds))

@@ -190,8 +190,8 @@ def test_samples_of_fewer_bits(shape, bits, tile, codec, little):
 
 
 def test_a_remote_file_that_is_refused_is_not_left_open(web, tmp_path, monkeypatch):
-    write_raster(web.root / "cut.tif", np.ones((1, 512, 512), np.uint16), tiled=True)
-    (web.root / "cut.tif").write_bytes((web.root / "cut.tif").read_bytes()[:-100])
+    tifffile.imwrite(path := web.root / "cut.tif", np.ones((512, 512), np.uint16), tile=(256, 256))
+    path.write_bytes(path.read_bytes()[:-100])
     opened, open_ = [], rasterio.open
     monkeypatch.setattr(
         rasterio, "open", lambda *a, **k: opened.append(open_(*a, **k)) or opened[-1]

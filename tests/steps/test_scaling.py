@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from cloudfree.models.auto import cells
-from cloudfree.models.auto.cells import HistoryMask
+from cloudfree.models.auto import cells, chances
 from cloudfree.steps import observations
 from cloudfree.steps.classifying import EvidenceStore
 from cloudfree.steps.plan import sizing
@@ -87,7 +86,7 @@ def test_a_coarser_quality_layer_masks_its_own_pixels_however_it_lies(run, tmp_p
 def test_auto_on_small_tiles_still_decodes_a_block_once(classify, tmp_path, monkeypatch, decoded):
     days = [f"2021-06-{day:02}" for day in range(1, 5)]
     cloudy_series(tmp_path / "in", days, (256, 256), blockxsize=256, blockysize=256)
-    monkeypatch.setattr(HistoryMask, "bytes_a_pass", 2**15)
+    monkeypatch.setattr(chances, "_BYTES_A_PASS", 2**15)
     assert classify(write_catalog(tmp_path / "in"), mask="auto").shape == (4, 256, 256)
     plan = next(path for path in (tmp_path / "store/plans").rglob("*") if path.is_file())
     assert b'"tile":128' in plan.read_bytes()

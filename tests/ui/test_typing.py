@@ -12,13 +12,13 @@ import pytest
 from pydantic import ConfigDict, TypeAdapter
 
 import cloudfree
-from cloudfree.ui.api import summary
+from cloudfree.ui.api import summary, summary_keys
 from tests.support.servers import REPOSITORY
 
 
 def test_the_stub_is_that_of_todays_options():
     made = subprocess.check_output([sys.executable, "-m", "cloudfree.ui.api"], text=True)
-    kept = (REPOSITORY / "cloudfree/api/commands.pyi").read_text()
+    kept = (REPOSITORY / "cloudfree/ui/api/commands.pyi").read_text()
     assert ast.dump(ast.parse(made)) == ast.dump(ast.parse(kept)), "Run make format."
     assert all(f"    {name}: " in kept for name in cloudfree.Job.model_fields)
 
@@ -60,7 +60,7 @@ def test_a_type_checker_finds_just_the_mistakes(tmp_path):
 def stated_types():
     """By key, the type that ``Summary`` states for it."""
     nodes = ast.walk(ast.parse(inspect.getsource(summary)))
-    names = {"keys": summary, "Any": typing.Any, "Literal": typing.Literal}
+    names = {"keys": summary_keys, "Any": typing.Any, "Literal": typing.Literal}
     return {
         key: eval(ast.unparse(node.returns), names)
         for node in nodes

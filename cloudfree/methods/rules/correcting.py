@@ -1,7 +1,5 @@
 """Correcting the fit through time in a period's gaps, by the pixels that were seen round them.
 
-What similar pixels did: how seen pixels differ from their estimates, learned for the others.
-
 As in Zhu et al.'s neighbourhood similar pixel interpolator (2012), pixels that were alike on other
 dates are taken to change alike. In place of a search for each pixel, a ridge regression is fitted
 on the other dates' values and on the likeness to a few typical pixels. It also sees the local

@@ -1,12 +1,10 @@
 """A pixel's value on any day, by a robust Whittaker smoother of the first order.
 
-The robust weights of a fit through time: far observations and lone outliers lose theirs.
-
-Arrays are float32: ``x`` is (pass, plane, lane), ``w`` the (pass, lane) weights, ``t`` the days.
-
 It is solved as a filter from each side of the day, which also gives the fit's precision. Its
 penalty gives way where the ground changes abruptly, and a lone observation that is unlike both of
 its neighbours loses its weight. All bands share the weights, so a spectrum stays whole.
+
+Arrays are float32: ``x`` is (pass, plane, lane), ``w`` the (pass, lane) weights, ``t`` the days.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """The last files of a run: the catalogue, the report and summary.json."""
 
+import operator
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
@@ -163,9 +163,9 @@ def conclude(
     plan, limits = composites.plan, composites.store.limits
     whole = Tally.of(map(asdict, outcome.tallies.values()))
     rows = scene_outcomes(plan, whole, outcome.failed, partial(why_unseen, observations))
-    with ThreadPoolExecutor(1, "draw") as pool:
-        drawn = pool.submit(illustrations, observations, composites, outcome.products)
-        assessment = _assess(observations, composites, outcome, whole)
+    measuring = partial(_assess, observations, composites, outcome, whole)
+    drawing = partial(illustrations, observations, composites, outcome.products)
+    assessment, drawn = limits.map(operator.call, (measuring, drawing), 2)
     items = [file_name(item) for product in outcome.products for item in product["items"]]
     if plan.job.look_back is not None:  # a schedule's catalogue keeps its earlier runs' periods
         earlier = (name for rule in plan.job.rule for name, _, _ in out.walk(f"{rule}_"))
@@ -207,7 +207,7 @@ def conclude(
 
     def write_report(earlier: Earlier) -> dict[str, Any]:
         whole = earlier.told_in(summary)
-        out.write("report.html", render_composite(plan, whole, rows, drawn.result()).encode())
+        out.write("report.html", render_composite(plan, whole, rows, drawn).encode())
         return whole
 
     def is_like(name: str) -> bool:

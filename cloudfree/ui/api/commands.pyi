@@ -37,10 +37,7 @@ def composite(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal[
-        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
-    ]
-    | None = None,
+    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -210,10 +207,7 @@ def search(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal[
-        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
-    ]
-    | None = None,
+    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -377,10 +371,7 @@ def load(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal[
-        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
-    ]
-    | None = None,
+    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -547,10 +538,7 @@ def classify(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal[
-        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
-    ]
-    | None = None,
+    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -656,10 +644,7 @@ def train(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal[
-        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
-    ]
-    | None = None,
+    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -769,10 +754,7 @@ def assess(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal[
-        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
-    ]
-    | None = None,
+    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,

@@ -1,8 +1,7 @@
 """Reading an output's COGs for the viewer, from disk or from S3.
 
-Letting GDAL read outputs on S3, with the keys and the endpoint that the rest of cloudfree uses.
-
-rasterio can also read through a Python file, but crashes when several threads do so.
+GDAL reads S3 itself here, with the keys and the endpoint that the rest of cloudfree uses. rasterio
+can also read through a Python file, but crashes when several threads do so.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-# What the summary's keys mean, by their type in cloudfree/api/summary_keys.py.
+# What the summary's keys mean, by their type in cloudfree/ui/api/summary_keys.py.
 Summary:
   products: One entry for each rule and period.
   assessment: The verdict and figures of the first rule's worst period. Coverage and estimates are those of all periods.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import yaml
 
-from cloudfree.ui.api import summary
+from cloudfree.ui.api import summary, summary_keys
 from docs.tools.reference.markup import code, table
 
 MEANINGS = Path(__file__).with_name("meanings.yaml")
@@ -102,7 +102,7 @@ def page(source: str | None = None) -> Iterator[str]:
     yield table(
         ("key", "meaning"), ((code([key]), own) for key, own in untyped if key not in typed)
     )
-    for record, keys in _records(source or inspect.getsource(summary)):
+    for record, keys in _records(source or inspect.getsource(summary_keys)):
         yield f"## {record.name}"
         bases = [_in_words(each) for each in record.bases if ast.unparse(each) != "TypedDict"]
         yield from (f"It has the keys of {base}, and the following." for base in bases)
