@@ -164,10 +164,10 @@ def test_a_unet_learns_land_cover_from_few_labels(assess, data):
     assert summary["results"][0]["overall_accuracy"] > 0.85
 
 
-def test_crop_years_are_split_by_location(assess, data):
-    from cloudfree.jobs.assessment import Assessment
+def test_crop_years_are_split_by_location(assess, data, tmp_path):
     from cloudfree.io.limits import RunLimits
-from cloudfree.pipeline.study_steps import sample_land_cover
+    from cloudfree.jobs.assessment import Assessment
+    from cloudfree.pipeline.study_steps import sample_land_cover
 
     folder = data / "modis/mod13q1-mato-grosso-labelled"
     options = {

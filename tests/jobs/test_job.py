@@ -43,6 +43,12 @@ def test_any_unicode_encoding(tmp_path, encoding):
     assert load(tmp_path, CLEAN.replace("\n", "\r\n"), encoding) == load(tmp_path, CLEAN)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_an_encoding_that_the_file_does_not_name_is_not_guessed(tmp_path, encoding):
+    with pytest.raises(InputError, match=r"may be UTF-16\. Save it as UTF-8"):
+        load(tmp_path, CLEAN, encoding)
+
+
 @pytest.mark.parametrize(
     ("clean", "typed"),
     [

@@ -10,6 +10,7 @@ import rasterio
 
 import cloudfree
 from cloudfree.errors import InputError
+from cloudfree.io.limits import RunLimits
 from cloudfree.outputs import staging
 from cloudfree.outputs.ownership import LIST
 from tests.support.results import read

@@ -105,7 +105,7 @@ def test_reprojected_chunks_share_their_blocks(run, tmp_path, monkeypatch, decod
         return sum(own) / len(own)
 
     shared, sharing = run(source, **job), times_a_block()
-    monkeypatch.setattr(sizing, "_REMNANTS", 0)
+    monkeypatch.setattr(sizing, "_CACHE", 0)
     apart = run(source, store=tmp_path / "other", **job)
     assert_array_equal(shared.image, apart.image)
     assert sharing < 2 and times_a_block() > 3.5

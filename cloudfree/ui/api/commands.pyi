@@ -37,7 +37,10 @@ def composite(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
+    qa_codes: Literal[
+        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+    ]
+    | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -207,7 +210,10 @@ def search(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
+    qa_codes: Literal[
+        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+    ]
+    | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -371,7 +377,10 @@ def load(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
+    qa_codes: Literal[
+        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+    ]
+    | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -538,7 +547,10 @@ def classify(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
+    qa_codes: Literal[
+        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+    ]
+    | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -644,7 +656,10 @@ def train(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
+    qa_codes: Literal[
+        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+    ]
+    | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
@@ -754,7 +769,10 @@ def assess(
     band_order: str | Sequence[str] | None = None,
     scale: float | None = None,
     offset: float | None = None,
-    qa_codes: Literal["landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"] | None = None,
+    qa_codes: Literal[
+        "landsat-c2", "landsat-c1", "landsat-bqa", "hls", "cfmask", "python-fmask", "maja", "force"
+    ]
+    | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     requester_pays: bool | None = None,
     strict: bool | None = None,
