@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import sys
 from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # glibc's malloc.h
@@ -21,8 +20,6 @@ def trim_heap() -> None:
 
 def tune_process() -> None:
     """For a process that does nothing but composites. A notebook's own is left as it is."""
-    # A kernel that ends must wait this long for a thread that is in Python. The default is 5 ms.
-    sys.setswitchinterval(0.001)
     # glibc gives large arrays back to the system at once, which then has to clear every page of the
     # next. Here they stay in one heap for all threads, until ``trim_heap`` is called.
     with suppress(AttributeError, OSError, TypeError):  # another C library

@@ -7,7 +7,9 @@ from datetime import date
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+
+# Unless it finds WebP registered, Pillow loads all its formats, which takes a tenth of a second.
+from PIL import Image, ImageDraw, ImageFont, WebPImagePlugin  # noqa: F401
 
 from cloudfree.geo.grid import Window
 

@@ -149,16 +149,13 @@ def _publish_and_assess(
         outcome.calibrations, before = calibrated.result(), {own: [calibrated] for own in before}
 
     stage("Writing")
-    with ThreadPoolExecutor(
-        1, "history"
-    ) as beside:  # the line would be idle while the files are written
+    # The line would be idle while the files are written.
+    with ThreadPoolExecutor(1, "history") as beside:
         history = []
         if outcome.computed and run.masks.passes.is_remote and run.all_blocks_fit:
             # Prefect finds its flow run in the context of the calling thread.
-            call = partial(
-                copy_context().run, runner.call, steps.download_history, run, after=every
-            )
-            history.append(beside.submit(call))
+            call = partial(runner.call, steps.download_history, run, after=every)
+            history.append(beside.submit(copy_context().run, call))
         try:
             written = [
                 runner.call(steps.publish, run, own, outcome, after=before[own]) for own in before

@@ -14,6 +14,7 @@ from cloudfree.io.store import Store
 from cloudfree.rasters import overviews
 from cloudfree.rasters.base import Block, Header
 from cloudfree.rasters.bilinear import bilinear
+from cloudfree.rasters.block_cache import ReadBlocks, read_directly
 from cloudfree.rasters.footprints import Footprints, footprints
 from cloudfree.rasters.opening import read_header
 from cloudfree.rasters.placement import Placement, place
@@ -95,7 +96,12 @@ def bilinear_window(
 
 
 def cell_window(
-    asset: Asset, store: Store, grid: Grid, window: Window, wanted: np.ndarray | None
+    asset: Asset,
+    store: Store,
+    grid: Grid,
+    window: Window,
+    wanted: np.ndarray | None,
+    read: ReadBlocks = read_directly,
 ) -> FileWindow | None:
     """For a mask: the nearest of the file's own cells, which may lie half a cell off the grid's.
 
@@ -106,7 +112,7 @@ def cell_window(
     side = max(int(ratio + 0.01), 1)
     level = _cell_level(header.overviews, side, 1)
     part = _in_cells(asset, store, extent, level, side, grid, window, wanted)
-    if part and level and overviews.picks_pixels(asset, store, level, part.blocks):
+    if part and level and overviews.picks_pixels(asset, store, level, part.blocks, read):
         level = _cell_level(header.overviews, side, overviews.FINE_ENOUGH)
         part = _in_cells(asset, store, extent, level, side, grid, window, wanted)
     if part and level and overviews.mixes_fill(asset, header):

@@ -11,6 +11,7 @@ from cloudfree.geo.extent import Extent
 from cloudfree.geo.grid import Grid, Window
 from cloudfree.io.store import Store, make_key
 from cloudfree.rasters.base import Block, Header, Raster
+from cloudfree.rasters.block_cache import ReadBlocks, read_directly
 from cloudfree.rasters.kernels import box_mean
 from cloudfree.rasters.opening import open_raster, read_header
 from cloudfree.rasters.values import conversion_of, convert
@@ -114,32 +115,52 @@ def _under(places: np.ndarray, coarse: int, fine: int, margin: int = 0) -> np.nd
     return (first[:, None] + np.arange(-margin, round(fine / coarse) + margin)).clip(0, fine - 1)
 
 
-def picks_pixels(asset: Asset, store: Store, level: int, blocks: Iterable[Block]) -> bool:
+def picks_pixels(
+    asset: Asset,
+    store: Store,
+    level: int,
+    blocks: Iterable[Block],
+    read: ReadBlocks = read_directly,
+) -> bool:
     """Whether an overview holds single pixels, as nearest-neighbour resampling leaves, not means.
 
     The first of its ``blocks`` that is not flat answers for the file. Where all are, both agree.
     """
     key = make_key("checks", "picks pixels", asset.file_id, level)
-    answers = (_answer_from(asset, store, level, block, key) for block in blocks)
-    return next((each for each in answers if each is not None), False)
+    known = _answers(key, store)
+    for block in blocks:
+        if block not in known:
+            known[block] = _answer_from(asset, store, level, block, key, read)
+        if (picks := known[block]) is not None:
+            return picks
+    return False
 
 
 @lru_cache(maxsize=16_384)
-def _answer_from(asset: Asset, store: Store, level: int, block: Block, key: str) -> bool | None:
+def _answers(key: str, store: Store) -> dict[Block, bool | None]:
+    """What each block that was asked has said."""
+    return {}
+
+
+def _answer_from(
+    asset: Asset, store: Store, level: int, block: Block, key: str, read: ReadBlocks
+) -> bool | None:
     with store.lock(key):
         if stored := store.get(key):
             return stored.record["picks"]
-        if (picks := _test_block(asset, store, level, block)) is not None:
+        if (picks := _test_block(asset, store, level, block, read)) is not None:
             store.put(key, {"picks": picks})
         return picks
 
 
-def _test_block(asset: Asset, store: Store, level: int, block: Block) -> bool | None:
+def _test_block(
+    asset: Asset, store: Store, level: int, block: Block, read: ReadBlocks
+) -> bool | None:
     """Compare one strip of the block with the full-size pixels under it. None if it is flat."""
     full = read_header(asset, store)
     with open_raster(asset, store, level) as raster:
         header, window = raster.header, raster.header.block_window(block)
-        stored = raster.read_all(asset.index, window)
+        stored = read(raster, asset.index, window, [block])
     if stored.min() == stored.max():  # as beyond a swath, and quicker to tell than row by row
         return None
     width = min(_STRIP, window.shape[1])
@@ -182,7 +203,11 @@ def _are_picked(stated: np.ndarray, pixels: np.ndarray, margin: int) -> bool:
 
 
 def read_without_fill(
-    raster: Raster, asset: Asset, window: Window, quality: tuple[Asset, Quality] | None
+    raster: Raster,
+    asset: Asset,
+    window: Window,
+    quality: tuple[Asset, Quality] | None,
+    read: ReadBlocks,
 ) -> np.ndarray:
     """A window of an overview that mixes fill in, with the pixels near fill made anew.
 
@@ -192,7 +217,7 @@ def read_without_fill(
     header, store = raster.header, raster.store
     around = window.grown(_FILL_REACH).overlap(Window(0, 0, *header.shape))
     assert around is not None
-    stored = raster.read_all(asset.index, around)
+    stored = read(raster, asset.index, around, list(header.blocks_in(around)))
     is_fill = np.isnan(_with_nan(asset, header, stored))
     gaps = is_fill | _uncoded(header, around, store, *quality) if quality else is_fill
     own = window.within(around)

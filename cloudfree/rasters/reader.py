@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
@@ -73,7 +73,7 @@ class Reader:
         """``coarsening`` is the grid's pixel size over that of the finest band."""
         self.grid, self.store = grid, store
         self._coarsening, self._cells = coarsening, cells
-        self._band_window = cell_window if cells else band_window
+        self._band_window: Callable[..., FileWindow | None] = cell_window if cells else band_window
         self._whole_footprints = self._averages
         self._more_quality: tuple[Quality, ...] = ()
         self._read_blocks: ReadBlocks = read_directly
@@ -100,6 +100,8 @@ class Reader:
         """Takes the bands' blocks from a cache that other reads share."""
         reader = copy.copy(self)
         reader._read_blocks = read_blocks
+        if self._cells:
+            reader._band_window = partial(cell_window, read=read_blocks)
         return reader
 
     def of_cells(self, cell: int) -> "Reader":
@@ -166,7 +168,7 @@ class Reader:
     def _without_fill(self, scene: Scene, raster: Raster, part: FileWindow) -> np.ndarray:
         own = (each for each in SENSORS[scene.sensor].quality if each.name in scene.assets)
         quality = next(((scene.assets[each.name], each) for each in own), None)
-        return read_without_fill(raster, part.asset, part.window, quality)
+        return read_without_fill(raster, part.asset, part.window, quality, self._read_blocks)
 
     def native_cell(self, scenes: Sequence[Scene], layer: str) -> int:
         """The side of the largest cells within which a quality layer cannot vary."""

@@ -14,7 +14,7 @@ from prefect.client.orchestration import get_client
 from prefect.events.clients import PrefectEventsClient
 from prefect.events.worker import EventsWorker
 from prefect.exceptions import TerminationSignal
-from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
+from prefect.logging.handlers import APILogWorker
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_REQUEST_TIMEOUT,
@@ -171,7 +171,8 @@ def _quiet_console() -> Iterator[None]:
     """Keep Prefect's log off the terminal. It still goes to the server, for the UI."""
     names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("prefect")]
     handlers = [each for name in ("", *names) for each in logging.getLogger(name).handlers]
-    levels = {each: each.level for each in handlers if isinstance(each, PrefectConsoleHandler)}
+    consoles = (each for each in handlers if isinstance(each, logging.StreamHandler))
+    levels = {each: each.level for each in consoles if type(each).__module__.startswith("prefect")}
     for handler in levels:
         handler.setLevel(logging.CRITICAL + 1)
     # Or Prefect prints a line for each batch of the log that it cannot send.

@@ -80,9 +80,8 @@ class ChanceMask(Mask):
             return Evidence(evidence, self.tiles.cell)
         nearby = neighbour_max(evidence[CHANCE] * ~unseen, 1)
         np.copyto(evidence, NO_CLASS, where=unseen)
-        if (
-            self.tiles.cell > 1
-        ):  # a coarse read can miss a scene's last pixels, which must not be lost
+        # A coarse read can miss a scene's last pixels, which must not be lost.
+        if self.tiles.cell > 1:
             beside = unseen & neighbour_max(~unseen, 1)
             evidence[CHANCE, beside] = nearby[beside]
             evidence[REJECTED:, beside] = np.array([[CLOUD], [CLEAR], [1]])

@@ -71,9 +71,8 @@ class Plan(Record):
     #: What each chunk may hold of the passes round a period, for a fit through time.
     held_bytes: int = 0
     #: What all chunks together may hand on of the blocks that they share.
-    cache_bytes: int = Field(
-        0, validation_alias=AliasChoices("cache_bytes", "remnant_bytes")
-    )  # format 1
+    #: The second name is that in the plans which release 0.2.0 stored.
+    cache_bytes: int = Field(0, validation_alias=AliasChoices("cache_bytes", "remnant_bytes"))
     #: With ``--resampling bilinear``, how many pixels away a value may be drawn from.
     interpolated: int = 0
     #: How the scenes' values are read.
