@@ -25,8 +25,8 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import xarray
 
-from cloudfree.ui.api.summary import Summary
 from cloudfree.jobs.files import JobLike
+from cloudfree.ui.api.summary import Summary
 
 class Geometry(Protocol):
     @property
